@@ -1,0 +1,3 @@
+//! The kernels on the CPU.
+
+pub(crate) mod fuse;

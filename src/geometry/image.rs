@@ -1,0 +1,74 @@
+//! A plain image buffer that keeps its allocation when it is reused.
+
+/// Pixels in rows from the top left, with no padding.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Image<T> {
+    width: usize,
+    height: usize,
+    pixels: Vec<T>,
+}
+
+impl<T: Copy + Default> Image<T> {
+    /// An image of zeros.
+    pub fn new(width: usize, height: usize) -> Self {
+        Self { width, height, pixels: vec![T::default(); width * height] }
+    }
+
+    /// An image with `pixel(column, row)` at each place.
+    pub fn from_fn(width: usize, height: usize, mut pixel: impl FnMut(usize, usize) -> T) -> Self {
+        Self { width, height, pixels: (0..width * height).map(|i| pixel(i % width, i / width)).collect() }
+    }
+
+    /// Changes the size, keeping the allocation. The pixels' values are then unspecified.
+    pub(crate) fn reshape(&mut self, width: usize, height: usize) {
+        (self.width, self.height) = (width, height);
+        self.pixels.resize(width * height, T::default());
+    }
+
+    /// Becomes a copy of `other`, keeping the allocation.
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        self.reshape(other.width, other.height);
+        self.pixels.copy_from_slice(&other.pixels);
+    }
+
+    #[inline(always)]
+    pub(crate) fn at(&self, x: usize, y: usize) -> T {
+        self.pixels[y * self.width + x]
+    }
+}
+
+impl<T> Image<T> {
+    /// The number of columns.
+    pub fn width(&self) -> usize {
+        self.width
+    }
+
+    /// The number of rows.
+    pub fn height(&self) -> usize {
+        self.height
+    }
+
+    /// All pixels, row after row.
+    pub fn pixels(&self) -> &[T] {
+        &self.pixels
+    }
+
+    /// All pixels, row after row, to fill in.
+    pub fn pixels_mut(&mut self) -> &mut [T] {
+        &mut self.pixels
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pixels.is_empty()
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(&self, y: usize) -> &[T] {
+        &self.pixels[y * self.width..][..self.width]
+    }
+
+    #[inline(always)]
+    pub(crate) fn row_mut(&mut self, y: usize) -> &mut [T] {
+        &mut self.pixels[y * self.width..][..self.width]
+    }
+}

@@ -1,0 +1,5 @@
+//! The `voxroam` command.
+
+fn main() -> std::process::ExitCode {
+    voxroam::cli::main()
+}
