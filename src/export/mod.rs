@@ -1,1 +1,4 @@
-//! export
+//! Files for people and planners, made from the log alone.
+
+pub(crate) mod output;
+pub(crate) mod trajectory;

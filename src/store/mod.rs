@@ -1,1 +1,16 @@
-//! store
+//! The map on disk: an append-only, checksummed log from which all else can be rebuilt.
+//! `docs/map-format.md` specifies the bytes.
+
+mod archive;
+mod codec;
+pub(crate) mod folder;
+mod reader;
+mod scan;
+pub(crate) mod segment;
+mod state;
+mod writer;
+
+pub(crate) use archive::Archive;
+pub(crate) use reader::MapReader;
+pub(crate) use state::MapState;
+pub(crate) use writer::{MapWriter, Mode};

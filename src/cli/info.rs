@@ -1,0 +1,83 @@
+//! `voxroam info`: what a map holds.
+
+use crate::error::{Context, Result};
+use crate::model::ImuCalibration;
+use crate::store::{MapReader, segment};
+use serde_json::{Value, json};
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+/// Describe a map
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The map's folder
+    map: PathBuf,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let map = MapReader::open(&args.map)?;
+    let text = if args.json { as_json(&map).to_string() } else { as_text(&map) };
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context(|| "standard output"),
+    }
+}
+
+fn loops(map: &MapReader, accepted: bool) -> usize {
+    map.state().loops.values().filter(|&&verdict| verdict == accepted).count()
+}
+
+fn rows(calibration: &ImuCalibration) -> [[f64; 4]; 4] {
+    calibration.imu_from_camera.to_homogeneous().transpose().into()
+}
+
+fn as_json(map: &MapReader) -> Value {
+    let state = map.state();
+    let (last, calibration, main) = (state.sessions.last().map(|s| &s.session), state.calibration, state.main_part());
+    let parts = state.parts().into_iter().map(|(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main}));
+    json!({
+        "format": segment::FORMAT,
+        "keyframes": state.keyframes.len(),
+        "frames": state.frames,
+        "loops_accepted": loops(map, true),
+        "loops_rejected": loops(map, false),
+        "backend": last.map(|session| &session.backend),
+        "voxel": last.map(|session| (f64::from(session.voxel) * 1e6).round() / 1e6),
+        "sessions": state.sessions.len(),
+        "parts": parts.collect::<Vec<_>>(),
+        "log_bytes": map.archive().log_bytes(),
+        "imu_from_camera": calibration.as_ref().map(rows),
+        "timeshift_cam_imu": calibration.map(|c| c.timeshift),
+        "calibration_sigma": calibration.map(|c| {
+            json!({"rotation": c.rotation_sigma, "translation": c.translation_sigma, "timeshift": c.timeshift_sigma})
+        }),
+    })
+}
+
+fn as_text(map: &MapReader) -> String {
+    let state = map.state();
+    let mut lines = vec![
+        format!("keyframes  {}", state.keyframes.len()),
+        format!("frames     {}", state.frames),
+        format!("loops      {} accepted, {} rejected", loops(map, true), loops(map, false)),
+        format!("log        {:.1} MB, format {}", map.archive().log_bytes() as f64 / 1e6, segment::FORMAT),
+    ];
+    lines.extend(state.sessions.iter().map(|run| &run.session).map(|session| {
+        format!("session    {:?}, {} back end, {} m voxels", session.source, session.backend, session.voxel)
+    }));
+    let main = state.main_part();
+    lines.extend(state.parts().into_iter().map(|(part, keyframes)| {
+        let role = if Some(part) == main { "the main part" } else { "not joined, so left out of exports" };
+        format!("part {:<5} {keyframes} keyframes, {role}", part.0)
+    }));
+    if let Some(c) = &state.calibration {
+        let (degrees, millimetres) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3);
+        lines.push(format!("imu_from_camera, ± {degrees:.2}° and {millimetres:.1} mm"));
+        lines.extend(rows(c).map(|row| row.map(|x| format!("{x:11.6}")).concat()));
+        lines.push(format!("timeshift_cam_imu  {:.2} ± {:.2} ms", c.timeshift * 1e3, c.timeshift_sigma * 1e3));
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,46 @@
+//! The camera's path through the main part, after all corrections.
+
+use super::output::Output;
+use crate::error::Result;
+use crate::geometry::{Pose, Time};
+use crate::model::{Record, TrackingState};
+use crate::store::MapReader;
+use std::collections::BTreeMap;
+use std::path::Path;
+
+/// Frames are logged only slightly out of order. Holding this many back, minutes' worth, sorts them.
+const REORDER_FRAMES: usize = 8192;
+
+/// Calls `visit` with each frame of the main part: session after session, and by time within each.
+pub(crate) fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>) -> Result<()> {
+    let (state, mut held, mut session) = (map.state(), BTreeMap::new(), 0);
+    let main = state.main_part();
+    for record in map.records() {
+        match record? {
+            Record::Session(_) => session += 1,
+            Record::Frames(frames) => held.extend(frames.iter().filter_map(|frame| {
+                let (part, pose) = frame.resolve(|id| state.placement(id))?;
+                (Some(part) == main).then_some(((session, frame.time), (frame.state, pose)))
+            })),
+            _ => {}
+        }
+        while held.len() > REORDER_FRAMES
+            && let Some(((_, time), (state, pose))) = held.pop_first()
+        {
+            visit(time, state, &pose)?;
+        }
+    }
+    held.into_iter().try_for_each(|((_, time), (state, pose))| visit(time, state, &pose))
+}
+
+/// Writes TUM's format, and returns the number of poses.
+pub(crate) fn write(map: &MapReader, path: &Path) -> Result<u64> {
+    let (mut output, mut count) = (Output::create(path)?, 0);
+    visit(map, |time, _, pose| {
+        let (t, q) = (pose.translation, pose.rotation.coords * 1f64.copysign(pose.rotation.w));
+        count += 1;
+        let line = format!("{time} {:.6} {:.6} {:.6} {:.8} {:.8} {:.8} {:.8}\n", t.x, t.y, t.z, q.x, q.y, q.z, q.w);
+        output.put(line.as_bytes())
+    })?;
+    output.commit().map(|()| count)
+}

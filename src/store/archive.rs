@@ -1,0 +1,151 @@
+//! Random access to stored keyframes, through a cache that is bounded in bytes.
+
+use super::codec::StoredView;
+use super::folder;
+use super::segment::{self, Location};
+use super::state::{MapState, Stored};
+use crate::error::{Context, Error, Result};
+use crate::model::{Feature, Keyframe, KeyframeId};
+use rustc_hash::FxHashMap;
+use std::collections::VecDeque;
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// About two dozen keyframes: those round the camera.
+const DEFAULT_CACHE_BYTES: usize = 8 << 20;
+
+/// The keyframes of one map. Clones share the index and the cache.
+#[derive(Clone)]
+pub(crate) struct Archive(Arc<Shared>);
+
+struct Shared {
+    log: PathBuf,
+    identity: u64,
+    quota: Option<u64>,
+    log_bytes: AtomicU64,
+    shelf: Mutex<Shelf>,
+}
+
+struct Shelf {
+    index: FxHashMap<KeyframeId, Stored>,
+    /// Least recently used first.
+    cache: VecDeque<Arc<Keyframe>>,
+    cache_bytes: usize,
+}
+
+impl Shelf {
+    fn trim(&mut self) {
+        let mut held: usize = self.cache.iter().map(|keyframe| size(keyframe)).sum();
+        while held > self.cache_bytes
+            && let Some(oldest) = self.cache.pop_front()
+        {
+            held -= size(&oldest);
+        }
+    }
+
+    fn touch(&mut self, id: KeyframeId) -> Option<Arc<Keyframe>> {
+        let keyframe = self.cache.remove(self.cache.iter().rposition(|keyframe| keyframe.id == id)?)?;
+        self.cache.push_back(keyframe.clone());
+        Some(keyframe)
+    }
+}
+
+fn size(Keyframe { view, features, .. }: &Keyframe) -> usize {
+    let images = size_of_val(view.depth.pixels()) + view.luma.pixels().len() + size_of_val(view.chroma.pixels());
+    size_of::<Keyframe>() + images + size_of_val(&features[..])
+}
+
+impl Archive {
+    pub(super) fn new(log: PathBuf, identity: u64, state: &MapState, log_bytes: u64, quota: Option<u64>) -> Self {
+        let index = state.keyframes.iter().map(|(id, keyframe)| (*id, keyframe.stored)).collect();
+        let shelf = Mutex::new(Shelf { index, cache: VecDeque::new(), cache_bytes: DEFAULT_CACHE_BYTES });
+        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), shelf }))
+    }
+
+    pub(crate) fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
+        if let Some(keyframe) = self.shelf().touch(id) {
+            return Ok(keyframe);
+        }
+        let at = self.stored(id)?.view;
+        let payload = self.read(id, at)?;
+        let stored: StoredView = postcard::from_bytes(&payload).map_err(|_| self.damaged(id, at))?;
+        let view = stored.decode().ok_or_else(|| self.damaged(id, at))?;
+        let keyframe = Arc::new(Keyframe { id, time: stored.time, view, features: self.features(id)? });
+        self.keep(keyframe.clone());
+        Ok(keyframe)
+    }
+
+    /// A keyframe's features, without decoding its images or disturbing the cache.
+    pub(crate) fn features(&self, id: KeyframeId) -> Result<Vec<Feature>> {
+        let Some(at) = self.stored(id)?.features else { return Ok(Vec::new()) };
+        super::codec::decode_features(&self.read(id, at)?).ok_or_else(|| self.damaged(id, at))
+    }
+
+    /// False for a keyframe that came after the disk was full.
+    pub(crate) fn contains(&self, id: KeyframeId) -> bool {
+        self.shelf().index.contains_key(&id)
+    }
+
+    pub(crate) fn set_cache_bytes(&self, bytes: usize) {
+        let mut shelf = self.shelf();
+        shelf.cache_bytes = bytes;
+        shelf.trim();
+    }
+
+    /// Tells this map from all others, and from an earlier one in the same folder.
+    pub(crate) fn identity(&self) -> u64 {
+        self.0.identity
+    }
+
+    pub(crate) fn log_bytes(&self) -> u64 {
+        self.0.log_bytes.load(Ordering::Relaxed)
+    }
+
+    /// What the log has left of the quota.
+    pub(super) fn quota_left(&self) -> u64 {
+        self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(self.log_bytes()))
+    }
+
+    pub(super) fn count_bytes(&self, bytes: u64) {
+        self.0.log_bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub(super) fn insert(&self, keyframe: &Keyframe, stored: Stored) {
+        self.shelf().index.insert(keyframe.id, stored);
+        self.keep(Arc::new(keyframe.clone()));
+    }
+
+    fn keep(&self, keyframe: Arc<Keyframe>) {
+        let mut shelf = self.shelf();
+        shelf.cache.retain(|cached| cached.id != keyframe.id);
+        shelf.cache.push_back(keyframe);
+        shelf.trim();
+    }
+
+    fn shelf(&self) -> MutexGuard<'_, Shelf> {
+        self.0.shelf.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn stored(&self, id: KeyframeId) -> Result<Stored> {
+        let missing = || Error::new(format!("{}: keyframe {} is not stored", self.0.log.display(), id.0));
+        self.shelf().index.get(&id).copied().ok_or_else(missing)
+    }
+
+    fn read(&self, id: KeyframeId, at: Location) -> Result<Vec<u8>> {
+        let (path, mut payload) = (folder::segment_path(&self.0.log, at.segment), Vec::new());
+        let salt = Some(segment::salt(self.0.identity));
+        let entry = File::open(&path).and_then(|file| segment::read_entry(&file, at, u64::MAX, salt, &mut payload));
+        entry.context(|| path.display())?.map(|_| payload).ok_or_else(|| self.damaged(id, at))
+    }
+
+    fn damaged(&self, id: KeyframeId, at: Location) -> Error {
+        Error::new(format!(
+            "{}: keyframe {} at byte {} is damaged, or the map was replaced. Run `voxroam check` on the map",
+            folder::segment_path(&self.0.log, at.segment).display(),
+            id.0,
+            at.offset
+        ))
+    }
+}

@@ -1,0 +1,91 @@
+//! Read-only access to a map, which may be on a read-only disk or still being written.
+
+use super::codec::{self, StoredView};
+use super::scan::{Layout, Walk};
+use super::segment::Kind;
+use super::state::Replay;
+use super::{Archive, MapState};
+use crate::error::{Result, bail};
+use crate::model::Record;
+use std::path::Path;
+
+/// The sound entries of a log, replayed.
+pub(super) struct Survey {
+    pub state: MapState,
+    /// Without torn tails, and with all damage listed.
+    pub layout: Layout,
+    pub torn_bytes: u64,
+}
+
+impl Survey {
+    pub(super) fn of(map: &Path) -> Result<Self> {
+        let (mut walk, mut replay) = (Walk::new(Layout::read(map)?), Replay::default());
+        while let Some((kind, at)) = walk.next()? {
+            let payload = &walk.payload[..];
+            let understood = match kind {
+                Kind::Features => codec::features_owner(payload).map(|id| replay.features(id, at)),
+                Kind::View => postcard::from_bytes(payload).ok().map(|v: StoredView| replay.view(v.id, v.time, at)),
+                _ => postcard::from_bytes(payload).ok().map(|record| replay.record(record)),
+            };
+            understood.ok_or_else(|| walk.unknown(at))?;
+        }
+        Ok(Self { state: replay.finish(), layout: walk.layout, torn_bytes: walk.torn_bytes })
+    }
+
+    pub(super) fn of_sound(map: &Path) -> Result<Self> {
+        let survey = Self::of(map)?;
+        match survey.layout.damage.first() {
+            Some(damage) => {
+                bail!("{}: {damage}. `voxroam check --repair` saves the rest, and keeps the original", map.display())
+            }
+            None => Ok(survey),
+        }
+    }
+}
+
+/// A map as it was when it was opened. Changes no byte, and takes no lock.
+pub(crate) struct MapReader {
+    state: MapState,
+    layout: Layout,
+    archive: Archive,
+}
+
+impl MapReader {
+    /// Verifies the whole log. A torn tail is passed over; damage is an error.
+    pub(crate) fn open(map: &Path) -> Result<Self> {
+        let Survey { state, layout, .. } = Survey::of_sound(map)?;
+        let archive = Archive::new(layout.log.clone(), layout.identity.unwrap_or(0), &state, layout.bytes, None);
+        Ok(Self { state, layout, archive })
+    }
+
+    pub(crate) fn state(&self) -> &MapState {
+        &self.state
+    }
+
+    pub(crate) fn archive(&self) -> Archive {
+        self.archive.clone()
+    }
+
+    /// All records in order, without whatever names a keyframe that does not count.
+    /// A record may still come before the keyframe that it names.
+    pub(crate) fn records(&self) -> impl Iterator<Item = Result<Record>> {
+        let (mut walk, mut session) = (Walk::new(self.layout.clone()), 0);
+        let mut next = move || {
+            while let Some((kind, at)) = walk.next()? {
+                if kind == Kind::Record {
+                    let record = postcard::from_bytes(&walk.payload).map_err(|_| walk.unknown(at))?;
+                    session += usize::from(matches!(record, Record::Session(_)));
+                    if let Some(record) = self.state.sift(record, session) {
+                        return Ok(Some(record));
+                    }
+                }
+            }
+            if walk.torn_bytes > 0 || !walk.layout.damage.is_empty() {
+                bail!("{}: the map was replaced or damaged while it was being read", walk.layout.log.display());
+            }
+            Ok(None)
+        };
+        let mut failed = false;
+        std::iter::from_fn(move || if failed { None } else { next().inspect_err(|_| failed = true).transpose() })
+    }
+}

@@ -1,0 +1,145 @@
+//! The framing of a log segment: a header, then entries that each carry their own checksums.
+//!
+//! An entry's checksum covers its place in the log and the map's identity. Stale disk contents, or payload bytes
+//! that look like an entry, are therefore never taken for one, and a reader can find its feet again after damage.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+/// The version of the map format that this program reads and writes.
+pub(crate) const FORMAT: u32 = 1;
+pub(crate) const HEADER_BYTES: usize = 36;
+pub(super) const ENTRY_HEAD_BYTES: usize = 16;
+pub(super) const MARKER: [u8; 3] = [0xf5, b'v', b'x'];
+/// Bounds what a reader allocates. The placements of a million keyframes fit.
+pub(super) const MAX_PAYLOAD: usize = 64 << 20;
+const MAGIC: [u8; 8] = *b"VOXROAM\n";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub number: u32,
+    /// Drawn at random when the map is made.
+    pub identity: u64,
+    /// How many bytes of the segment before this one count. Whatever follows them is a torn tail.
+    pub previous_length: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum BadHeader {
+    Newer(u32),
+    Damaged,
+}
+
+impl Header {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut bytes = MAGIC.to_vec();
+        bytes.extend(FORMAT.to_le_bytes());
+        bytes.extend(self.number.to_le_bytes());
+        bytes.extend(self.identity.to_le_bytes());
+        bytes.extend(self.previous_length.to_le_bytes());
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        bytes
+    }
+
+    /// Reads the header at the start of `bytes`.
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
+        let bytes = bytes.get(..HEADER_BYTES).filter(|bytes| bytes[..8] == MAGIC).ok_or(BadHeader::Damaged)?;
+        let header = Self { number: word(bytes, 12), identity: long(bytes, 16), previous_length: long(bytes, 24) };
+        let (format, ours) = (word(bytes, 8), header.encode());
+        if ours == bytes {
+            Ok(header)
+        } else if format > FORMAT && ours[12..] != bytes[12..] {
+            // A checksum that fits our own version would prove the version field itself damaged.
+            Err(BadHeader::Newer(format))
+        } else {
+            Err(BadHeader::Damaged)
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// States how many bytes of this segment were on the disk before it was written.
+    Mark = 0,
+    Record = 1,
+    Features = 2,
+    View = 3,
+}
+
+impl Kind {
+    pub(super) fn from_byte(byte: u8) -> Option<Self> {
+        [Self::Mark, Self::Record, Self::Features, Self::View].get(usize::from(byte)).copied()
+    }
+}
+
+/// Where an entry starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Location {
+    pub segment: u32,
+    pub offset: u64,
+}
+
+/// What an entry's checksum takes from the map's identity.
+pub(super) fn salt(identity: u64) -> u32 {
+    identity as u32
+}
+
+fn head_checksum(head: &[u8], at: Location) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&at.segment.to_le_bytes());
+    hasher.update(&at.offset.to_le_bytes());
+    hasher.update(&head[..12]);
+    hasher.finalize()
+}
+
+/// Replaces the contents of `out` with an entry.
+pub(super) fn encode_entry(kind: Kind, payload: &[u8], at: Location, salt: u32, out: &mut Vec<u8>) {
+    out.clear();
+    out.extend(MARKER);
+    out.push(kind as u8);
+    out.extend((payload.len() as u32).to_le_bytes());
+    out.extend(crc32fast::hash(payload).to_le_bytes());
+    out.extend((head_checksum(out, at) ^ salt).to_le_bytes());
+    out.extend_from_slice(payload);
+}
+
+/// Reads the entry at `at` into `payload`, and returns its kind byte and the salt that it was written with.
+/// None unless a sound entry lies wholly before `end` and, if `salt` is given, belongs to that map.
+pub(super) fn read_entry(
+    file: &File,
+    at: Location,
+    end: u64,
+    salt: Option<u32>,
+    payload: &mut Vec<u8>,
+) -> io::Result<Option<(u8, u32)>> {
+    let (mut head, body) = ([0; ENTRY_HEAD_BYTES], at.offset + ENTRY_HEAD_BYTES as u64);
+    if body > end || !read_at(file, &mut head, at.offset)? || head[..3] != MARKER {
+        return Ok(None);
+    }
+    let (length, found) = (word(&head, 4) as usize, word(&head, 12) ^ head_checksum(&head, at));
+    if salt.is_some_and(|salt| salt != found) || length > MAX_PAYLOAD || body + length as u64 > end {
+        return Ok(None);
+    }
+    payload.resize(length, 0);
+    Ok((read_at(file, payload, body)? && crc32fast::hash(payload) == word(&head, 8)).then_some((head[3], found)))
+}
+
+/// Fills `bytes`. False if the file is too short, or the medium cannot deliver them: both count as damage.
+pub(super) fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<bool> {
+    match file.read_exact_at(bytes, offset) {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof || error.raw_os_error() == Some(libc::EIO) => {
+            Ok(false)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn word(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
+}
+
+fn long(bytes: &[u8], at: usize) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
+}

@@ -1,0 +1,181 @@
+//! What the log amounts to, in memory that grows with keyframes but not with frames or edges.
+
+use super::segment::Location;
+use crate::geometry::Time;
+use crate::model::{ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
+use std::collections::BTreeMap;
+
+/// Where a keyframe's entries are.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stored {
+    pub view: Location,
+    /// None if damage took them.
+    pub features: Option<Location>,
+}
+
+/// A keyframe that counts: its images are stored, and a placement followed them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PlacedKeyframe {
+    pub time: Time,
+    /// The latest.
+    pub placement: Placement,
+    /// How many sessions had begun when it was stored.
+    session: usize,
+    pub(super) stored: Stored,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct SessionState {
+    pub session: Session,
+    /// The time of the latest frame whose keyframe counts.
+    pub last_frame: Option<Time>,
+}
+
+/// The summary of a map.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct MapState {
+    pub keyframes: BTreeMap<KeyframeId, PlacedKeyframe>,
+    pub sessions: Vec<SessionState>,
+    /// The number of frames with a pose, in all parts.
+    pub frames: u64,
+    /// Whether the loop between an old and a new keyframe was accepted.
+    pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
+    pub calibration: Option<ImuCalibration>,
+}
+
+impl MapState {
+    pub(crate) fn placement(&self, id: KeyframeId) -> Option<Placement> {
+        self.keyframes.get(&id).map(|keyframe| keyframe.placement)
+    }
+
+    /// The latest placements, by rising keyframe number.
+    pub(crate) fn placements(&self) -> impl Iterator<Item = Placement> {
+        self.keyframes.values().map(|keyframe| keyframe.placement)
+    }
+
+    /// The number for a resumed map's next keyframe. What a crash left of an earlier keyframe with that number,
+    /// and all records that name it, are never read back.
+    pub(crate) fn next_keyframe(&self) -> KeyframeId {
+        self.keyframes.last_key_value().map_or(KeyframeId(0), |(id, _)| KeyframeId(id.0.saturating_add(1)))
+    }
+
+    /// The number of keyframes in each part.
+    pub(crate) fn parts(&self) -> BTreeMap<PartId, usize> {
+        count_parts(self.placements().map(|placement| placement.part))
+    }
+
+    pub(crate) fn main_part(&self) -> Option<PartId> {
+        main_part(&self.parts())
+    }
+
+    /// Takes out of a record of the given session whatever names a keyframe that does not count.
+    pub(super) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
+        let counts = |id: &KeyframeId| self.keyframes.get(id).is_some_and(|keyframe| keyframe.session <= session);
+        match &mut record {
+            Record::Placements(placements) => placements.retain(|p| counts(&p.keyframe) && is_finite(p)),
+            Record::Motions(motions) => motions.retain(|(id, _)| counts(id)),
+            Record::Frames(frames) => frames.retain_mut(|frame| {
+                frame.blend = frame.blend.filter(|(anchor, _)| counts(&anchor.keyframe));
+                counts(&frame.anchor.keyframe)
+            }),
+            Record::Edge(edge) if !(counts(&edge.target) && counts(&edge.source)) => return None,
+            Record::EdgeDropped { target, source } if !(counts(target) && counts(source)) => return None,
+            Record::Loop(verdict) if !(counts(&verdict.old) && counts(&verdict.new)) => return None,
+            Record::Inertial(link) if !(counts(&link.from) && counts(&link.to)) => return None,
+            _ => {}
+        }
+        Some(record)
+    }
+}
+
+pub(crate) fn count_parts(parts: impl Iterator<Item = PartId>) -> BTreeMap<PartId, usize> {
+    let mut counts = BTreeMap::new();
+    parts.for_each(|part| *counts.entry(part).or_default() += 1);
+    counts
+}
+
+/// The part with the most keyframes; of equals, the oldest.
+pub(crate) fn main_part(counts: &BTreeMap<PartId, usize>) -> Option<PartId> {
+    counts.iter().rev().max_by_key(|(_, count)| **count).map(|(part, _)| *part)
+}
+
+fn is_finite(placement: &Placement) -> bool {
+    let pose = &placement.part_from_camera;
+    pose.translation.vector.iter().chain(&pose.rotation.coords).all(|x| x.is_finite())
+}
+
+/// Builds a [`MapState`] from the log's entries, in order.
+#[derive(Default)]
+pub(super) struct Replay {
+    state: MapState,
+    features: Option<(KeyframeId, Location)>,
+    unplaced: BTreeMap<KeyframeId, (Time, Stored)>,
+    /// The count and latest time of the frames that wait for each keyframe.
+    waiting: BTreeMap<KeyframeId, (u64, Time)>,
+}
+
+impl Replay {
+    pub(super) fn features(&mut self, id: KeyframeId, at: Location) {
+        self.features = Some((id, at));
+    }
+
+    pub(super) fn view(&mut self, id: KeyframeId, time: Time, view: Location) {
+        let features = self.features.take().filter(|(owner, _)| *owner == id).map(|(_, at)| at);
+        self.unplaced.insert(id, (time, Stored { view, features }));
+    }
+
+    pub(super) fn record(&mut self, record: Record) {
+        match record {
+            Record::Session(session) => {
+                self.end_session();
+                self.state.sessions.push(SessionState { session, last_frame: None });
+            }
+            Record::Placements(placements) => placements.into_iter().filter(is_finite).for_each(|p| self.place(p)),
+            Record::Frames(frames) => {
+                for frame in frames {
+                    if self.state.keyframes.contains_key(&frame.anchor.keyframe) {
+                        self.count_frames(1, frame.time);
+                    } else {
+                        let (count, last) = self.waiting.entry(frame.anchor.keyframe).or_insert((0, frame.time));
+                        (*count, *last) = (*count + 1, frame.time.max(*last));
+                    }
+                }
+            }
+            Record::Loop(verdict) => drop(self.state.loops.insert((verdict.old, verdict.new), verdict.accepted)),
+            Record::Calibration(calibration) => self.state.calibration = Some(calibration),
+            _ => {}
+        }
+    }
+
+    pub(super) fn finish(mut self) -> MapState {
+        self.end_session();
+        self.state
+    }
+
+    fn place(&mut self, placement: Placement) {
+        let id = placement.keyframe;
+        if let Some(keyframe) = self.state.keyframes.get_mut(&id) {
+            keyframe.placement = placement;
+        } else if let Some((time, stored)) = self.unplaced.remove(&id) {
+            let session = self.state.sessions.len();
+            self.state.keyframes.insert(id, PlacedKeyframe { time, placement, session, stored });
+            if let Some((count, last)) = self.waiting.remove(&id) {
+                self.count_frames(count, last);
+            }
+        }
+    }
+
+    fn count_frames(&mut self, count: u64, last: Time) {
+        self.state.frames += count;
+        if let Some(session) = self.state.sessions.last_mut() {
+            session.last_frame = session.last_frame.max(Some(last));
+        }
+    }
+
+    fn end_session(&mut self) {
+        self.unplaced.clear();
+        self.waiting.clear();
+        let MapState { loops, keyframes, .. } = &mut self.state;
+        loops.retain(|(old, new), _| keyframes.contains_key(old) && keyframes.contains_key(new));
+    }
+}
