@@ -1,1 +1,127 @@
-//! recording
+//! Reads a recording as the stream of measurements that live sensors would give, decoding ahead on its own thread.
+
+mod calibration;
+mod folder;
+mod imu;
+mod options;
+mod plausible;
+mod poses;
+mod source;
+mod writer;
+
+pub(crate) use options::Options;
+pub(crate) use poses::read_poses;
+pub(crate) use writer::Writer;
+
+use crate::error::{Context, Result, bail};
+use crate::geometry::{Measurement, Time};
+use source::{Batch, Opened, Source, Window};
+use std::path::Path;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::JoinHandle;
+
+/// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
+const RING: usize = 4;
+
+/// A recording on disk, of any supported kind.
+pub(crate) struct Recording {
+    identity: String,
+    frame_count: Option<u64>,
+    window: Window,
+    /// Until the first measurement is asked for.
+    source: Option<Box<dyn Source>>,
+    decoder: Option<Decoder>,
+    batch: Batch,
+    /// How many of the batch's measurements have been handed out.
+    delivered: usize,
+    skipped: u64,
+}
+
+struct Decoder {
+    filled: Receiver<Result<Batch>>,
+    emptied: SyncSender<Batch>,
+    thread: JoinHandle<()>,
+}
+
+impl Recording {
+    pub(crate) fn open(path: &Path, options: &Options) -> Result<Self> {
+        options.check()?;
+        std::fs::metadata(path).context(|| path.display())?;
+        let Opened { source, identity, frame_count, window } = folder::open(path, options)?;
+        let batch = Batch::default();
+        Ok(Self { identity, frame_count, window, source: Some(source), decoder: None, batch, delivered: 0, skipped: 0 })
+    }
+
+    /// The frames between `--start` and `--end`, bad ones included, if that is known without reading them all.
+    pub(crate) fn frame_count(&self) -> Option<u64> {
+        self.frame_count
+    }
+
+    /// A digest of the content, the same wherever the recording lies and whatever part of it is read.
+    pub(crate) fn identity(&self) -> String {
+        self.identity.clone()
+    }
+
+    /// Leaves out the frames at or before `time`, undecoded. Call it before the first `next`.
+    pub(crate) fn skip_through(&mut self, time: Time) {
+        self.window.first = self.window.first.max(time.plus(1e-9));
+    }
+
+    /// The bad frames that have been left out so far.
+    pub(crate) fn skipped(&self) -> u64 {
+        self.skipped
+    }
+
+    /// The next measurement, or None at the end.
+    pub(crate) fn next(&mut self) -> Result<Option<Measurement<'_>>> {
+        while self.delivered == self.batch.imu.len() + usize::from(self.batch.has_frame) {
+            if !self.next_batch()? {
+                return Ok(None);
+            }
+        }
+        self.delivered += 1;
+        Ok(Some(match self.batch.imu.get(self.delivered - 1) {
+            Some(&sample) => Measurement::Imu(sample),
+            None => Measurement::Frame(&self.batch.frame),
+        }))
+    }
+
+    fn next_batch(&mut self) -> Result<bool> {
+        if let Some(source) = self.source.take() {
+            self.decoder = Some(Decoder::start(source, self.window)?);
+        }
+        let Some(decoder) = &self.decoder else { return Ok(false) };
+        // The thread is gone once it has read everything, and then needs no more buffers.
+        decoder.emptied.send(std::mem::take(&mut self.batch)).ok();
+        self.delivered = 0;
+        match decoder.filled.recv() {
+            Ok(batch) => self.batch = batch?,
+            Err(_) => {
+                if self.decoder.take().is_some_and(|decoder| decoder.thread.join().is_err()) {
+                    bail!("the recording's decoder failed. Please report this, with the recording");
+                }
+                return Ok(false);
+            }
+        }
+        self.skipped += self.batch.skipped;
+        Ok(true)
+    }
+}
+
+impl Decoder {
+    fn start(mut source: Box<dyn Source>, window: Window) -> Result<Self> {
+        let ((deliver, filled), (emptied, returned)) = (sync_channel(RING), sync_channel(RING));
+        let decode = move || {
+            for mut batch in (1..RING).map(|_| Batch::default()).chain(returned) {
+                batch.clear();
+                let outcome = source.fill(&window, &mut batch);
+                let more = outcome == Ok(true);
+                if deliver.send(outcome.map(|_| batch)).is_err() || !more {
+                    break;
+                }
+            }
+        };
+        let thread = std::thread::Builder::new().name("decode".into()).spawn(decode);
+        Ok(Self { filled, emptied, thread: thread.context(|| "starting the decoder")? })
+    }
+}

@@ -1,0 +1,111 @@
+//! Decodes PNG and JPEG images into reused buffers. An error is the end of a sentence that starts with the file.
+
+use crate::error::{Error, Result, bail};
+use crate::geometry::Image;
+use png::{BitDepth, ColorType};
+use std::io::Cursor;
+use zune_jpeg::JpegDecoder;
+use zune_jpeg::zune_core::{colorspace::ColorSpace, options::DecoderOptions};
+
+/// Pixels on a side, and in all: 4096x4096 is four times the largest depth camera's colour image.
+const MAX_SIDE: usize = 8192;
+const MAX_PIXELS: usize = 4096 * 4096;
+const PNG_MAGIC: &[u8] = b"\x89PNG\r\n\x1a\n";
+const JPEG_MAGIC: &[u8] = b"\xFF\xD8";
+const SWAPPED: &str = "Are the colour and depth images swapped?";
+
+/// Refuses a size before anything is allocated for it.
+pub(crate) fn check_size(width: usize, height: usize) -> Result<()> {
+    if width == 0 || height == 0 {
+        bail!("is {width}x{height} pixels, which is no image");
+    }
+    if width.max(height) > MAX_SIDE || width * height > MAX_PIXELS {
+        bail!("is {width}x{height} pixels, over the limit of {MAX_SIDE} a side and {} million", MAX_PIXELS >> 20);
+    }
+    Ok(())
+}
+
+/// A depth count, or zero for the largest, which 7-Scenes and saturated sensors give for no reading.
+#[inline(always)]
+pub(crate) fn reading(count: u16) -> u16 {
+    if count == u16::MAX { 0 } else { count }
+}
+
+/// Decodes a 16-bit grey PNG.
+pub(crate) fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
+    if bytes.starts_with(JPEG_MAGIC) {
+        bail!("is a JPEG, not a 16-bit PNG of depth. {SWAPPED}");
+    }
+    let mut reader = png_reader(bytes, png::Transformations::IDENTITY)?;
+    let info = reader.info();
+    match (info.color_type, info.bit_depth as u8) {
+        (ColorType::Grayscale, 16) => {}
+        (ColorType::Grayscale, bits) => bail!("is {bits}-bit grey, not 16-bit depth. Save depth unscaled, in 16 bits"),
+        (_, bits) => bail!("is {bits}-bit colour, not 16-bit depth. {SWAPPED}"),
+    }
+    depth.reshape(info.width as usize, info.height as usize);
+    reader.next_frame(bytemuck::cast_slice_mut(depth.pixels_mut())).map_err(damaged_png)?;
+    depth.pixels_mut().iter_mut().for_each(|value| *value = reading(u16::from_be(*value)));
+    Ok(())
+}
+
+/// Decodes a colour or grey image, PNG or JPEG, whatever its file is called.
+pub(crate) fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
+    if bytes.starts_with(JPEG_MAGIC) {
+        return jpeg(bytes, colour);
+    }
+    let mut reader = png_reader(bytes, png::Transformations::normalize_to_color8())?;
+    let info = reader.info();
+    if (info.color_type, info.bit_depth) == (ColorType::Grayscale, BitDepth::Sixteen) {
+        bail!("is 16-bit grey like a depth image, not colour. {SWAPPED}");
+    }
+    colour.reshape(info.width as usize, info.height as usize);
+    let channels = reader.output_color_type().0.samples();
+    if channels == 3 {
+        return reader.next_frame(colour.pixels_mut().as_flattened_mut()).map(drop).map_err(damaged_png);
+    }
+    let mut samples = vec![0; colour.pixels().len() * channels];
+    reader.next_frame(&mut samples).map_err(damaged_png)?;
+    for (pixel, from) in colour.pixels_mut().iter_mut().zip(samples.chunks_exact(channels)) {
+        *pixel = if channels == 4 { [from[0], from[1], from[2]] } else { [from[0]; 3] };
+    }
+    Ok(())
+}
+
+fn png_reader(bytes: &[u8], transformations: png::Transformations) -> Result<png::Reader<Cursor<&[u8]>>> {
+    match bytes {
+        [] => bail!("is empty"),
+        _ if !bytes.starts_with(PNG_MAGIC) => bail!("is neither PNG nor JPEG"),
+        _ => {}
+    }
+    let mut decoder = png::Decoder::new(Cursor::new(bytes));
+    decoder.set_transformations(transformations);
+    decoder.set_ignore_text_chunk(true);
+    decoder.set_ignore_iccp_chunk(true);
+    let header = decoder.read_header_info().map_err(damaged_png)?;
+    check_size(header.width as usize, header.height as usize)?;
+    decoder.read_info().map_err(damaged_png)
+}
+
+fn damaged_png(cause: png::DecodingError) -> Error {
+    match cause {
+        png::DecodingError::IoError(_) => Error::new("is truncated"),
+        _ => Error::new(format!("is a damaged PNG ({cause})")),
+    }
+}
+
+fn jpeg(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
+    // The decoder paints the rest of a truncated image grey, so look for an end marker after the last scan.
+    if bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) != Some(&[0xFF, 0xD9]) {
+        bail!("is truncated");
+    }
+    let damaged = |cause| Error::new(format!("is a damaged JPEG ({})", format!("{cause}").trim()));
+    let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(ColorSpace::RGB);
+    let options = options.set_max_width(usize::MAX).set_max_height(usize::MAX);
+    let mut decoder = JpegDecoder::new_with_options(zune_jpeg::zune_core::bytestream::ZCursor::new(bytes), options);
+    decoder.decode_headers().map_err(damaged)?;
+    let (width, height) = decoder.dimensions().unwrap_or_default();
+    check_size(width, height)?;
+    colour.reshape(width, height);
+    decoder.decode_into(colour.pixels_mut().as_flattened_mut()).map_err(damaged)
+}

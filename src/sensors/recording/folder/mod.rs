@@ -1,0 +1,213 @@
+//! Recordings that are folders of images. A first pass over the lists checks them, so that faults show at once.
+
+mod layout;
+mod list;
+
+use super::Options;
+use super::imu::ImuTable;
+use super::plausible::DepthSample;
+use super::source::{Batch, Faults, Identity, Opened, Source, Window};
+use crate::error::{Context, Error, Result, bail};
+use crate::geometry::{Frame, Pose, Time};
+use crate::sensors::rectify::Rectifier;
+use crate::sensors::{IMU_LEAD, decode};
+use layout::{Layout, locate};
+use list::{Entry, Listing, Pair, Pairs};
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+/// Bytes in an image file: the largest image allowed, uncompressed, with room to spare.
+const MAX_FILE: u64 = 128 << 20;
+/// At least this many frames, spread over the recording, and fewer than twice as many, are decoded to check it.
+const PROBES: usize = 4;
+
+pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
+    let layout = Layout::find(path, options)?;
+    let mut survey = Survey::take(&layout, options)?;
+    let calibration = layout.calibration(options)?;
+    let depth_unit = (1.0 / options.depth_scale.unwrap_or(layout.depth_scale)) as f32;
+    let mut images = Images { layout, depth_unit, bytes: Vec::new() };
+
+    let (mut frame, mut depths, mut sizes, mut fault) = (Frame::default(), DepthSample::default(), Vec::new(), None);
+    for pair in &survey.probes {
+        match images.load(pair, &mut frame) {
+            Ok(()) => {
+                survey.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
+                survey.identity.content.update(&images.bytes);
+                depths.add(&frame);
+                sizes.push([frame.depth.width(), frame.depth.height(), frame.colour.width(), frame.colour.height()]);
+            }
+            Err(error) => fault = fault.or(Some(error)),
+        }
+    }
+    let commonest = sizes.iter().rev().max_by_key(|&size| sizes.iter().filter(|&other| other == size).count());
+    let Some(&[width, height, colour_width, colour_height]) = commonest else {
+        return Err(fault.unwrap_or(Error::new("the recording has no frames")));
+    };
+    let rectifier = if images.layout.colour.is_none() {
+        Rectifier::new(&calibration.lens(width, height)?, None)?
+    } else if (colour_width, colour_height) == (width, height) {
+        let lens = calibration.lens(width, height)?;
+        Rectifier::new(&lens, Some((&lens, &Pose::identity())))?
+    } else {
+        bail!(
+            "{}: colour is {colour_width}x{colour_height} and depth {width}x{height}. A folder's depth must be \
+             registered to its colour, at the same size",
+            path.display()
+        );
+    };
+    if let Some(doubt) = depths.judge(depth_unit).context(|| path.display())? {
+        log::warn!("{}: {doubt}", path.display());
+    }
+
+    let Layout { depth, colour, imu, .. } = &images.layout;
+    let imu = imu.as_ref().map(|table| ImuTable::open(table, survey.first, survey.last)).transpose()?;
+    let pairs = Pairs::open(depth, colour.as_ref(), Faults::default())?;
+    Ok(Opened {
+        source: Box::new(Folder { images, pairs, rectifier, imu, waiting: None, counted: 0 }),
+        identity: survey.identity.finish(),
+        frame_count: Some(survey.selected),
+        window: Window::new(survey.first, options),
+    })
+}
+
+/// What a pass over the lists finds.
+#[derive(Default)]
+struct Survey {
+    first: Time,
+    last: Time,
+    /// The frames between `--start` and `--end`.
+    selected: u64,
+    probes: Vec<Pair>,
+    identity: Identity,
+}
+
+impl Survey {
+    fn take(layout: &Layout, options: &Options) -> Result<Self> {
+        let quiet = Faults { quiet: true, ..Faults::default() };
+        let mut pairs = Pairs::open(&layout.depth, layout.colour.as_ref(), quiet)?;
+        let (mut survey, mut frames, mut stride) = (Self::default(), 0, 1);
+        while let Some(pair) = pairs.next()? {
+            if frames == 0 {
+                survey.first = pair.time();
+            }
+            survey.last = pair.time();
+            survey.selected += u64::from(Window::new(survey.first, options).contains(pair.time()));
+            survey.identity.times.update(&pair.depth.time.nanos().to_le_bytes());
+            if frames % stride == 0 {
+                survey.probes.push(pair);
+            }
+            if survey.probes.len() == 2 * PROBES {
+                (survey.probes, stride) = (survey.probes.into_iter().step_by(2).collect(), stride * 2);
+            }
+            frames += 1;
+        }
+        let name = |listing: &Listing| match listing {
+            Listing::File(list, _) => list.display().to_string(),
+            Listing::Names(_) => layout.folder.display().to_string(),
+        };
+        if pairs.faults.count > frames.max(1) / 2 + 1 || (frames == 0 && pairs.faults.count > 0) {
+            let Faults { first, count, .. } = &pairs.faults;
+            bail!("{first}; {count} rows are bad in all. Rows must be `seconds path`, by rising, unrounded time");
+        }
+        if let Some(colour) = layout.colour.as_ref().filter(|_| !pairs.has_colour_entries()) {
+            bail!("{} lists no images. Rows are `seconds path`. Remove the file to map by depth alone", name(colour));
+        }
+        let unpaired = || {
+            let (count, within) = (pairs.unpaired, pairs.tolerance * 1e3);
+            format!(
+                "{}: {count} depth images have no colour image of their own within {within:.0} ms",
+                name(&layout.depth)
+            )
+        };
+        match (frames, pairs.unpaired) {
+            (0, 0) => bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth)),
+            (0, _) => bail!("{}. Are the two on different clocks?", unpaired()),
+            _ if survey.selected == 0 => return Window::refuse_as_empty(survey.last.since(survey.first)),
+            // Free-running cameras miss each other now and then, which is not worth a word.
+            _ if pairs.unpaired > frames / 10 => log::warn!("{}, and are left out", unpaired()),
+            _ => {}
+        }
+        Ok(survey)
+    }
+}
+
+/// Loads the images that the lists name.
+struct Images {
+    layout: Layout,
+    depth_unit: f32,
+    bytes: Vec<u8>,
+}
+
+impl Images {
+    fn load(&mut self, pair: &Pair, frame: &mut Frame) -> Result<()> {
+        let Self { layout, bytes, .. } = self;
+        let named = |listing: &Listing, entry, fault| Error::new(format!("{} {fault}", listing.describe(entry)));
+        (read(&layout.folder, &pair.depth, bytes).and_then(|()| decode::depth(bytes, &mut frame.depth)))
+            .map_err(|fault| named(&layout.depth, &pair.depth, fault))?;
+        if let (Some(listing), Some(entry)) = (&layout.colour, &pair.colour) {
+            (read(&layout.folder, entry, bytes).and_then(|()| decode::colour(bytes, &mut frame.colour)))
+                .map_err(|fault| named(listing, entry, fault))?;
+        }
+        (frame.time, frame.depth_time, frame.depth_unit) = (pair.time(), pair.depth.time, self.depth_unit);
+        Ok(())
+    }
+}
+
+fn read(folder: &Path, entry: &Entry, bytes: &mut Vec<u8>) -> Result<()> {
+    let Some(path) = locate(folder, &entry.path) else { bail!("is missing") };
+    let metadata = path.metadata().context(|| "cannot be read")?;
+    if !metadata.is_file() {
+        bail!("is not a file");
+    }
+    if metadata.len() > MAX_FILE {
+        bail!("is over the limit of {} MiB", MAX_FILE >> 20);
+    }
+    bytes.resize(metadata.len() as usize, 0);
+    File::open(path).and_then(|mut file| file.read_exact(bytes)).context(|| "cannot be read")
+}
+
+struct Folder {
+    images: Images,
+    pairs: Pairs,
+    rectifier: Rectifier,
+    imu: Option<ImuTable>,
+    /// A frame whose IMU samples did not fit in one batch.
+    waiting: Option<Pair>,
+    /// Faults that earlier batches have reported.
+    counted: u64,
+}
+
+impl Source for Folder {
+    fn fill(&mut self, window: &Window, batch: &mut Batch) -> Result<bool> {
+        let more = loop {
+            let pair = match self.waiting.take() {
+                None => self.pairs.next()?,
+                waiting => waiting,
+            };
+            let Some(pair) = pair.filter(|pair| pair.time() <= window.last) else { break false };
+            if !window.contains(pair.time()) {
+                continue;
+            }
+            if let Some(imu) = &mut self.imu
+                && !imu.take(window.first_imu(), pair.time().plus(IMU_LEAD), &mut batch.imu)?
+            {
+                self.waiting = Some(pair);
+                break true;
+            }
+            let loaded = self.images.load(&pair, &mut batch.frame).and_then(|()| {
+                self.rectifier.apply(&mut batch.frame).context(|| self.images.layout.depth.describe(&pair.depth))
+            });
+            match loaded {
+                Ok(()) => {
+                    batch.has_frame = true;
+                    break true;
+                }
+                Err(fault) => self.pairs.faults.report(fault),
+            }
+        };
+        batch.skipped = self.pairs.faults.count - std::mem::replace(&mut self.counted, self.pairs.faults.count);
+        Ok(more)
+    }
+}

@@ -1,0 +1,99 @@
+//! Streams an IMU table. Odd values pass through for the mapper to judge; only unreadable rows are left out.
+
+use super::source::{Faults, MAX_BATCH};
+use crate::error::{Result, bail};
+use crate::geometry::{ImuSample, Time};
+use crate::sensors::text::Table;
+use std::collections::VecDeque;
+use std::path::Path;
+
+const LAYOUT: &str = "t gx gy gz ax ay az";
+const NAMES: [&str; 6] = [
+    "gx wx wrssx gyrox gyrx omegax angularvelocityx",
+    "gy wy wrssy gyroy gyry omegay angularvelocityy",
+    "gz wz wrssz gyroz gyrz omegaz angularvelocityz",
+    "ax arssx accelx accx alphax linearaccelerationx",
+    "ay arssy accely accy alphay linearaccelerationy",
+    "az arssz accelz accz alphaz linearaccelerationz",
+];
+/// Samples read ahead: enough to see that a stamp in the future is a glitch, and not the end of a gap.
+const LOOKAHEAD: usize = 64;
+const GRAVITY: f64 = 9.80665;
+
+pub(super) struct ImuTable {
+    table: Table,
+    columns: Option<[usize; 6]>,
+    /// What turns the gyroscope's and the accelerometer's columns into SI units.
+    scales: (f64, f64),
+    ahead: VecDeque<ImuSample>,
+    started: bool,
+    faults: Faults,
+}
+
+impl ImuTable {
+    /// Opens the table that goes with frames from `first` to `last`.
+    pub(super) fn open(path: &Path, first: Time, last: Time) -> Result<Self> {
+        let table = Table::open(path)?;
+        let mentions = |units: &[&str]| units.iter().any(|unit| table.header_mentions(unit));
+        let scales = (
+            if mentions(&["deg/s", "°/s", "dps", "deg s^-1"]) { 1f64.to_radians() } else { 1.0 },
+            if mentions(&["[g]", "(g)"]) { GRAVITY } else { 1.0 },
+        );
+        let (columns, faults) = (table.named_columns(NAMES), Faults::default());
+        let mut imu = Self { table, columns, scales, ahead: VecDeque::new(), started: false, faults };
+        imu.read_ahead()?;
+        if imu.faults.count > imu.ahead.len() as u64 {
+            bail!("{}. Correct the file, or pass --no-imu", imu.faults.first);
+        }
+        let typical = |part: fn(&ImuSample) -> [f64; 3]| {
+            let mut sizes: Vec<f64> = imu.ahead.iter().map(|s| nalgebra::Vector3::from(part(s)).norm()).collect();
+            sizes.sort_by(f64::total_cmp);
+            sizes.get(sizes.len() / 2).copied().unwrap_or(0.0)
+        };
+        if (typical(|s| s.gyro) - GRAVITY).abs() < 2.0 && typical(|s| s.accel) < GRAVITY / 2.0 {
+            bail!(
+                "{}: gravity is in the gyroscope's columns. Rows are `{LAYOUT}`; for another order, add a header \
+                 with those names",
+                path.display()
+            );
+        }
+        match imu.ahead.front() {
+            None => log::warn!("{} holds no samples. Mapping without an IMU", path.display()),
+            Some(sample) if sample.time > last || first.since(sample.time) > 86_400.0 => log::warn!(
+                "{} starts at {} s, but the frames run from {first} to {last} s. Is it on another clock?",
+                path.display(),
+                sample.time
+            ),
+            Some(_) => {}
+        }
+        Ok(imu)
+    }
+
+    fn read_ahead(&mut self) -> Result<()> {
+        while self.ahead.len() < LOOKAHEAD && self.table.advance()? {
+            match self.table.numbers(self.columns, LAYOUT) {
+                Ok((time, [gx, gy, gz, ax, ay, az])) => self.ahead.push_back(ImuSample {
+                    time,
+                    gyro: [gx, gy, gz].map(|value| value * self.scales.0),
+                    accel: [ax, ay, az].map(|value| value * self.scales.1),
+                }),
+                Err(fault) => self.faults.report(fault),
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends the samples up to `until`, having dropped those that lead up to `from`. False if `out` filled first.
+    pub(super) fn take(&mut self, from: Time, until: Time, out: &mut Vec<ImuSample>) -> Result<bool> {
+        while self.ahead.iter().any(|sample| sample.time <= until) {
+            if out.len() == MAX_BATCH {
+                return Ok(false);
+            }
+            let sample = self.ahead.pop_front().filter(|sample| self.started || sample.time >= from);
+            self.started |= sample.is_some();
+            out.extend(sample);
+            self.read_ahead()?;
+        }
+        Ok(true)
+    }
+}

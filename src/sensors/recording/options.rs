@@ -1,0 +1,64 @@
+//! The flags that say how to read a recording.
+
+use crate::error::{Result, bail};
+use crate::geometry::Camera;
+use crate::sensors::text;
+use std::path::PathBuf;
+
+/// How to read a recording.
+#[derive(clap::Args, Clone, Debug, Default)]
+#[command(next_help_heading = "Reading the recording")]
+#[group(id = "recording-options")]
+pub(crate) struct Options {
+    /// Leave out the frames before this many seconds from the first
+    #[arg(long, value_name = "S", value_parser = number)]
+    pub start: Option<f64>,
+    /// Leave out the frames after this many seconds from the first
+    #[arg(long, value_name = "S", value_parser = number)]
+    pub end: Option<f64>,
+    /// Ignore the recording's IMU
+    #[arg(long)]
+    pub no_imu: bool,
+    /// The camera's focal lengths and principal point, in pixels
+    #[arg(long, value_name = "FX,FY,CX,CY", value_parser = intrinsics, conflicts_with = "calibration")]
+    pub intrinsics: Option<Camera>,
+    /// Take the camera from a file: `fx fy cx cy`, a 3x3 matrix, Open3D JSON, or Kalibr or ROS YAML
+    #[arg(long, value_name = "FILE")]
+    pub calibration: Option<PathBuf>,
+    /// Depth counts in a metre [default: 5000 for folders with lists, otherwise 1000]
+    #[arg(long, value_name = "COUNTS", value_parser = number)]
+    pub depth_scale: Option<f64>,
+    /// Frames a second, for numbered images that have no times [default: 30]
+    #[arg(long, value_name = "HZ", value_parser = number)]
+    pub frame_rate: Option<f64>,
+}
+
+impl Options {
+    pub(super) fn check(&self) -> Result<()> {
+        let (start, end) = (self.start.unwrap_or(0.0), self.end.unwrap_or(f64::INFINITY));
+        if start < 0.0 || end < start {
+            bail!("--start and --end count seconds from the first frame, so they need 0 <= start <= end");
+        }
+        if let Some(scale) = self.depth_scale.filter(|scale| !(10.0..=1e6).contains(scale)) {
+            bail!("--depth-scale {scale} is not a number of counts in a metre. Millimetres are 1000");
+        }
+        if let Some(rate) = self.frame_rate.filter(|rate| !(0.1..=1000.0).contains(rate)) {
+            bail!("--frame-rate {rate} is outside 0.1 to 1000 frames a second");
+        }
+        Ok(())
+    }
+}
+
+fn number(text: &str) -> Result<f64> {
+    match text::number(text.trim()) {
+        Some(number) if number.is_finite() => Ok(number),
+        _ => bail!("not a number"),
+    }
+}
+
+fn intrinsics(text: &str) -> Result<Camera> {
+    match text::split(text).map(|field| Ok(number(field)? as f32)).collect::<Result<Vec<_>>>()?[..] {
+        [fx, fy, cx, cy] => Ok(Camera { fx, fy, cx, cy }),
+        _ => bail!("give four numbers, such as 525,525,319.5,239.5"),
+    }
+}

@@ -1,0 +1,111 @@
+//! What every kind of recording provides, and the few tools that they share.
+
+use super::Options;
+use crate::error::{Result, bail};
+use crate::geometry::{Frame, ImuSample, Time};
+use std::fmt::Display;
+
+/// IMU samples in one batch. A longer run without a frame is split.
+pub(super) const MAX_BATCH: usize = 4096;
+/// Seconds of IMU samples kept before the first frame, to start integrating from.
+const IMU_RUN_UP: f64 = 1.0;
+/// Faults of one kind that are reported one by one.
+const MAX_WARNINGS: u64 = 10;
+
+/// A recording that is being read.
+pub(super) trait Source: Send {
+    /// Fills an empty batch. False if it is the last.
+    fn fill(&mut self, window: &Window, batch: &mut Batch) -> Result<bool>;
+}
+
+pub(super) struct Opened {
+    pub source: Box<dyn Source>,
+    pub identity: String,
+    pub frame_count: Option<u64>,
+    pub window: Window,
+}
+
+/// A frame, after the IMU samples that go before it.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub imu: Vec<ImuSample>,
+    pub frame: Frame,
+    pub has_frame: bool,
+    /// Bad frames met since the last batch.
+    pub skipped: u64,
+}
+
+impl Batch {
+    pub(super) fn clear(&mut self) {
+        self.imu.clear();
+        (self.has_frame, self.skipped) = (false, 0);
+    }
+}
+
+/// The times of the frames to deliver, both ends included.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Window {
+    pub first: Time,
+    pub last: Time,
+}
+
+impl Window {
+    /// What `--start` and `--end` select of a recording whose first frame is at `origin`.
+    pub(super) fn new(origin: Time, options: &Options) -> Self {
+        let last = options.end.map_or(Time::from_nanos(i64::MAX), |end| origin.plus(end));
+        Self { first: origin.plus(options.start.unwrap_or(0.0)), last }
+    }
+
+    pub(super) fn contains(&self, time: Time) -> bool {
+        (self.first..=self.last).contains(&time)
+    }
+
+    pub(super) fn first_imu(&self) -> Time {
+        self.first.plus(-IMU_RUN_UP)
+    }
+
+    pub(super) fn refuse_as_empty<T>(seconds: f64) -> Result<T> {
+        bail!("--start and --end select no frame. They count from the first frame, and the last is at {seconds:.2} s")
+    }
+}
+
+/// Seconds by which a colour image may miss its depth image: 20 ms, or half the period of a slower camera.
+pub(super) fn pairing_tolerance(colour_period: f64) -> f64 {
+    (colour_period / 2.0).clamp(0.02, 0.1)
+}
+
+/// Counts faults and warns of the first few.
+#[derive(Default)]
+pub(super) struct Faults {
+    pub count: u64,
+    /// The first one's message.
+    pub first: String,
+    /// For a pass that only looks ahead.
+    pub quiet: bool,
+}
+
+impl Faults {
+    pub(super) fn report(&mut self, fault: impl Display) {
+        self.count += 1;
+        if self.count == 1 {
+            self.first = fault.to_string();
+        }
+        if !self.quiet && self.count <= MAX_WARNINGS {
+            let more = if self.count == MAX_WARNINGS { "; any more go unreported" } else { "" };
+            log::warn!("{fault} (skipped{more})");
+        }
+    }
+}
+
+/// Digests a recording's times and a sample of its content.
+#[derive(Default)]
+pub(super) struct Identity {
+    pub times: crc32fast::Hasher,
+    pub content: crc32fast::Hasher,
+}
+
+impl Identity {
+    pub(super) fn finish(self) -> String {
+        format!("{:08x}{:08x}", self.times.finalize(), self.content.finalize())
+    }
+}

@@ -1,0 +1,174 @@
+//! Saves a stream of measurements as a folder in the TUM/ETH3D layout.
+//!
+//! Rows reach the lists only after their images are on the disk, so after a power cut every whole row is good.
+
+use crate::error::{Context, Result, bail};
+use crate::geometry::{Camera, Frame, ImuSample, Measurement, Pose, Time};
+use std::fmt::Write as _;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// What a power cut may cost.
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+/// Bytes of rows after which they are written early.
+const MAX_PENDING: usize = 1 << 20;
+/// Counts in a metre, by the layout's custom. They reach 13.1 m; anything farther is saved as no reading.
+const DEPTH_SCALE: f32 = 5000.0;
+/// High enough that corners stay where they are.
+const JPEG_QUALITY: u8 = 95;
+
+/// A text file that is made with its first row.
+struct List {
+    name: &'static str,
+    header: &'static str,
+    file: Option<File>,
+    pending: String,
+}
+
+impl List {
+    fn new(name: &'static str, header: &'static str) -> Self {
+        Self { name, header, file: None, pending: String::new() }
+    }
+
+    fn add(&mut self, row: std::fmt::Arguments) {
+        if self.file.is_none() && self.pending.is_empty() {
+            self.pending = format!("# {}\n", self.header);
+        }
+        writeln!(self.pending, "{row}").ok();
+    }
+
+    fn flush(&mut self, folder: &Path) -> std::io::Result<()> {
+        let rows = std::mem::take(&mut self.pending);
+        if self.file.is_none() && !rows.is_empty() {
+            self.file = Some(File::create(folder.join(self.name))?);
+            File::open(folder)?.sync_all()?;
+        }
+        self.file.as_mut().map_or(Ok(()), |file| file.write_all(rows.as_bytes()).and_then(|()| file.sync_data()))
+    }
+}
+
+/// A recording being written. `push` encodes and waits for the disk, so keep it off threads that must not.
+pub(crate) struct Writer {
+    folder: PathBuf,
+    camera: Option<Camera>,
+    colour: List,
+    depth: List,
+    imu: List,
+    truth: List,
+    /// Images that may not be on the disk yet.
+    unsynced: Vec<PathBuf>,
+    synced: Instant,
+    samples: Vec<u8>,
+    encoded: Vec<u8>,
+}
+
+impl Writer {
+    /// Starts a recording in a folder that is new or empty.
+    pub(crate) fn create(folder: &Path) -> Result<Self> {
+        if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+            bail!("{} is not empty. Record into a new folder", folder.display());
+        }
+        for images in ["rgb", "depth"] {
+            fs::create_dir_all(folder.join(images)).context(|| folder.display())?;
+        }
+        Ok(Self {
+            folder: folder.to_owned(),
+            camera: None,
+            colour: List::new("rgb.txt", "t path"),
+            depth: List::new("depth.txt", "t path"),
+            imu: List::new("imu.txt", "t gx gy gz ax ay az"),
+            truth: List::new("groundtruth.txt", "t tx ty tz qx qy qz qw"),
+            unsynced: Vec::new(),
+            synced: Instant::now(),
+            samples: Vec::new(),
+            encoded: Vec::new(),
+        })
+    }
+
+    pub(crate) fn push(&mut self, measurement: Measurement) -> Result<()> {
+        match measurement {
+            Measurement::Frame(frame) => self.frame(frame)?,
+            Measurement::Imu(ImuSample { time, gyro: [gx, gy, gz], accel: [ax, ay, az] }) => {
+                self.imu.add(format_args!("{time} {gx:?} {gy:?} {gz:?} {ax:?} {ay:?} {az:?}"))
+            }
+        }
+        if self.synced.elapsed() >= SYNC_INTERVAL || self.imu.pending.len() > MAX_PENDING {
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    /// Adds a reference pose to `groundtruth.txt`.
+    pub(crate) fn push_truth(&mut self, time: Time, world_from_camera: &Pose) {
+        let (t, q) = (world_from_camera.translation, world_from_camera.rotation);
+        self.truth.add(format_args!("{time} {} {} {} {} {} {} {}", t.x, t.y, t.z, q.i, q.j, q.k, q.w));
+    }
+
+    /// Puts everything on the disk. Dropping the writer does too, but cannot report a failure.
+    pub(crate) fn finish(mut self) -> Result<()> {
+        self.sync()
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        self.synced = Instant::now();
+        for path in self.unsynced.drain(..).chain(["rgb", "depth"].map(|images| self.folder.join(images))) {
+            File::open(&path).and_then(|file| file.sync_all()).context(|| path.display())?;
+        }
+        // Depth's list comes last, since its rows are what make frames.
+        for list in [&mut self.imu, &mut self.truth, &mut self.colour, &mut self.depth] {
+            list.flush(&self.folder).context(|| self.folder.join(list.name).display().to_string())?;
+        }
+        Ok(())
+    }
+
+    fn frame(&mut self, frame: &Frame) -> Result<()> {
+        match self.camera {
+            None => {
+                let Camera { fx, fy, cx, cy } = frame.camera;
+                self.encoded = format!("{fx} {fy} {cx} {cy}\n").into_bytes();
+                self.save("calibration.txt")?;
+                self.camera = Some(frame.camera);
+            }
+            Some(camera) if camera != frame.camera => {
+                bail!("{}: the camera's intrinsics changed, and a recording holds one set", self.folder.display())
+            }
+            Some(_) => {}
+        }
+        if !frame.colour.is_empty() {
+            let (name, colour) = (format!("rgb/{}.jpg", frame.time), &frame.colour);
+            let (width, height) = (colour.width() as u16, colour.height() as u16);
+            jpeg_encoder::Encoder::new(&mut self.encoded, JPEG_QUALITY)
+                .encode(colour.pixels().as_flattened(), width, height, jpeg_encoder::ColorType::Rgb)
+                .context(|| &name)?;
+            self.save(&name)?;
+            self.colour.add(format_args!("{} {name}", frame.time));
+        }
+        let (name, factor) = (format!("depth/{}.png", frame.depth_time), frame.depth_unit * DEPTH_SCALE);
+        self.samples.resize(frame.depth.pixels().len() * 2, 0);
+        for (sample, &count) in self.samples.as_chunks_mut().0.iter_mut().zip(frame.depth.pixels()) {
+            *sample = crate::sensors::decode::reading((f32::from(count) * factor + 0.5) as u16).to_be_bytes();
+        }
+        let mut png = png::Encoder::new(&mut self.encoded, frame.depth.width() as u32, frame.depth.height() as u32);
+        png.set_depth(png::BitDepth::Sixteen);
+        png.set_compression(png::Compression::Fastest);
+        png.write_header().and_then(|mut writer| writer.write_image_data(&self.samples)).context(|| &name)?;
+        self.save(&name)?;
+        self.depth.add(format_args!("{} {name}", frame.depth_time));
+        Ok(())
+    }
+
+    fn save(&mut self, name: &str) -> Result<()> {
+        let path = self.folder.join(name);
+        let written = fs::write(&path, &self.encoded).context(|| path.display());
+        self.encoded.clear();
+        written.map(|()| self.unsynced.push(path))
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.sync().ok();
+    }
+}

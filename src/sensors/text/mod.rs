@@ -1,0 +1,11 @@
+//! The one place that reads users' text files, however an editor or a spreadsheet saved them.
+//!
+//! [`Lines`] undoes the encoding, [`Table`] finds the rows under comments and headers, and `fields` splits a row.
+
+mod fields;
+mod lines;
+mod table;
+
+pub(crate) use fields::{Stamp, image_entries, number, split};
+pub(crate) use lines::{Lines, read};
+pub(crate) use table::Table;
