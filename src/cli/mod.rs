@@ -1,8 +1,44 @@
-//! The command line. Not part of the library's API.
+//! The command line: one file a subcommand, with arguments and printing only. Not part of the library's API.
 
+mod export;
+mod info;
+mod logging;
+
+use clap::{Parser, Subcommand};
 use std::process::ExitCode;
+
+/// Onboard RGB-D and inertial mapping for drones and robots.
+#[derive(Parser)]
+#[command(name = "voxroam", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Print more about what is going on
+    #[arg(short, long, global = true)]
+    verbose: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write a map's trajectory, mesh or other files
+    Export(export::Args),
+    /// Describe a map
+    Info(info::Args),
+}
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    ExitCode::SUCCESS
+    let cli = Cli::parse();
+    logging::start(cli.verbose);
+    let outcome = match cli.command {
+        Command::Export(args) => export::run(args),
+        Command::Info(args) => info::run(args),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            log::error!("{error}");
+            ExitCode::FAILURE
+        }
+    }
 }

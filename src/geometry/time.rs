@@ -28,6 +28,12 @@ impl Time {
         self.0.saturating_sub(earlier.0) as f64 * 1e-9
     }
 
+    /// Now, on CLOCK_MONOTONIC: the clock of V4L2's timestamps.
+    pub(crate) fn monotonic() -> Self {
+        let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+        Self(now.tv_sec * 1_000_000_000 + now.tv_nsec)
+    }
+
     pub(crate) fn plus(self, seconds: f64) -> Self {
         Self(self.0.saturating_add((seconds * 1e9).round() as i64))
     }
