@@ -1,1 +1,119 @@
-//! serial
+//! IMUs on a serial port: WitMotion, MAVLink, Xsens, VectorNav and plain text.
+//!
+//! `search` finds the device. Its bytes then pass through `framing`, a protocol's parser and `clock`, with no
+//! allocation on the way.
+
+mod clock;
+mod csv;
+mod decoder;
+pub(crate) mod framing;
+pub(crate) mod mavlink;
+pub(crate) mod port;
+mod search;
+mod stream;
+#[cfg(test)]
+mod tests;
+mod vectornav;
+mod witmotion;
+mod xsens;
+
+pub(crate) use decoder::Protocol;
+pub(crate) use search::{Place, Search};
+pub(crate) use stream::Stream;
+
+use crate::error::{Result, bail};
+use crate::geometry::{ImuSample, Time};
+use ::mavlink::dialects::common::MavState;
+use port::Port;
+use serde::Deserialize;
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// No good frame for this long is a stall. An autopilot's heartbeat comes every second.
+const STALL_SECONDS: f64 = 2.5;
+
+/// The configuration's `[imu]` table.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub port: PortChoice,
+    pub protocol: Option<Protocol>,
+    pub baud: Option<u32>,
+    /// Samples a second to ask of an autopilot.
+    pub rate: f64,
+    pub csv: csv::Layout,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { port: PortChoice::Auto, protocol: None, baud: None, rate: 200.0, csv: csv::Layout::default() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) enum PortChoice {
+    /// The autopilot's link if there is one, and else USB.
+    Auto,
+    Usb,
+    Autopilot,
+    None,
+    Path(PathBuf),
+}
+
+impl TryFrom<String> for PortChoice {
+    type Error = String;
+
+    fn try_from(text: String) -> std::result::Result<Self, String> {
+        Ok(match text.as_str() {
+            "auto" => Self::Auto,
+            "usb" => Self::Usb,
+            "autopilot" => Self::Autopilot,
+            "none" => Self::None,
+            path if path.starts_with('/') => Self::Path(path.into()),
+            _ => return Err(format!("`{text}` is not auto, usb, autopilot, none or a path such as /dev/ttyTHS1")),
+        })
+    }
+}
+
+/// An IMU that has been found.
+pub(crate) struct Imu {
+    port: Port,
+    baud: u32,
+    pub stream: Stream,
+    last_frame: Time,
+    sender: mavlink::Sender,
+}
+
+impl Imu {
+    fn new(port: Port, baud: u32, decoder: decoder::Decoder, settings: &Settings) -> Self {
+        port.hurry();
+        let now = Time::monotonic();
+        let stream = Stream::resume(decoder, Some(baud), settings, now);
+        Self { port, baud, stream, last_frame: now, sender: mavlink::Sender::new(1) }
+    }
+
+    pub fn describe(&self) -> String {
+        format!("{} on {} at {} baud", self.stream.protocol().name(), self.port.path().display(), self.baud)
+    }
+
+    /// Waits up to `timeout` for bytes, and emits the samples in them. Fails when the device is gone or stalled.
+    pub fn read(&mut self, timeout: Duration, emit: impl FnMut(ImuSample)) -> Result<()> {
+        let mut buffer = [0; 4096];
+        let bytes = self.port.read(&mut buffer, timeout)?;
+        let (now, frames) = (Time::monotonic(), self.stream.frames());
+        self.stream.feed(bytes, now, emit);
+        if self.stream.frames() > frames {
+            self.last_frame = now;
+        } else if now.since(self.last_frame) > STALL_SECONDS {
+            bail!("{} has stopped sending", self.port.path().display());
+        }
+        if let Some(request) = self.stream.request(now) {
+            // A request that does not fit is repeated anyway.
+            self.sender.system = request.target_system;
+            self.port.write(self.sender.heartbeat(MavState::MAV_STATE_ACTIVE));
+            self.port.write(self.sender.frame(&request));
+        }
+        Ok(())
+    }
+}

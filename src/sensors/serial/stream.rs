@@ -1,0 +1,107 @@
+//! An IMU's bytes to timed samples, with its rate measured and, on MAVLink, asked for.
+
+use super::Settings;
+use super::clock::SteadyClock;
+use super::decoder::{Decoder, Parser, Protocol};
+use super::mavlink::affordable_rate;
+use crate::geometry::{ImuSample, Time};
+use mavlink::dialects::common::COMMAND_LONG_DATA;
+
+/// Below this, a drone's vibration aliases and preintegration adds little to vision.
+const USEFUL_RATE: f64 = 45.0;
+const RATE_WINDOW_SECONDS: f64 = 2.0;
+/// Autopilots round an interval to their loop's period, so this share of the rate counts as granted.
+const GRANTED_SHARE: f64 = 0.6;
+/// A serial link fuller than this has no room for a higher rate.
+const FULL_LINK: f64 = 0.4;
+
+pub(crate) struct Stream {
+    decoder: Decoder,
+    clock: SteadyClock,
+    baud: Option<u32>,
+    wanted_rate: f64,
+    window_start: Time,
+    window_readings: u32,
+    window_bytes: usize,
+    /// Readings a second and the share of the link in use, over the last full window.
+    measured: Option<(f64, f64)>,
+    last_request: Option<Time>,
+}
+
+impl Stream {
+    /// `baud` is None for a link that has no such limit.
+    pub fn new(protocol: Protocol, baud: Option<u32>, settings: &Settings, now: Time) -> Self {
+        Self::resume(Decoder::new(protocol, settings.csv), baud, settings, now)
+    }
+
+    pub(super) fn resume(decoder: Decoder, baud: Option<u32>, settings: &Settings, now: Time) -> Self {
+        Self {
+            decoder,
+            clock: SteadyClock::default(),
+            baud,
+            wanted_rate: affordable_rate(settings.rate, baud),
+            window_start: now,
+            window_readings: 0,
+            window_bytes: 0,
+            measured: None,
+            last_request: None,
+        }
+    }
+
+    /// Takes the bytes of one read. Call it with none after a timeout too, so that the rate stays true.
+    pub fn feed(&mut self, bytes: &[u8], arrival: Time, mut emit: impl FnMut(ImuSample)) {
+        self.decoder.feed(bytes, |reading| {
+            self.window_readings += 1;
+            if let Some(time) = self.clock.time(reading.stamp, arrival) {
+                emit(ImuSample { time, gyro: reading.gyro, accel: reading.accel });
+            }
+        });
+        self.window_bytes += bytes.len();
+        let elapsed = arrival.since(self.window_start);
+        if elapsed >= RATE_WINDOW_SECONDS {
+            let load = self.baud.map_or(0.0, |baud| self.window_bytes as f64 * 10.0 / elapsed / f64::from(baud));
+            self.measured = Some((f64::from(self.window_readings) / elapsed, load));
+            (self.window_start, self.window_readings, self.window_bytes) = (arrival, 0, 0);
+        }
+    }
+
+    /// The command to send now, if an autopilot has yet to grant the rate.
+    pub fn request(&mut self, now: Time) -> Option<COMMAND_LONG_DATA> {
+        let Parser::Mavlink(parser) = &mut self.decoder.parser else { return None };
+        let granted = self.measured.is_some_and(|(rate, _)| rate >= GRANTED_SHARE * self.wanted_rate);
+        if granted || self.last_request.is_some_and(|last| now.since(last) < RATE_WINDOW_SECONDS) {
+            return None;
+        }
+        let request = parser.request(self.wanted_rate)?;
+        self.last_request = Some(now);
+        Some(request)
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.decoder.protocol
+    }
+
+    /// Good frames so far, with or without a sample in them.
+    pub fn frames(&self) -> u64 {
+        self.decoder.frames
+    }
+
+    /// Samples a second, once measured.
+    pub fn rate(&self) -> Option<f64> {
+        self.measured.map(|(rate, _)| rate)
+    }
+
+    /// What keeps this IMU from being useful, and how to mend it. The words do not change with each measurement.
+    pub fn problem(&self) -> Option<&'static str> {
+        let (rate, load) = self.measured?;
+        if rate >= USEFUL_RATE {
+            None
+        } else if load > FULL_LINK || self.baud.is_some_and(|baud| baud < 38_400) {
+            Some("the link is too slow for 50 samples a second. Raise the device's baud rate to 115200 or more")
+        } else if rate == 0.0 {
+            Some("the device sends no acceleration and turn rate. Switch both outputs on with its maker's tool")
+        } else {
+            Some("the device sends under 50 samples a second. Set it to 100 or 200 with its maker's tool")
+        }
+    }
+}
