@@ -1,0 +1,123 @@
+//! Chooses the camera, and the depth and image modes to run it in.
+
+use super::discovery::{Mode, UsbCamera};
+use super::pixels::Format;
+use super::realsense;
+use super::settings::{ImageChoice, Settings};
+use crate::error::{Result, bail};
+
+/// What USB 2 carries in practice, in bytes a second, with room for an IMU on the same bus.
+const USB2_BUDGET: f64 = 24e6;
+const USB2_MEGABITS: f64 = 480.0;
+/// Halving the rate costs as much as a quarter of the pixels: tracking suffers more from large steps.
+const RATE_WEIGHT: f64 = 2.0;
+/// Another shape of image crops the view.
+const SHAPE_WEIGHT: f64 = 2.0;
+/// Decoding costs more CPU than any other format.
+const MJPEG_PENALTY: f64 = 0.5;
+const MJPEG_BYTES_PER_PIXEL: f64 = 0.4;
+
+#[derive(Debug)]
+pub(super) struct Plan {
+    pub camera: UsbCamera,
+    pub depth: Mode,
+    pub image: Option<Mode>,
+}
+
+impl Plan {
+    pub fn new(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<Self> {
+        let camera = choose(cameras, settings)?;
+        if realsense::model(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {
+            bail!("{camera} cannot report its calibration. Give camera.depth and camera.depth_unit in the configuration");
+        }
+        let fits = |mode: &&Mode, size: Option<[u32; 2]>| size.is_none_or(|size| size == mode.size);
+        let depths = camera.modes.iter().filter(|m| m.format.is_depth() && fits(m, settings.depth.map(|i| i.size)));
+        // Y16 is infrared on a camera that also has Z16.
+        let has_z16 = camera.modes.iter().any(|mode| mode.format == Format::Z16);
+        let depths: Vec<_> = depths.filter(|mode| (mode.format == Format::Z16) == has_z16).collect();
+        if depths.is_empty() {
+            bail!("{camera} has no depth mode of the size in camera.depth. It has {}", sizes(&camera, true));
+        }
+        let infrared = settings.image == ImageChoice::Infrared;
+        let images = camera.modes.iter().filter(|mode| is_image(&camera, mode, settings));
+        let images: Vec<_> = images.filter(|m| infrared || fits(m, settings.colour.map(|i| i.size))).collect();
+        let pairs = depths.iter().flat_map(|&depth| images.iter().map(move |&image| (depth, Some(image))));
+        let mut pairs: Vec<_> = pairs
+            .filter(|(depth, image)| image.is_some_and(|i| i.node != depth.node && (!infrared || i.size == depth.size)))
+            .collect();
+        if pairs.is_empty() {
+            match settings.image {
+                ImageChoice::Infrared => bail!("{camera}: camera.image = \"infrared\" needs a RealSense D400, whose \
+                                                projector can be switched off. Use \"grey\" or \"none\""),
+                ImageChoice::None => {}
+                _ if settings.colour.is_some() => bail!("{camera} cannot send depth together with an image of the size \
+                                                         in camera.colour. Its images are {}", sizes(&camera, false)),
+                ImageChoice::Auto => {}
+                _ => bail!("{camera} has no calibrated image of the kind in camera.image. Give camera.colour, or use \"auto\""),
+            }
+            pairs.extend(depths.iter().map(|&depth| (depth, None)));
+        }
+        let cost = |&(depth, image): &(&Mode, Option<&Mode>)| cost(depth, image, &camera, settings);
+        let (depth, image) = pairs.iter().fold(pairs[0], |best, pair| if cost(pair) < cost(&best) { *pair } else { best });
+        Ok(Self { depth: depth.clone(), image: image.cloned(), camera })
+    }
+
+    pub fn on_usb2(&self) -> bool {
+        self.camera.megabits <= USB2_MEGABITS
+    }
+}
+
+fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
+    let seen = cameras.iter().map(UsbCamera::to_string).collect::<Vec<_>>().join(", ");
+    let mut wanted: Vec<_> = cameras.into_iter().filter(|c| settings.device.as_ref().is_none_or(|name| c.answers_to(name))).collect();
+    // Without a calibration in the configuration, only a RealSense can serve.
+    wanted.sort_by_key(|camera| settings.depth.is_none() && realsense::model(camera).is_none());
+    if let Some(index) = wanted.iter().position(|camera| camera.modes.iter().any(|mode| mode.format.is_depth())) {
+        return Ok(wanted.swap_remove(index));
+    }
+    match (wanted.into_iter().find_map(|camera| camera.fault), &settings.device) {
+        (Some(fault), _) => bail!("{fault}"),
+        _ if seen.is_empty() => bail!("no USB camera. Plug one in, and see that `lsusb` lists it"),
+        (None, Some(name)) => bail!("no depth camera answers to camera.device = \"{name}\". Plugged in: {seen}"),
+        (None, None) => bail!("no camera sends Z16 or Y16 depth. Plugged in: {seen}"),
+    }
+}
+
+/// Whether the mode gives an image that may be tracked. A RealSense's infrared node also offers colour formats,
+/// which show the projector's dots.
+fn is_image(camera: &UsbCamera, mode: &Mode, settings: &Settings) -> bool {
+    let model = realsense::model(camera);
+    let colour = match model {
+        Some(model) => mode.format == Format::Yuyv && mode.interface == model.colour_interface(),
+        None => settings.colour.is_some() && matches!(mode.format, Format::Yuyv | Format::Uyvy | Format::Mjpeg),
+    };
+    match settings.image {
+        ImageChoice::Auto | ImageChoice::Colour => colour,
+        ImageChoice::Grey => mode.format == Format::Grey && model.is_none() && settings.colour.is_some(),
+        ImageChoice::Infrared => mode.format == Format::Grey && model.is_some(),
+        ImageChoice::None => false,
+    }
+}
+
+/// How far a choice is from what was asked for.
+fn cost(depth: &Mode, image: Option<&Mode>, camera: &UsbCamera, settings: &Settings) -> f64 {
+    let [width, height] = settings.size.unwrap_or(depth.size).map(f64::from);
+    let off = |a: f64, b: f64| (a / b).ln().abs();
+    let (mut cost, mut traffic) = (0.0, 0.0);
+    for mode in [Some(depth), image].into_iter().flatten() {
+        let [w, h] = mode.size.map(f64::from);
+        cost += off(w * h, width * height) + SHAPE_WEIGHT * off(w / h, width / height);
+        cost += RATE_WEIGHT * (off(mode.rate(), settings.rate.unwrap_or(30.0)) + 4.0 * off(mode.rate(), depth.rate()));
+        cost += if mode.format == Format::Mjpeg { MJPEG_PENALTY } else { 0.0 };
+        traffic += w * h * mode.rate() * mode.format.bytes_per_pixel().map_or(MJPEG_BYTES_PER_PIXEL, |b| b as f64);
+    }
+    // Over the budget, only the traffic counts, and any choice within it is better.
+    if camera.megabits <= USB2_MEGABITS && traffic > USB2_BUDGET { traffic } else { cost }
+}
+
+fn sizes(camera: &UsbCamera, depth: bool) -> String {
+    let modes = camera.modes.iter().filter(|mode| mode.format.is_depth() == depth);
+    let mut sizes: Vec<_> = modes.map(|mode| format!("{} {}x{}", mode.format, mode.size[0], mode.size[1])).collect();
+    sizes.dedup();
+    if sizes.is_empty() { "none".into() } else { sizes.join(", ") }
+}

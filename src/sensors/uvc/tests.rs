@@ -1,0 +1,230 @@
+//! Discovery, planning and calibration against made-up devices. `tools/test-guest` covers the real driver.
+
+use super::discovery::{Mode, UsbCamera};
+use super::pixels::Format;
+use super::realsense::{ExtensionUnit, GET_CUR, SET_CUR};
+use super::*;
+use std::cell::{Cell, RefCell};
+use std::fs;
+
+fn modes(node: &str, interface: u8, format: Format, list: &[(u32, u32, u32)]) -> Vec<Mode> {
+    let mode = |&(width, height, rate): &_| Mode { node: node.into(), interface, format, size: [width, height], interval: [1, rate] };
+    list.iter().map(mode).collect()
+}
+
+fn d435(megabits: f64) -> UsbCamera {
+    let list = [(1280, 720, 30), (848, 480, 60), (848, 480, 30), (640, 480, 30), (640, 480, 15), (424, 240, 30)];
+    let nodes = [("ir", 0, Format::Uyvy), ("ir", 0, Format::Grey), ("ir", 0, Format::Y16), ("z", 0, Format::Z16), ("rgb", 3, Format::Yuyv)];
+    let modes = nodes.iter().flat_map(|&(node, interface, format)| modes(node, interface, format, &list)).collect();
+    UsbCamera { name: "D435".into(), id: [0x8086, 0x0B07], port: "2-1".into(), megabits, modes, ..UsbCamera::default() }
+}
+
+fn settings(text: &str) -> Settings {
+    let settings: Settings = toml::from_str(text).unwrap();
+    Settings { size: settings.size.or(Some([848, 480])), ..settings }
+}
+
+fn planned(cameras: Vec<UsbCamera>, text: &str) -> String {
+    match Plan::new(cameras, &settings(text)) {
+        Ok(plan) => format!("{} + {}", plan.depth, plan.image.map_or("nothing".into(), |mode| mode.to_string())),
+        Err(error) => error.to_string(),
+    }
+}
+
+/// Answers as a D400 does, and fails the test on any command that is not one of the reading ones.
+struct FakeUnit {
+    depth_table: Vec<u8>,
+    colour_table: Vec<u8>,
+    depth_unit: Option<u32>,
+    projector: Cell<u8>,
+    projector_stuck: bool,
+    busy: Cell<u32>,
+    request: RefCell<Vec<u8>>,
+}
+
+fn table(length: usize, fields: &[(usize, &[f32])]) -> Vec<u8> {
+    let mut table = vec![0; length];
+    for &(offset, values) in fields {
+        table.splice(offset..offset + 4 * values.len(), values.iter().flat_map(|x| x.to_le_bytes()));
+    }
+    let checksum = crc32fast::hash(&table[16..]);
+    table[12..16].copy_from_slice(&checksum.to_le_bytes());
+    table
+}
+
+fn colour_table(rotation: [f32; 9], millimetres: [f32; 3]) -> Vec<u8> {
+    let normalised = [1.44, 0.0, 0.01, 0.0, 2.56, -0.02];
+    table(256, &[(16, &normalised), (52, &[0.1, 0.0, 0.0, 0.0, 0.0]), (184, &rotation), (220, &millimetres)])
+}
+
+const TURNED: [f32; 9] = [0.9998, -0.02, 0.0, 0.02, 0.9998, 0.0, 0.0, 0.0, 1.0];
+
+impl Default for FakeUnit {
+    fn default() -> Self {
+        Self {
+            depth_table: table(512, &[(256, &[960.0, 960.0, 950.0, 545.0]), (304, &[424.0, 424.5, 420.0, 241.0])]),
+            colour_table: colour_table(TURNED, [15.0, 0.0, 0.0]),
+            depth_unit: None,
+            projector: Cell::new(2),
+            projector_stuck: false,
+            busy: Cell::new(0),
+            request: RefCell::default(),
+        }
+    }
+}
+
+impl ExtensionUnit for FakeUnit {
+    fn query(&self, unit: u8, selector: u8, query: u8, data: &mut [u8]) -> io::Result<()> {
+        if self.busy.replace(self.busy.get().saturating_sub(1)) > 0 {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
+        }
+        match (unit, selector, query, data.len()) {
+            (3, 2, SET_CUR, 1) => self.projector.set(if self.projector_stuck { 1 } else { data[0] }),
+            (3, 2, GET_CUR, 1) => data[0] = self.projector.get(),
+            (3, 1, SET_CUR, 1024) => *self.request.borrow_mut() = data.to_vec(),
+            (3, 1, GET_CUR, 1024) => {
+                let request = self.request.take();
+                assert!(request[..4] == [0x14, 0, 0xAB, 0xCD] && request[9..].iter().all(|&byte| byte == 0));
+                let (status, payload) = match (request[4], request[8]) {
+                    (0x15, 25) => (0x15, self.depth_table.clone()),
+                    (0x15, 32) => (0x15, self.colour_table.clone()),
+                    (0x7E, 0) => (-1i32, Vec::new()),
+                    (0x30, 0) => (0x30, vec![u8::from(self.depth_unit.is_some())]),
+                    (0x2C, 9) => (0x2C, self.depth_unit.unwrap().to_le_bytes().to_vec()),
+                    command => panic!("{command:x?} is not a reading command"),
+                };
+                data[..4].copy_from_slice(&status.to_le_bytes());
+                data[4..4 + payload.len()].copy_from_slice(&payload);
+                data[1020..].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+            }
+            other => panic!("unexpected control {other:?}"),
+        }
+        Ok(())
+    }
+}
+
+fn calibrate(unit: &FakeUnit, text: &str) -> Result<Calibration> {
+    let settings = settings(text);
+    Calibration::gather(&Plan::new(vec![d435(5000.0)], &settings).unwrap(), &settings, unit)
+}
+
+#[track_caller]
+fn assert_camera(camera: crate::Camera, expected: [f32; 4]) {
+    let got = [camera.fx, camera.fy, camera.cx, camera.cy];
+    assert!(got.iter().zip(expected).all(|(a, b)| (a - b).abs() < 0.01), "{got:?}");
+}
+
+#[test]
+fn nodes_are_grouped_by_usb_device_whatever_their_numbers() {
+    let sys = tempfile::tempdir().unwrap();
+    for (node, port, interface) in [("video10", "2-1", "00"), ("video2", "1-4", "00"), ("video1", "2-1", "03")] {
+        let (device, link) = (sys.path().join("devices").join(port), sys.path().join("class/video4linux").join(node));
+        let folder = device.join(format!("{port}:1.{interface}"));
+        [&folder, &link].iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+        fs::write(folder.join("bInterfaceNumber"), format!("{interface}\n")).unwrap();
+        for (name, value) in [("idVendor", "8086\n"), ("idProduct", "0b07\n"), ("speed", "5000\n")] {
+            fs::write(device.join(name), value).unwrap();
+        }
+        std::os::unix::fs::symlink(folder, link.join("device")).unwrap();
+    }
+    let cameras = discovery::cameras(sys.path(), |node, interface| match node.to_str().unwrap() {
+        "/dev/video2" => Err(io::ErrorKind::PermissionDenied.into()),
+        node => Ok(modes(node, interface, if interface == 0 { Format::Z16 } else { Format::Yuyv }, &[(640, 480, 30)])),
+    });
+    let plan = Plan::new(cameras.clone(), &Settings::default()).unwrap();
+    assert_eq!((plan.depth.node.to_str(), plan.image.unwrap().node.to_str()), (Some("/dev/video10"), Some("/dev/video1")));
+    assert!(planned(cameras, "device = '1-4'").contains("group video"));
+}
+
+#[test]
+fn a_realsense_gets_the_nearest_modes_that_its_link_carries_and_never_tracks_its_infrared_unasked() {
+    assert_eq!(planned(vec![d435(5000.0)], ""), "Z16 848x480 at 30 Hz + YUYV 848x480 at 30 Hz");
+    assert_eq!(planned(vec![d435(5000.0)], "rate = 60"), "Z16 848x480 at 60 Hz + YUYV 848x480 at 60 Hz");
+    assert_eq!(planned(vec![d435(480.0)], ""), "Z16 424x240 at 30 Hz + YUYV 424x240 at 30 Hz");
+    assert_eq!(planned(vec![d435(5000.0)], "image = 'infrared'"), "Z16 848x480 at 30 Hz + GREY 848x480 at 30 Hz");
+    assert!(planned(vec![d435(5000.0)], "image = 'grey'").contains("no calibrated image"));
+    let mut without_colour = d435(5000.0);
+    without_colour.modes.retain(|mode| mode.interface == 0);
+    assert_eq!(planned(vec![without_colour], ""), "Z16 848x480 at 30 Hz + nothing");
+}
+
+#[test]
+fn another_camera_needs_a_calibration_and_is_sent_no_command() {
+    let modes = [modes("a", 0, Format::Y16, &[(320, 240, 30)]), modes("b", 2, Format::Mjpeg, &[(640, 480, 30)])].concat();
+    let other = UsbCamera { id: [0x1209, 1], port: "1-1".into(), megabits: 480.0, modes, ..UsbCamera::default() };
+    let depth = "depth_unit = 0.001\ndepth = { size = [320, 240], intrinsics = [250, 250, 160, 120] }\n";
+    let both = format!(
+        "{depth}colour = {{ size = [640, 480], intrinsics = [500, 500, 320, 240] }}\n\
+         colour_from_depth = [[1, 0, 0, 0.03], [0, 1, 0, 0], [0, 0, 1, 0]]"
+    );
+    let plan = |text: &str| planned(vec![other.clone()], text);
+    assert!(plan("").contains("camera.depth and camera.depth_unit"));
+    assert!(plan(&depth.replace("[320, 240]", "[322, 240]")).ends_with("It has Y16 320x240"));
+    assert!(plan(&format!("{depth}image = 'infrared'")).contains("projector"));
+    assert_eq!(plan(depth), "Y16 320x240 at 30 Hz + nothing");
+    assert_eq!(plan(&both), "Y16 320x240 at 30 Hz + MJPG 640x480 at 30 Hz");
+    assert!(planned(vec![other.clone(), d435(5000.0)], "").starts_with("Z16 848x480"));
+
+    let (settings, unit) = (settings(&both), FakeUnit { busy: Cell::new(1), ..FakeUnit::default() });
+    let calibration = Calibration::gather(&Plan::new(vec![other], &settings).unwrap(), &settings, &unit).unwrap();
+    assert_eq!((calibration.image.unwrap().1.translation.x, unit.busy.get()), (0.03, 1));
+}
+
+#[test]
+fn factory_calibration_is_read_from_a_busy_camera() {
+    let unit = FakeUnit { busy: Cell::new(2), depth_unit: Some(250), ..FakeUnit::default() };
+    let Calibration { depth, depth_unit, image, .. } = calibrate(&unit, "").unwrap();
+    assert_camera(depth.camera, [424.0, 424.5, 420.0, 241.0]);
+    assert_eq!((depth_unit, unit.projector.get()), (0.00025, 1));
+    let shift = image.unwrap().1.translation.vector;
+    assert!((shift - nalgebra::Vector3::new(0.014997, 0.0003, 0.0)).norm() < 1e-6, "{shift}");
+
+    // A 4:3 image is the middle of the 16:9 one, so its pixels stay square.
+    let device = realsense::RealSense { unit: &unit, model: realsense::Model::Other };
+    assert_camera(device.colour([640, 480]).unwrap().0.camera(), [614.4, 614.4, 324.267, 235.2]);
+    assert_camera(device.colour([1280, 720]).unwrap().0.camera(), [921.6, 921.6, 646.4, 352.8]);
+    assert_camera(device.depth([160, 90]).unwrap().camera(), [80.0, 80.0, 79.167, 45.417]);
+    let plain = FakeUnit::default();
+    let unit_of = |model| realsense::RealSense { unit: &plain, model }.depth_unit().unwrap();
+    assert_eq!([realsense::Model::Other, realsense::Model::D405].map(unit_of), [0.001, 0.0001]);
+}
+
+#[test]
+fn calibration_that_makes_no_sense_is_never_used() {
+    for (rotation, shift) in [([0.0; 9], [0.0; 3]), ([f32::NAN; 9], [15.0; 3]), (TURNED, [0.0; 3]), (TURNED, [f32::NAN; 3])] {
+        let unit = FakeUnit { colour_table: colour_table(rotation, shift), ..FakeUnit::default() };
+        let calibration = calibrate(&unit, "").unwrap();
+        assert!(calibration.image.is_none() && calibration.problem.unwrap().contains("extrinsics"));
+    }
+    let mut rng = fastrand::Rng::with_seed(4);
+    for _ in 0..100 {
+        let mut unit = FakeUnit::default();
+        match rng.bool() {
+            true => unit.depth_table[rng.usize(12..512)] ^= rng.u8(1..),
+            false => unit.depth_table = table(rng.usize(16..320), &[]),
+        }
+        assert!(calibrate(&unit, "").unwrap_err().to_string().contains("camera.depth can replace it"));
+    }
+    assert!(calibrate(&FakeUnit { depth_unit: Some(0), ..FakeUnit::default() }, "").is_err());
+}
+
+#[test]
+fn infrared_is_tracked_only_once_the_projector_is_known_to_be_off() {
+    let unit = FakeUnit::default();
+    assert!(calibrate(&unit, "image = 'infrared'").unwrap().image.is_some() && unit.projector.get() == 0);
+    let stuck = calibrate(&FakeUnit { projector_stuck: true, ..FakeUnit::default() }, "image = 'infrared'").unwrap();
+    assert!(stuck.image.is_none() && stuck.problem.unwrap().contains("projector"));
+}
+
+#[test]
+fn lost_damaged_and_stale_buffers_are_each_counted() {
+    let (mut inspector, mut losses) = (Inspector::new(Side::Depth, Time::default()), Losses::default());
+    let shots = [(u32::MAX, 9.8, false, true), (2, 9.9, false, true), (3, 9.92, true, true), (4, 9.94, false, false)];
+    let later = [(5, 9.9, false, true), (6, 8.0, false, true), (0, 9.99, false, true)];
+    let verdicts = shots.into_iter().chain(later).map(|(sequence, seconds, flagged, whole)| {
+        let shot = Shot { index: 0, length: 0, time: Time::from_seconds(seconds), sequence, flagged };
+        inspector.accepts(&shot, whole, Time::from_seconds(10.0), &mut losses)
+    });
+    assert_eq!(verdicts.collect::<Vec<_>>(), [true, true, false, false, false, false, true]);
+    assert_eq!(losses, Losses { lost: 2, damaged: 2, stale: 2 });
+}
