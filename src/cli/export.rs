@@ -1,22 +1,103 @@
 //! `voxroam export`: files for people and planners.
 
-use crate::error::Result;
-use crate::export::trajectory;
+use crate::error::{Result, bail};
+use crate::export::grid::{self, Plan};
+use crate::export::level::Level;
+use crate::export::output;
+use crate::export::surface::{self, Format};
+use crate::export::{self, trajectory};
 use crate::store::MapReader;
-use std::path::PathBuf;
+use crate::volume::check_voxel;
+use crate::volume::rebuild::Rebuild;
+use std::path::{Path, PathBuf};
 
-/// Write a map's trajectory
+/// Write a map's trajectory, mesh or other files
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("files").required(true).multiple(true))]
 pub(crate) struct Args {
     /// The map's folder
     map: PathBuf,
     /// The pose of every frame, in TUM's format
-    #[arg(long, value_name = "F.txt")]
-    trajectory: PathBuf,
+    #[arg(long, value_name = "F.txt", group = "files")]
+    trajectory: Option<PathBuf>,
+    /// The coloured surface
+    #[arg(long, value_name = "F.ply|F.glb", group = "files")]
+    mesh: Option<PathBuf>,
+    /// The surface as points with normal, colour and radius
+    #[arg(long, value_name = "F.ply", group = "files")]
+    cloud: Option<PathBuf>,
+    /// An occupancy grid for Nav2: this YAML file, and a PGM beside it
+    #[arg(long, value_name = "F.yaml", group = "files")]
+    grid: Option<PathBuf>,
+    /// The voxel edge in metres [default: the map's own]
+    #[arg(long, value_name = "M")]
+    voxel: Option<f32>,
+    /// The most memory to use, such as 256M or 1G [default: 512M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<usize>,
+    /// The heights that the grid covers, in metres above the floor [default: 0.15,1.5]
+    #[arg(long, value_name = "LOW,HIGH", value_parser = parse_band, allow_hyphen_values = true, requires = "grid")]
+    band: Option<[f64; 2]>,
+    /// The floor's z in metres [default: the lowest large level surface]
+    #[arg(long, value_name = "Z", value_parser = parse_metres, allow_negative_numbers = true, requires = "grid")]
+    floor: Option<f64>,
+    /// The edge of the grid's cells in metres [default: 0.05]
+    #[arg(long, value_name = "M", requires = "grid")]
+    cell: Option<f32>,
+}
+
+fn parse_size(text: &str) -> std::result::Result<usize, String> {
+    text.trim_end_matches('M').parse::<usize>().map(|m| m << 20).map_err(|e| e.to_string())
+}
+
+fn parse_metres(text: &str) -> std::result::Result<f64, &'static str> {
+    text.trim().parse().ok().filter(|metres: &f64| metres.is_finite()).ok_or("expected metres, such as 0.15")
+}
+
+fn parse_band(text: &str) -> std::result::Result<[f64; 2], &'static str> {
+    let (low, high) = text.split_once(',').ok_or("expected two heights in metres, such as 0.15,1.5")?;
+    Ok([parse_metres(low)?, parse_metres(high)?])
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let poses = trajectory::write(&MapReader::open(&args.map)?, &args.trajectory)?;
-    eprintln!("{}: {poses} poses", args.trajectory.display());
+    let (band, cell) = (args.band.unwrap_or(grid::DEFAULT_BAND), args.cell.unwrap_or(grid::DEFAULT_CELL));
+    grid::check(band, cell)?;
+    args.voxel.map(check_voxel).transpose()?;
+    let mesh = args.mesh.as_deref().map(|path| Format::of_mesh(path).map(|format| (format, path))).transpose()?;
+    let cloud = args.cloud.as_deref().map(|path| Format::of_cloud(path).map(|format| (format, path))).transpose()?;
+    let image = args.grid.as_deref().map(grid::image_path);
+    let files = [&args.trajectory, &args.mesh, &args.cloud, &args.grid, &image];
+    let files: Vec<&Path> = files.into_iter().filter_map(Option::as_deref).collect();
+    let map = MapReader::open(&args.map)?;
+    output::check_paths(&args.map, &files)?;
+    let parts = map.state().parts();
+    if let Some(main) = map.state().main_part().filter(|_| parts.len() > 1) {
+        let (others, keyframes) = (parts.len() - 1, map.state().keyframes.len() - parts[&main]);
+        log::warn!("left out {keyframes} keyframes in {others} part(s) not yet joined to the main part");
+    }
+    let needs_volume = files.len() > usize::from(args.trajectory.is_some());
+    let volume =
+        needs_volume.then(|| Rebuild::survey(&map, args.memory.unwrap_or(export::DEFAULT_MEMORY))).transpose()?;
+    if let Some(path) = &args.trajectory {
+        log::info!("{}: {} poses", path.display(), trajectory::write(&map, path)?);
+    }
+    let Some(volume) = volume else { return Ok(()) };
+    let voxel = args.voxel.unwrap_or(export::mapped_voxel(&map));
+    let surfaces: Vec<_> = mesh.into_iter().chain(cloud).collect();
+    if !surfaces.is_empty() {
+        let surface::Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;
+        mesh.inspect(|(_, path)| log::info!("{}: {vertices} vertices, {triangles} triangles", path.display()));
+        cloud.inspect(|(_, path)| log::info!("{}: {vertices} points", path.display()));
+    }
+    if let Some(path) = &args.grid {
+        let level = Level::of(&volume)?;
+        let Some(floor) = args.floor.or(level.floor) else {
+            bail!("{}: no floor was seen, so the grid's heights are unknown. Give its z with --floor", path.display());
+        };
+        let plan = Plan::new(&volume, level, floor, band, cell)?;
+        plan.write(&volume, path)?;
+        let (size, [low, high]) = (plan.size, plan.heights);
+        log::info!("{}: {} by {} cells, for z from {low:.2} to {high:.2} m", path.display(), size.x, size.y);
+    }
     Ok(())
 }

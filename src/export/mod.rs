@@ -1,4 +1,12 @@
 //! Files for people and planners, made from the log alone.
 
+mod glb;
+pub(crate) mod grid;
+pub(crate) mod level;
+mod map;
 pub(crate) mod output;
+pub(crate) mod surface;
 pub(crate) mod trajectory;
+
+pub use map::Map;
+pub(crate) use map::{DEFAULT_MEMORY, mapped_voxel};

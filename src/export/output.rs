@@ -1,9 +1,39 @@
 //! Output files that appear whole or not at all.
 
 use crate::error::{Context, Result, bail};
+use crate::store::folder;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
+
+/// Finds out before any long work whether the outputs can be written, and that none would replace another or a
+/// file of the map.
+pub(crate) fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
+    let map = fs::canonicalize(map).context(|| map.display())?;
+    let mut targets = Vec::new();
+    for path in paths.iter().filter(|path| !is_stream(path)) {
+        let target = resolve(path);
+        if [folder::LOG, folder::BLOCKS, folder::CHECKPOINT].iter().any(|own| target.starts_with(map.join(own))) {
+            bail!("{}: that place belongs to the map itself. Choose another", path.display());
+        }
+        if targets.contains(&target) {
+            bail!("{}: two outputs would go to this one file. Give each its own name", path.display());
+        }
+        Output::create(path)?;
+        targets.push(target);
+    }
+    Ok(())
+}
+
+/// Follows links, so that the file behind one is replaced and not the link.
+fn resolve(path: &Path) -> PathBuf {
+    let in_folder = || Some(fs::canonicalize(Path::new(".").join(path.parent()?)).ok()?.join(path.file_name()?));
+    fs::canonicalize(path).ok().or_else(in_folder).unwrap_or_else(|| path.to_owned())
+}
+
+fn is_stream(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|found| !found.is_file() && !found.is_dir())
+}
 
 /// A file being written under another name. Until [`Output::commit`], whatever is at its path stays as it was.
 pub(crate) struct Output {
@@ -15,11 +45,11 @@ pub(crate) struct Output {
 
 impl Output {
     pub(crate) fn create(path: &Path) -> Result<Self> {
-        let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+        let target = resolve(path);
         let Some(name) = target.file_name().filter(|_| !target.is_dir()) else {
             bail!("{}: this is a folder. Give a file name", path.display());
         };
-        let draft = fs::metadata(path).map_or(true, |found| found.is_file()).then(|| {
+        let draft = (!is_stream(path)).then(|| {
             let name: String = name.to_string_lossy().chars().take(48).collect();
             (target.with_file_name(format!(".{name}.{:08x}.part", fastrand::u32(..))), target.clone())
         });
@@ -30,6 +60,23 @@ impl Output {
 
     pub(crate) fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all(bytes).context(|| self.path.display())
+    }
+
+    /// A place for bytes that have to wait for a header. It is beside the output, since /tmp may be memory.
+    pub(super) fn spool(&self) -> Result<Spool> {
+        let folder = self.draft.as_ref().and_then(|(draft, _)| draft.parent());
+        let name = format!(".voxroam.{:016x}.part", fastrand::u64(..));
+        let path = folder.map_or_else(std::env::temp_dir, Path::to_owned).join(name);
+        let file = File::create_new(&path).and_then(|file| fs::remove_file(&path).map(|()| file));
+        Ok(Spool(BufWriter::with_capacity(1 << 16, file.context(|| path.display())?), self.path.clone()))
+    }
+
+    pub(super) fn put_spool(&mut self, Spool(mut spool, _): Spool) -> Result<()> {
+        spool
+            .rewind()
+            .and_then(|()| io::copy(spool.get_mut(), &mut self.file))
+            .map(drop)
+            .context(|| self.path.display())
     }
 
     pub(crate) fn commit(mut self) -> Result<()> {
@@ -52,5 +99,14 @@ impl Drop for Output {
         if let Some((draft, _)) = &self.draft {
             let _ = fs::remove_file(draft);
         }
+    }
+}
+
+/// A file with no name, and the output that it is for.
+pub(super) struct Spool(BufWriter<File>, PathBuf);
+
+impl Spool {
+    pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
+        self.0.write_all(bytes).context(|| self.1.display())
     }
 }

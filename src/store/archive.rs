@@ -88,6 +88,17 @@ impl Archive {
         self.shelf().index.contains_key(&id)
     }
 
+    /// Tells a keyframe from one that had its number before a power cut.
+    pub(crate) fn fingerprint(&self, id: KeyframeId) -> Option<(u32, u64)> {
+        self.shelf().index.get(&id).map(|stored| (stored.view.segment, stored.view.offset))
+    }
+
+    /// Waits until every keyframe is on the disk.
+    pub(super) fn sync(&self) -> std::io::Result<()> {
+        let newest = self.shelf().index.values().map(|stored| stored.view.segment).max();
+        newest.map_or(Ok(()), |number| File::open(folder::segment_path(&self.0.log, number))?.sync_data())
+    }
+
     pub(crate) fn set_cache_bytes(&self, bytes: usize) {
         let mut shelf = self.shelf();
         shelf.cache_bytes = bytes;

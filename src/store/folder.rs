@@ -94,6 +94,6 @@ pub(crate) fn remove_blocks(map: &Path) -> io::Result<()> {
     [checkpoint.with_extension(UNFINISHED), checkpoint, map.join(BLOCKS)].iter().try_for_each(|f| remove_if_present(f))
 }
 
-pub(super) fn is_out_of_space(error: &io::Error) -> bool {
+pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
 }

@@ -2,9 +2,11 @@
 //! `docs/map-format.md` specifies the bytes.
 
 mod archive;
+pub(crate) mod block_file;
 mod codec;
 pub(crate) mod folder;
 mod reader;
+pub(crate) mod repair;
 mod scan;
 pub(crate) mod segment;
 mod state;
@@ -12,5 +14,5 @@ mod writer;
 
 pub(crate) use archive::Archive;
 pub(crate) use reader::MapReader;
-pub(crate) use state::MapState;
+pub(crate) use state::{MapState, count_parts, main_part};
 pub(crate) use writer::{MapWriter, Mode};

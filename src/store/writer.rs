@@ -104,7 +104,6 @@ impl MapWriter {
         let Some((stop, syncer)) = self.syncer.take() else { return Ok(()) };
         drop(stop);
         let _ = syncer.join();
-        sync(&self.tail);
         lock(&self.tail).seal()
     }
 }
@@ -237,15 +236,16 @@ impl Tail {
         self.failure.clone().map_or(Ok(at), Err)
     }
 
-    /// Syncs the last mark as well, so that any later loss is known for damage.
+    /// Syncs everything, and then a last mark, so that any later loss is known for damage.
     pub(super) fn seal(&mut self) -> Result<()> {
-        if let Some(Err(error)) = self.file.as_ref().map(|file| file.sync_data()) {
-            self.fail(&error);
+        if let Some(file) = self.file.clone() {
+            let marked = file.sync_data().map(|()| self.write(Kind::Mark, &self.end.offset.to_le_bytes()));
+            marked.and_then(|_| file.sync_data()).unwrap_or_else(|error| self.fail(&error));
         }
         self.failure.clone().map_or(Ok(()), Err)
     }
 
-    pub(super) fn write(&mut self, kind: Kind, payload: &[u8]) -> Option<Location> {
+    fn write(&mut self, kind: Kind, payload: &[u8]) -> Option<Location> {
         let (file, at) = (self.file.as_ref().filter(|_| !self.stuck)?, self.end);
         segment::encode_entry(kind, payload, at, segment::salt(self.archive.identity()), &mut self.entry);
         file.write_all_at(&self.entry, at.offset).map_err(|error| self.fail(&error)).ok()?;

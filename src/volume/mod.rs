@@ -1,1 +1,29 @@
-//! volume
+//! The coloured, hashed TSDF and the coarse free-space layer, both pure functions of keyframes and their poses.
+//!
+//! [`Volume`] follows a map as it is made, within a memory budget. [`rebuild`] streams the exact result from the log.
+
+mod changes;
+mod checkpoint;
+mod contribution;
+mod cubes;
+mod facet;
+mod grid;
+mod live;
+pub(crate) mod mesher;
+mod outline;
+mod packing;
+mod pager;
+mod pool;
+pub(crate) mod rebuild;
+pub(crate) mod space;
+mod surroundings;
+mod texels;
+mod vanish;
+
+pub use changes::{MeshBlock, MeshChanges};
+pub(crate) use checkpoint::verify_blocks;
+pub(crate) use facet::{Facet, facets};
+pub(crate) use grid::{check_voxel, position};
+pub(crate) use live::{MIN_MEMORY, Volume};
+pub use space::Occupancy;
+pub use surroundings::{Probe, Sector};

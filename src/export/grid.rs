@@ -1,0 +1,116 @@
+//! A floor plan of free, occupied and unknown cells over a band of heights, as Nav2's YAML and PGM.
+
+use super::level::Level;
+use super::output::Output;
+use crate::error::{Result, bail};
+use crate::geometry::Pose;
+use crate::volume::Occupancy;
+use crate::volume::rebuild::Rebuild;
+use crate::volume::space::verdict;
+use glam::{DVec2, IVec2, IVec3};
+use std::path::{Path, PathBuf};
+
+/// Metres. Nav2's usual resolution.
+pub(crate) const DEFAULT_CELL: f32 = 0.05;
+/// Metres above the floor: clear of its noise, and as high as most ground robots.
+pub(crate) const DEFAULT_BAND: [f64; 2] = [0.15, 1.5];
+/// Metres. The finest is about a pixel at the far end of the range; the coarsest is as wide as a door.
+const CELL_LIMITS: [f32; 2] = [0.02, 1.0];
+/// Cells along a side. Image readers refuse more.
+const LONGEST_SIDE: i32 = 32_768;
+/// Metres: a tall hall.
+const TALLEST_BAND: f64 = 50.0;
+
+/// Which part of the map a plan shows, in the level frame.
+pub(crate) struct Plan {
+    level: Level,
+    pub(super) cell: f32,
+    /// The heights of the band's bottom and top.
+    pub heights: [f64; 2],
+    /// The cell at the lower left.
+    first: IVec2,
+    pub size: IVec2,
+}
+
+/// Checks a band given as metres above the floor, and a cell's edge.
+pub(crate) fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
+    let [finest, coarsest] = CELL_LIMITS;
+    if !(finest..=coarsest).contains(&cell) {
+        bail!("a grid cell of {cell} m is out of range. Give metres between {finest} and {coarsest}");
+    }
+    if !(low < high && high - low <= TALLEST_BAND) {
+        bail!(
+            "the band {low},{high} is empty or over {TALLEST_BAND} m tall. Give LOW,HIGH in metres, such as 0.15,1.5"
+        );
+    }
+    Ok(())
+}
+
+impl Plan {
+    /// `band` is in metres above `floor`, which is a z of the level frame.
+    pub(crate) fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
+        check(band, cell)?;
+        let [low, high] = volume.bounds(&level.level_from_map()).map(|corner| corner.truncate() / f64::from(cell));
+        let (first, size) = (low.floor() - 1.0, high.floor() - low.floor() + 3.0);
+        if !(size.min_element() > 0.0 && size.max_element() <= LONGEST_SIDE.into()) {
+            bail!("the grid would be over {LONGEST_SIDE} cells wide. Give a larger --cell");
+        }
+        Ok(Self { level, cell, heights: band.map(|h| floor + h), first: first.as_ivec2(), size: size.as_ivec2() })
+    }
+
+    /// The lower left corner, in metres.
+    pub(super) fn origin(&self) -> DVec2 {
+        self.first.as_dvec2() * f64::from(self.cell)
+    }
+
+    /// Hands `sink` each row in Nav2's greys, from the greatest y down. A column is occupied if any of its cells is,
+    /// and otherwise free if any is.
+    pub(super) fn rows(&self, volume: &Rebuild, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * self.level.level_from_map();
+        let layers = ((self.heights[1] - self.heights[0]) / f64::from(self.cell)).round().max(1.0) as i32;
+        let (width, row_cells) = (self.size.x as usize, self.size.x as usize * layers as usize);
+        let rows_at_once = volume.cells_at_once(self.cell, row_cells)? / row_cells;
+        for done in (0..self.size.y).step_by(rows_at_once) {
+            let rows = rows_at_once.min((self.size.y - done) as usize);
+            let low = IVec3::new(self.first.x, self.first.y + self.size.y - done - rows as i32, 0);
+            let sums = volume.space(&band_from_map, self.cell, low, IVec3::new(self.size.x, rows as i32, layers))?;
+            for row in (0..rows).rev() {
+                let column = |x| sums[row * width + x..].iter().step_by(rows * width).map(|&sums| verdict(sums));
+                let grey =
+                    |x| match (column(x).any(|c| c == Occupancy::Occupied), column(x).any(|c| c == Occupancy::Free)) {
+                        (true, _) => 0,
+                        (false, true) => 254,
+                        (false, false) => 205,
+                    };
+                sink(&(0..width).map(grey).collect::<Vec<u8>>())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the YAML at `path`, and the PGM at [`image_path`].
+    pub(crate) fn write(&self, volume: &Rebuild, path: &Path) -> Result<()> {
+        let picture = image_path(path);
+        let Some(name) = picture.file_name().and_then(|name| name.to_str()) else {
+            bail!("{}: YAML cannot name a file whose name is not UTF-8. Choose another", path.display());
+        };
+        let (mut yaml, mut image) = (Output::create(path)?, Output::create(&picture)?);
+        image.put(format!("P5\n{} {}\n255\n", self.size.x, self.size.y).as_bytes())?;
+        self.rows(volume, |row| image.put(row))?;
+        let ([low, high], origin, [x, y, z, w]) = (self.heights, self.origin(), self.level.rotation.to_array());
+        let lines = [
+            format!("# Heights {low:.3} to {high:.3} m, in the map's frame turned by the quaternion"),
+            format!("# level_from_map (x y z w): {x:.6} {y:.6} {z:.6} {w:.6}"),
+            // A JSON string is a YAML string, whatever the name holds.
+            format!("image: {}", serde_json::Value::from(name)),
+            format!("mode: trinary\nresolution: {}\norigin: [{:.4}, {:.4}, 0.0]", self.cell, origin.x, origin.y),
+            "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n".into(),
+        ];
+        yaml.put(lines.join("\n").as_bytes())?;
+        image.commit().and_then(|()| yaml.commit())
+    }
+}
+
+pub(crate) fn image_path(yaml: &Path) -> PathBuf {
+    yaml.with_extension("pgm")
+}

@@ -1,0 +1,84 @@
+//! A saved map, as the library's users see it.
+
+use super::surface::{self, Format};
+use super::trajectory;
+use crate::error::Result;
+use crate::store::MapReader;
+use crate::volume::rebuild::Rebuild;
+use std::fmt;
+use std::path::Path;
+
+pub(crate) const DEFAULT_MEMORY: usize = 512 << 20;
+/// Metres, for a map that has lost the record of its own.
+const DEFAULT_VOXEL: f32 = 0.02;
+
+/// The voxel edge that a map was last written with.
+pub(crate) fn mapped_voxel(map: &MapReader) -> f32 {
+    map.state().sessions.last().map_or(DEFAULT_VOXEL, |last| last.session.voxel)
+}
+
+/// A saved map, as it was when it was opened. It may be on a read-only disk, or still being written.
+///
+/// Exports hold the main part: the connected part with the most keyframes. They appear whole or not at all.
+///
+/// ```no_run
+/// let map = voxroam::Map::open("desk")?;
+/// map.export_trajectory("desk.txt")?;
+/// map.with_voxel(0.01).export_mesh("desk.ply")?;
+/// # Ok::<(), voxroam::Error>(())
+/// ```
+pub struct Map {
+    reader: MapReader,
+    voxel: f32,
+    memory: usize,
+}
+
+impl Map {
+    /// Opens and verifies the map in this folder. Fails if it is damaged, or of a newer format.
+    pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
+        let reader = MapReader::open(folder.as_ref())?;
+        Ok(Self { voxel: mapped_voxel(&reader), memory: DEFAULT_MEMORY, reader })
+    }
+
+    /// Sets the voxel edge of meshes, from 0.002 to 0.5 metres. The default is the one that the map was made with.
+    #[must_use]
+    pub fn with_voxel(self, metres: f32) -> Self {
+        Self { voxel: metres, ..self }
+    }
+
+    /// Bounds the memory that an export takes. The default is 512 MiB. The files do not depend on it.
+    #[must_use]
+    pub fn with_memory(self, bytes: usize) -> Self {
+        Self { memory: bytes, ..self }
+    }
+
+    /// The number of keyframes, in all parts.
+    pub fn keyframes(&self) -> usize {
+        self.reader.state().keyframes.len()
+    }
+
+    /// The number of frames with a pose, in all parts.
+    pub fn frames(&self) -> u64 {
+        self.reader.state().frames
+    }
+
+    /// Writes the pose of each frame after all corrections, as TUM's lines of `time x y z qx qy qz qw`.
+    pub fn export_trajectory(&self, path: impl AsRef<Path>) -> Result<()> {
+        trajectory::write(&self.reader, path.as_ref()).map(drop)
+    }
+
+    /// Writes the coloured surface, as PLY or GLB by the name's extension.
+    pub fn export_mesh(&self, path: impl AsRef<Path>) -> Result<()> {
+        let file = (Format::of_mesh(path.as_ref())?, path.as_ref());
+        surface::write(&Rebuild::survey(&self.reader, self.memory)?, self.voxel, &[file]).map(drop)
+    }
+}
+
+impl fmt::Debug for Map {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Map")
+            .field("keyframes", &self.keyframes())
+            .field("frames", &self.frames())
+            .finish_non_exhaustive()
+    }
+}

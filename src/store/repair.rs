@@ -1,0 +1,78 @@
+//! Verifies a log, and saves what can be saved of a damaged one.
+
+use super::folder::{self, LOG, UNFINISHED};
+use super::reader::Survey;
+use super::scan::{Damage, Layout, Walk};
+use super::writer::Tail;
+use super::{Archive, MapState};
+use crate::error::{Context, Result, bail};
+use rustix::fs::{CWD, RenameFlags};
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+/// What reading a whole log found.
+pub(crate) struct Findings {
+    /// What the sound entries amount to.
+    pub state: MapState,
+    pub archive: Archive,
+    pub damage: Vec<Damage>,
+    /// Bytes at the end that never reached the disk whole. They are no fault.
+    pub torn_bytes: u64,
+}
+
+/// Changes nothing, and works beside a writer.
+pub(crate) fn check(map: &Path) -> Result<Findings> {
+    let Survey { state, layout, torn_bytes } = Survey::of(map)?;
+    let archive = Archive::new(layout.log, layout.identity.unwrap_or(0), &state, layout.bytes, None);
+    Ok(Findings { state, archive, damage: layout.damage, torn_bytes })
+}
+
+/// Copies every sound entry into a new log and puts that in force. Returns the folder that now holds the original.
+/// The new log has a new identity, since it no longer continues any copy of the old one.
+pub(crate) fn repair(map: &Path) -> Result<PathBuf> {
+    let _lock = folder::lock(map)?;
+    let (mut walk, draft) = (Walk::new(Layout::read(map)?), map.join(LOG).with_extension(UNFINISHED));
+    match fs::remove_dir_all(&draft) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => fs::create_dir(&draft),
+    }
+    .context(|| draft.display())?;
+    if let Err(error) = copy(&mut walk, &draft) {
+        let _ = fs::remove_dir_all(&draft);
+        return Err(error);
+    }
+    let (log, mut original) = (map.join(LOG), map.join(format!("{LOG}.damaged")));
+    for number in 2.. {
+        if !original.exists() {
+            break;
+        }
+        original.set_extension(format!("damaged-{number}"));
+    }
+    // Under its final name first, so that the original is never at a name that a later repair would clear.
+    let swapped = fs::rename(&draft, &original).and_then(|()| folder::sync_parent(&log)).and_then(|()| {
+        // File systems that cannot exchange two names get the same result in three steps.
+        rustix::fs::renameat_with(CWD, &log, CWD, &original, RenameFlags::EXCHANGE).or_else(|_| {
+            fs::rename(&original, &draft)?;
+            fs::rename(&log, &original)?;
+            fs::rename(&draft, &log)
+        })
+    });
+    swapped
+        .and_then(|()| folder::remove_blocks(map))
+        .and_then(|()| folder::sync_parent(&log))
+        .context(|| map.display())?;
+    Ok(original)
+}
+
+fn copy(walk: &mut Walk, draft: &Path) -> Result<()> {
+    let empty = Layout { log: draft.to_owned(), identity: None, extents: Vec::new(), damage: Vec::new(), bytes: 0 };
+    let archive = Archive::new(draft.to_owned(), fastrand::u64(..), &MapState::default(), 0, None);
+    let mut tail = Tail::after(&empty, archive)?;
+    while let Some((kind, _)) = walk.next()? {
+        if tail.append(kind, &walk.payload)?.is_none() {
+            bail!("{}: a repair needs room for a second copy of the log. Nothing was changed", draft.display());
+        }
+    }
+    tail.seal()
+}

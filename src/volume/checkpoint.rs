@@ -1,0 +1,99 @@
+//! Saves which keyframes the blocks hold, so that a resumed map need not be fused again.
+
+use super::contribution::Recipe;
+use super::grid::{Grid, Key};
+use super::outline::Outline;
+use super::pager::{Entry, Pager};
+use crate::model::KeyframeId;
+use crate::store::Archive;
+use crate::store::block_file::BlockFile;
+use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+/// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
+/// then passed over, and the volume is rebuilt from the log.
+const ARITHMETIC: u32 = 1;
+
+/// A keyframe that the blocks hold.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Fused {
+    pub recipe: Recipe,
+    pub outline: Outline,
+    /// The outline's tiles that newer keyframes saw through when the witnesses were chosen.
+    pub doubted: Vec<u16>,
+    /// Whether a newer keyframe has seen through more since.
+    pub contradicted: bool,
+}
+
+pub(super) type Holdings = BTreeMap<KeyframeId, Fused>;
+
+#[derive(Serialize, Deserialize)]
+struct Checkpoint<'a> {
+    arithmetic: u32,
+    voxel: f32,
+    /// Of the places in the log of all keyframes that the recipes name.
+    fingerprint: u32,
+    fused: Cow<'a, Holdings>,
+    index: Cow<'a, BTreeMap<Key, Entry>>,
+}
+
+fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
+    let named = fused.iter().flat_map(|(id, fused)| fused.recipe.witnesses.iter().map(|(id, _)| id).chain([id]));
+    let mut hasher = crc32fast::Hasher::new();
+    for (segment, offset) in named.map(|id| archive.fingerprint(*id).unwrap_or_default()) {
+        hasher.update(&segment.to_le_bytes());
+        hasher.update(&offset.to_le_bytes());
+    }
+    hasher.finalize()
+}
+
+/// An upper bound on a checkpoint's size.
+pub(super) fn size(pager: &Pager, fused: &Holdings) -> u64 {
+    (pager.index.len() * 32 + fused.values().map(|f| 2 * (f.outline.len() + f.doubted.len()) + 512).sum::<usize>())
+        as u64
+}
+
+pub(super) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Archive) -> io::Result<()> {
+    pager.flush()?;
+    let size = size(pager, fused);
+    let checkpoint = Checkpoint {
+        arithmetic: ARITHMETIC,
+        voxel: grid.voxel,
+        fingerprint: fingerprint(fused, archive),
+        fused: Cow::Borrowed(fused),
+        index: Cow::Borrowed(&pager.index),
+    };
+    pager.file.save_checkpoint(&checkpoint, size)?;
+    pager.file.pin(pager.index.values_mut().filter_map(|entry| entry.cold.as_mut()));
+    Ok(())
+}
+
+/// None if there is no checkpoint that fits this log, this grid and this much memory.
+pub(super) fn load(
+    file: &BlockFile,
+    grid: Grid,
+    archive: &Archive,
+    memory: usize,
+) -> io::Result<Option<(Holdings, BTreeMap<Key, Entry>)>> {
+    // In memory, beside the file's own bytes, a checkpoint takes about four times their size.
+    let fitting = file.load_checkpoint::<Checkpoint>(memory / 5)?.filter(|found| {
+        (found.arithmetic, found.voxel, found.fingerprint)
+            == (ARITHMETIC, grid.voxel, fingerprint(&found.fused, archive))
+    });
+    Ok(fitting.map(|found| (found.fused.into_owned(), found.index.into_owned())))
+}
+
+/// Checks every block that the checkpoint names, changing nothing, and returns their number.
+pub(crate) fn verify_blocks(map: &Path, archive: Archive) -> io::Result<usize> {
+    let file = BlockFile::new(map, archive);
+    let Some(checkpoint) = file.load_checkpoint::<Checkpoint>(usize::MAX)? else { return Ok(0) };
+    let mut file = file.read_only()?;
+    checkpoint
+        .index
+        .values()
+        .filter_map(|entry| entry.cold)
+        .try_fold(0, |count, slot| file.read(slot).map(|_| count + 1))
+}

@@ -1,0 +1,159 @@
+//! Marching cubes over one block, and the stitching of blocks into one indexed mesh.
+
+use super::cubes::TRIANGLES;
+use super::grid::{self, Grid};
+use crate::compute::fusion::{BAND, Block, SIDE};
+use glam::{DVec3, IVec3, Vec3};
+use rustc_hash::FxHashMap;
+
+/// A block's cubes reach one voxel into the blocks after it.
+const EDGE: usize = SIDE + 1;
+const POINTS: usize = EDGE * EDGE * EDGE;
+const STRIDES: [usize; 3] = [1, EDGE, EDGE * EDGE];
+/// The colour of a surface that was only seen in the dark.
+const UNLIT: [u8; 3] = [170; 3];
+/// Keeps a vertex off the ends of its edge, so that no triangle loses its area.
+const END_GAP: f32 = 0.01;
+/// Voxels. A distance that changes by more along one edge is the seam between a shadow and free space, not a surface.
+const STEEPEST: f32 = 3.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Vertex {
+    pub position: DVec3,
+    /// Of unit length, pointing out of the surface.
+    pub normal: Vec3,
+    /// sRGB.
+    pub colour: [u8; 3],
+}
+
+/// The triangles of one block.
+#[derive(Default)]
+pub(super) struct Patch {
+    pub vertices: Vec<Vertex>,
+    /// For each vertex, its edge: three times the lattice point at the lower end, plus the axis.
+    edges: Vec<u16>,
+    pub triangles: Vec<[u16; 3]>,
+}
+
+/// The voxels at the corners of one block's cubes.
+pub(super) struct Lattice {
+    /// In bands. NaN where too little was seen.
+    distances: [f32; POINTS],
+    colours: [[i32; 4]; POINTS],
+}
+
+fn lattice_index(point: IVec3) -> usize {
+    point.x as usize + EDGE * (point.y as usize + EDGE * point.z as usize)
+}
+
+fn lattice_point(index: usize) -> IVec3 {
+    IVec3::from_array(STRIDES.map(|stride| (index / stride % EDGE) as i32))
+}
+
+impl Lattice {
+    pub(super) fn new() -> Self {
+        Self { distances: [f32::NAN; POINTS], colours: [[0; 4]; POINTS] }
+    }
+
+    /// Takes what it needs of the block at [`grid::corner`] `neighbour` from its own.
+    pub(super) fn fill(&mut self, neighbour: usize, block: &Block) {
+        let offset = grid::corner(neighbour);
+        let (first, [nx, ny, nz]) =
+            (lattice_index(offset * SIDE as i32), offset.to_array().map(|c| [SIDE, 1][c as usize]));
+        for (y, z) in (0..nz).flat_map(|z| (0..ny).map(move |y| (y, z))) {
+            for x in 0..nx {
+                let (from, to) = (x + SIDE * (y + SIDE * z), first + x + EDGE * (y + EDGE * z));
+                if block.weight[from] > 0 {
+                    self.distances[to] = block.distance[from] as f32 / (block.weight[from] as f32 * BAND as f32);
+                    self.colours[to] = [0, 1, 2, 3].map(|channel| block.colour[channel][from]);
+                }
+            }
+        }
+    }
+
+    pub(super) fn mesh(&self, grid: Grid, block: IVec3) -> Patch {
+        let (mut patch, mut numbers) = (Patch::default(), [u16::MAX; 3 * POINTS]);
+        let offsets: [usize; 8] = std::array::from_fn(|corner| lattice_index(grid::corner(corner)));
+        let steepest = STEEPEST * grid.voxel / grid.band();
+        for cube in (0..SIDE.pow(3)).map(|i| i % SIDE + EDGE * (i / SIDE % SIDE + EDGE * (i / SIDE / SIDE))) {
+            let corners = offsets.map(|offset| self.distances[cube + offset]);
+            let behind = (0..8).fold(0, |set, corner| set | usize::from(corners[corner] < 0.0) << corner);
+            if behind == 0 || behind == 255 || corners.iter().any(|distance| distance.is_nan()) {
+                continue;
+            }
+            let triangles = &TRIANGLES[behind];
+            if triangles.as_flattened().iter().any(|&(c, axis)| (corners[c] - corners[c | 1 << axis]).abs() > steepest)
+            {
+                continue;
+            }
+            for triangle in triangles {
+                let triangle = triangle.map(|(corner, axis)| {
+                    let edge = 3 * (cube + offsets[corner]) + axis;
+                    if numbers[edge] == u16::MAX {
+                        numbers[edge] = patch.vertices.len() as u16;
+                        patch.vertices.push(self.vertex(grid, block, edge, &corners));
+                        patch.edges.push(edge as u16);
+                    }
+                    numbers[edge]
+                });
+                patch.triangles.push(triangle);
+            }
+        }
+        patch
+    }
+
+    /// `corners` are the distances of a cube beside the edge, which give the normal.
+    fn vertex(&self, grid: Grid, block: IVec3, edge: usize, corners: &[f32; 8]) -> Vertex {
+        let (low, axis) = (edge / 3, edge % 3);
+        let high = low + STRIDES[axis];
+        let (from, to) = (self.distances[low], self.distances[high]);
+        let share = (from / (from - to)).clamp(END_GAP, 1.0 - END_GAP);
+        let mut voxels = block.as_dvec3() * SIDE as f64 + lattice_point(low).as_dvec3() + 0.5;
+        voxels[axis] += f64::from(share);
+        let gradient: Vec3 = (0..8).map(|corner| (grid::corner(corner).as_vec3() - 0.5) * corners[corner]).sum();
+        let sum = |c: usize| self.colours[low][c] as f32 * (1.0 - share) + self.colours[high][c] as f32 * share;
+        Vertex {
+            position: voxels * f64::from(grid.voxel),
+            normal: gradient.normalize_or(Vec3::AXES[axis] * (to - from).signum()),
+            colour: if sum(3) > 0.0 { rgb([0, 1, 2].map(|c| sum(c) / sum(3))) } else { UNLIT },
+        }
+    }
+}
+
+/// From JPEG's full-range YCbCr.
+fn rgb([luma, blue, red]: [f32; 3]) -> [u8; 3] {
+    let (blue, red) = (blue - 128.0, red - 128.0);
+    [1.402 * red, -0.344_136 * blue - 0.714_136 * red, 1.772 * blue].map(|tint| (luma + tint + 0.5) as u8)
+}
+
+/// Numbers the vertices of patches so that those on a shared edge become one.
+///
+/// A block must come after all blocks that are no greater on any axis. The last block to use a vertex is then the
+/// one that holds its edge, so only the seam between done and undone blocks is remembered.
+#[derive(Default)]
+pub(super) struct Stitcher {
+    /// By the block that holds them: edges that have a vertex already, and its number.
+    seam: FxHashMap<IVec3, Vec<(u16, u32)>>,
+    count: u32,
+}
+
+impl Stitcher {
+    /// The vertices that are new, and the triangles in the whole mesh's numbers. None when those run out.
+    pub(super) fn add(&mut self, block: IVec3, patch: &Patch) -> Option<(Vec<Vertex>, Vec<[u32; 3]>)> {
+        let (own, mut fresh) = (self.seam.remove(&block).unwrap_or_default(), Vec::new());
+        let mut numbers = Vec::with_capacity(patch.vertices.len());
+        for (vertex, &edge) in patch.vertices.iter().zip(&patch.edges) {
+            let point = lattice_point(usize::from(edge / 3));
+            let (holder, edge) = (point / SIDE as i32, 3 * lattice_index(point % SIDE as i32) as u16 + edge % 3);
+            let later = (holder != IVec3::ZERO).then(|| self.seam.entry(block + holder).or_default());
+            let known = later.as_deref().unwrap_or(&own).iter().find(|(other, _)| *other == edge).map(|known| known.1);
+            numbers.push(known.unwrap_or(self.count));
+            if known.is_none() {
+                later.into_iter().for_each(|later| later.push((edge, self.count)));
+                fresh.push(*vertex);
+                self.count = self.count.checked_add(1)?;
+            }
+        }
+        Some((fresh, patch.triangles.iter().map(|triangle| triangle.map(|i| numbers[usize::from(i)])).collect()))
+    }
+}

@@ -1,0 +1,86 @@
+//! A thumbnail of a keyframe's depth that brackets it from both sides, small enough to keep for every keyframe.
+
+use crate::geometry::{Camera, Image};
+use crate::model::DEPTH_UNIT;
+use glam::{Vec2, Vec3, Vec3A};
+use serde::{Deserialize, Serialize};
+
+/// Tiles along the longer side of the image, at most.
+const TILES: usize = 40;
+/// Depth counts per stored step: 3.2 cm, up to 8 m.
+const STEP: u16 = 64;
+
+/// The pixels along a tile's edge, then the columns and rows of whole tiles.
+pub(super) fn tiling(depth: &Image<u16>) -> (usize, usize, usize) {
+    let tile = depth.width().max(depth.height()).div_ceil(TILES).max(1);
+    (tile, depth.width() / tile, depth.height() / tile)
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Outline {
+    pub columns: usize,
+    /// Projects to tiles, counted from the image's corner.
+    camera: Camera,
+    /// The least and greatest depth of each tile in [`STEP`]s. Zeros where most of the tile has no reading.
+    bounds: Vec<[u8; 2]>,
+}
+
+impl Outline {
+    pub(super) fn of(camera: &Camera, depth: &Image<u16>) -> Self {
+        let (width, (tile, columns, rows)) = (depth.width(), tiling(depth));
+        let mut bounds = Vec::with_capacity(columns * rows);
+        for row in 0..rows {
+            // Down the columns first, which vectorises. A hole wraps round to the far end.
+            let (mut least, mut most, mut holes) = (vec![u16::MAX; width], vec![0; width], vec![0u16; width]);
+            for line in (row * tile..).take(tile).map(|y| depth.row(y)) {
+                least.iter_mut().zip(line).for_each(|(least, z)| *least = z.wrapping_sub(1).min(*least));
+                most.iter_mut().zip(line).for_each(|(most, &z)| *most = z.max(*most));
+                holes.iter_mut().zip(line).for_each(|(holes, &z)| *holes = holes.wrapping_add((z == 0).into()));
+            }
+            bounds.extend((0..columns).map(|column| {
+                let across = column * tile..(column + 1) * tile;
+                let holes: usize = holes[across.clone()].iter().map(|&holes| usize::from(holes)).sum();
+                let near = least[across.clone()].iter().fold(u16::MAX, |a, &b| a.min(b)) / STEP;
+                let far = most[across].iter().fold(0, |a, &b| a.max(b)).div_ceil(STEP);
+                if 2 * holes > tile * tile { [0; 2] } else { [near, far].map(|steps| steps.min(255) as u8) }
+            }));
+        }
+        let scaled = camera.scaled(1.0 / tile as f32);
+        Self { columns, camera: Camera { cx: scaled.cx + 0.5, cy: scaled.cy + 0.5, ..scaled }, bounds }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bounds.len()
+    }
+
+    pub(crate) fn rows(&self) -> usize {
+        self.len() / self.columns.max(1)
+    }
+
+    /// The least and greatest depth in a tile, in metres. Zeros if unknown.
+    #[inline]
+    pub(crate) fn bounds(&self, tile: usize) -> [f32; 2] {
+        self.bounds[tile].map(|steps| f32::from(steps) * (f32::from(STEP) * DEPTH_UNIT))
+    }
+
+    /// The point at this depth behind a tile's centre.
+    pub(crate) fn point(&self, tile: usize, depth: f32) -> Vec3A {
+        let centre = Vec2::new((tile % self.columns) as f32, (tile / self.columns) as f32) + 0.5;
+        self.camera.unproject(centre, depth).into()
+    }
+
+    /// Where a point in the camera's frame is seen, in tiles from the image's corner.
+    #[inline]
+    pub(crate) fn project(&self, point: Vec3A) -> Vec2 {
+        self.camera.project(Vec3::from(point))
+    }
+
+    /// The tile in which a point in the camera's frame is seen.
+    #[inline]
+    pub(crate) fn tile_of(&self, point: Vec3A) -> Option<usize> {
+        let at = self.project(point);
+        let inside = point.z > 0.0 && at.x >= 0.0 && at.y >= 0.0 && at.x < self.columns as f32;
+        let tile = inside.then(|| (at.y as u16) as usize * self.columns + (at.x as u16) as usize);
+        tile.filter(|&tile| tile < self.len())
+    }
+}

@@ -1,0 +1,234 @@
+//! Keeps the blocks in use in a fixed pool, and the rest in the block file.
+//!
+//! After any error the contents are in doubt, and the pager must be cleared.
+
+use super::grid::Key;
+use super::packing;
+use super::pool::{MAX_BLOCKS, Pool};
+use crate::compute::fusion::{Block, MAX_VIEWS};
+use crate::error::Result;
+use crate::store::block_file::{BlockFile, MAX_SLOT_BYTES, Slot};
+use bytemuck::Zeroable;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+
+/// Memory for each block that exists, hot or cold: its entry in a half-full tree, and its share of a checkpoint.
+const INDEX_BYTES: usize = 104;
+/// Blocks that have gone are remembered for those who follow the mesh, until there are this many.
+const MAX_GONE: usize = 16_384;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Entry {
+    /// The keyframes fused into the block. Zero for one that has gone.
+    pub views: u16,
+    /// None unless the file holds the block as it is now.
+    pub cold: Option<Slot>,
+    #[serde(skip)]
+    hot: Option<u16>,
+    /// When it last changed, counted from the pager's epoch. No two blocks share a stamp.
+    #[serde(skip)]
+    pub stamp: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Tenant {
+    key: Key,
+    /// Whether it was used since the clock hand last passed.
+    recent: bool,
+    /// The batch that last used it. Blocks of the current batch stay.
+    batch: u32,
+}
+
+pub(super) struct Pager {
+    pub file: BlockFile,
+    pub pool: Pool,
+    pub index: BTreeMap<Key, Entry>,
+    /// Who is in each slot of the pool that has been used.
+    tenants: Vec<Option<Tenant>>,
+    vacant: Vec<u16>,
+    capacity: usize,
+    hand: usize,
+    batch: u32,
+    gone: usize,
+    /// Versions are this plus a stamp. It is drawn at random, so that one from another run is not mistaken for ours.
+    pub epoch: u64,
+    clock: u32,
+    packed: Box<[u8; MAX_SLOT_BYTES]>,
+    unpacked: Box<Block>,
+}
+
+fn unpack(file: &mut BlockFile, slot: Slot, block: &mut Block) -> io::Result<()> {
+    packing::unpack(file.read(slot)?, block).ok_or_else(|| ErrorKind::InvalidData.into())
+}
+
+impl Pager {
+    /// `index` is that of the file's checkpoint.
+    pub(super) fn new(mut file: BlockFile, mut index: BTreeMap<Key, Entry>) -> Result<Self> {
+        file.pin(index.values_mut().filter_map(|entry| entry.cold.as_mut()));
+        let mut pager = Self {
+            file,
+            pool: Pool::new()?,
+            index,
+            tenants: Vec::new(),
+            vacant: Vec::new(),
+            capacity: MAX_BLOCKS,
+            hand: 0,
+            batch: 0,
+            gone: 0,
+            epoch: 0,
+            clock: 0,
+            packed: Box::new([0; MAX_SLOT_BYTES]),
+            unpacked: Box::new(Block::zeroed()),
+        };
+        pager.begin_epoch();
+        Ok(pager)
+    }
+
+    pub(super) fn version(&self) -> u64 {
+        self.epoch + u64::from(self.clock)
+    }
+
+    pub(super) fn index_bytes(&self) -> usize {
+        self.index.len() * INDEX_BYTES
+    }
+
+    /// The most blocks that one batch may hold.
+    pub(super) fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// Forgets all blocks, and removes the file.
+    pub(super) fn clear(&mut self) -> io::Result<()> {
+        self.index.clear();
+        self.tenants.clear();
+        self.vacant.clear();
+        self.pool.release_after(0);
+        self.begin_epoch();
+        self.file.discard()
+    }
+
+    pub(super) fn resize(&mut self, blocks: usize) -> io::Result<()> {
+        self.capacity = blocks.min(MAX_BLOCKS);
+        if self.tenants.len() > self.capacity {
+            (self.capacity..self.tenants.len()).try_for_each(|slot| self.evict(slot))?;
+            self.tenants.truncate(self.capacity);
+            self.vacant.retain(|&slot| usize::from(slot) < self.capacity);
+            self.pool.release_after(self.capacity);
+        }
+        Ok(())
+    }
+
+    /// Brings blocks into the pool for a keyframe to be added (`sign` 1) or taken out (-1), and returns their slots.
+    pub(super) fn begin_batch(&mut self, keys: impl Iterator<Item = Key>, sign: i32) -> io::Result<Vec<u32>> {
+        if self.gone > MAX_GONE || self.clock > u32::MAX / 2 {
+            self.begin_epoch();
+        }
+        self.batch = self.batch.wrapping_add(1);
+        keys.map(|key| self.bring(key, sign)).collect()
+    }
+
+    /// Frees the blocks of the batch that no keyframe is left in.
+    pub(super) fn end_removal(&mut self, slots: &[u32]) -> io::Result<()> {
+        for &slot in slots {
+            let tenant = &mut self.tenants[slot as usize];
+            if let Some(entry) = tenant.and_then(|t| self.index.get_mut(&t.key)).filter(|entry| entry.views == 0) {
+                if self.pool.blocks()[slot as usize] != Block::zeroed() {
+                    return Err(io::Error::new(ErrorKind::InvalidData, "a block does not match its keyframes"));
+                }
+                self.vacant.extend(entry.hot.take());
+                (*tenant, self.gone) = (None, self.gone + 1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads a block without making room for it in the pool.
+    pub(super) fn peek(&mut self, key: Key) -> io::Result<Option<&Block>> {
+        match self.index.get(&key) {
+            Some(&Entry { hot: Some(slot), .. }) => Ok(Some(&self.pool.blocks()[usize::from(slot)])),
+            Some(&Entry { cold: Some(slot), .. }) => {
+                unpack(&mut self.file, slot, &mut self.unpacked).map(|()| Some(&*self.unpacked))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// The hot blocks that differ from the file.
+    pub(super) fn dirty_blocks(&self) -> usize {
+        self.tenants.iter().flatten().filter(|t| self.index.get(&t.key).is_some_and(|e| e.cold.is_none())).count()
+    }
+
+    /// Writes every hot block that differs from the file.
+    pub(super) fn flush(&mut self) -> io::Result<()> {
+        (0..self.tenants.len()).try_for_each(|slot| self.write_back(slot).map(drop))
+    }
+
+    fn bring(&mut self, key: Key, sign: i32) -> io::Result<u32> {
+        let before = self.index.get(&key).copied().unwrap_or_default();
+        let views = before.views.checked_add_signed(sign as i16).ok_or(ErrorKind::InvalidData)?;
+        if views > MAX_VIEWS {
+            return Err(io::Error::new(ErrorKind::OutOfMemory, "too many keyframes see one block"));
+        }
+        let slot = before.hot.map_or_else(|| self.vacate(), |slot| Ok(slot.into()))?;
+        let block = &mut self.pool.blocks_mut()[slot];
+        match (before.hot, before.cold) {
+            (None, Some(cold)) => unpack(&mut self.file, cold, block)?,
+            (None, None) => *block = Block::zeroed(),
+            _ => {}
+        }
+        before.cold.into_iter().for_each(|cold| self.file.release(cold));
+        self.gone -= usize::from(before.views == 0 && before.stamp != 0);
+        self.clock += 1;
+        self.index.insert(key, Entry { views, cold: None, hot: Some(slot as u16), stamp: self.clock });
+        self.tenants[slot] = Some(Tenant { key, recent: true, batch: self.batch });
+        Ok(slot as u32)
+    }
+
+    /// Finds an empty slot, by the clock algorithm if need be.
+    fn vacate(&mut self) -> io::Result<usize> {
+        if let Some(slot) = self.vacant.pop() {
+            return Ok(slot.into());
+        }
+        if self.tenants.len() < self.capacity {
+            self.tenants.push(None);
+            return Ok(self.tenants.len() - 1);
+        }
+        for _ in 0..2 * self.tenants.len() {
+            self.hand = (self.hand + 1) % self.tenants.len();
+            let tenant = self.tenants[self.hand].as_mut();
+            if tenant.is_none_or(|tenant| tenant.batch != self.batch && !std::mem::take(&mut tenant.recent)) {
+                return self.evict(self.hand).map(|()| self.hand);
+            }
+        }
+        Err(ErrorKind::OutOfMemory.into())
+    }
+
+    fn evict(&mut self, slot: usize) -> io::Result<()> {
+        self.write_back(slot)?.into_iter().for_each(|entry| entry.hot = None);
+        self.tenants[slot] = None;
+        Ok(())
+    }
+
+    fn write_back(&mut self, slot: usize) -> io::Result<Option<&mut Entry>> {
+        let Some(entry) = self.tenants[slot].and_then(|tenant| self.index.get_mut(&tenant.key)) else {
+            return Ok(None);
+        };
+        if entry.cold.is_none() {
+            entry.cold = Some(self.file.write(packing::pack(&self.pool.blocks()[slot], &mut self.packed))?);
+        }
+        Ok(Some(entry))
+    }
+
+    /// Forgets the blocks that have gone, which makes all earlier versions void.
+    fn begin_epoch(&mut self) {
+        self.index.retain(|_, entry| entry.views > 0);
+        // Versions stay below 2^53, which every JSON reader holds exactly.
+        let previous = self.epoch;
+        while self.epoch == previous {
+            self.epoch = fastrand::u64(1..1 << 21) << 32;
+        }
+        (self.gone, self.clock) = (0, self.index.len() as u32);
+        self.index.values_mut().zip(1..).for_each(|(entry, stamp)| entry.stamp = stamp);
+    }
+}

@@ -1,0 +1,110 @@
+//! The coarse layer that tells free space from occupied and unknown. Each keyframe votes once on each cell in view.
+
+use super::contribution::Contribution;
+use super::grid::{self, RANGE, REACH};
+use super::outline::Outline;
+use super::texels::range_weight;
+use crate::compute::fusion::Block;
+use glam::{IVec3, Vec3A};
+use serde::{Deserialize, Serialize};
+
+/// Cells in a block of this layer. It takes the place of a surface block: two sums a cell, x fastest.
+pub(super) const SHAPE: IVec3 = IVec3::new(16, 8, 8);
+const CELLS: usize = (SHAPE.x * SHAPE.y * SHAPE.z) as usize;
+/// A cell is free only if the votes for it outweigh the hits this many times: a missed obstacle costs more than
+/// a false one.
+const CAUTION: i32 = 3;
+
+/// What is known of a place.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Occupancy {
+    /// No keyframe has seen it.
+    #[default]
+    Unknown,
+    /// Keyframes have seen through it.
+    Free,
+    /// It holds a surface.
+    Occupied,
+}
+
+/// The verdict on a cell, from the sums of the weights that saw through it and that hit it.
+pub(crate) fn verdict([free, hits]: [i32; 2]) -> Occupancy {
+    match (free, hits) {
+        (0, 0) => Occupancy::Unknown,
+        _ if hits.saturating_mul(CAUTION) >= free => Occupancy::Occupied,
+        _ => Occupancy::Free,
+    }
+}
+
+/// The cells of a block, given by its number, with their sums.
+pub(super) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3, [i32; 2])> {
+    let sums: &[i32] = bytemuck::cast_slice(std::slice::from_ref(block));
+    grid::span(number * SHAPE, number * SHAPE + SHAPE - 1)
+        .enumerate()
+        .map(|(i, cell)| (cell, [sums[i], sums[CELLS + i]]))
+}
+
+/// One keyframe's votes on the cells of one block.
+pub(super) struct Ballot {
+    pub block: IVec3,
+    /// The weights of the votes for free, then of the hits.
+    weights: Box<[u8; 2 * CELLS]>,
+}
+
+impl Ballot {
+    /// The cells voted on, with the weights for free and for hit.
+    pub(super) fn votes(&self) -> impl Iterator<Item = (IVec3, [u8; 2])> {
+        let cells = grid::span(self.block * SHAPE, self.block * SHAPE + SHAPE - 1).enumerate();
+        cells.map(|(i, cell)| (cell, [self.weights[i], self.weights[CELLS + i]])).filter(|(_, vote)| *vote != [0; 2])
+    }
+
+    pub(super) fn cast(&self, block: &mut Block, sign: i32) {
+        let sums: &mut [i32] = bytemuck::cast_slice_mut(std::slice::from_mut(block));
+        sums.iter_mut().zip(&*self.weights).for_each(|(sum, &weight)| *sum += sign * i32::from(weight));
+    }
+}
+
+/// The votes of a keyframe on the cells, of this edge, between two corners. `outline` is that of its whole image.
+pub(super) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within: [IVec3; 2]) -> Vec<Ballot> {
+    let Some((base, cells_from_camera)) = grid::anchor(&keyframe.map_from_camera, cell.into()) else {
+        return Vec::new();
+    };
+    let cell_of = |point: Vec3A| base + cells_from_camera.transform_point3a(point).floor().as_ivec3();
+    let ends = (0..outline.len()).map(|tile| outline.point(tile, outline.bounds(tile)[0].min(RANGE)));
+    let (mut low, mut high) = (cells_from_camera.translation, cells_from_camera.translation);
+    for point in ends.filter(|end| end.length() < REACH).chain(keyframe.points.iter().copied()) {
+        let point = cells_from_camera.transform_point3a(point);
+        (low, high) = (low.min(point), high.max(point));
+    }
+    let [low, high] = [low, high].map(|end| base + end.floor().as_ivec3());
+    let (low, high) = (low.max(within[0]), high.min(within[1]));
+    if low.cmpgt(high).any() {
+        return Vec::new();
+    }
+    let (first, blocks) = (low.div_euclid(SHAPE), high.div_euclid(SHAPE) - low.div_euclid(SHAPE) + 1);
+    let mut ballots: Vec<Option<Ballot>> = (0..blocks.element_product()).map(|_| None).collect();
+    let mut mark = |cell: IVec3, depth: f32, hit: bool| {
+        let from_first = (cell - first * SHAPE).as_uvec3();
+        let (block, within) = ((from_first / SHAPE.as_uvec3()).as_ivec3(), (from_first % SHAPE.as_uvec3()).as_ivec3());
+        let ballot = &mut ballots[(block.x + blocks.x * (block.y + blocks.y * block.z)) as usize];
+        let ballot = ballot.get_or_insert_with(|| Ballot { block: first + block, weights: Box::new([0; 2 * CELLS]) });
+        let i = (within.x + SHAPE.x * (within.y + SHAPE.y * within.z)) as usize;
+        if ballot.weights[CELLS + i] == 0 {
+            ballot.weights[if hit { CELLS + i } else { i }] = (range_weight(depth) as u8).max(1);
+        }
+    };
+    let hits = keyframe.points.iter().map(|&point| (cell_of(point), point.z));
+    hits.filter(|(cell, _)| cell.cmpge(low).all() && cell.cmple(high).all()).for_each(|(cell, z)| mark(cell, z, true));
+    let camera_from_cells = cells_from_camera.inverse();
+    for start in grid::span(low, high.with_x(low.x)) {
+        let origin = camera_from_cells.transform_point3a((start - base).as_vec3a() + 0.5);
+        for x in 0..=high.x - low.x {
+            let centre = origin + camera_from_cells.x_axis * x as f32;
+            if centre.z < RANGE && outline.tile_of(centre).is_some_and(|tile| centre.z < outline.bounds(tile)[0]) {
+                mark(start + IVec3::X * x, centre.z, false);
+            }
+        }
+    }
+    ballots.into_iter().flatten().collect()
+}

@@ -1,0 +1,113 @@
+//! Turns a keyframe's pixels into weighted pieces of plane, ready for the fusion kernel.
+//!
+//! Only correctly rounded operations are used, so every processor gives the same texels.
+
+use super::grid::{Grid, RANGE};
+use crate::compute::fusion::{BAND, FRACTION_BITS, Texel};
+use crate::geometry::{Camera, Image};
+use crate::model::{DEPTH_UNIT, View};
+use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
+use fearless_simd_macros::simd;
+
+/// Pixels to the neighbours that give a slope. Adjacent ones share too much of their noise.
+const STEP: usize = 2;
+const LANES: usize = 8;
+/// Metres. Depth noise grows with the square of depth; nearer than this, errors of pose and calibration exceed it.
+const TRUSTED_DEPTH: f32 = 1.5;
+/// A change of slope above this share of the depth, over [`STEP`] pixels, is an edge and not a surface.
+const EDGE: f32 = 0.04;
+/// The cosine of the most grazing view that is believed. Beyond it lie pixels that smear across an edge.
+const GRAZING: f32 = 0.1;
+/// Limits on distance per unit of depth. The lower keeps the band short along grazing rays.
+const FORESHORTENING: [f32; 2] = [0.25, 1.2];
+/// The weight of a pixel beside an edge or a hole, where depth and colour are least reliable.
+const BESIDE_EDGE: f32 = 0.25;
+
+/// A texel's weight for a head-on view at this depth in metres: the inverse of its variance, up to 255.
+pub(super) fn range_weight(depth: f32) -> f32 {
+    let nearness = (TRUSTED_DEPTH * TRUSTED_DEPTH / (depth * depth)).min(1.0);
+    255.0 * nearness * nearness
+}
+
+/// Replaces `texels` with those of `view`, using `depth` in place of its own.
+pub(super) fn prepare(view: &View, depth: &Image<u16>, grid: Grid, texels: &mut Vec<Texel>) {
+    let (width, height) = (depth.width(), depth.height());
+    let stride = width.next_multiple_of(LANES) + 2 * STEP;
+    let mut padded = vec![0.0; stride * (height + 2 * STEP)];
+    for y in 0..height {
+        let row = &mut padded[(y + STEP) * stride + STEP..][..width];
+        row.iter_mut().zip(depth.row(y)).for_each(|(out, &count)| *out = count.into());
+    }
+    texels.resize(width * height, Texel::default());
+    let per_gap = BAND as f32 * DEPTH_UNIT / grid.band() * (1 << (16 - FRACTION_BITS)) as f32;
+    let (level, mut row) = (Level::new(), vec![[[0; LANES]; 3]; width.div_ceil(LANES)]);
+    for (y, texels) in texels.chunks_exact_mut(width.max(1)).enumerate() {
+        let rows = &padded[y * stride..][..(2 * STEP + 1) * stride];
+        dispatch!(level, simd => fit_planes(simd, rows, &view.camera, y, per_gap, &mut row));
+        for (texels, [shape, trust, colour]) in texels.chunks_mut(LANES).zip(&row) {
+            for (lane, texel) in texels.iter_mut().enumerate().take(LANES) {
+                *texel = Texel { shape: shape[lane], trust: trust[lane], colour: colour[lane] };
+            }
+        }
+        paint(view, y, texels);
+    }
+}
+
+/// The slope per pixel along one axis, and whether the surface is smooth there. At an edge, the gentler side's.
+#[inline(always)]
+fn slope<S: Simd>(before: f32x8<S>, depth: f32x8<S>, after: f32x8<S>) -> (f32x8<S>, fearless_simd::mask32x8<S>) {
+    let (back, forth) = (depth - before, after - depth);
+    let smooth = (forth - back).abs().simd_lt(depth * EDGE);
+    let one_sided = back.abs().simd_lt(forth.abs()).select(back, forth);
+    (smooth.select((back + forth) * 0.5, one_sided) * (1.0 / STEP as f32), smooth)
+}
+
+/// `rows` holds padded rows of depth round row `y`. Leaves only the weight in each colour word.
+#[simd]
+fn fit_planes<S: Simd>(simd: S, rows: &[f32], camera: &Camera, y: usize, per_gap: f32, out: &mut [[[i32; LANES]; 3]]) {
+    let stride = rows.len() / (2 * STEP + 1);
+    let (one, lanes) = (f32x8::splat(simd, 1.0), f32x8::from_fn(simd, |lane| lane as f32));
+    let dy = y as f32 - camera.cy;
+    let ray_y = dy / camera.fy;
+    for (group, out) in out.iter_mut().enumerate() {
+        let x = group * LANES;
+        let depth = f32x8::from_slice(simd, &rows[STEP * stride + x + STEP..][..LANES]);
+        let left = f32x8::from_slice(simd, &rows[STEP * stride + x..][..LANES]);
+        let right = f32x8::from_slice(simd, &rows[STEP * stride + x + 2 * STEP..][..LANES]);
+        let above = f32x8::from_slice(simd, &rows[x + STEP..][..LANES]);
+        let below = f32x8::from_slice(simd, &rows[2 * STEP * stride + x + STEP..][..LANES]);
+        let ((per_column, smooth_x), (per_row, smooth_y)) = (slope(left, depth, right), slope(above, depth, below));
+
+        let dx = lanes + (x as f32 - camera.cx);
+        let (nx, ny, nz) = (per_column * camera.fx, per_row * camera.fy, depth + per_column * dx + per_row * dy);
+        let foreshortening = depth / (nx * nx + ny * ny + nz * nz + 1.0).sqrt();
+        let ray_x = dx * (1.0 / camera.fx);
+        let cosine = foreshortening / (ray_x * ray_x + (ray_y * ray_y + 1.0)).sqrt();
+        let valid = cosine.simd_gt(GRAZING) & depth.simd_le(RANGE / DEPTH_UNIT);
+
+        let nearness = (one * (TRUSTED_DEPTH / DEPTH_UNIT).powi(2) / (depth * depth + 1.0)).min(1.0);
+        let quality = cosine * nearness * (smooth_x & smooth_y).select(one, one * BESIDE_EDGE);
+        let weight: i32x8<S> = (quality * nearness * 254.0 + 1.0).to_int();
+        // Colour blurs with the size of a pixel on the surface, which grows more slowly than depth's noise.
+        let colour_weight: i32x8<S> = (quality * 30.0 + 1.0).to_int();
+        let scale: i32x8<S> = (foreshortening.max(FORESHORTENING[0]).min(FORESHORTENING[1]) * per_gap).to_int();
+        let per_column: i32x8<S> = per_column.max(-127.0).min(127.0).round_ties_even().to_int();
+        let per_row: i32x8<S> = per_row.max(-127.0).min(127.0).round_ties_even().to_int();
+        let shape = depth.to_int::<i32x8<S>>() | ((per_column & 255) << 16) | (per_row << 24);
+        let zero = i32x8::splat(simd, 0);
+        out[0] = valid.select(shape, zero).to_array();
+        out[1] = valid.select(weight | (scale << 8), zero).to_array();
+        out[2] = valid.select(colour_weight << 24, zero).to_array();
+    }
+}
+
+fn paint(view: &View, y: usize, texels: &mut [Texel]) {
+    if view.chroma.is_empty() {
+        return texels.iter_mut().for_each(|texel| texel.colour = 0);
+    }
+    let chroma = view.chroma.row((y / 2).min(view.chroma.height() - 1));
+    for (x, (texel, &luma)) in texels.iter_mut().zip(view.luma.row(y)).enumerate() {
+        let [blue, red] = chroma[(x / 2).min(chroma.len() - 1)];
+        texel.colour |= i32::from_le_bytes([luma, blue, red, 0]);
+    }
+}
