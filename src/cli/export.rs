@@ -5,7 +5,7 @@ use crate::export::grid::{self, Plan};
 use crate::export::level::Level;
 use crate::export::output;
 use crate::export::surface::{self, Format};
-use crate::export::{self, trajectory};
+use crate::export::{self, lights, report, trajectory};
 use crate::store::MapReader;
 use crate::volume::check_voxel;
 use crate::volume::rebuild::Rebuild;
@@ -29,6 +29,12 @@ pub(crate) struct Args {
     /// An occupancy grid for Nav2: this YAML file, and a PGM beside it
     #[arg(long, value_name = "F.yaml", group = "files")]
     grid: Option<PathBuf>,
+    /// One offline page with the mesh, the path, a floor plan and plots
+    #[arg(long, value_name = "F.html", group = "files")]
+    report: Option<PathBuf>,
+    /// The lamps that highlights point to
+    #[arg(long, value_name = "F.json", group = "files")]
+    lights: Option<PathBuf>,
     /// The voxel edge in metres [default: the map's own]
     #[arg(long, value_name = "M")]
     voxel: Option<f32>,
@@ -66,7 +72,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mesh = args.mesh.as_deref().map(|path| Format::of_mesh(path).map(|format| (format, path))).transpose()?;
     let cloud = args.cloud.as_deref().map(|path| Format::of_cloud(path).map(|format| (format, path))).transpose()?;
     let image = args.grid.as_deref().map(grid::image_path);
-    let files = [&args.trajectory, &args.mesh, &args.cloud, &args.grid, &image];
+    let files = [&args.trajectory, &args.mesh, &args.cloud, &args.grid, &image, &args.report, &args.lights];
     let files: Vec<&Path> = files.into_iter().filter_map(Option::as_deref).collect();
     let map = MapReader::open(&args.map)?;
     output::check_paths(&args.map, &files)?;
@@ -88,6 +94,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let surface::Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;
         mesh.inspect(|(_, path)| log::info!("{}: {vertices} vertices, {triangles} triangles", path.display()));
         cloud.inspect(|(_, path)| log::info!("{}: {vertices} points", path.display()));
+    }
+    if let Some(path) = &args.report {
+        report::write(&map, &volume, voxel, &args.map, path)?;
+        log::info!("{}: open it in a browser", path.display());
+    }
+    if let Some(path) = &args.lights {
+        log::info!("{}: {} lights", path.display(), lights::write(&volume, path)?);
     }
     if let Some(path) = &args.grid {
         let level = Level::of(&volume)?;

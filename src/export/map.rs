@@ -1,12 +1,12 @@
 //! A saved map, as the library's users see it.
 
 use super::surface::{self, Format};
-use super::trajectory;
+use super::{output, report, trajectory};
 use crate::error::Result;
 use crate::store::MapReader;
 use crate::volume::rebuild::Rebuild;
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub(crate) const DEFAULT_MEMORY: usize = 512 << 20;
 /// Metres, for a map that has lost the record of its own.
@@ -28,6 +28,7 @@ pub(crate) fn mapped_voxel(map: &MapReader) -> f32 {
 /// # Ok::<(), voxroam::Error>(())
 /// ```
 pub struct Map {
+    folder: PathBuf,
     reader: MapReader,
     voxel: f32,
     memory: usize,
@@ -37,7 +38,12 @@ impl Map {
     /// Opens and verifies the map in this folder. Fails if it is damaged, or of a newer format.
     pub fn open(folder: impl AsRef<Path>) -> Result<Self> {
         let reader = MapReader::open(folder.as_ref())?;
-        Ok(Self { voxel: mapped_voxel(&reader), memory: DEFAULT_MEMORY, reader })
+        Ok(Self {
+            voxel: mapped_voxel(&reader),
+            memory: DEFAULT_MEMORY,
+            reader,
+            folder: std::path::absolute(&folder).unwrap_or_default(),
+        })
     }
 
     /// Sets the voxel edge of meshes, from 0.002 to 0.5 metres. The default is the one that the map was made with.
@@ -64,13 +70,22 @@ impl Map {
 
     /// Writes the pose of each frame after all corrections, as TUM's lines of `time x y z qx qy qz qw`.
     pub fn export_trajectory(&self, path: impl AsRef<Path>) -> Result<()> {
+        output::check_paths(&self.folder, &[path.as_ref()])?;
         trajectory::write(&self.reader, path.as_ref()).map(drop)
     }
 
     /// Writes the coloured surface, as PLY or GLB by the name's extension.
     pub fn export_mesh(&self, path: impl AsRef<Path>) -> Result<()> {
+        output::check_paths(&self.folder, &[path.as_ref()])?;
         let file = (Format::of_mesh(path.as_ref())?, path.as_ref());
         surface::write(&Rebuild::survey(&self.reader, self.memory)?, self.voxel, &[file]).map(drop)
+    }
+
+    /// Writes one offline HTML page with the mesh to orbit, the path, loops, a floor plan and plots of the run.
+    pub fn export_report(&self, path: impl AsRef<Path>) -> Result<()> {
+        output::check_paths(&self.folder, &[path.as_ref()])?;
+        let volume = Rebuild::survey(&self.reader, self.memory)?;
+        report::write(&self.reader, &volume, self.voxel, &self.folder, path.as_ref())
     }
 }
 

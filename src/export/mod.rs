@@ -3,8 +3,10 @@
 mod glb;
 pub(crate) mod grid;
 pub(crate) mod level;
+pub(crate) mod lights;
 mod map;
 pub(crate) mod output;
+pub(crate) mod report;
 pub(crate) mod surface;
 pub(crate) mod trajectory;
 

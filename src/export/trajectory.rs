@@ -35,8 +35,16 @@ pub(crate) fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, 
 
 /// Writes TUM's format, and returns the number of poses.
 pub(crate) fn write(map: &MapReader, path: &Path) -> Result<u64> {
+    write_poses(path, |emit| visit(map, |time, _, pose| emit(time, pose)))
+}
+
+/// Writes whatever `poses` emits in TUM's format, and returns their number.
+pub(crate) fn write_poses(
+    path: &Path,
+    poses: impl FnOnce(&mut dyn FnMut(Time, &Pose) -> Result<()>) -> Result<()>,
+) -> Result<u64> {
     let (mut output, mut count) = (Output::create(path)?, 0);
-    visit(map, |time, _, pose| {
+    poses(&mut |time, pose| {
         let (t, q) = (pose.translation, pose.rotation.coords * 1f64.copysign(pose.rotation.w));
         count += 1;
         let line = format!("{time} {:.6} {:.6} {:.6} {:.8} {:.8} {:.8} {:.8}\n", t.x, t.y, t.z, q.x, q.y, q.z, q.w);

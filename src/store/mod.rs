@@ -15,4 +15,5 @@ mod writer;
 pub(crate) use archive::Archive;
 pub(crate) use reader::MapReader;
 pub(crate) use state::{MapState, count_parts, main_part};
-pub(crate) use writer::{MapWriter, Mode};
+pub(crate) use writer::MapWriter;
+pub use writer::Mode;

@@ -29,7 +29,8 @@ const CLOSING_BYTES: u64 = 128;
 
 /// What to do about a map that is already in the folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Mode {
+#[non_exhaustive]
+pub enum Mode {
     /// Refuse it.
     Create,
     /// Remove it, and nothing else in the folder.

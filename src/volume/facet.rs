@@ -25,7 +25,7 @@ impl Facet {
 
 /// In the camera's frame, tile by tile. None where there is a hole or an edge.
 pub(crate) fn facets(view: &View) -> Vec<Option<Facet>> {
-    let (tile, columns, rows) = outline::tiling(&view.depth);
+    let (tile, columns, rows) = outline::tiling(view.depth.width(), view.depth.height());
     let half = tile.div_ceil(2);
     let mean = |x: usize, y: usize| {
         let mut counts = (y..y + half).flat_map(|y| &view.depth.row(y)[x..x + half]);

@@ -2,6 +2,7 @@
 //!
 //! [`Volume`] follows a map as it is made, within a memory budget. [`rebuild`] streams the exact result from the log.
 
+mod appearance;
 mod changes;
 mod checkpoint;
 mod contribution;

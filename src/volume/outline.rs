@@ -11,9 +11,9 @@ const TILES: usize = 40;
 const STEP: u16 = 64;
 
 /// The pixels along a tile's edge, then the columns and rows of whole tiles.
-pub(super) fn tiling(depth: &Image<u16>) -> (usize, usize, usize) {
-    let tile = depth.width().max(depth.height()).div_ceil(TILES).max(1);
-    (tile, depth.width() / tile, depth.height() / tile)
+pub(super) fn tiling(width: usize, height: usize) -> (usize, usize, usize) {
+    let tile = width.max(height).div_ceil(TILES).max(1);
+    (tile, width / tile, height / tile)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub(crate) struct Outline {
 
 impl Outline {
     pub(super) fn of(camera: &Camera, depth: &Image<u16>) -> Self {
-        let (width, (tile, columns, rows)) = (depth.width(), tiling(depth));
+        let (width, (tile, columns, rows)) = (depth.width(), tiling(depth.width(), depth.height()));
         let mut bounds = Vec::with_capacity(columns * rows);
         for row in 0..rows {
             // Down the columns first, which vectorises. A hole wraps round to the far end.
@@ -55,6 +55,13 @@ impl Outline {
 
     pub(crate) fn rows(&self) -> usize {
         self.len() / self.columns.max(1)
+    }
+
+    /// A tile and those beside it: nine, except at the border.
+    pub(crate) fn around(&self, tile: usize) -> impl Iterator<Item = usize> {
+        let near = |at: usize, count: usize| at.saturating_sub(1)..count.min(at + 2);
+        let (columns, across) = (self.columns, near(tile % self.columns, self.columns));
+        near(tile / columns, self.rows()).flat_map(move |row| across.clone().map(move |column| row * columns + column))
     }
 
     /// The least and greatest depth in a tile, in metres. Zeros if unknown.

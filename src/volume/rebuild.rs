@@ -3,18 +3,20 @@
 //! Blocks are taken in Morton order, as many at once as fit. The order does not depend on how many that is, and
 //! sums do not depend on any order, so the result is the same for every budget and thread count.
 
+use super::appearance::{Appearance, Retouch, Swatch};
 use super::contribution::{Contribution, Recipe};
 use super::grid::{self, Grid, RANGE, REACH, check_voxel};
 use super::mesher::{Lattice, Patch, Stitcher, Vertex};
 use super::outline::Outline;
 use super::pool::{MAX_BLOCKS, Pool};
 use super::space::{self, Ballot};
+use super::texels;
 use super::vanish::{self, Sight};
 use crate::compute::cpu::fuse::CpuFuser;
 use crate::compute::fusion::{Block, Fuser, MAX_VIEWS};
 use crate::error::{Error, Result, bail};
 use crate::geometry::{Pose, pose};
-use crate::model::Keyframe;
+use crate::model::{Keyframe, Placement};
 use crate::store::{Archive, MapReader};
 use bytemuck::Zeroable;
 use glam::{DVec3, IVec3, Vec3A};
@@ -44,9 +46,11 @@ fn morton(point: IVec3) -> u128 {
 
 /// The keyframes of a map's main part, with all that is decided about them before any is fused.
 pub(crate) struct Rebuild {
-    pub(super) archive: Archive,
-    pub(super) recipes: Vec<Recipe>,
-    pub(super) outlines: Vec<Outline>,
+    archive: Archive,
+    recipes: Vec<Recipe>,
+    outlines: Vec<Outline>,
+    appearance: Appearance,
+    retouches: Vec<Retouch>,
     z_is_up: bool,
     memory: usize,
 }
@@ -62,11 +66,17 @@ impl Rebuild {
         if placements.is_empty() {
             bail!("the map has no keyframes yet, so there is no surface to export");
         }
-        let mut outlines = Vec::with_capacity(placements.len());
+        let mut thumbnails = (Vec::new(), Vec::new());
         for some in placements.chunks(KEYFRAMES_AT_ONCE) {
-            let load = |id| archive.load(id).map(|keyframe| Outline::of(&keyframe.view.camera, &keyframe.view.depth));
-            outlines.extend(some.par_iter().map(|placement| load(placement.keyframe)).collect::<Result<Vec<_>>>()?);
+            let load = |placement: &Placement| {
+                let view = &archive.load(placement.keyframe)?.view;
+                Ok((Outline::of(&view.camera, &view.depth), (placement.part_from_camera, Swatch::of(view))))
+            };
+            thumbnails.extend(some.par_iter().map(load).collect::<Result<Vec<_>>>()?);
         }
+        let (outlines, shots) = thumbnails;
+        let appearance = Appearance::new(shots, &outlines);
+        let retouches = (0..outlines.len()).into_par_iter().map(|i| appearance.retouch(i, &outlines)).collect();
         let sight = |i: usize| Sight {
             id: placements[i].keyframe,
             map_from_camera: &placements[i].part_from_camera,
@@ -78,7 +88,15 @@ impl Rebuild {
             witnesses: vanish::witnesses(sight(i), (i + 1..placements.len()).map(sight)).0,
         };
         let recipes = (0..placements.len()).into_par_iter().map(recipe).collect();
-        Ok(Self { archive, recipes, outlines, z_is_up: state.calibration.is_some(), memory: memory - spare / 8 })
+        Ok(Self {
+            archive,
+            recipes,
+            outlines,
+            appearance,
+            retouches,
+            z_is_up: state.calibration.is_some(),
+            memory: memory - spare / 8,
+        })
     }
 
     /// The number of keyframes.
@@ -97,6 +115,24 @@ impl Rebuild {
 
     pub(crate) fn cameras(&self) -> impl Iterator<Item = DVec3> {
         self.recipes.iter().map(|recipe| grid::position(&recipe.map_from_camera))
+    }
+
+    /// How much brighter each tile of a keyframe is than other views of its surface, where there are any.
+    pub(crate) fn excess_brightness(&self, index: usize) -> (Vec<Option<f32>>, &Outline) {
+        (self.appearance.excess(index, &self.outlines), &self.outlines[index])
+    }
+
+    /// Whether some keyframe saw `clearance` metres past a point, and all round it.
+    pub(crate) fn is_seen_through(&self, point: DVec3, clearance: f32) -> bool {
+        self.recipes.iter().zip(&self.outlines).any(|(recipe, outline)| {
+            let seen = recipe.map_from_camera.inverse_transform_point(&point.to_array().into());
+            let seen = Vec3A::from(pose::single(&seen.coords));
+            let clear =
+                |probe: Vec3A| outline.tile_of(probe).is_some_and(|t| outline.bounds(t)[0] > probe.z + clearance);
+            [Vec3A::ZERO, Vec3A::X, Vec3A::NEG_X, Vec3A::Y, Vec3A::NEG_Y]
+                .iter()
+                .all(|side| clear(seen + side * clearance / 2.0))
+        })
     }
 
     /// The corners of a box round the cameras and what they saw, in some other frame.
@@ -191,12 +227,12 @@ impl Rebuild {
     }
 
     /// What is left of the budget when `bytes` more are in use.
-    pub(super) fn spare(&self, bytes: usize) -> Result<usize> {
+    pub(crate) fn spare(&self, bytes: usize) -> Result<usize> {
         spare_memory(self.memory, WORKING_BYTES + self.recipes.len() * KEYFRAME_BYTES + bytes)
     }
 
     /// Prepares the given keyframes, a few at once, and hands each to `visit` in order with what `derive` made of it.
-    pub(super) fn each<T: Send>(
+    fn each<T: Send>(
         &self,
         grid: Grid,
         keyframes: &[usize],
@@ -239,7 +275,8 @@ impl Rebuild {
         let meets = |&[low, high]: &[IVec3; 2]| slots.keys().any(|b| b.cmpge(low).all() && b.cmple(high).all());
         let keyframes: Vec<usize> = (0..bounds.len()).filter(|&i| meets(&bounds[i])).collect();
         let (mut kernel, mut views) = (CpuFuser::default(), vec![0; pool.len()]);
-        let jobs = |_, keyframe: &mut Contribution| {
+        let jobs = |i: usize, keyframe: &mut Contribution| {
+            texels::retouch(&mut keyframe.texels, keyframe.width, &self.retouches[i]);
             let job = |block| Some(keyframe.job(grid, block, *slots.get(&block)?));
             let mut jobs: Vec<_> = keyframe.blocks(grid).into_iter().filter_map(job).collect();
             jobs.sort_unstable_by_key(|job| job.slot);

@@ -2,7 +2,9 @@
 //!
 //! Only correctly rounded operations are used, so every processor gives the same texels.
 
+use super::appearance::Retouch;
 use super::grid::{Grid, RANGE};
+use super::outline;
 use crate::compute::fusion::{BAND, FRACTION_BITS, Texel};
 use crate::geometry::{Camera, Image};
 use crate::model::{DEPTH_UNIT, View};
@@ -22,6 +24,8 @@ const GRAZING: f32 = 0.1;
 const FORESHORTENING: [f32; 2] = [0.25, 1.2];
 /// The weight of a pixel beside an edge or a hole, where depth and colour are least reliable.
 const BESIDE_EDGE: f32 = 0.25;
+/// The colour weight of the poorest view. It still outweighs several highlights, whose weight is one.
+const LEAST_COLOUR: f32 = 12.0;
 
 /// A texel's weight for a head-on view at this depth in metres: the inverse of its variance, up to 255.
 pub(super) fn range_weight(depth: f32) -> f32 {
@@ -89,7 +93,7 @@ fn fit_planes<S: Simd>(simd: S, rows: &[f32], camera: &Camera, y: usize, per_gap
         let quality = cosine * nearness * (smooth_x & smooth_y).select(one, one * BESIDE_EDGE);
         let weight: i32x8<S> = (quality * nearness * 254.0 + 1.0).to_int();
         // Colour blurs with the size of a pixel on the surface, which grows more slowly than depth's noise.
-        let colour_weight: i32x8<S> = (quality * 30.0 + 1.0).to_int();
+        let colour_weight: i32x8<S> = (quality * (255.0 - LEAST_COLOUR) + LEAST_COLOUR).to_int();
         let scale: i32x8<S> = (foreshortening.max(FORESHORTENING[0]).min(FORESHORTENING[1]) * per_gap).to_int();
         let per_column: i32x8<S> = per_column.max(-127.0).min(127.0).round_ties_even().to_int();
         let per_row: i32x8<S> = per_row.max(-127.0).min(127.0).round_ties_even().to_int();
@@ -109,5 +113,23 @@ fn paint(view: &View, y: usize, texels: &mut [Texel]) {
     for (x, (texel, &luma)) in texels.iter_mut().zip(view.luma.row(y)).enumerate() {
         let [blue, red] = chroma[(x / 2).min(chroma.len() - 1)];
         texel.colour |= i32::from_le_bytes([luma, blue, red, 0]);
+    }
+}
+
+/// Corrects the exposure of an image's texels, and takes nearly all weight from the colour of its highlights.
+pub(super) fn retouch(texels: &mut [Texel], width: usize, retouch: &Retouch) {
+    let (tile, columns, rows) = outline::tiling(width, texels.len() / width);
+    let gain = (retouch.gain * 256.0).round() as i32;
+    let scaled = |value: i32, zero: i32| (zero + (((value - zero) * gain + 128) >> 8)).clamp(0, 255);
+    let [luma, chroma]: [[i32; 256]; 2] = [0, 128].map(|zero| std::array::from_fn(|value| scaled(value as i32, zero)));
+    for (y, row) in texels.chunks_exact_mut(width).enumerate().filter(|_| columns * rows > 0) {
+        for (column, texels) in row.chunks_mut(tile).enumerate() {
+            let bit = (y / tile).min(rows - 1) * columns + column.min(columns - 1);
+            let most = if retouch.glare[bit / 64] >> (bit % 64) & 1 == 1 { 1 } else { 255 };
+            for texel in texels {
+                let [bright, blue, red, weight] = texel.colour.to_le_bytes().map(usize::from);
+                texel.colour = luma[bright] | chroma[blue] << 8 | chroma[red] << 16 | (weight as i32).min(most) << 24;
+            }
+        }
     }
 }

@@ -1,0 +1,165 @@
+//! Finds lamps from the highlights that they cast, after ElasticFusion (Whelan and others, 2016).
+//!
+//! Each highlight mirrors the line of sight into a ray. Rays vote in a coarse hashed grid, and each peak is refined
+//! to the point nearest its rays. A point that keyframes have seen through is no lamp.
+
+use super::output::Output;
+use crate::error::{Context, Result};
+use crate::geometry::pose;
+use crate::volume::rebuild::Rebuild;
+use crate::volume::{Facet, facets, position};
+use glam::{DMat3, DVec3, IVec3, Vec3};
+use rustc_hash::FxHashMap;
+use serde::Serialize;
+use std::path::Path;
+
+/// The excess brightness at a highlight's peak, well above what texture and errors of exposure give.
+const PEAK: f32 = 40.0;
+/// A highlight is the tiles above this share of its peak.
+const CORE: f32 = 0.55;
+/// Fewer tiles are more often a glint on an edge.
+const LEAST_TILES: usize = 4;
+/// The cosine of 14°. A highlight whose normals stray further is on more than one surface.
+const FLAT: f32 = 0.97;
+/// Metres along a ray in which a lamp may lie. Nearer, rays from one spot meet whatever their directions.
+const DISTANCES: std::ops::Range<f64> = 0.4..4.0;
+/// Metres along a cell of the voting grid.
+const CELL: f64 = 0.25;
+/// Rays that must meet. Two or three often do by chance.
+const LEAST_RAYS: usize = 6;
+/// The mean square sine by which the rays must fan out to fix a distance: about 5°.
+const LEAST_SPREAD: f64 = 0.008;
+/// Metres by which a keyframe must see past a point, all round it, to rule it out.
+const CLEARANCE: f32 = 0.4;
+/// Metres within which two lamps cannot be told apart.
+const SEPARATION: f64 = 0.5;
+/// Memory for each ray's votes.
+const RAY_BYTES: usize = 2048;
+
+/// A lamp, in the map's frame.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Light {
+    pub position: [f64; 3],
+    /// Metres: the root mean square by which its rays miss the position.
+    pub extent: f64,
+    /// A unit vector towards the surfaces on which it was seen.
+    pub direction: [f64; 3],
+    pub highlights: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Ray {
+    origin: DVec3,
+    direction: DVec3,
+}
+
+impl Ray {
+    /// How far the ray misses a point, if that is within what errors of 3° and 5 cm explain.
+    fn miss(&self, point: DVec3, slack: f64) -> Option<f64> {
+        let along = (point - self.origin).dot(self.direction);
+        let miss = point.distance(self.origin + along * self.direction);
+        (DISTANCES.contains(&along) && miss < slack + 0.05 + 0.05 * along).then_some(miss)
+    }
+}
+
+pub(crate) fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
+    let (mut output, lights) = (Output::create(path)?, find(volume)?);
+    output.put(&serde_json::to_vec_pretty(&lights).context(|| path.display())?)?;
+    output.put(b"\n")?;
+    output.commit().map(|()| lights.len())
+}
+
+pub(crate) fn find(volume: &Rebuild) -> Result<Vec<Light>> {
+    let mut rays = Vec::new();
+    for keyframe in 0..volume.len() {
+        mirror_highlights(volume, keyframe, &mut rays)?;
+        volume.spare(rays.len() * RAY_BYTES)?;
+    }
+    let mut votes: FxHashMap<IVec3, usize> = FxHashMap::default();
+    for ray in &rays {
+        let steps = (0..).map(|step| DISTANCES.start + f64::from(step) * CELL / 2.0).take_while(|t| *t < DISTANCES.end);
+        let mut cells: Vec<IVec3> =
+            steps.map(|t| ((ray.origin + t * ray.direction) / CELL).round().as_ivec3()).collect();
+        cells.dedup();
+        cells.into_iter().for_each(|cell| *votes.entry(cell).or_default() += 1);
+    }
+    // A lamp near a corner shares its votes among cells.
+    let mut peaks: Vec<_> = votes.into_iter().filter(|(_, votes)| *votes >= LEAST_RAYS / 2).collect();
+    peaks.sort_unstable_by_key(|(cell, votes)| (std::cmp::Reverse(*votes), cell.to_array()));
+    let mut lights: Vec<Light> = Vec::new();
+    for (cell, _) in peaks {
+        let Some(light) = converge(&rays, cell.as_dvec3() * CELL) else { continue };
+        let place = DVec3::from(light.position);
+        if !volume.is_seen_through(place, CLEARANCE) {
+            rays.retain(|ray| ray.miss(place, CELL / 2.0).is_none());
+            if lights.iter().all(|other| place.distance(other.position.into()) > SEPARATION) {
+                lights.push(light);
+            }
+        }
+    }
+    Ok(lights)
+}
+
+/// Adds a ray for each highlight that lies wholly in view, on one flat surface.
+fn mirror_highlights(volume: &Rebuild, index: usize, rays: &mut Vec<Ray>) -> Result<()> {
+    let (excess, outline) = volume.excess_brightness(index);
+    let mut peaks: Vec<(usize, f32)> =
+        (0..excess.len()).filter_map(|t| Some((t, excess[t].filter(|e| *e > PEAK)?))).collect();
+    if peaks.is_empty() {
+        return Ok(());
+    }
+    peaks.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let (keyframe, map_from_camera) = volume.keyframe(index)?;
+    let (facets, mut taken) = (facets(&keyframe.view), vec![false; excess.len()]);
+    for (peak, height) in peaks {
+        let (mut open, mut core, mut whole) = (vec![peak], Vec::<(Facet, f32)>::new(), !taken[peak]);
+        let mut mine = vec![peak];
+        while whole && let Some(tile) = open.pop() {
+            core.extend(facets[tile].zip(excess[tile].map(|excess| excess - CORE * height)));
+            whole = outline.around(tile).filter(|&next| excess[next].is_some()).count() == 9;
+            for next in outline.around(tile).filter(|&next| excess[next].is_some_and(|e| e > CORE * height)) {
+                // Running into a brighter highlight shows this one to be its skirt.
+                whole &= !taken[next];
+                if !mine.contains(&next) {
+                    mine.push(next);
+                    open.push(next);
+                }
+            }
+        }
+        mine.into_iter().for_each(|tile| taken[tile] = true);
+        let normal = core.iter().map(|(facet, _)| facet.normal).sum::<Vec3>() / core.len() as f32;
+        if whole && core.len() >= LEAST_TILES && normal.length() > FLAT {
+            let point =
+                core.iter().map(|(f, weight)| f.point * *weight).sum::<Vec3>() / core.iter().map(|c| c.1).sum::<f32>();
+            let turn = pose::affine(&map_from_camera).matrix3;
+            let direction = (turn * point.normalize().reflect(normal.normalize())).as_dvec3().normalize();
+            rays.push(Ray { origin: position(&map_from_camera) + (turn * point).as_dvec3(), direction });
+        }
+    }
+    Ok(())
+}
+
+/// The point near `start` where enough rays meet, by least squares over those that pass close.
+fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
+    let mut place = start;
+    for slack in [CELL / 2.0, 0.0, 0.0, 0.0] {
+        let (mut normal, mut pull, mut count) = (DMat3::ZERO, DVec3::ZERO, 0);
+        for Ray { origin, direction: d } in rays.iter().filter(|ray| ray.miss(place, slack).is_some()) {
+            let across = DMat3::IDENTITY - DMat3::from_cols(d * d.x, d * d.y, d * d.z);
+            (normal, pull, count) = (normal + across, pull + across * (origin - place), count + 1);
+        }
+        // Two eigenvalues are near the count, so the determinant gives the third.
+        if count < LEAST_RAYS || normal.determinant() < LEAST_SPREAD * (count as f64).powi(3) {
+            return None;
+        }
+        place += normal.inverse() * pull;
+    }
+    let hits: Vec<(f64, DVec3)> = rays.iter().filter_map(|ray| Some((ray.miss(place, 0.0)?, ray.direction))).collect();
+    let rounded = |value: f64| (value * 1e3).round() / 1e3;
+    (hits.len() >= LEAST_RAYS).then(|| Light {
+        position: place.to_array().map(rounded),
+        extent: rounded((hits.iter().map(|(miss, _)| miss * miss).sum::<f64>() / hits.len() as f64).sqrt()),
+        direction: (-hits.iter().map(|hit| hit.1).sum::<DVec3>()).normalize_or_zero().to_array().map(rounded),
+        highlights: hits.len(),
+    })
+}

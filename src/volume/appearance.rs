@@ -1,0 +1,170 @@
+//! Evens out exposure between keyframes, and finds highlights, by comparing thumbnails where they see the same surface.
+//!
+//! A highlight moves with the camera, so it is whatever is much brighter than the same place in another view.
+
+use super::facet::facets;
+use super::outline::Outline;
+use super::vanish::may_overlap;
+use crate::geometry::{Pose, pose};
+use crate::model::{DEPTH_UNIT, View};
+use glam::Affine3A;
+use rayon::prelude::*;
+
+/// Other keyframes that each is compared with, spread over all that overlap it.
+const PARTNERS: usize = 16;
+/// Every so many tiles are tried to see whether two keyframes overlap.
+const SPARSE: usize = 13;
+/// Tiles in common that make a ratio of brightness believable.
+const LEAST_TILES: usize = 60;
+/// Brightness outside this range is crushed or clipped, and says nothing about exposure.
+const EXPOSED: std::ops::Range<f32> = 16.0..240.0;
+/// How strongly each gain is drawn to one, against each pair's weight of one. Keeps long chains from drifting.
+const PRIOR: f32 = 0.02;
+/// Enough Gauss-Seidel sweeps for a correction to cross the few dozen keyframes that the prior lets it reach.
+const SWEEPS: usize = 200;
+/// Gains beyond a factor of two would mostly amplify noise.
+const GAIN_LIMITS: [f32; 2] = [0.5, 2.0];
+/// The share of the contrast between neighbouring tiles that may be put down to their not lining up.
+const MISALIGNMENT: f32 = 0.25;
+/// Excess brightness from which a tile's colour is hardly used.
+const GLARE: f32 = 8.0;
+
+/// The mean brightness and depth of each tile of a keyframe's outline. Empty without colour.
+pub(super) struct Swatch {
+    luma: Vec<u8>,
+    /// Zero where the tile is not one flat piece.
+    depth: Vec<u16>,
+}
+
+impl Swatch {
+    pub(super) fn of(view: &View) -> Self {
+        if view.luma.is_empty() {
+            return Self { luma: Vec::new(), depth: Vec::new() };
+        }
+        let (tile, columns, rows) = super::outline::tiling(view.depth.width(), view.depth.height());
+        let mean = |index: usize| {
+            let (x, y) = (index % columns * tile, index / columns * tile);
+            let sum: usize = (y..y + tile).flat_map(|y| &view.luma.row(y)[x..x + tile]).map(|&l| usize::from(l)).sum();
+            ((sum + tile * tile / 2) / (tile * tile)) as u8
+        };
+        let depth = facets(view).iter().map(|facet| facet.map_or(0, |f| (f.point.z / DEPTH_UNIT) as u16)).collect();
+        Self { luma: (0..columns * rows).map(mean).collect(), depth }
+    }
+}
+
+/// How a keyframe's colour is corrected before it is fused.
+#[derive(Clone, Debug)]
+pub(super) struct Retouch {
+    pub gain: f32,
+    /// A bit for each tile that is in or beside a highlight.
+    pub glare: Vec<u64>,
+}
+
+/// The thumbnails of all keyframes, with the exposure of each.
+pub(super) struct Appearance {
+    shots: Vec<(Pose, Swatch)>,
+    partners: Vec<Vec<u32>>,
+    gains: Vec<f32>,
+}
+
+impl Appearance {
+    /// `shots` are the keyframes' poses and swatches, in the order of their `outlines`.
+    pub(super) fn new(shots: Vec<(Pose, Swatch)>, outlines: &[Outline]) -> Self {
+        let mut all = Self { partners: Vec::new(), gains: vec![1.0; shots.len()], shots };
+        all.partners = (0..outlines.len()).into_par_iter().map(|own| all.choose_partners(own, outlines)).collect();
+        let ratios = |own: usize| {
+            let ratio = |&other: &u32| Some((own, other as usize, all.log_ratio(own, other as usize, outlines)?));
+            all.partners[own].iter().filter_map(ratio).collect::<Vec<_>>()
+        };
+        let pairs: Vec<_> = (0..outlines.len()).into_par_iter().map(ratios).collect();
+        let mut links = vec![Vec::new(); outlines.len()];
+        for (own, other, ratio) in pairs.into_iter().flatten() {
+            links[own].push((other as u32, ratio));
+            links[other].push((own as u32, -ratio));
+        }
+        let mut logs = vec![0.0; links.len()];
+        for (own, links) in (0..SWEEPS).flat_map(|_| links.iter().enumerate()) {
+            let wanted: f32 = links.iter().map(|&(other, ratio)| logs[other as usize] + ratio).sum();
+            logs[own] = wanted / (links.len() as f32 + PRIOR);
+        }
+        all.gains = logs.iter().map(|log| log.exp().clamp(GAIN_LIMITS[0], GAIN_LIMITS[1])).collect();
+        all
+    }
+
+    pub(super) fn retouch(&self, own: usize, outlines: &[Outline]) -> Retouch {
+        let (excess, outline) = (self.excess(own, outlines), &outlines[own]);
+        let mut glare = vec![0; outline.len().div_ceil(64)];
+        for tile in (0..excess.len()).filter(|&tile| excess[tile].is_some_and(|excess| excess > GLARE)) {
+            outline.around(tile).for_each(|tile| glare[tile / 64] |= 1 << (tile % 64));
+        }
+        Retouch { gain: self.gains[own], glare }
+    }
+
+    /// For each tile, how much brighter it is than in the darkest other view. None where there is no other.
+    pub(super) fn excess(&self, own: usize, outlines: &[Outline]) -> Vec<Option<f32>> {
+        let mut excess = vec![None; self.shots[own].1.luma.len()];
+        for other in self.partners[own].iter().map(|&other| other as usize) {
+            for Match { tile, own: luma, other: seen, contrast } in self.matches(own, other, outlines, 1) {
+                // A clipped pixel is brighter than it says.
+                let diffuse = (seen + MISALIGNMENT * contrast) * self.gains[other];
+                let more = if seen < EXPOSED.end { luma * self.gains[own] - diffuse } else { 0.0 };
+                excess[tile] = Some(more.max(excess[tile].unwrap_or(0.0)));
+            }
+        }
+        excess
+    }
+
+    fn choose_partners(&self, own: usize, outlines: &[Outline]) -> Vec<u32> {
+        let overlaps = |&other: &usize| {
+            other != own
+                && may_overlap(&self.shots[own].0, &self.shots[other].0)
+                && self.matches(own, other, outlines, SPARSE).nth(LEAST_TILES / SPARSE).is_some()
+        };
+        let all: Vec<usize> = (0..self.shots.len()).filter(overlaps).collect();
+        let count = all.len().min(PARTNERS);
+        (0..count).map(|i| all[(2 * i + 1) * all.len() / (2 * count)] as u32).collect()
+    }
+
+    /// The logarithm of how much brighter `other` shows things than `own` does: a median, to pass over highlights.
+    fn log_ratio(&self, own: usize, other: usize, outlines: &[Outline]) -> Option<f32> {
+        let exposed =
+            self.matches(own, other, outlines, 1).filter(|m| EXPOSED.contains(&m.own) && EXPOSED.contains(&m.other));
+        let mut ratios: Vec<f32> = exposed.map(|m| m.other / m.own).collect();
+        let middle = ratios.len() / 2;
+        (ratios.len() >= LEAST_TILES).then(|| ratios.select_nth_unstable_by(middle, f32::total_cmp).1.ln())
+    }
+
+    /// Every `step`th tile of `own`, if `other` sees its surface too.
+    fn matches(&self, own: usize, other: usize, outlines: &[Outline], step: usize) -> impl Iterator<Item = Match> {
+        let ((own_pose, ours), (other_pose, theirs)) = (&self.shots[own], &self.shots[other]);
+        let other_from_own: Affine3A = pose::affine(&other_pose.inv_mul(own_pose));
+        let (columns, rows) = (outlines[other].columns, outlines[other].rows());
+        let tiles = if theirs.luma.is_empty() { 0 } else { ours.depth.len() };
+        (0..tiles).step_by(step).filter(|&tile| ours.depth[tile] != 0).filter_map(move |tile| {
+            let point = outlines[own].point(tile, f32::from(ours.depth[tile]) * DEPTH_UNIT);
+            let point = other_from_own.transform_point3a(point);
+            let at = outlines[other].project(point) - 0.5;
+            let (x, y) = (at.x as u16 as usize, at.y as u16 as usize);
+            if !(point.z > 0.0 && at.min_element() >= 0.0) || x + 1 >= columns || y + 1 >= rows {
+                return None;
+            }
+            let corners = [0, 1, columns, columns + 1].map(|offset| y * columns + x + offset);
+            let (right, down) = (at.x - x as f32, at.y - y as f32);
+            let blend = |[a, b, c, d]: [f32; 4]| (a + (b - a) * right) * (1.0 - down) + (c + (d - c) * right) * down;
+            let (depths, [a, b, c, d]) =
+                (corners.map(|i| f32::from(theirs.depth[i])), corners.map(|i| f32::from(theirs.luma[i])));
+            let same = !depths.contains(&0.0) && (blend(depths) * DEPTH_UNIT - point.z).abs() < 0.02 + 0.02 * point.z;
+            let contrast = a.max(b).max(c).max(d) - a.min(b).min(c).min(d);
+            same.then(|| Match { tile, own: ours.luma[tile].into(), other: blend([a, b, c, d]), contrast })
+        })
+    }
+}
+
+/// A tile's brightness in two keyframes.
+struct Match {
+    tile: usize,
+    own: f32,
+    other: f32,
+    /// The range of the other's tiles round the place.
+    contrast: f32,
+}
