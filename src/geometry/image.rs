@@ -72,3 +72,15 @@ impl<T> Image<T> {
         &mut self.pixels[y * self.width..][..self.width]
     }
 }
+
+impl Image<f32> {
+    /// The bilinear value at a place, held constant beyond the border. The image must be at least 2x2.
+    #[inline(always)]
+    pub(crate) fn sample(&self, at: glam::Vec2) -> f32 {
+        let (u, v) = (at.x.max(0.0).min(self.width as f32 - 1.001), at.y.max(0.0).min(self.height as f32 - 1.001));
+        let (x, y) = (u as i32, v as i32);
+        let cell = &self.pixels[y as usize * self.width + x as usize..][..self.width + 2];
+        let along = |left: usize| cell[left] + (cell[left + 1] - cell[left]) * (u - x as f32);
+        along(0) + (along(self.width) - along(0)) * (v - y as f32)
+    }
+}

@@ -1,9 +1,18 @@
 //! What the map keeps of the IMU.
 
 use super::KeyframeId;
-use crate::geometry::{Pose, Rotation};
+use crate::geometry::{Pose, Rotation, Time};
 use nalgebra::{SMatrix, Vector3, Vector6};
 use serde::{Deserialize, Serialize};
+
+/// A finite sample: turn rate, then specific force.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reading {
+    pub time: Time,
+    pub values: Vector6<f64>,
+    /// False if it is clipped or frozen. No interval that holds such a reading is used.
+    pub sound: bool,
+}
 
 /// How the IMU relates to the camera, with standard deviations.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,4 +60,13 @@ pub(crate) struct InertialLink {
     pub from: KeyframeId,
     pub to: KeyframeId,
     pub delta: Preintegrated,
+}
+
+impl ImuCalibration {
+    /// With at least these standard deviations.
+    pub(crate) fn no_surer_than(self, radians: f64, metres: f64, seconds: f64) -> Self {
+        let (rotation_sigma, translation_sigma) =
+            (self.rotation_sigma.max(radians), self.translation_sigma.max(metres));
+        Self { rotation_sigma, translation_sigma, timeshift_sigma: self.timeshift_sigma.max(seconds), ..self }
+    }
 }

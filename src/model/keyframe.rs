@@ -16,12 +16,15 @@ impl KeyframeId {
     }
 }
 
-/// A connected part of the map, with a frame of its own. It is named by its first keyframe's number.
+/// A connected part of the map, with a frame of its own. It is named after one of its keyframes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct PartId(pub u32);
 
 /// A 256-bit binary descriptor.
 pub(crate) type Descriptor = [u32; 8];
+
+/// A whole view in 128 codes of four bits: two on depth, then two on brightness.
+pub(crate) type Ferns = [u32; 16];
 
 /// A corner with depth, and what its surroundings look like.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,6 +1,6 @@
 //! The log's records other than keyframes. Their declaration order is the stored format: add only at the end.
 
-use super::{Edge, ImuCalibration, InertialLink, KeyframeId, Motion, PartId};
+use super::{Edge, Ferns, ImuCalibration, InertialLink, KeyframeId, Motion, PartId};
 use crate::geometry::{Pose, Time, pose};
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +36,16 @@ pub(crate) struct Anchor {
     pub keyframe: KeyframeId,
     #[serde(with = "single_precision")]
     pub keyframe_from_camera: Pose,
+}
+
+impl Anchor {
+    /// The anchor of a camera at a pose relative to this one's.
+    pub(crate) fn then(&self, this_from_camera: &Pose) -> Self {
+        Self {
+            keyframe: self.keyframe,
+            keyframe_from_camera: pose::normalised(self.keyframe_from_camera * this_from_camera),
+        }
+    }
 }
 
 /// The pose of one frame. A later record with the same time, in the same session, never occurs.
@@ -99,12 +109,18 @@ pub(crate) enum Record {
     Frames(Vec<FramePose>),
     /// Replaces any earlier edge with the same `target` and `source`.
     Edge(Box<Edge>),
-    EdgeDropped { target: KeyframeId, source: KeyframeId },
+    EdgeDropped {
+        target: KeyframeId,
+        source: KeyframeId,
+    },
     Loop(Loop),
     Inertial(Box<InertialLink>),
     Motions(Vec<(KeyframeId, Motion)>),
     Calibration(ImuCalibration),
     Vitals(Vitals),
+    /// The parts whose z is up. Replaces any earlier such list.
+    Level(Vec<PartId>),
+    Ferns(KeyframeId, Ferns),
 }
 
 /// A short relative pose loses nothing in `f32`, and frames are the most numerous records.

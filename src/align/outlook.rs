@@ -1,0 +1,46 @@
+//! How much of one view another pose would see, by geometry alone.
+
+use super::Pyramid;
+use crate::compute::registration::NEAREST;
+use crate::geometry::{Camera, Pose, pose};
+use glam::{Vec2, Vec3};
+
+/// A few hundred points of a view.
+#[derive(Debug, Default)]
+pub(crate) struct Outlook {
+    points: Vec<Vec3>,
+    camera: Camera,
+    size: Vec2,
+    /// The median depth in metres: the lever by which a turn is compared with a shift.
+    pub range: f64,
+}
+
+impl Outlook {
+    pub(crate) fn fill(&mut self, pyramid: &Pyramid) {
+        (self.camera, self.size) = (pyramid.camera, pyramid.size());
+        self.points.clear();
+        self.points.extend(pyramid.probes());
+        let middle = self.points.len() / 2;
+        self.range = if self.points.is_empty() {
+            1.0
+        } else {
+            self.points.select_nth_unstable_by(middle, |a, b| a.z.total_cmp(&b.z)).1.z.into()
+        };
+    }
+
+    /// Whether there is enough depth to track by: about a twentieth of the view.
+    pub(crate) fn is_usable(&self) -> bool {
+        self.points.len() >= 15
+    }
+
+    /// The share of the points that the same camera would have in view from another pose.
+    pub(crate) fn overlap(&self, other_from_this: &Pose) -> f64 {
+        let moved = pose::affine(other_from_this);
+        let is_in_view = |point: &Vec3| {
+            let pixel = self.camera.project(*point);
+            point.z > NEAREST && pixel.cmpge(Vec2::ZERO).all() && pixel.cmplt(self.size).all()
+        };
+        self.points.iter().map(|point| moved.transform_point3(*point)).filter(is_in_view).count() as f64
+            / self.points.len().max(1) as f64
+    }
+}

@@ -1,0 +1,175 @@
+//! The samples of a view that alignment looks for in another: corners, surfels and texels.
+
+use super::{Outlook, Pyramid};
+use crate::compute::cpu::corners::corner_response;
+use crate::compute::registration::{LANES, Surfels, Texels};
+use crate::geometry::Image;
+use glam::{Vec2, Vec3};
+
+/// One corner is kept in each cell of a grid this many cells wide, so that they spread over the view.
+const CORNER_COLUMNS: usize = 20;
+/// The weakest corner response; sensor noise alone reaches about a third of it.
+pub(super) const LEAST_CORNER: f32 = 4.0;
+/// Corners stay this many pixels from the border, so that their patches fit.
+const BORDER: usize = 6;
+/// A texel's gradient must be this many grey levels a pixel, or it would only tell of noise.
+const LEAST_GRADIENT: f32 = 3.0;
+/// Brighter pixels are clipped or highlights, and do not move with the surface.
+const BRIGHTEST: f32 = 245.0;
+/// Inverse depth is linear across a plane. A second difference above this share of it marks an edge.
+const CREASE: f32 = 0.03;
+
+/// A well-textured point, with the steps along its surface that one pixel right and one down make.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Corner {
+    pub pixel: Vec2,
+    pub point: Vec3,
+    pub across: Vec3,
+    pub down: Vec3,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Template {
+    pub pyramid: Pyramid,
+    pub(super) corners: Vec<Corner>,
+    /// From level 2, compared at level 1.
+    pub(crate) surfels: Vec<Surfels>,
+    /// The steepest pixel of each 2x2 cell of level 1.
+    pub(super) texels: Vec<Texels>,
+    pub outlook: Outlook,
+    /// The corner response of level 0. Empty unless the pyramid is lit.
+    pub(super) response: Image<f32>,
+    slopes: Image<Vec2>,
+}
+
+impl Template {
+    /// Call after filling `pyramid`.
+    pub(crate) fn prepare(&mut self) {
+        self.response = if self.pyramid.lit { corner_response(&self.pyramid.luma[0]) } else { Image::default() };
+        self.resample();
+    }
+
+    /// Call after changing only the pyramid's depth.
+    pub(crate) fn resample(&mut self) {
+        self.prepare_surface();
+        if self.pyramid.lit {
+            self.pick_corners();
+            self.pick_texels();
+        }
+    }
+
+    /// Like [`Self::prepare`], but leaves corners and texels out.
+    pub(crate) fn prepare_surface(&mut self) {
+        self.outlook.fill(&self.pyramid);
+        self.pick_surfels();
+        self.corners.clear();
+        self.texels.clear();
+    }
+
+    /// Normals come from the slope of inverse depth, averaged over 3x3 pixels: on a plain wall, their noise
+    /// would otherwise pass for shape.
+    fn pick_surfels(&mut self) {
+        let (depth, camera) = (&self.pyramid.depth[2], self.pyramid.camera_at(2));
+        let (width, height) = (depth.width(), depth.height());
+        self.slopes.reshape(width, height);
+        self.slopes.pixels_mut().fill(Vec2::NAN);
+        for y in 1..height.saturating_sub(1) {
+            let (up, row, down) = (depth.row(y - 1), depth.row(y), depth.row(y + 1));
+            for (x, slope) in self.slopes.row_mut(y).iter_mut().enumerate().take(width - 1).skip(1) {
+                let (before, after) = (Vec2::new(row[x - 1], up[x]).recip(), Vec2::new(row[x + 1], down[x]).recip());
+                if ((before + after) * row[x] - 2.0).abs().cmplt(Vec2::splat(CREASE)).all() {
+                    *slope = (after - before) * 0.5;
+                }
+            }
+        }
+        self.surfels.clear();
+        let mut count = 0;
+        for y in 1..height.saturating_sub(1) {
+            for x in (1..width - 1).filter(|x| !self.slopes.at(*x, y).x.is_nan()) {
+                let around = (y - 1..=y + 1).flat_map(|row| &self.slopes.row(row)[x - 1..=x + 1]);
+                let (sum, n) =
+                    around.filter(|s| !s.x.is_nan()).fold((Vec2::ZERO, 0.0), |(sum, n), s| (sum + *s, n + 1.0));
+                let point = camera.unproject(Vec2::new(x as f32, y as f32), depth.at(x, y));
+                let tilt = sum / n * Vec2::new(camera.fx, camera.fy);
+                let normal = -tilt.extend((1.0 - tilt.dot(point.truncate())) / point.z).normalize();
+                let (group, lane) = next_lane(&mut self.surfels, &mut count);
+                for axis in 0..3 {
+                    (group.point[axis][lane], group.normal[axis][lane]) = (point[axis], normal[axis]);
+                }
+            }
+        }
+    }
+
+    fn pick_texels(&mut self) {
+        let (luma, depth, camera) = (&self.pyramid.luma[1], &self.pyramid.depth[1], self.pyramid.camera_at(1));
+        let mut count = 0;
+        for top in (1..luma.height().saturating_sub(2)).step_by(2) {
+            for left in (1..luma.width().saturating_sub(2)).step_by(2) {
+                let steepness = |(x, y): (usize, usize)| {
+                    Vec2::new(luma.at(x + 1, y) - luma.at(x - 1, y), luma.at(x, y + 1) - luma.at(x, y - 1))
+                        .length_squared()
+                };
+                let (mut best, mut place) = ((2.0 * LEAST_GRADIENT).powi(2), None);
+                for (x, y) in [(left, top), (left + 1, top), (left, top + 1), (left + 1, top + 1)] {
+                    if steepness((x, y)) > best && depth.at(x, y) > 0.0 && luma.at(x, y) < BRIGHTEST {
+                        (best, place) = (steepness((x, y)), Some((x, y)));
+                    }
+                }
+                let Some((x, y)) = place else { continue };
+                let point = camera.unproject(Vec2::new(x as f32, y as f32), depth.at(x, y));
+                let (group, lane) = next_lane(&mut self.texels, &mut count);
+                group.luma[lane] = luma.at(x, y);
+                for axis in 0..3 {
+                    group.point[axis][lane] = point[axis];
+                }
+            }
+        }
+    }
+
+    fn pick_corners(&mut self) {
+        let (width, height) = (self.response.width(), self.response.height());
+        let cell = (width / CORNER_COLUMNS).max(8);
+        for top in (BORDER..height.saturating_sub(BORDER)).step_by(cell) {
+            for left in (BORDER..width.saturating_sub(BORDER)).step_by(cell) {
+                let (mut best, mut place) = (LEAST_CORNER, None);
+                for y in top..(top + cell).min(height - BORDER) {
+                    let columns = left..(left + cell).min(width - BORDER);
+                    let row = self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns]);
+                    for (x, (response, depth)) in row.enumerate() {
+                        if *response > best && *depth > 0.0 {
+                            (best, place) = (*response, Some(Vec2::new((left + x) as f32, y as f32)));
+                        }
+                    }
+                }
+                self.corners.extend(place.and_then(|pixel| corner_at(&self.pyramid, pixel)));
+            }
+        }
+    }
+}
+
+/// None where the pixel lies just behind an edge: what is seen there slides with the foreground.
+fn corner_at(pyramid: &Pyramid, pixel: Vec2) -> Option<Corner> {
+    const REACH: f32 = 3.0;
+    const OCCLUDED: f32 = 0.88;
+    let point = pyramid.point_at(pixel)?;
+    let step = |direction: Vec2| {
+        let ends = [-REACH, REACH].map(|reach| pyramid.point_at(pixel + direction * reach));
+        match ends {
+            _ if ends.iter().flatten().any(|end| end.z < OCCLUDED * point.z) => None,
+            [Some(a), Some(b)] if (point.z / a.z + point.z / b.z - 2.0).abs() < CREASE => Some((b - a) / (2.0 * REACH)),
+            _ => Some(pyramid.camera.unproject(pixel + direction, point.z) - point),
+        }
+    };
+    Some(Corner { pixel, point, across: step(Vec2::X)?, down: step(Vec2::Y)? })
+}
+
+/// The group and lane for sample number `count`, which is then advanced. New groups start as NaN.
+fn next_lane<'a, T: bytemuck::Pod>(groups: &'a mut Vec<T>, count: &mut usize) -> (&'a mut T, usize) {
+    let (index, lane) = (*count / LANES, *count % LANES);
+    if lane == 0 {
+        groups.push(T::zeroed());
+        bytemuck::cast_slice_mut::<T, f32>(&mut groups[index..]).fill(f32::NAN);
+    }
+    *count += 1;
+    (&mut groups[index], lane)
+}

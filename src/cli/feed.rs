@@ -1,0 +1,117 @@
+//! What `map`, `localize` and `demo` share: the mapper's flags, the loop over a source, and the summary.
+
+use crate::error::{Context, Result};
+use crate::geometry::{Frame, Measurement};
+use crate::mapper::{self, Mapper, Status};
+use crate::settings::{self, Settings};
+use indicatif::{ProgressBar, ProgressStyle};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// The most memory that the process may hold [default: 512M]
+    #[arg(long, value_name = "SIZE", value_parser = settings::parse_size)]
+    memory: Option<u64>,
+    /// Where the kernels run: auto or cpu [default: auto]
+    #[arg(long)]
+    backend: Option<crate::Backend>,
+}
+
+impl Flags {
+    pub(super) fn settings(&self) -> Result<Settings> {
+        let base = Settings::default();
+        Ok(Settings {
+            memory: self.memory.unwrap_or(base.memory),
+            backend: self.backend.unwrap_or(base.backend),
+            ..base
+        })
+    }
+}
+
+/// A run over a finite source, which Ctrl-C and SIGTERM cut short.
+pub(super) struct Run {
+    stop: Arc<AtomicBool>,
+    bar: ProgressBar,
+    start: Instant,
+}
+
+impl Run {
+    pub(super) fn begin(frames: Option<u64>) -> Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM] {
+            signal_hook::flag::register(signal, stop.clone()).context(|| "catching signals")?;
+        }
+        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left {msg:13}")
+            .context(|| "the progress bar")?;
+        let bar = frames.map_or_else(ProgressBar::new_spinner, |frames| ProgressBar::new(frames).with_style(style));
+        Ok(Self { stop, bar, start: Instant::now() })
+    }
+
+    pub(super) fn is_stopped(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
+    /// Gives a measurement to the mapper; a frame by way of `push`.
+    pub(super) fn feed(
+        &self,
+        mapper: &mut Mapper,
+        measurement: Measurement,
+        push: impl FnOnce(&mut Mapper, &Frame) -> Result<()>,
+    ) -> Result<()> {
+        match measurement {
+            Measurement::Imu(sample) => mapper.push_imu(sample),
+            Measurement::Frame(frame) => {
+                push(mapper, frame)?;
+                self.bar.inc(1);
+            }
+        }
+        Ok(())
+    }
+
+    /// Closes the map and prints the summary.
+    pub(super) fn end(&self, mapper: Mapper, skipped: u64) -> Result<Status> {
+        self.bar.finish_and_clear();
+        let status = mapper.finish()?;
+        let Status { frames, frames_tracked, frames_degraded, frames_inertial, .. } = status;
+        let (seconds, per_frame) =
+            (self.start.elapsed().as_secs_f64(), |seconds: f64| 1000.0 * seconds / frames.max(1) as f64);
+        let unplaced = frames - frames_tracked - frames_degraded - frames_inertial;
+        let mut lines = vec![
+            format!(
+                "frames     {frames}: {frames_tracked} tracked, {frames_degraded} degraded, {frames_inertial} inertial only, {unplaced} starting or lost; {skipped} bad ones skipped"
+            ),
+            format!("keyframes  {}", status.keyframes),
+            format!("loops      {} accepted, {} rejected", status.loops_accepted, status.loops_rejected),
+        ];
+        if status.parts > 1 {
+            lines.push(format!("parts      {}, not joined yet; exports hold the largest", status.parts));
+        }
+        lines.extend(status.calibration.map(|c| {
+            let (degrees, mm, ms) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3, c.timeshift_sigma * 1e3);
+            format!("IMU        {:+.1} ± {ms:.1} ms from the camera's clock; mounting known to {degrees:.2}° and {mm:.0} mm", c.timeshift_cam_imu * 1e3)
+        }));
+        let stages = [
+            status.tracking_seconds,
+            status.places_seconds,
+            status.graph_seconds,
+            status.store_seconds,
+            status.volume_seconds,
+        ];
+        let [tracking, places, graph, store, volume] = stages.map(per_frame);
+        lines.push(format!("ms a frame tracking {tracking:.2}, places {places:.2}, graph {graph:.2}, store {store:.2}, volume {volume:.2} ({})", status.backend));
+        lines.push(format!("in all     {seconds:.1} s, peak memory {} MB", mapper::process_bytes("VmHWM") >> 20));
+        if self.is_stopped() {
+            lines.push("stopped early; all that was mapped is kept".into());
+        }
+        print(&lines.join("\n"));
+        Ok(status)
+    }
+}
+
+/// Prints a line. Nobody reading it is no reason to fail.
+pub(super) fn print(line: &str) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stdout(), "{line}");
+}

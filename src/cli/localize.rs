@@ -1,0 +1,40 @@
+//! `voxroam localize`: a recording's trajectory in a saved map.
+
+use super::feed::{Flags, Run, print};
+use crate::error::{Result, bail};
+use crate::mapper::{Input, Mapper, Target};
+use crate::sensors::recording::{self, Recording};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The recording: a folder or a bag
+    recording: PathBuf,
+    /// The map to find it in, which is not changed
+    #[arg(long)]
+    map: PathBuf,
+    /// The file for the poses, in TUM's format and the map's frame
+    #[arg(long, value_name = "FILE")]
+    trajectory: PathBuf,
+    #[command(flatten)]
+    flags: Flags,
+    #[command(flatten)]
+    input: recording::Options,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let mut recording = Recording::open(&args.recording, &args.input)?;
+    let target = Target::Trajectory { map: &args.map, file: &args.trajectory };
+    let run = Run::begin(recording.frame_count())?;
+    let mut mapper =
+        Mapper::start(target, &args.flags.settings()?, Input { source: recording.identity(), calibration: None })?;
+    while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
+        run.feed(&mut mapper, measurement, |mapper, frame| mapper.push_frame(frame).map(drop))?;
+    }
+    let status = run.end(mapper, recording.skipped())?;
+    if status.frames_localised == 0 {
+        bail!("{}: no place in it was recognised in the map {}", args.recording.display(), args.map.display());
+    }
+    print(&format!("localised  {} frames: {}", status.frames_localised, args.trajectory.display()));
+    Ok(())
+}

@@ -1,0 +1,101 @@
+//! `voxroam map`: a recording to a map.
+
+use super::feed::{Flags, Run};
+use crate::error::{Result, bail};
+use crate::geometry::{Pose, Time, pose};
+use crate::mapper::{Input, Mapper, Target};
+use crate::model::CameraPose;
+use crate::sensors::recording::{self, Recording};
+use crate::settings;
+use crate::store::Mode;
+use std::path::PathBuf;
+
+/// Given poses further apart than this many seconds are not interpolated between.
+const LONGEST_POSE_GAP: f64 = 0.5;
+/// A frame within this many seconds of a given pose takes it, even with none on its other side.
+const NEAR_POSE: f64 = 0.005;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The recording: a folder or a bag
+    recording: PathBuf,
+    /// The folder for the map
+    #[arg(long, value_name = "MAP")]
+    out: PathBuf,
+    /// The edge of a voxel, in metres [default: 0.02]
+    #[arg(long, value_name = "M")]
+    voxel: Option<f32>,
+    /// The most disk space that the map may take
+    #[arg(long, value_name = "SIZE", value_parser = settings::parse_size)]
+    disk_quota: Option<u64>,
+    /// Fuse at these poses (TUM's format) instead of tracking
+    #[arg(long, value_name = "FILE")]
+    poses: Option<PathBuf>,
+    /// Add to the map that is there: carry on with its recording, or join another to it
+    #[arg(long, conflicts_with = "overwrite")]
+    resume: bool,
+    /// Replace the map that is there
+    #[arg(long)]
+    overwrite: bool,
+    #[command(flatten)]
+    flags: Flags,
+    #[command(flatten)]
+    input: recording::Options,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let mut settings = args.flags.settings()?;
+    settings.voxel = args.voxel.unwrap_or(settings.voxel);
+    settings.disk_quota = args.disk_quota.or(settings.disk_quota);
+    let mut recording = Recording::open(&args.recording, &args.input)?;
+    let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
+    let mode = match (args.resume, args.overwrite) {
+        (true, _) => Mode::Resume,
+        (_, true) => Mode::Overwrite,
+        _ => Mode::Create,
+    };
+    let mut mapper = Mapper::start(
+        Target::Map(&args.out, mode),
+        &settings,
+        Input { source: recording.identity(), calibration: None },
+    )?;
+    let resumes_after = mapper.resumes_after();
+    resumes_after.into_iter().for_each(|time| recording.skip_through(time));
+    let (run, mut unposed) = (Run::begin(recording.frame_count())?, 0);
+    while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
+        run.feed(&mut mapper, measurement, |mapper, frame| {
+            match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
+                None => drop(mapper.push_frame(frame)?),
+                Some(Some(pose)) => drop(mapper.push_frame_at(frame, CameraPose::of(&pose))?),
+                Some(None) => unposed += 1,
+            }
+            Ok(())
+        })?;
+    }
+    let status = run.end(mapper, recording.skipped())?;
+    if let Some(file) = args.poses.filter(|_| unposed > 0) {
+        if status.frames == 0 {
+            bail!("{}: no pose lies near any frame's time. Are both in seconds, on one clock?", file.display());
+        }
+        log::warn!("{}: {unposed} frames have no pose near their time, and were left out", file.display());
+    }
+    if status.keyframes == 0 && !run.is_stopped() {
+        bail!(
+            "{}: no two frames in a row could be aligned, so the map is empty. Check the depth scale and the intrinsics",
+            args.recording.display()
+        );
+    }
+    Ok(())
+}
+
+fn pose_at(poses: &[(Time, Pose)], time: Time) -> Option<Pose> {
+    let next = poses.partition_point(|(at, _)| *at < time);
+    match (next.checked_sub(1).map(|index| &poses[index]), poses.get(next)) {
+        (Some((start, from)), Some((end, to))) if end.since(*start) <= LONGEST_POSE_GAP => {
+            Some(pose::interpolate(from, to, time.since(*start) / end.since(*start)))
+        }
+        (before, after) => {
+            before.into_iter().chain(after).find(|(at, _)| at.since(time).abs() <= NEAR_POSE).map(|(_, pose)| *pose)
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Eight points at a time: the vector arithmetic that the per-point kernels share.
+
+use crate::compute::registration::{LANES, NEAREST, Warp};
+use crate::geometry::{Camera, Image};
+use fearless_simd::{f32x8, i32x8, mask32x8, prelude::*};
+use glam::{Mat3A, Vec3};
+
+pub(super) type Points<S> = [f32x8<S>; 3];
+
+#[inline(always)]
+pub(super) fn load<S: Simd>(simd: S, arrays: &[[f32; LANES]; 3]) -> Points<S> {
+    [f32x8::load_array(simd, arrays[0]), f32x8::load_array(simd, arrays[1]), f32x8::load_array(simd, arrays[2])]
+}
+
+#[inline(always)]
+pub(super) fn dot<S: Simd>(a: Points<S>, b: Points<S>) -> f32x8<S> {
+    a[0].mul_add(b[0], a[1].mul_add(b[1], a[2] * b[2]))
+}
+
+#[inline(always)]
+pub(super) fn cross<S: Simd>(a: Points<S>, b: Points<S>) -> Points<S> {
+    [a[1].mul_sub(b[2], a[2] * b[1]), a[2].mul_sub(b[0], a[0] * b[2]), a[0].mul_sub(b[1], a[1] * b[0])]
+}
+
+#[inline(always)]
+pub(super) fn splat<S: Simd>(simd: S, v: Vec3) -> Points<S> {
+    [f32x8::splat(simd, v.x), f32x8::splat(simd, v.y), f32x8::splat(simd, v.z)]
+}
+
+/// `value` where `keep` is set, and zero elsewhere, even if it is NaN there.
+#[inline(always)]
+pub(super) fn only<S: Simd>(keep: mask32x8<S>, value: f32x8<S>) -> f32x8<S> {
+    keep.select(value, f32x8::splat(value.simd, 0.0))
+}
+
+#[inline(always)]
+pub(super) fn rotate<S: Simd>(m: &Mat3A, p: Points<S>) -> Points<S> {
+    let simd = p[0].simd;
+    [dot(splat(simd, m.row(0).into()), p), dot(splat(simd, m.row(1).into()), p), dot(splat(simd, m.row(2).into()), p)]
+}
+
+/// [`Warp::apply`].
+#[inline(always)]
+pub(super) fn warp<S: Simd>(warp: &Warp, source: Points<S>) -> Points<S> {
+    let (turned, t) = (rotate(&warp.target_from_source.matrix3, source), warp.target_from_source.translation);
+    let p = [turned[0] + t.x, turned[1] + t.y, turned[2] + t.z];
+    if warp.delay == 0.0 && warp.row_delay == 0.0 {
+        return p;
+    }
+    let seconds = (p[1] / p[2]).mul_add(warp.camera.fy, warp.camera.cy).mul_add(warp.row_delay, warp.delay);
+    let (spin, v) = (cross(splat(p[0].simd, warp.turn_rate), p), warp.velocity);
+    [p[0] - (spin[0] + v.x) * seconds, p[1] - (spin[1] + v.y) * seconds, p[2] - (spin[2] + v.z) * seconds]
+}
+
+/// Where points land in an image, kept `margin` pixels inside its outermost pixel centres.
+pub(super) struct Landing<S: Simd> {
+    /// Zero where not `inside`.
+    pub u: f32x8<S>,
+    pub v: f32x8<S>,
+    pub inside: mask32x8<S>,
+}
+
+#[inline(always)]
+pub(super) fn land<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>, margin: f32) -> Landing<S> {
+    let scale = p[2].recip();
+    let (u, v) = ((p[0] * scale).mul_add(camera.fx, camera.cx), (p[1] * scale).mul_add(camera.fy, camera.cy));
+    let (right, bottom) = (image.width() as f32 - 1.0 - margin, image.height() as f32 - 1.0 - margin);
+    let inside = p[2].simd_gt(NEAREST) & u.simd_ge(margin) & v.simd_ge(margin) & u.simd_lt(right) & v.simd_lt(bottom);
+    Landing { u: only(inside, u), v: only(inside, v), inside }
+}
+
+/// The offsets of whole pixel coordinates.
+#[inline(always)]
+pub(super) fn offsets<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> [i32; LANES] {
+    v.mul_add(image.width() as f32, u).to_int::<i32x8<S>>().to_array()
+}
+
+/// The pixels `shift` places after the offsets. The image must not be empty.
+#[inline(always)]
+pub(super) fn gather<S: Simd>(simd: S, image: &Image<f32>, offsets: &[i32; LANES], shift: usize) -> f32x8<S> {
+    let pixels = &image.pixels()[shift..];
+    let mut values = [0.0; LANES];
+    for lane in 0..LANES {
+        values[lane] = pixels[offsets[lane] as usize];
+    }
+    f32x8::load_array(simd, values)
+}
+
+/// The point that a depth image holds at the pixel nearest to each of `p`, and where there is one.
+#[inline(always)]
+pub(super) fn observe<S: Simd>(camera: &Camera, depth: &Image<f32>, p: Points<S>) -> (Points<S>, mask32x8<S>) {
+    let at = land(camera, depth, p, -0.49);
+    let (u, v) = (at.u.round_ties_even(), at.v.round_ties_even());
+    let z = gather(u.simd, depth, &offsets(depth, u, v), 0);
+    ([(u - camera.cx) * (1.0 / camera.fx) * z, (v - camera.cy) * (1.0 / camera.fy) * z, z], at.inside & z.simd_gt(0.0))
+}

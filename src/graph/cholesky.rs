@@ -1,0 +1,171 @@
+//! A left-looking block Cholesky factorisation that redoes only the columns which have changed.
+//!
+//! A new keyframe touches the last few columns, so the whole history is solved for the price of those and one
+//! back-substitution. General sparse libraries refactorise everything, which is why this is our own.
+
+use super::system::{Block, System, Var};
+use crate::geometry::Twist;
+use fearless_simd::{Level, dispatch, prelude::*};
+use fearless_simd_macros::simd;
+
+#[derive(Clone, Default)]
+struct Column {
+    /// The inverse of the diagonal block of L.
+    inverse: Block,
+    /// Sorted by row.
+    below: Vec<(Var, Block)>,
+    /// The earlier columns that have a block in this one's row.
+    left: Vec<Var>,
+    /// This unknown's part of L⁻¹ times the negated gradient.
+    forward: Twist,
+}
+
+#[derive(Default)]
+pub(super) struct Cholesky {
+    columns: Vec<Column>,
+    /// The column being worked on, and each row's place in it.
+    sums: Vec<(Var, Block)>,
+    places: Vec<Option<u32>>,
+    /// Blocks of L below the diagonal.
+    pub blocks: usize,
+}
+
+impl Cholesky {
+    /// Forgets the structure. Needed whenever the system is cleared.
+    pub(super) fn clear(&mut self) {
+        self.columns.clear();
+        self.blocks = 0;
+    }
+
+    /// The step that minimises the system's quadratic, by [`Var::slot`]. False if it is not positive definite.
+    pub(super) fn solve(&mut self, system: &mut System, step: &mut Vec<Twist>) -> bool {
+        self.columns.resize_with(system.len(), Column::default);
+        self.places.resize(system.len(), None);
+        if !dispatch!(Level::new(), simd => factorise(simd, self, system)) {
+            return false;
+        }
+        step.clear();
+        step.extend(self.columns.iter().map(|column| column.forward));
+        for var in system.vars().rev() {
+            let column = &self.columns[var.slot()];
+            let rest =
+                column.below.iter().fold(step[var.slot()], |rest, (row, block)| rest - block.tr_mul(&step[row.slot()]));
+            step[var.slot()] = column.inverse.tr_mul(&rest);
+        }
+        step.iter().flatten().all(|x| x.is_finite())
+    }
+
+    /// One unknown's marginal covariance: YᵀY with Y = L⁻¹ E, which is zero off the path to the root.
+    pub(super) fn covariance(&self, var: Var) -> Block {
+        let (mut pending, mut covariance) =
+            (std::collections::BTreeMap::from([(var, Block::identity())]), Block::zeros());
+        while let Some((var, rest)) = pending.pop_first() {
+            let column = &self.columns[var.slot()];
+            let solved = times_transpose(&rest, &column.inverse);
+            covariance += times_transpose(&solved, &solved);
+            for (row, block) in &column.below {
+                *pending.entry(*row).or_insert_with(Block::zeros) -= times_transpose(&solved, block);
+            }
+        }
+        covariance
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.columns.capacity() * size_of::<Column>() + self.blocks * (size_of::<(Var, Block)>() + size_of::<Var>())
+    }
+
+    #[inline(always)]
+    fn sum_at(sums: &mut Vec<(Var, Block)>, places: &mut [Option<u32>], row: Var) -> usize {
+        *places[row.slot()].get_or_insert_with(|| {
+            sums.push((row, Block::zeros()));
+            sums.len() as u32 - 1
+        }) as usize
+    }
+}
+
+/// A Bᵀ.
+#[inline(always)]
+pub(super) fn times_transpose<const K: usize>(
+    a: &nalgebra::SMatrix<f64, 6, K>,
+    b: &nalgebra::SMatrix<f64, 6, K>,
+) -> Block {
+    let mut out = [[0.0; 6]; 6];
+    for (j, column) in out.iter_mut().enumerate() {
+        for (a, b) in a.data.0.iter().zip(&b.data.0) {
+            for i in 0..6 {
+                column[i] += a[i] * b[j];
+            }
+        }
+    }
+    Block::from_array_storage(nalgebra::ArrayStorage(out))
+}
+
+#[simd]
+fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool {
+    let Cholesky { columns, sums, places, blocks } = factor;
+    for var in system.vars() {
+        let own = system.column_mut(var);
+        if !std::mem::take(&mut own.changed) {
+            continue;
+        }
+        let (mut diagonal, mut rest) = (own.diagonal, -own.gradient);
+        sums.clear();
+        for (row, block) in &own.below {
+            let place = Cholesky::sum_at(sums, places, *row);
+            sums[place].1 = *block;
+        }
+        for earlier in &columns[var.slot()].left {
+            let earlier = &columns[earlier.slot()];
+            let tail = &earlier.below[earlier.below.partition_point(|(row, _)| *row < var)..];
+            let mine = &tail[0].1;
+            diagonal -= times_transpose(mine, mine);
+            rest -= mine * earlier.forward;
+            for (row, block) in &tail[1..] {
+                let place = Cholesky::sum_at(sums, places, *row);
+                sums[place].1 -= times_transpose(block, mine);
+            }
+        }
+        for (row, _) in sums.iter() {
+            places[row.slot()] = None;
+            system.column_mut(*row).changed = true;
+            if columns[var.slot()].below.binary_search_by_key(row, |(row, _)| *row).is_err() {
+                columns[row.slot()].left.push(var);
+                *blocks += 1;
+            }
+        }
+        let Some(inverse) = inverse_root(&diagonal) else { return false };
+        let column = &mut columns[var.slot()];
+        let mut order: Vec<(Var, usize)> = sums.iter().map(|(row, _)| *row).zip(0..).collect();
+        order.sort_unstable();
+        column.below.clear();
+        column.below.reserve_exact(order.len());
+        for (row, place) in order {
+            column.below.push((row, times_transpose(&sums[place].1, &inverse)));
+        }
+        (column.inverse, column.forward) = (inverse, inverse * rest);
+    }
+    true
+}
+
+/// L⁻¹ for L Lᵀ = the block.
+#[inline(always)]
+fn inverse_root(block: &Block) -> Option<Block> {
+    // Gauss-Jordan on [block | I], by columns: the right half ends as L⁻ᵀ.
+    let (mut left, mut right) = (block.data.0, Block::identity().data.0);
+    for j in 0..6 {
+        let pivot = left[j][j];
+        if pivot.is_nan() || pivot <= 0.0 {
+            return None;
+        }
+        let scale = pivot.sqrt().recip();
+        (left[j], right[j]) = (left[j].map(|x| x * scale), right[j].map(|x| x * scale));
+        for k in j + 1..6 {
+            let factor = left[j][k];
+            for i in 0..6 {
+                left[k][i] -= factor * left[j][i];
+                right[k][i] -= factor * right[j][i];
+            }
+        }
+    }
+    Some(Block::from(right).transpose())
+}

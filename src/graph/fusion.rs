@@ -1,0 +1,296 @@
+//! Decides when the IMU can be believed, and feeds it into the graph.
+//!
+//! Mapping starts by vision alone. Stations wait until the gyroscope has been matched to the camera and gravity
+//! found; then they all enter the graph at once. An IMU that stops agreeing is dropped, and matched afresh.
+
+use super::chain::LONGEST_LINK;
+use super::{Graph, NodeId};
+use crate::geometry::{Pose, Time, pose};
+use crate::inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
+use crate::inertial::{History, Warnings};
+use crate::model::{
+    FramePose, ImuCalibration, InertialEstimate, InertialLink, KeyframeId, Preintegrated, Reading, Record, Station,
+    TrackingState,
+};
+use nalgebra::{Vector3, Vector6};
+use std::collections::VecDeque;
+
+/// Seconds of data that a calibration is made from, at most.
+const WINDOW: f64 = 20.0;
+/// Turn rates are compared over about this many seconds: long against pose noise, short against the motion.
+const TURN_SECONDS: f64 = 0.09;
+/// Each disagreement is a strike and each agreement takes half of one back. At this many, the IMU is dropped.
+const STRIKES: f64 = 3.0;
+/// Gyroscope and camera disagree if they differ by this many radians, plus a multiple of their usual misfit.
+const TURN_TOLERANCE: f64 = 0.004;
+/// The misfit in rad/s assumed until it has been measured.
+const UNKNOWN_MISFIT: f64 = 0.05;
+
+pub(crate) struct Fusion {
+    history: History,
+    turns: VecDeque<Turn>,
+    /// The frame at which the next turn starts.
+    turn_start: Option<FramePose>,
+    waiting: VecDeque<Station>,
+    /// Whether there is a calibration to go by. Until `verified`, it was given and has yet to meet enough motion.
+    is_trusted: bool,
+    verified: Option<GyroFit>,
+    /// Seconds by which the IMU's clock has stepped since the graph's time offset was first estimated.
+    clock_step: f64,
+    bias: Vector6<f64>,
+    /// The chain's end, and whether vision fixed its pose.
+    last: Option<(NodeId, bool)>,
+    /// The last keyframe on the chain, and all that the IMU has felt since.
+    since_keyframe: Option<(KeyframeId, Preintegrated)>,
+    strikes: f64,
+    pub warnings: Warnings,
+}
+
+impl Fusion {
+    /// `known` is a stored or given calibration, to be used at once and checked when there is motion.
+    pub(crate) fn new(graph: &mut Graph, known: Option<ImuCalibration>) -> Self {
+        // However sure an earlier run was, mountings flex and latencies change.
+        known.into_iter().for_each(|known| graph.set_calibration(known.no_surer_than(0.01, 0.01, 0.003)));
+        Self {
+            history: History::new(WINDOW + 2.0),
+            turns: VecDeque::new(),
+            turn_start: None,
+            waiting: VecDeque::new(),
+            is_trusted: known.is_some(),
+            verified: None,
+            clock_step: 0.0,
+            bias: Vector6::zeros(),
+            last: None,
+            since_keyframe: None,
+            strikes: 0.0,
+            warnings: Warnings::default(),
+        }
+    }
+
+    /// Takes in a stretch of tracking, whose keyframes are already in the graph. What the map should keep is
+    /// added to `records`.
+    pub(crate) fn advance(
+        &mut self,
+        graph: &mut Graph,
+        readings: &[Reading],
+        frames: &[FramePose],
+        stations: &[Station],
+        records: &mut Vec<Record>,
+    ) {
+        readings.iter().for_each(|reading| self.history.push(*reading));
+        if self.history.is_empty() {
+            return;
+        }
+        self.waiting.extend(stations.iter().cloned());
+        if let Some(now) = stations.last().map(|station| station.time) {
+            self.waiting.retain(|station| now.since(station.time) < WINDOW);
+            self.turns.retain(|turn| now.since(turn.from) < WINDOW);
+        }
+        if self.verified.is_none() {
+            frames.iter().for_each(|frame| self.note_turn(graph, frame));
+        }
+        match self.get_ready(graph) {
+            Ok(()) => self.extend_chain(graph, records),
+            Err(Setback::Fault(fault)) => self.warnings.raise(fault),
+            Err(Setback::Waiting)
+                if self.turns.len() as f64 * TURN_SECONDS > WINDOW / 2.0 && self.warnings.all().is_empty() =>
+            {
+                self.warnings
+                    .raise("the IMU is not in use yet: to calibrate it, turn the camera to and fro about two axes");
+            }
+            Err(Setback::Waiting) => {}
+        }
+    }
+
+    /// What the tracker needs to use the IMU. None while it should not.
+    pub(crate) fn estimate(&self, graph: &Graph) -> Option<InertialEstimate> {
+        let (node, calibration) = (graph.node(self.last.filter(|_| self.is_trusted)?.0), graph.calibration()?);
+        let timeshift = calibration.timeshift + self.clock_step;
+        Some(InertialEstimate {
+            calibration: ImuCalibration { timeshift, ..calibration },
+            bias: node.state.motion.bias,
+        })
+    }
+
+    fn note_turn(&mut self, graph: &Graph, frame: &FramePose) {
+        let place = |frame: &FramePose| frame.resolve(|keyframe| graph.placement(keyframe));
+        let Some(start) = self.turn_start.filter(|_| frame.state == TrackingState::Tracking) else {
+            self.turn_start = Some(*frame).filter(|frame| frame.state == TrackingState::Tracking);
+            return;
+        };
+        let seconds = frame.time.since(start.time);
+        if seconds < TURN_SECONDS {
+            return;
+        }
+        if let (Some((part, from)), Some((other, to))) = (place(&start), place(frame))
+            && part == other
+            && seconds < 4.0 * TURN_SECONDS
+        {
+            self.turns.push_back(Turn {
+                from: start.time,
+                seconds,
+                rate: pose::log(&from.inv_mul(&to).rotation) / seconds,
+            });
+        }
+        self.turn_start = Some(*frame);
+    }
+
+    /// Succeeds if the newest waiting station can join the chain.
+    fn get_ready(&mut self, graph: &mut Graph) -> Result<(), Setback> {
+        if self.verified.is_none() {
+            match bootstrap::fit_gyro(self.turns.make_contiguous(), &self.history) {
+                Ok(fit) => return self.adopt(graph, fit),
+                Err(Setback::Waiting) if self.is_trusted => {}
+                Err(setback) => {
+                    self.distrust();
+                    return Err(setback);
+                }
+            }
+        }
+        let part = self
+            .waiting
+            .back()
+            .and_then(|station| graph.placement(station.anchor.keyframe))
+            .ok_or(Setback::Waiting)?
+            .part;
+        if graph.is_level(part) {
+            return Ok(());
+        }
+        let gravity =
+            self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step)?.gravity;
+        graph.level(part, &gravity).then_some(()).ok_or(Setback::Waiting)
+    }
+
+    /// Goes on with the calibration in use if the fit bears it out, and starts afresh from the fit if not.
+    fn adopt(&mut self, graph: &mut Graph, fit: GyroFit) -> Result<(), Setback> {
+        let current = graph
+            .calibration()
+            .map(|c| if self.is_trusted { c } else { ImuCalibration { timeshift: fit.timeshift, ..c } });
+        if let Some(contradiction) = current.and_then(|current| fit.contradiction(&current)) {
+            self.warnings.raise(contradiction);
+            graph.forget_inertia();
+            self.distrust();
+            (self.last, self.clock_step) = (None, 0.0);
+        }
+        if !self.is_trusted {
+            self.bias = pose::twist(fit.bias, Vector3::zeros());
+            let mut camera_from_imu = Pose::from_parts(Default::default(), fit.imu_from_camera.inverse());
+            camera_from_imu.translation.vector = self.fit_gravity(graph, &camera_from_imu, fit.timeshift)?.lever;
+            if graph.prior.is_some() {
+                self.clock_step = fit.timeshift - graph.shared.timeshift;
+            } else {
+                let imu_from_camera = camera_from_imu.inverse();
+                graph.set_calibration(ImuCalibration {
+                    imu_from_camera,
+                    timeshift: fit.timeshift,
+                    rotation_sigma: 0.1,
+                    translation_sigma: LEVER_SIGMA,
+                    timeshift_sigma: 0.01,
+                });
+            }
+            log::info!("the IMU is calibrated and in use");
+        }
+        (self.is_trusted, self.verified, self.strikes) = (true, Some(fit), 0.0);
+        self.get_ready(graph)
+    }
+
+    fn distrust(&mut self) {
+        (self.is_trusted, self.verified, self.since_keyframe) = (false, None, None);
+    }
+
+    /// From the waiting stations that vision has fixed in the newest one's part.
+    fn fit_gravity(
+        &self,
+        graph: &Graph,
+        camera_from_imu: &Pose,
+        timeshift: f64,
+    ) -> Result<bootstrap::GravityFit, Setback> {
+        let place = |station: &Station| {
+            graph
+                .placement(station.anchor.keyframe)
+                .map(|p| (p.part, p.part_from_camera * station.anchor.keyframe_from_camera))
+        };
+        let part = self.waiting.back().and_then(place).ok_or(Setback::Waiting)?.0;
+        let firm =
+            |station: &Station| place(station).filter(|(own, _)| *own == part && station.is_firm).map(|(_, pose)| pose);
+        let leg = |(a, b): (&Station, &Station)| {
+            let delta = self
+                .history
+                .integrate(a.time, b.time, timeshift, &self.bias)
+                .filter(|d| (0.05..1.0).contains(&d.seconds))?;
+            Some(Leg { from: firm(a)?, to: firm(b)?, delta })
+        };
+        let legs: Vec<Option<Leg>> = self.waiting.iter().zip(self.waiting.iter().skip(1)).map(leg).collect();
+        let pairs: Vec<_> = legs.windows(2).filter_map(|pair| pair[0].as_ref().zip(pair[1].as_ref())).collect();
+        bootstrap::fit_gravity(&pairs, camera_from_imu)
+    }
+
+    fn extend_chain(&mut self, graph: &mut Graph, records: &mut Vec<Record>) {
+        if let Some((last, _)) = self.last {
+            self.bias = graph.node(last).state.motion.bias;
+        }
+        let mut added = Vec::new();
+        while let Some(station) = self.waiting.pop_front() {
+            let is_level = graph.placement(station.anchor.keyframe).is_some_and(|p| graph.is_level(p.part));
+            let Some(node) = is_level.then(|| graph.add_station(&station)).flatten() else { continue };
+            let delta = self.last.and_then(|last| self.measure(graph, last, (node, station.is_firm)));
+            graph.link(self.last.map(|(last, _)| last), node, delta, &self.bias);
+            self.last = Some((node, station.is_firm));
+            added.push(node);
+        }
+        graph.optimise();
+        for node in &added {
+            if graph.cut_if_absurd(*node) {
+                self.strikes += 1.5;
+            }
+        }
+        graph.optimise();
+        added.into_iter().for_each(|node| self.record(graph, node, records));
+        graph.retire_waypoints();
+        if self.strikes >= STRIKES {
+            self.warnings.raise("the IMU has stopped agreeing with the camera: its clock stepped, an axis failed or it came loose. Going on by vision alone until it agrees again");
+            self.distrust();
+            self.turns.clear();
+            self.turn_start = None;
+        }
+    }
+
+    /// The IMU's account of the way between two nodes, if it has one that the camera does not contradict.
+    fn measure(
+        &mut self,
+        graph: &Graph,
+        (from, from_is_firm): (NodeId, bool),
+        (to, to_is_firm): (NodeId, bool),
+    ) -> Option<Preintegrated> {
+        let times: [Time; 2] = [from, to].map(|node| graph.node(node).time.plus(self.clock_step));
+        let seconds = times[1].since(times[0]);
+        (graph.node(from).part == graph.node(to).part && seconds > 0.0 && seconds < LONGEST_LINK).then_some(())?;
+        let delta = self.history.integrate(times[0], times[1], graph.shared.timeshift, &self.bias)?;
+        if from_is_firm && to_is_firm {
+            let tolerance = TURN_TOLERANCE
+                + self.verified.map_or(UNKNOWN_MISFIT, |fit| fit.misfit) * (3.0 * TURN_SECONDS + seconds);
+            // Before the first factor, the gyroscope's bias is unknown.
+            let slack = if self.bias == Vector6::zeros() { 0.1 * seconds } else { 0.0 };
+            if graph.turn_error(from, to, &delta) > tolerance + slack {
+                self.strikes += 1.0;
+                return None;
+            }
+            self.strikes = (self.strikes - 0.5).max(0.0);
+        }
+        Some(delta)
+    }
+
+    /// The log keeps the chain from keyframe to keyframe, without the waypoints.
+    fn record(&mut self, graph: &Graph, id: NodeId, records: &mut Vec<Record>) {
+        let node = graph.node(id);
+        let delta = node.link.as_ref().and_then(|link| link.factor.as_ref()).map(|factor| &factor.delta);
+        let joined = self.since_keyframe.take().zip(delta).map(|((from, sum), delta)| (from, sum.then(delta)));
+        self.since_keyframe = joined.filter(|(_, sum)| sum.seconds < LONGEST_LINK);
+        let Some(to) = graph.keyframe_of(id) else { return };
+        let fresh = Preintegrated::nothing(node.state.motion.bias, graph.shared.timeshift);
+        records.push(Record::Motions(vec![(to, node.state.motion)]));
+        if let Some((from, delta)) = self.since_keyframe.replace((to, fresh)) {
+            records.push(Record::Inertial(Box::new(InertialLink { from, to, delta })));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The pose graph: keyframes and light IMU states, their factors, the solver and the test of loops.
+//!
+//! Each part has a frame of its own. Once the IMU has found gravity in a part, that frame is turned to have z up,
+//! and only its heading and origin are held. Gravity's two degrees of freedom are then the tilt of the whole
+//! part: the same estimate as with a gravity unknown, but right for any number of parts.
+
+mod chain;
+mod cholesky;
+mod factors;
+mod fusion;
+mod loops;
+mod ordering;
+mod solver;
+mod system;
+
+pub(crate) use fusion::Fusion;
+
+use crate::geometry::{Pose, Time};
+use crate::model::{Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
+use chain::Link;
+use factors::{Shared, State};
+use solver::Solver;
+use std::collections::{BTreeMap, VecDeque};
+
+/// A place in [`Graph::nodes`]. Those of retired waypoints are used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct NodeId(usize);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Role {
+    Keyframe(KeyframeId),
+    /// An IMU state between keyframes, tied to one of them.
+    Waypoint,
+    Vacant,
+}
+
+#[derive(Clone, Debug)]
+struct Node {
+    role: Role,
+    time: Time,
+    part: PartId,
+    /// A pose that was given, or that belongs to a map which must not change.
+    is_fixed: bool,
+    state: State,
+    /// Set once the node has a velocity and a bias.
+    link: Option<Link>,
+}
+
+/// A constraint between two nodes: an edge of the map, or a waypoint's tie to its keyframe.
+#[derive(Clone, Debug)]
+struct Tie {
+    target: NodeId,
+    source: NodeId,
+    kind: EdgeKind,
+    constraint: Constraint,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Part {
+    /// The node that holds the part's frame in place.
+    root: NodeId,
+    keyframes: usize,
+    /// Whether z is up.
+    is_level: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Graph {
+    nodes: Vec<Node>,
+    keyframes: Vec<Option<NodeId>>,
+    /// Oldest first.
+    waypoints: VecDeque<NodeId>,
+    vacant: Vec<NodeId>,
+    ties: Vec<Tie>,
+    parts: BTreeMap<PartId, Part>,
+    shared: Shared,
+    /// What was known of the IMU before this graph's own data.
+    prior: Option<ImuCalibration>,
+    solver: Solver,
+}
+
+impl Graph {
+    pub(crate) fn add_keyframe(&mut self, placement: &Placement, time: Time, is_fixed: bool) {
+        let Placement { keyframe, part, part_from_camera } = *placement;
+        let state = State { part_from_camera, ..State::default() };
+        let node = self.add_node(Node { role: Role::Keyframe(keyframe), time, part, is_fixed, state, link: None });
+        self.keyframes.resize(self.keyframes.len().max(keyframe.index() + 1), None);
+        self.keyframes[keyframe.index()] = Some(node);
+        self.parts.entry(part).or_insert(Part { root: node, keyframes: 0, is_level: false }).keyframes += 1;
+    }
+
+    /// Adds an edge within a part, unquestioned. One that names an unknown keyframe is ignored.
+    pub(crate) fn add_edge(&mut self, edge: &Edge) {
+        if let (Some(target), Some(source)) = (self.node_of(edge.target), self.node_of(edge.source))
+            && target != source
+            && self.node(target).part == self.node(source).part
+        {
+            self.ties.push(Tie { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
+        }
+    }
+
+    pub(crate) fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
+        let ends = (self.node_of(target), self.node_of(source));
+        self.ties.retain(|tie| (Some(tie.target), Some(tie.source)) != ends);
+        self.solver.invalidate();
+    }
+
+    pub(crate) fn placement(&self, keyframe: KeyframeId) -> Option<Placement> {
+        let node = self.node(self.node_of(keyframe)?);
+        Some(Placement { keyframe, part: node.part, part_from_camera: node.state.part_from_camera })
+    }
+
+    /// By rising keyframe number.
+    pub(crate) fn placements(&self) -> impl Iterator<Item = Placement> {
+        (0..self.keyframes.len() as u32).filter_map(|number| self.placement(KeyframeId(number)))
+    }
+
+    /// The part with the most keyframes; the oldest among equals.
+    pub(crate) fn main_part(&self) -> Option<PartId> {
+        self.parts.iter().rev().max_by_key(|(_, part)| part.keyframes).map(|(id, _)| *id)
+    }
+
+    pub(crate) fn part_count(&self) -> usize {
+        self.parts.len()
+    }
+
+    /// The parts whose z is up.
+    pub(crate) fn level_parts(&self) -> impl Iterator<Item = PartId> {
+        self.parts.iter().filter(|(_, part)| part.is_level).map(|(id, _)| *id)
+    }
+
+    /// For each keyframe's number, whether it is within `hops` edges of this one.
+    pub(crate) fn vicinity(&self, keyframe: KeyframeId, hops: u8) -> Vec<bool> {
+        let mut distances = vec![u8::MAX; self.nodes.len()];
+        self.node_of(keyframe).into_iter().for_each(|node| distances[node.0] = 0);
+        for hop in 0..hops {
+            for (a, b) in self.ties.iter().flat_map(|tie| [(tie.target, tie.source), (tie.source, tie.target)]) {
+                if distances[a.0] == hop {
+                    distances[b.0] = distances[b.0].min(hop + 1);
+                }
+            }
+        }
+        self.keyframes.iter().map(|node| node.is_some_and(|node| distances[node.0] <= hops)).collect()
+    }
+
+    /// The memory held, which grows with the map.
+    pub(crate) fn bytes(&self) -> usize {
+        self.nodes.len() * (size_of::<Node>() + size_of::<factors::ImuFactor>())
+            + self.ties.len() * size_of::<Tie>()
+            + self.solver.bytes()
+    }
+
+    fn node_of(&self, keyframe: KeyframeId) -> Option<NodeId> {
+        self.keyframes.get(keyframe.index()).copied().flatten()
+    }
+
+    fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id.0]
+    }
+
+    fn relative(&self, tie: &Tie) -> Pose {
+        self.node(tie.target).state.part_from_camera.inv_mul(&self.node(tie.source).state.part_from_camera)
+    }
+
+    fn add_node(&mut self, node: Node) -> NodeId {
+        let id = self.vacant.pop().unwrap_or(NodeId(self.nodes.len()));
+        match self.nodes.get_mut(id.0) {
+            Some(place) => *place = node,
+            None => self.nodes.push(node),
+        }
+        self.solver.note_node(id);
+        id
+    }
+
+    /// Gives a part a new frame.
+    fn move_part(&mut self, part: PartId, new_from_old: &Pose) {
+        for node in self.nodes.iter_mut().filter(|node| node.part == part) {
+            node.state.part_from_camera = new_from_old * node.state.part_from_camera;
+            node.state.motion.velocity = new_from_old.rotation * node.state.motion.velocity;
+        }
+        self.solver.invalidate();
+    }
+}

@@ -1,0 +1,164 @@
+//! What happens to each batch: its keyframe is stored and linked, the whole graph is optimised, and the changes
+//! go to the log and the volume.
+
+use super::budget::{self, Budget};
+use super::fusing::{Fusing, Update};
+use super::overlay::Overlay;
+use super::status::{Calibration, Status};
+use crate::error::Result;
+use crate::geometry::pose;
+use crate::graph::{Fusion, Graph};
+use crate::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
+use crate::places::Places;
+use crate::store::MapWriter;
+use crate::volume::MIN_MEMORY;
+use nalgebra::Vector3;
+use rustc_hash::FxHashMap;
+use std::time::Instant;
+
+/// A placement is logged anew once it has moved a point at [`LEVER`] metres by this many.
+const WORTH_LOGGING: f64 = 0.002;
+const LEVER: f64 = 3.0;
+
+pub(super) struct Backend {
+    pub graph: Graph,
+    pub fusion: Fusion,
+    pub places: Places,
+    pub writer: MapWriter,
+    /// Set when localising in a map that must not change.
+    pub overlay: Option<Overlay>,
+    pub fusing: Option<Fusing>,
+    pub budget: Budget,
+    /// What the log last said of each keyframe, and of which parts have z up.
+    pub logged: FxHashMap<KeyframeId, Placement>,
+    pub logged_level: Vec<PartId>,
+    pub status: Status,
+}
+
+/// Adds the time that `work` takes to `seconds`.
+pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let result = work();
+    *seconds += start.elapsed().as_secs_f64();
+    result
+}
+
+impl Backend {
+    pub(super) fn process(&mut self, batch: Batch, tracking_ms: f32) -> Result<Snapshot> {
+        let (start, mut records) = (Instant::now(), Vec::new());
+        let added = batch.keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
+        match &mut self.overlay {
+            Some(overlay) => overlay.add_frames(&batch.frames)?,
+            None => self.log(&Record::Frames(batch.frames.clone()))?,
+        }
+        if let Some(added) = &added {
+            self.link_neighbours(added)?;
+        }
+        timed(&mut self.status.graph_seconds, || {
+            self.fusion.advance(&mut self.graph, &batch.readings, &batch.frames, &batch.stations, &mut records)
+        });
+        if let Some(added) = &added {
+            self.close_loops(added)?;
+            self.prune()?;
+            let (graph_ms, resident_mb) =
+                (start.elapsed().as_secs_f32() * 1000.0, (budget::process_bytes("VmRSS") >> 20) as f32);
+            records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));
+            records.extend(self.fusion.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
+        }
+        let camera = batch.frames.last().and_then(|frame| frame.resolve(|keyframe| self.graph.placement(keyframe)));
+        self.publish(WORTH_LOGGING, camera.map(|(_, pose)| pose.translation.vector))?;
+        records.iter().try_for_each(|record| self.log(record))?;
+        Ok(self.snapshot())
+    }
+
+    pub(super) fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            placements: self.graph.placements().collect(),
+            level_parts: self.graph.level_parts().collect(),
+            main_part: self.overlay.as_ref().map(Overlay::part).or_else(|| self.graph.main_part()),
+            inertial: self.fusion.estimate(&self.graph),
+            is_full: self.status.map_full,
+        }
+    }
+
+    pub(super) fn status(&self) -> Status {
+        Status {
+            keyframes: self.logged.len() as u64,
+            volume_seconds: self.fusing.as_ref().map_or(0.0, Fusing::busy_seconds),
+            parts: self.graph.part_count() as u64,
+            calibration: self.fusion.estimate(&self.graph).map(|estimate| Calibration::of(&estimate.calibration)),
+            imu_warnings: self.fusion.warnings.all().iter().map(ToString::to_string).collect(),
+            ..self.status.clone()
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Result<Status> {
+        timed(&mut self.status.graph_seconds, || self.graph.polish());
+        self.publish(0.0, None)?;
+        if let Some(estimate) = self.fusion.estimate(&self.graph) {
+            self.log(&Record::Calibration(estimate.calibration))?;
+        }
+        let mut status = self.status();
+        self.fusing.into_iter().for_each(Fusing::finish);
+        self.writer.finish()?;
+        if let Some(overlay) = self.overlay {
+            status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.placement(keyframe))?;
+        }
+        Ok(status)
+    }
+
+    pub(super) fn log(&mut self, record: &Record) -> Result<()> {
+        timed(&mut self.status.store_seconds, || self.writer.append(record))
+    }
+
+    pub(super) fn log_loop(&mut self, old: KeyframeId, new: KeyframeId, accepted: bool) -> Result<()> {
+        *(if accepted { &mut self.status.loops_accepted } else { &mut self.status.loops_rejected }) += 1;
+        self.log(&Record::Loop(Loop { old, new, accepted }))
+    }
+
+    fn prune(&mut self) -> Result<()> {
+        for (target, source, kind) in timed(&mut self.status.graph_seconds, || self.graph.settle()) {
+            log::debug!("dropped the edge from keyframe {} to {}", source.0, target.0);
+            self.log(&Record::EdgeDropped { target, source })?;
+            if kind == EdgeKind::Loop {
+                self.status.loops_accepted = self.status.loops_accepted.saturating_sub(1);
+                self.log_loop(target, source, false)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Logs the placements that have moved by more than `threshold`, and passes them on to the volume.
+    fn publish(&mut self, threshold: f64, camera: Option<Vector3<f64>>) -> Result<()> {
+        let has_moved = |now: &Placement| {
+            self.logged.get(&now.keyframe).is_none_or(|then| {
+                then.part != now.part
+                    || pose::displacement(&then.part_from_camera, &now.part_from_camera, LEVER) > threshold
+            })
+        };
+        let mut moved: Vec<Placement> = self.graph.placements().filter(has_moved).collect();
+        self.logged.extend(moved.iter().map(|placement| (placement.keyframe, *placement)));
+        if !moved.is_empty() {
+            self.log(&Record::Placements(moved.clone()))?;
+        }
+        let level: Vec<PartId> = self.graph.level_parts().collect();
+        if level != self.logged_level {
+            self.log(&Record::Level(level.clone()))?;
+            self.logged_level = level;
+        }
+        let room = self.budget.for_volume(self.graph.bytes() + self.places.bytes());
+        if room.is_none() && !self.status.map_full {
+            log::warn!(
+                "the memory budget has no room for more than {} keyframes: the map has stopped growing, and tracking goes on. Raise the budget and resume",
+                self.logged.len()
+            );
+        }
+        self.status.map_full |= room.is_none() || self.writer.is_full();
+        if let Some(fusing) = &self.fusing {
+            let archive = self.writer.archive();
+            moved.retain(|placement| archive.contains(placement.keyframe));
+            fusing.send(Update { moved, camera, memory: room.unwrap_or(MIN_MEMORY) });
+        }
+        Ok(())
+    }
+}

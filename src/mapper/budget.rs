@@ -1,0 +1,50 @@
+//! Shares the memory out. The graph and the place index grow with the map; the volume's pool gets what they leave.
+
+use crate::error::{Result, bail};
+
+/// The program, stacks, frames in flight, pyramids, the index's tables and the cache of keyframes, for frames of
+/// up to 1280x720. Measured, with a margin for the allocator.
+const FIXED: u64 = 56 << 20;
+/// The graph's own count is multiplied by this, for spare capacity and the copies made while ordering.
+const GROWTH_MARGIN: f64 = 1.5;
+/// The least that a budget must leave for the graph and the index: about 150 keyframes.
+const LEAST_GROWTH: u64 = 8 << 20;
+/// About what a keyframe adds, margin included.
+const PER_KEYFRAME: u64 = 56 << 10;
+const LEAST_VOLUME: u64 = crate::volume::MIN_MEMORY as u64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Budget(u64);
+
+impl Budget {
+    pub(super) fn new(bytes: u64) -> Result<Self> {
+        let least = FIXED + LEAST_GROWTH + LEAST_VOLUME;
+        if bytes < least {
+            bail!("a memory budget of {}M is too small; the minimum is {}M", bytes >> 20, least >> 20);
+        }
+        Ok(Self(bytes))
+    }
+
+    /// The least budget that holds a stored map of so many keyframes, if this one does not.
+    pub(super) fn shortfall(self, keyframes: usize) -> Option<u64> {
+        Some((FIXED + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20))
+            .filter(|least| *least > self.0)
+    }
+
+    /// The bytes left for the volume when the graph and the index hold `grown`. None if that is too little,
+    /// and the map must stop growing.
+    pub(super) fn for_volume(self, grown: usize) -> Option<usize> {
+        // In steps, so that the pool is not resized at every keyframe.
+        let grown = ((grown as f64 * GROWTH_MARGIN) as u64 + 1).next_multiple_of(LEAST_GROWTH / 2);
+        self.0.checked_sub(FIXED + grown).filter(|left| *left >= LEAST_VOLUME).map(|left| left as usize)
+    }
+}
+
+/// A line of `/proc/self/status` in bytes, such as `VmRSS` or `VmHWM`. Zero if the system does not say.
+pub(crate) fn process_bytes(field: &str) -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kilobytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.split_whitespace().next()?.parse::<u64>().ok());
+    kilobytes.unwrap_or(0) << 10
+}

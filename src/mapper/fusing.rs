@@ -1,0 +1,129 @@
+//! The volume's thread, and the handle through which planners query it.
+//!
+//! The log is the map. If the volume fails, mapping goes on without it, and exports lose nothing.
+
+use crate::error::{Context, Error, Result};
+use crate::geometry::Pose;
+use crate::model::Placement;
+use crate::volume::{MeshChanges, Probe, Sector, Volume};
+use nalgebra::Vector3;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+/// Fusions for each batch: the new keyframe, and one that has moved taken out and put back.
+const FUSIONS_A_BATCH: usize = 2;
+/// Live, a backlog is also worked off between batches, one keyframe at this interval.
+const IDLE: Duration = Duration::from_millis(100);
+/// Checkpoints only save re-fusing after a crash, so they are rare, which spares the flash.
+const CHECKPOINT_PERIOD: Duration = Duration::from_secs(120);
+
+/// What is round the robot, by the map as it is being made. Points are in the map's frame.
+///
+/// Clones share one volume and may be used from any thread. A query can wait a few milliseconds for a fusion.
+#[derive(Clone)]
+pub struct Surroundings(Arc<Mutex<Option<Volume>>>);
+
+impl Surroundings {
+    /// Whether a point is free, occupied or unknown, and how far it is from the nearest surface.
+    pub fn probe(&self, point: [f64; 3]) -> Result<Probe> {
+        self.with(|volume| volume.probe(point))
+    }
+
+    /// The mesh blocks that have changed since `version`, which is 0 at first.
+    pub fn mesh_changes(&self, version: u64) -> Result<MeshChanges> {
+        self.with(|volume| volume.mesh_changes(version))
+    }
+
+    pub(crate) fn sectors(&self, map_from_body: &Pose) -> Result<[Sector; 72]> {
+        self.with(|volume| volume.sectors(map_from_body))
+    }
+
+    /// For a run that fuses nothing.
+    pub(super) fn none() -> Self {
+        Self(Arc::default())
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        let mut volume = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        work(volume.as_mut().ok_or_else(|| Error::new("no map is being made"))?)
+    }
+}
+
+/// What a batch changed.
+pub(super) struct Update {
+    pub moved: Vec<Placement>,
+    pub camera: Option<Vector3<f64>>,
+    /// The bytes that the volume may now hold.
+    pub memory: usize,
+}
+
+pub(super) struct Fusing {
+    updates: SyncSender<Update>,
+    thread: JoinHandle<()>,
+    busy_micros: Arc<AtomicU64>,
+}
+
+impl Fusing {
+    pub(super) fn spawn(volume: Volume, is_live: bool) -> Result<(Self, Surroundings)> {
+        let (shared, (updates, inbox)) = (Surroundings(Arc::new(Mutex::new(Some(volume)))), sync_channel(2));
+        let busy_micros = Arc::new(AtomicU64::new(0));
+        let (volume, busy) = (shared.clone(), busy_micros.clone());
+        let run = move || {
+            if let Err(error) = fuse(&volume, &inbox, is_live, &busy) {
+                log::warn!("{error}. Fusion has stopped; the map is still recorded, and exports are whole");
+            }
+            volume.0.lock().unwrap_or_else(PoisonError::into_inner).take().into_iter().for_each(Volume::close);
+        };
+        let thread =
+            std::thread::Builder::new().name("volume".into()).spawn(run).context(|| "starting the volume's thread")?;
+        Ok((Self { updates, thread, busy_micros }, shared))
+    }
+
+    pub(super) fn send(&self, update: Update) {
+        let _ = self.updates.send(update);
+    }
+
+    pub(super) fn busy_seconds(&self) -> f64 {
+        self.busy_micros.load(Ordering::Relaxed) as f64 * 1e-6
+    }
+
+    /// Does the work that is queued, and leaves any backlog to the next run.
+    pub(super) fn finish(self) {
+        drop(self.updates);
+        let _ = self.thread.join();
+    }
+}
+
+fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {
+    let (mut camera, mut backlog, mut saved) = (Vector3::zeros(), 0, Instant::now());
+    loop {
+        let received = inbox.recv_timeout(if is_live && backlog > 0 { IDLE } else { CHECKPOINT_PERIOD });
+        let start = Instant::now();
+        let fusions = match received {
+            Ok(update) => {
+                camera = update.camera.unwrap_or(camera);
+                volume.with(|volume| {
+                    volume.set_memory(update.memory);
+                    volume.place(&update.moved);
+                    Ok(FUSIONS_A_BATCH)
+                })?
+            }
+            Err(RecvTimeoutError::Timeout) => 1,
+            Err(RecvTimeoutError::Disconnected) => return Ok(()),
+        };
+        for _ in 0..fusions {
+            backlog = volume.with(|volume| volume.work(1, camera))?;
+        }
+        if saved.elapsed() >= CHECKPOINT_PERIOD {
+            volume.with(|volume| {
+                volume.checkpoint();
+                Ok(())
+            })?;
+            saved = Instant::now();
+        }
+        busy_micros.fetch_add(start.elapsed().as_micros() as u64, Ordering::Relaxed);
+    }
+}

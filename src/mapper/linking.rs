@@ -1,0 +1,175 @@
+//! Ties a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
+
+use super::backend::{Backend, timed};
+use crate::align::Search;
+use crate::error::Result;
+use crate::geometry::{Pose, Time, pose};
+use crate::model::{
+    Anchor, Constraint, Edge, EdgeKind, Feature, Ferns, Keyframe, KeyframeId, Origin, PartId, Placement, Record,
+};
+use crate::places::Candidate;
+use nalgebra::{Matrix6, Vector3};
+
+/// Keyframes within this many edges are neighbours. An edge to any other closes a loop.
+const VICINITY: u8 = 4;
+/// The most edges of each kind that a keyframe gets, and the most loops that it tries.
+const NEIGHBOURS: usize = 3;
+const LOOPS: usize = 2;
+const LOOP_ATTEMPTS: usize = 3;
+/// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
+/// the directions that they leave free, until the IMU or a loop knows better.
+const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
+const RECKONED_SIGMAS: (f64, f64) = (0.3, 1.0);
+const GIVEN_SIGMAS: (f64, f64) = (0.001, 0.001);
+
+/// A keyframe that is stored and in the graph, but not yet in the place index.
+pub(super) struct Added {
+    id: KeyframeId,
+    pub time: Time,
+    parent: Option<KeyframeId>,
+    is_given: bool,
+    features: Vec<Feature>,
+    ferns: Ferns,
+}
+
+impl Backend {
+    /// Stores a keyframe before any slow work, so that a power cut finds it on the disk.
+    pub(super) fn add_keyframe(&mut self, mut keyframe: Keyframe, origin: Origin) -> Result<Added> {
+        let (id, is_given) = (keyframe.id, matches!(origin, Origin::Given(_)));
+        let ferns;
+        (keyframe.features, ferns) = timed(&mut self.status.places_seconds, || {
+            self.places.look_at(id, &keyframe.view);
+            self.places.describe()
+        });
+        let (mut placement, parent) = self.place(id, origin);
+        let edge = parent.map(|parent| self.parent_edge(id, &parent, origin));
+        if let Some((edge, target)) =
+            edge.as_ref().and_then(|edge| Some((edge, self.graph.placement(edge.target)?))).filter(|_| !is_given)
+        {
+            placement.part_from_camera = pose::normalised(target.part_from_camera * edge.constraint.target_from_source);
+        }
+        self.graph.add_keyframe(&placement, keyframe.time, is_given);
+        timed(&mut self.status.store_seconds, || self.writer.append_keyframe(&keyframe))?;
+        self.log(&Record::Ferns(id, ferns))?;
+        if let Some(edge) = edge {
+            self.graph.add_edge(&edge);
+            self.log(&Record::Edge(Box::new(edge)))?;
+        }
+        self.log(&Record::Placements(vec![placement]))?;
+        Ok(Added {
+            id,
+            time: keyframe.time,
+            parent: parent.map(|parent| parent.keyframe),
+            is_given,
+            features: keyframe.features,
+            ferns,
+        })
+    }
+
+    /// Where a new keyframe is, and the keyframe that it hangs on.
+    fn place(&self, keyframe: KeyframeId, origin: Origin) -> (Placement, Option<Anchor>) {
+        let alone = Placement { keyframe, part: PartId(keyframe.0), part_from_camera: Pose::identity() };
+        match origin {
+            Origin::Unknown => (alone, None),
+            Origin::Tracked(parent) | Origin::Reckoned(parent) => match self.graph.placement(parent.keyframe) {
+                Some(p) => (
+                    Placement {
+                        keyframe,
+                        part: p.part,
+                        part_from_camera: p.part_from_camera * parent.keyframe_from_camera,
+                    },
+                    Some(parent),
+                ),
+                None => (alone, None),
+            },
+            Origin::Given(part_from_camera) => {
+                let part = self.graph.main_part().unwrap_or(alone.part);
+                let last = self.graph.placements().filter(|p| p.part == part).last();
+                let parent = last.map(|p| Anchor {
+                    keyframe: p.keyframe,
+                    keyframe_from_camera: p.part_from_camera.inv_mul(&part_from_camera),
+                });
+                (Placement { keyframe, part, part_from_camera }, parent)
+            }
+        }
+    }
+
+    fn parent_edge(&mut self, source: KeyframeId, parent: &Anchor, origin: Origin) -> Edge {
+        let candidate =
+            Candidate { keyframe: parent.keyframe, guess: parent.keyframe_from_camera, search: Search::Narrow };
+        let (seen, (turn, shift)) = match origin {
+            Origin::Tracked(_) => (
+                timed(&mut self.status.places_seconds, || self.places.edge_to(&candidate, EdgeKind::Odometry)),
+                TRACKED_SIGMAS,
+            ),
+            Origin::Given(_) => (None, GIVEN_SIGMAS),
+            _ => (None, RECKONED_SIGMAS),
+        };
+        let weights =
+            Matrix6::from_diagonal(&pose::twist(Vector3::repeat(turn.powi(-2)), Vector3::repeat(shift.powi(-2))));
+        let mut constraint = Constraint::from_information(
+            seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source),
+            &weights,
+        );
+        if let Some(edge) = seen {
+            constraint.moments += edge.constraint.moments;
+        }
+        Edge { target: parent.keyframe, source, kind: EdgeKind::Odometry, constraint }
+    }
+
+    pub(super) fn link_neighbours(&mut self, added: &Added) -> Result<()> {
+        let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
+        let vicinity = self.graph.vicinity(added.id, VICINITY);
+        let others =
+            self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
+        for candidate in self.places.near(&own, others).into_iter().take(k!(NEIGHBOURS)) {
+            self.try_edge(&candidate, EdgeKind::Neighbour)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn close_loops(&mut self, added: &Added) -> Result<()> {
+        if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
+            let mut is_known = self.graph.vicinity(added.id, VICINITY);
+            let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
+            self.try_loops(near, &mut is_known)?;
+            // Places that the new loops have brought close need no recognising.
+            let is_known_now = self.graph.vicinity(added.id, VICINITY);
+            let alike = timed(&mut self.status.places_seconds, || {
+                self.places.alike(&added.features, &added.ferns, |id| !is_known_now[id.index()])
+            });
+            self.try_loops(alike, &mut is_known)?;
+        }
+        self.places.remember(added.id, &added.features, added.ferns);
+        Ok(())
+    }
+
+    fn try_loops(&mut self, candidates: Vec<Candidate>, is_known: &mut [bool]) -> Result<()> {
+        let mut closed = 0;
+        for candidate in candidates.into_iter().take(k!(LOOP_ATTEMPTS)) {
+            if closed == k!(LOOPS) || is_known[candidate.keyframe.index()] {
+                continue;
+            }
+            if let Some((new, accepted)) = self.try_edge(&candidate, EdgeKind::Loop)? {
+                is_known[candidate.keyframe.index()] = true;
+                self.log_loop(candidate.keyframe, new, accepted)?;
+                // The other candidates most likely show the same wrong place.
+                closed = if accepted { closed + 1 } else { k!(LOOPS) };
+            }
+        }
+        Ok(())
+    }
+
+    /// If the images bear the candidate out: the new keyframe, and whether the graph took the edge.
+    fn try_edge(&mut self, candidate: &Candidate, kind: EdgeKind) -> Result<Option<(KeyframeId, bool)>> {
+        let Some(edge) = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, kind)) else {
+            return Ok(None);
+        };
+        let (source, accepted) =
+            (edge.source, timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, self.places.range())));
+        if accepted {
+            self.log(&Record::Edge(Box::new(edge)))?;
+        }
+        Ok(Some((source, accepted)))
+    }
+}

@@ -1,0 +1,158 @@
+//! The pipeline, for live and recorded input alike.
+//!
+//! ```text
+//! frames, IMU ─> tracking ─batches─> places, graph ─placements─> volume
+//!                   ^─────snapshot───────┘ └──records──> store
+//!  the caller's thread          the back end's thread         its own thread
+//! ```
+
+mod backend;
+mod budget;
+mod fusing;
+mod linking;
+mod overlay;
+mod setup;
+mod status;
+mod worker;
+
+pub(crate) use budget::process_bytes;
+pub use fusing::Surroundings;
+pub(crate) use setup::{Input, Target};
+pub use status::{Calibration, Status};
+
+use crate::error::{Error, Result, bail};
+use crate::geometry::{Frame, ImuSample, Pose, Time};
+use crate::model::{CameraPose, Estimate, Odometry};
+use crate::settings::Settings;
+use crate::store::Mode;
+use crate::tracking::Tracker;
+use status::Tally;
+use std::path::Path;
+use std::time::Instant;
+use worker::Worker;
+
+/// The shortest and longest side of an image, in pixels.
+const IMAGE_SIDES: std::ops::RangeInclusive<usize> = 32..=8192;
+
+/// Turns measurements into poses and a map on disk.
+///
+/// Dropping it stores what it holds, like [`Mapper::finish`], but cannot report a failure.
+pub struct Mapper {
+    tracker: Tracker,
+    worker: Worker,
+    tally: Tally,
+    surroundings: Surroundings,
+    last_frame: Option<Time>,
+    /// The time of the last frame that the map already had from this input.
+    resumes_after: Option<Time>,
+}
+
+impl Mapper {
+    /// Starts mapping into the folder `map`.
+    pub fn open(map: impl AsRef<Path>, mode: Mode, settings: &Settings) -> Result<Self> {
+        Self::start(Target::Map(map.as_ref(), mode), settings, Input::default())
+    }
+
+    /// Takes an IMU sample. Give each frame's samples before it: the two clocks may differ by up to 150 ms.
+    pub fn push_imu(&mut self, sample: ImuSample) {
+        self.tracker.push_imu(&sample);
+    }
+
+    /// Tracks a frame, and adds to the map what is new in it. A frame that is refused changes nothing.
+    pub fn push_frame(&mut self, frame: &Frame) -> Result<Estimate> {
+        self.push(frame, None)
+    }
+
+    /// Adds a frame at a pose that is known from elsewhere. Use either this or [`Mapper::push_frame`] in one run.
+    pub fn push_frame_at(&mut self, frame: &Frame, map_from_camera: CameraPose) -> Result<Estimate> {
+        let pose = map_from_camera
+            .to_pose()
+            .ok_or_else(|| Error::new(format!("the pose given for {} s is not a finite rigid motion", frame.time)))?;
+        self.push(frame, Some(pose))
+    }
+
+    /// The smooth pose at the newest IMU sample. None until the IMU is calibrated, and once it has carried the
+    /// pose alone for too long. Without it, each [`Estimate`] still has the smooth pose at its frame.
+    pub fn odometry(&self) -> Option<Odometry> {
+        self.tracker.odometry()
+    }
+
+    /// A handle for planners: free space, distances and the mesh, as the map grows.
+    pub fn surroundings(&self) -> Surroundings {
+        self.surroundings.clone()
+    }
+
+    /// Counts, calibration and health.
+    pub fn status(&self) -> Status {
+        let mut status = self.worker.status();
+        self.tally.fill(&mut status);
+        status.imu_warnings.extend(self.tracker.imu_warnings().iter().map(ToString::to_string));
+        status
+    }
+
+    /// Optimises a last time, puts everything on the disk and releases the map.
+    pub fn finish(mut self) -> Result<Status> {
+        self.close().map(|()| self.status())
+    }
+
+    pub(crate) fn resumes_after(&self) -> Option<Time> {
+        self.resumes_after
+    }
+
+    fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
+        check(frame, self.last_frame)?;
+        self.last_frame = Some(frame.time);
+        let start = Instant::now();
+        let estimate = self.tracker.track(frame, given);
+        self.tally.count(estimate.state, start.elapsed());
+        self.worker.exchange(&mut self.tracker, &mut self.tally)?;
+        Ok(estimate)
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.tracker.finish();
+        self.worker.finish(&mut self.tracker, &mut self.tally)
+    }
+}
+
+impl Drop for Mapper {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            log::error!("{error}");
+        }
+    }
+}
+
+fn check(frame: &Frame, last: Option<Time>) -> Result<()> {
+    let (time, camera, size) = (frame.time, &frame.camera, [frame.depth.width(), frame.depth.height()]);
+    let [width, height] = size;
+    if !size.iter().all(|side| IMAGE_SIDES.contains(side)) || width > 8 * height || height > 4 * width {
+        bail!(
+            "the frame at {time} s is {width}x{height}; each side must be {} to {} pixels, in a camera's proportions",
+            IMAGE_SIDES.start(),
+            IMAGE_SIDES.end()
+        );
+    }
+    if !frame.colour.is_empty() && [frame.colour.width(), frame.colour.height()] != size {
+        bail!(
+            "the frame at {time} s has {width}x{height} depth but {}x{} colour; register them first",
+            frame.colour.width(),
+            frame.colour.height()
+        );
+    }
+    if ![camera.fx, camera.fy].iter().all(|f| (1.0..1e6).contains(f))
+        || ![camera.cx, camera.cy].iter().all(|c| c.abs() < 1e6)
+    {
+        bail!("the frame at {time} s has impossible intrinsics: {camera:?}");
+    }
+    if !(1e-7..=0.1).contains(&frame.depth_unit) {
+        bail!("the frame at {time} s has a depth unit of {} m; millimetres would be 0.001", frame.depth_unit);
+    }
+    if frame.depth_time.since(time).abs() > 1.0 {
+        bail!("the frame at {time} s has depth from {} s; the two images must be taken together", frame.depth_time);
+    }
+    match last {
+        Some(last) if time <= last => bail!("the frame at {time} s is not later than the one before, at {last} s"),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,101 @@
+//! The back end's thread, and the exchange with it.
+//!
+//! One batch is in flight at a time. In a replay its snapshot is taken when the next batch is ready, a fixed
+//! point of the stream, so the result does not depend on timing. Live, it is taken as soon as it is there.
+
+use super::backend::Backend;
+use super::status::{Status, Tally};
+use crate::error::{Context, Error, Result};
+use crate::model::{Batch, Snapshot};
+use crate::tracking::Tracker;
+use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+/// The back end's share of the status, and when it began its current batch.
+type Board = Mutex<(Status, Option<Instant>)>;
+
+pub(super) struct Worker {
+    /// Each batch comes with the mean time that its frames took to track, in ms.
+    running: Option<(SyncSender<(Batch, f32)>, JoinHandle<Result<()>>)>,
+    snapshots: Receiver<Arc<Snapshot>>,
+    board: Arc<Board>,
+    is_live: bool,
+    is_waiting: bool,
+}
+
+fn lock(board: &Board) -> MutexGuard<'_, (Status, Option<Instant>)> {
+    board.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Worker {
+    pub(super) fn spawn(mut backend: Backend, is_live: bool) -> Result<Self> {
+        let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<(Batch, f32)>(1), sync_channel(1));
+        let board = Arc::new(Mutex::new((backend.status(), None)));
+        let posted = board.clone();
+        let run = move || {
+            for (batch, tracking_ms) in inbox {
+                lock(&posted).1 = Some(Instant::now());
+                let snapshot = backend.process(batch, tracking_ms)?;
+                *lock(&posted) = (backend.status(), None);
+                let _ = outbox.send(Arc::new(snapshot));
+            }
+            lock(&posted).0 = backend.finish()?;
+            Ok(())
+        };
+        let thread = std::thread::Builder::new()
+            .name("back end".into())
+            .spawn(run)
+            .context(|| "starting the back end's thread")?;
+        Ok(Self { running: Some((batches, thread)), snapshots, board, is_live, is_waiting: false })
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let (status, since) = lock(&self.board).clone();
+        let busy_seconds = since.map_or(0.0, |since| since.elapsed().as_secs_f64());
+        Status { busy_seconds, resident_bytes: super::budget::process_bytes("VmRSS"), ..status }
+    }
+
+    /// Hands the tracker's batches over, and the snapshots back.
+    pub(super) fn exchange(&mut self, tracker: &mut Tracker, tally: &mut Tally) -> Result<()> {
+        loop {
+            if self.is_waiting {
+                let received = match self.is_live {
+                    true => self.snapshots.try_recv(),
+                    false if tracker.outbox().is_empty() => Err(TryRecvError::Empty),
+                    false => self.snapshots.recv().map_err(TryRecvError::from),
+                };
+                match received {
+                    Ok(snapshot) => tracker.update(snapshot),
+                    Err(TryRecvError::Empty) => return Ok(()),
+                    Err(TryRecvError::Disconnected) => {
+                        return self.join().and(Err(Error::new("mapping has stopped after an earlier error")));
+                    }
+                }
+            }
+            self.is_waiting = false;
+            let (Some((batches, _)), Some(batch)) = (&self.running, tracker.outbox().pop_front()) else {
+                return Ok(());
+            };
+            // If the thread has ended, the wait for its snapshot finds out why.
+            let _ = batches.send((batch, tally.recent_ms()));
+            self.is_waiting = true;
+        }
+    }
+
+    /// Hands over what is left, and waits for the back end to close the map.
+    pub(super) fn finish(&mut self, tracker: &mut Tracker, tally: &mut Tally) -> Result<()> {
+        self.is_live = false;
+        if self.running.is_some() {
+            self.exchange(tracker, tally)?;
+        }
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<()> {
+        let Some((batches, thread)) = self.running.take() else { return Ok(()) };
+        drop(batches);
+        thread.join().unwrap_or_else(|_| Err(Error::new("the back end failed; the map holds all that came before")))
+    }
+}

@@ -1,0 +1,189 @@
+//! Which old keyframes see a new one's place, and verified edges to them.
+//!
+//! Candidates come from nearness under the current estimate, from descriptors, and from ferns. Each is then
+//! aligned, and a loop must also pass a dense check in both directions.
+
+mod ferns;
+mod index;
+
+use crate::align::{Aligner, Alignment, Fit, Request, Search, Template, consensus, features};
+use crate::geometry::{Pose, pose};
+use crate::model::{Constraint, Descriptor, Edge, EdgeKind, Feature, Ferns, KeyframeId, Keyframes, Placement, View};
+use index::Index;
+use std::sync::Arc;
+
+/// A keyframe is near if it has this share of the view, from within [`NEAR_BASELINE`] of the scene's distance.
+const NEAR_OVERLAP: f64 = 0.35;
+const NEAR_BASELINE: f64 = 0.7;
+/// The most candidates that are taken from the index, and the score that one needs.
+const RECOGNISED: usize = 4;
+const LEAST_SCORE: f32 = 2.0;
+/// The descriptor matches that must agree on one motion before it is worth aligning.
+const LEAST_INLIERS: usize = 10;
+const LEAST_FERN_SIMILARITY: f32 = 0.6;
+
+/// An old keyframe that may see the new one's place.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Candidate {
+    pub keyframe: KeyframeId,
+    /// Of `old_from_new`.
+    pub guess: Pose,
+    pub search: Search,
+}
+
+pub(crate) struct Places {
+    aligner: Aligner,
+    keyframes: Arc<dyn Keyframes>,
+    index: Index,
+    ferns: Vec<(KeyframeId, Ferns)>,
+    /// The keyframe being linked, and the old one that it is being compared with.
+    new: Template,
+    new_id: KeyframeId,
+    old: Template,
+}
+
+impl Places {
+    pub(crate) fn new(aligner: Aligner, keyframes: Arc<dyn Keyframes>) -> Self {
+        Self {
+            aligner,
+            keyframes,
+            index: Index::new(),
+            ferns: Vec::new(),
+            new: Template::default(),
+            new_id: KeyframeId(0),
+            old: Template::default(),
+        }
+    }
+
+    /// Takes a keyframe as the one to be linked.
+    pub(crate) fn look_at(&mut self, id: KeyframeId, view: &View) {
+        self.new_id = id;
+        self.new.pyramid.fill_from_view(view);
+        self.new.prepare();
+    }
+
+    /// What the keyframe being linked is to be recognised by.
+    pub(crate) fn describe(&self) -> (Vec<Feature>, Ferns) {
+        (features::describe(&self.new), ferns::encode(&self.new.pyramid))
+    }
+
+    /// The distance of the scene that the keyframe being linked sees.
+    pub(crate) fn range(&self) -> f64 {
+        self.new.outlook.range
+    }
+
+    pub(crate) fn remember(&mut self, keyframe: KeyframeId, features: &[Feature], ferns: Ferns) {
+        self.index.insert(keyframe, features);
+        self.ferns.push((keyframe, ferns));
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.index.bytes() + self.ferns.capacity() * size_of::<(KeyframeId, Ferns)>()
+    }
+
+    /// The keyframes that should see much of the same, by the current estimate; the most overlapping first.
+    pub(crate) fn near(&self, own: &Placement, others: impl Iterator<Item = Placement>) -> Vec<Candidate> {
+        let relative = others
+            .filter(|p| p.part == own.part && p.keyframe != own.keyframe)
+            .map(|p| (p.keyframe, p.part_from_camera.inv_mul(&own.part_from_camera)));
+        let close = relative.filter(|(_, guess)| guess.translation.vector.norm() < k!(NEAR_BASELINE) * self.range());
+        let scored = close.map(|(keyframe, guess)| {
+            (self.new.outlook.overlap(&guess), Candidate { keyframe, guess, search: Search::Medium })
+        });
+        let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > k!(NEAR_OVERLAP)).collect();
+        let merit = |(overlap, candidate): &(f64, Candidate)| {
+            overlap - 0.5 * candidate.guess.translation.vector.norm() / self.range()
+        };
+        near.sort_by(|a, b| merit(b).total_cmp(&merit(a)));
+        near.into_iter().map(|(_, candidate)| candidate).collect()
+    }
+
+    /// The keyframes that look like this one, among those that are `wanted`; the likeliest first.
+    pub(crate) fn alike(
+        &mut self,
+        own: &[Feature],
+        own_ferns: &Ferns,
+        wanted: impl Fn(KeyframeId) -> bool,
+    ) -> Vec<Candidate> {
+        let best = |mut scores: Vec<(f32, KeyframeId)>, least: f32, most: usize| {
+            scores.retain(|(score, keyframe)| *score >= least && wanted(*keyframe));
+            scores.sort_by(|a, b| b.0.total_cmp(&a.0));
+            scores.into_iter().take(most).map(|(_, keyframe)| keyframe)
+        };
+        if own.len() < 2 * LEAST_INLIERS {
+            let scores =
+                self.ferns.iter().map(|(keyframe, code)| (ferns::similarity(code, own_ferns), *keyframe)).collect();
+            let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
+            return best(scores, LEAST_FERN_SIMILARITY, RECOGNISED).map(candidate).collect();
+        }
+        let olds: Vec<_> = best(self.index.query(own), k!(LEAST_SCORE), RECOGNISED)
+            .filter_map(|id| Some((id, self.keyframes.features(id)?)))
+            .collect();
+        let sets: Vec<Vec<Descriptor>> = olds.iter().map(|(_, old)| features::descriptors(old)).collect();
+        let nearest = self
+            .aligner
+            .kernels
+            .nearest(&features::descriptors(own), &sets.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let camera = &self.new.pyramid.camera;
+        let fitted = olds.iter().zip(nearest.chunks(own.len())).filter_map(|((keyframe, old), nearest)| {
+            let pairs = features::pairs(old, own, camera, nearest);
+            let new_from_old = consensus::fit(&pairs, camera, None, LEAST_INLIERS)
+                .filter(|fit| consensus::is_well_spread(&pairs, camera, fit))?;
+            Some(Candidate { keyframe: *keyframe, guess: new_from_old.inverse(), search: Search::Narrow })
+        });
+        fitted.collect()
+    }
+
+    /// The edge to a candidate, if their images bear it out well enough for its kind.
+    pub(crate) fn edge_to(&mut self, candidate: &Candidate, kind: EdgeKind) -> Option<Edge> {
+        self.old.pyramid.fill_from_view(&self.keyframes.load(candidate.keyframe)?.view);
+        let request = Request::new(&self.new, &self.old.pyramid, candidate.guess, candidate.search);
+        let alignment = self.aligner.align(&request);
+        // Tracking already knows this pose. An alignment that strays from it has slipped.
+        let has_slipped = kind == EdgeKind::Odometry
+            && pose::displacement(&alignment.target_from_source, &candidate.guess, self.range()) > 0.05 * self.range();
+        log::debug!(
+            "  edge {}-{} {kind:?} {:?} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} off {:.3}",
+            candidate.keyframe.0,
+            self.new_id.0,
+            candidate.search,
+            alignment.fit,
+            alignment.corners_found,
+            alignment.corners_in_view,
+            alignment.surface_agreement(),
+            alignment.correlation(),
+            alignment.sigmas,
+            pose::displacement(&alignment.target_from_source, &candidate.guess, 1.0)
+        );
+        if alignment.fit == Fit::Failed || has_slipped || (kind == EdgeKind::Neighbour && alignment.is_doubtful()) {
+            return None;
+        }
+        let constraint: Constraint = self.aligner.constraint(&request, &alignment);
+        (kind != EdgeKind::Loop || self.is_same_place(&alignment)).then_some(Edge {
+            target: candidate.keyframe,
+            source: self.new_id,
+            kind,
+            constraint,
+        })
+    }
+
+    /// The two-way dense check: neither view may see through much of the other, and the brightness must correlate.
+    /// Shape alone must agree far better than shape with texture.
+    fn is_same_place(&mut self, alignment: &Alignment) -> bool {
+        let (least_agreement, most_seen_through, worst_sigma) =
+            if alignment.has_patches() { (0.5, 0.1, 4.0) } else { (0.75, 0.02, 2.0) };
+        if alignment.fit != Fit::Full
+            || alignment.is_doubtful()
+            || alignment.correlation().is_some_and(|c| c < 0.6)
+            || alignment.sigmas[1] > worst_sigma
+        {
+            return false;
+        }
+        self.old.prepare_surface();
+        let back = Request::new(&self.old, &self.new.pyramid, alignment.target_from_source.inverse(), Search::Narrow);
+        let directions = [alignment.surface, self.aligner.compare(&back, alignment.sigmas[1])];
+        directions.iter().all(|sums| {
+            sums.inliers > least_agreement * sums.visible && sums.extras[0] < most_seen_through * sums.visible
+        })
+    }
+}

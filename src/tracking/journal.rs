@@ -1,0 +1,126 @@
+//! Gathers tracking's results into batches for the back end, and picks the instants for IMU states.
+
+use crate::geometry::{Pose, Time};
+use crate::model::{Anchor, Batch, FramePose, Reading, Station, TrackingState};
+use nalgebra::Matrix6;
+use std::collections::VecDeque;
+
+/// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
+const BATCH_SECONDS: f64 = 0.6;
+/// Seconds between IMU states: long enough for vision to measure the change in velocity.
+const STATION_STRIDE: f64 = 0.25;
+/// Inertial poses that never meet vision again are kept for only this many seconds.
+const UNSMOOTHED_SECONDS: f64 = 0.3;
+/// With this many batches unsent no more keyframes are made, and at [`MAX_BATCHES`] poses are dropped too.
+const CONGESTED: usize = 6;
+const MAX_BATCHES: usize = 64;
+/// Bounds the IMU readings held while no frames come, and the frames held if their times barely advance.
+const MAX_ITEMS: usize = 8192;
+
+#[derive(Default)]
+pub(super) struct Journal {
+    pub outbox: VecDeque<Batch>,
+    open: Batch,
+    /// Inertial-only frames and their poses in the world, held until vision returns.
+    carried: Vec<(FramePose, Pose)>,
+    /// A station is only entered at the frame after it, since that frame may make a keyframe of it instead.
+    candidate: Option<Station>,
+    last_station: Option<Time>,
+    opened: Option<Time>,
+}
+
+impl Journal {
+    pub(super) fn is_congested(&self) -> bool {
+        self.outbox.len() >= CONGESTED
+    }
+
+    pub(super) fn is_due(&self, now: Time) -> bool {
+        self.opened.is_some_and(|opened| now.since(opened) >= BATCH_SECONDS) || self.open.frames.len() >= MAX_ITEMS
+    }
+
+    pub(super) fn add_reading(&mut self, reading: Reading) {
+        if self.open.readings.len() >= MAX_ITEMS {
+            self.open.readings.drain(..MAX_ITEMS / 2);
+        }
+        self.open.readings.push(reading);
+    }
+
+    /// The last frame has become a keyframe.
+    pub(super) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
+        self.open.stations.push(Station { time, anchor, information: None, is_firm });
+        (self.candidate, self.last_station, self.opened) = (None, Some(time), Some(time));
+    }
+
+    /// A frame that vision placed.
+    pub(super) fn add_frame(
+        &mut self,
+        time: Time,
+        state: TrackingState,
+        anchor: Anchor,
+        information: Option<&Matrix6<f64>>,
+    ) {
+        self.enter_candidate(STATION_STRIDE);
+        self.opened.get_or_insert(time);
+        self.open.frames.push(FramePose { time, state, anchor, blend: None });
+        self.candidate = information.map(|known| Station {
+            time,
+            anchor,
+            information: Some(*known),
+            is_firm: state == TrackingState::Tracking,
+        });
+    }
+
+    /// A frame that the IMU alone placed.
+    pub(super) fn add_carried(&mut self, time: Time, anchor: Anchor, world_from_camera: Pose) {
+        // The last sighting before a blackout is worth a state, however soon it comes.
+        self.enter_candidate(0.0);
+        if self.carried.len() < MAX_ITEMS {
+            self.carried
+                .push((FramePose { time, state: TrackingState::InertialOnly, anchor, blend: None }, world_from_camera));
+        }
+    }
+
+    /// Vision is back at `anchor`, where the IMU expected `world_from_camera`. The carried frames share the
+    /// difference, most of it late: dead reckoning's error grows faster than time.
+    pub(super) fn smooth_carried(&mut self, time: Time, anchor: &Anchor, world_from_camera: &Pose) {
+        let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
+        for (frame, pose) in self.carried.drain(..) {
+            let progress = frame.time.since(start) / time.since(start).max(1e-9);
+            let share = progress * progress * (2.0 - progress);
+            self.open.frames.push(FramePose {
+                blend: Some((anchor.then(&world_from_camera.inv_mul(&pose)), share as f32)),
+                ..frame
+            });
+        }
+    }
+
+    /// Vision is not coming back.
+    pub(super) fn abandon_carried(&mut self) {
+        let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
+        self.open.frames.extend(
+            self.carried.drain(..).map(|(frame, _)| frame).filter(|frame| frame.time.since(start) < UNSMOOTHED_SECONDS),
+        );
+    }
+
+    pub(super) fn rebase(&mut self, new_from_old: &Pose) {
+        self.carried.iter_mut().for_each(|(_, pose)| *pose = new_from_old * *pose);
+    }
+
+    pub(super) fn flush(&mut self, keyframe: Option<(crate::model::Keyframe, crate::model::Origin)>) {
+        self.opened = None;
+        if keyframe.is_some() || (!self.open.frames.is_empty() && self.outbox.len() < MAX_BATCHES) {
+            self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });
+        }
+        self.open.frames.clear();
+        self.open.stations.clear();
+    }
+
+    fn enter_candidate(&mut self, stride: f64) {
+        if let Some(station) =
+            self.candidate.take().filter(|s| self.last_station.is_none_or(|last| s.time.since(last) > stride))
+        {
+            self.last_station = Some(station.time);
+            self.open.stations.push(station);
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
+
+use crate::align::{Pyramid, Sweep, Template};
+use crate::compute::cpu::absorb::absorb;
+use crate::geometry::{Image, Pose};
+use crate::model::{DEPTH_UNIT, View};
+use glam::Vec2;
+
+/// The first guess of the depth where there is no reading, in metres.
+const GUESS: f32 = 2.0;
+
+#[derive(Default)]
+pub(super) struct Reference {
+    pub template: Template,
+    depth: Image<f32>,
+    weight: Image<f32>,
+    chroma: Image<[u8; 2]>,
+    absorbed: u32,
+}
+
+impl Reference {
+    /// Becomes the view that an ideal camera would have had at a frame's instant.
+    pub(super) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
+        let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
+        self.absorbed = 0;
+        self.chroma.copy_from(chroma);
+        self.depth.copy_from(raw);
+        self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { GUESS });
+        self.weight.reshape(raw.width(), raw.height());
+        self.weight.pixels_mut().fill(0.0);
+        // The first pass finds each ray's surface in the moved depth image, and the second confirms it.
+        let warp = frame.depth_warp(&Pose::identity(), sweep, 0);
+        absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
+        self.weight.pixels_mut().fill(0.0);
+        absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
+        pyramid.camera = frame.camera;
+        pyramid.luma[0].copy_from(&frame.luma[0]);
+        if frame.lit && sweep.readout != 0.0 {
+            let warp = frame.luma_warp(&Pose::identity(), sweep, 0);
+            for y in 0..raw.height() {
+                for (x, (out, depth)) in pyramid.luma[0].row_mut(y).iter_mut().zip(self.depth.row(y)).enumerate() {
+                    let point = warp.apply(frame.camera.unproject(Vec2::new(x as f32, y as f32), *depth));
+                    *out = frame.luma[0].sample(frame.camera.project(point));
+                }
+            }
+        }
+        self.publish_depth();
+        self.template.pyramid.build_levels(frame.lit);
+        self.template.prepare();
+    }
+
+    /// Becomes a stored keyframe, which absorbs nothing.
+    pub(super) fn recall(&mut self, view: &View) {
+        self.template.pyramid.fill_from_view(view);
+        self.template.prepare();
+    }
+
+    pub(super) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, sweep: &Sweep) {
+        let warp = frame.depth_warp(frame_from_reference, sweep, 0);
+        absorb(&self.template.pyramid.camera, &mut self.depth, &mut self.weight, &frame.depth[0], &warp);
+        self.absorbed += 1;
+        // Noise falls with the root of the count, so tracking's samples are renewed ever more rarely.
+        if matches!(self.absorbed, 2 | 10) {
+            self.publish_depth();
+            self.template.pyramid.build_depth_levels();
+            self.template.resample();
+        }
+    }
+
+    /// The images to store.
+    pub(super) fn view(&self) -> View {
+        let pyramid = &self.template.pyramid;
+        let mut view = View {
+            camera: pyramid.camera,
+            depth: Image::new(self.depth.width(), self.depth.height()),
+            ..View::default()
+        };
+        for (out, (depth, weight)) in
+            view.depth.pixels_mut().iter_mut().zip(self.depth.pixels().iter().zip(self.weight.pixels()))
+        {
+            *out = if *weight > 0.0 { (depth / DEPTH_UNIT + 0.5) as u16 } else { 0 };
+        }
+        if pyramid.lit {
+            view.luma = Image::new(self.depth.width(), self.depth.height());
+            view.luma
+                .pixels_mut()
+                .iter_mut()
+                .zip(pyramid.luma[0].pixels())
+                .for_each(|(out, grey)| *out = (grey + 0.5) as u8);
+            view.chroma = self.chroma.clone();
+        }
+        view
+    }
+
+    fn publish_depth(&mut self) {
+        let published = &mut self.template.pyramid.depth[0];
+        published.reshape(self.depth.width(), self.depth.height());
+        for (out, (depth, weight)) in
+            published.pixels_mut().iter_mut().zip(self.depth.pixels().iter().zip(self.weight.pixels()))
+        {
+            *out = if *weight > 0.0 { *depth } else { 0.0 };
+        }
+    }
+}
