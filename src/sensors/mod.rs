@@ -1,5 +1,6 @@
 //! Sources of measurements: recordings, the simulator, and live devices.
 
+pub(crate) mod calibration;
 pub(crate) mod decode;
 pub(crate) mod recording;
 pub(crate) mod rectify;

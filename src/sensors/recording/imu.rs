@@ -3,7 +3,7 @@
 use super::source::{Faults, MAX_BATCH};
 use crate::error::{Result, bail};
 use crate::geometry::{ImuSample, Time};
-use crate::sensors::text::Table;
+use crate::sensors::text::{Columns, Table};
 use std::collections::VecDeque;
 use std::path::Path;
 
@@ -22,7 +22,7 @@ const GRAVITY: f64 = 9.80665;
 
 pub(super) struct ImuTable {
     table: Table,
-    columns: Option<[usize; 6]>,
+    columns: Option<Columns<6>>,
     /// What turns the gyroscope's and the accelerometer's columns into SI units.
     scales: (f64, f64),
     ahead: VecDeque<ImuSample>,

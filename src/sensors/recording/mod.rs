@@ -1,12 +1,15 @@
 //! Reads a recording as the stream of measurements that live sensors would give, decoding ahead on its own thread.
 
-mod calibration;
+mod bag;
 mod folder;
 mod imu;
 mod options;
+mod pairing;
 mod plausible;
 mod poses;
 mod source;
+#[cfg(test)]
+pub(crate) mod tests;
 mod writer;
 
 pub(crate) use options::Options;
@@ -15,6 +18,7 @@ pub(crate) use writer::Writer;
 
 use crate::error::{Context, Result, bail};
 use crate::geometry::{Measurement, Time};
+use crate::sensors::calibration::Mounting;
 use source::{Batch, Opened, Source, Window};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -28,6 +32,7 @@ pub(crate) struct Recording {
     identity: String,
     frame_count: Option<u64>,
     window: Window,
+    mounting: Option<Mounting>,
     /// Until the first measurement is asked for.
     source: Option<Box<dyn Source>>,
     decoder: Option<Decoder>,
@@ -47,12 +52,20 @@ impl Recording {
     pub(crate) fn open(path: &Path, options: &Options) -> Result<Self> {
         options.check()?;
         std::fs::metadata(path).context(|| path.display())?;
-        let Opened { source, identity, frame_count, window } = folder::open(path, options)?;
-        let batch = Batch::default();
-        Ok(Self { identity, frame_count, window, source: Some(source), decoder: None, batch, delivered: 0, skipped: 0 })
+        let Opened { source, identity, frame_count, window, mounting } = match bag::find(path)? {
+            Some(files) => bag::open(path, files, options)?,
+            None => folder::open(path, options)?,
+        };
+        let (source, batch) = (Some(source), Batch::default());
+        Ok(Self { identity, frame_count, window, mounting, source, decoder: None, batch, delivered: 0, skipped: 0 })
     }
 
-    /// The frames between `--start` and `--end`, bad ones included, if that is known without reading them all.
+    /// Where the IMU is, if the calibration file says.
+    pub(crate) fn imu_mounting(&self) -> Option<Mounting> {
+        self.mounting
+    }
+
+    /// The frames between `--start` and `--end`, bad ones included. For a bag it is its index's estimate, if any.
     pub(crate) fn frame_count(&self) -> Option<u64> {
         self.frame_count
     }
@@ -65,6 +78,7 @@ impl Recording {
     /// Leaves out the frames at or before `time`, undecoded. Call it before the first `next`.
     pub(crate) fn skip_through(&mut self, time: Time) {
         self.window.first = self.window.first.max(time.plus(1e-9));
+        self.window.resumed = true;
     }
 
     /// The bad frames that have been left out so far.

@@ -2,6 +2,7 @@
 
 use crate::error::{Result, bail};
 use crate::geometry::Camera;
+use crate::sensors::calibration::Calibration;
 use crate::sensors::text;
 use std::path::PathBuf;
 
@@ -31,9 +32,28 @@ pub(crate) struct Options {
     /// Frames a second, for numbered images that have no times [default: 30]
     #[arg(long, value_name = "HZ", value_parser = number)]
     pub frame_rate: Option<f64>,
+    /// A bag's depth topic, where it has several
+    #[arg(long, value_name = "TOPIC")]
+    pub depth_topic: Option<String>,
+    /// A bag's colour or grey topic, or `none` to map by depth alone
+    #[arg(long, value_name = "TOPIC", visible_alias = "colour-topic")]
+    pub color_topic: Option<String>,
+    /// A bag's IMU topic, or its gyroscope's and its accelerometer's
+    #[arg(long, value_name = "TOPIC[,TOPIC]", conflicts_with = "no_imu")]
+    pub imu_topic: Option<String>,
 }
 
 impl Options {
+    /// The camera that the flags give, if they do.
+    pub(super) fn given_calibration(&self) -> Result<Option<Calibration>> {
+        match self.intrinsics {
+            Some(Camera { fx, fy, cx, cy }) => {
+                Ok(Some(Calibration::pinhole([fx, fy, cx, cy].map(f64::from), "--intrinsics")))
+            }
+            None => self.calibration.as_deref().map(Calibration::read).transpose(),
+        }
+    }
+
     pub(super) fn check(&self) -> Result<()> {
         let (start, end) = (self.start.unwrap_or(0.0), self.end.unwrap_or(f64::INFINITY));
         if start < 0.0 || end < start {

@@ -22,7 +22,9 @@ impl DepthSample {
     /// An error for an impossible scale, and a warning for an unlikely one.
     pub(super) fn judge(mut self, depth_unit: f32) -> Result<Option<String>> {
         if self.0.is_empty() {
-            return Ok(Some("the depth images that were sampled hold no readings".into()));
+            return Ok(Some(
+                "the depth images that were sampled hold no readings in range. Is --depth-scale right?".into(),
+            ));
         }
         let middle = self.0.len() / 2;
         let median = *self.0.select_nth_unstable_by(middle, f32::total_cmp).1;

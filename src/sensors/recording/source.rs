@@ -3,6 +3,7 @@
 use super::Options;
 use crate::error::{Result, bail};
 use crate::geometry::{Frame, ImuSample, Time};
+use crate::sensors::calibration::Mounting;
 use std::fmt::Display;
 
 /// IMU samples in one batch. A longer run without a frame is split.
@@ -23,6 +24,7 @@ pub(super) struct Opened {
     pub identity: String,
     pub frame_count: Option<u64>,
     pub window: Window,
+    pub mounting: Option<Mounting>,
 }
 
 /// A frame, after the IMU samples that go before it.
@@ -47,13 +49,15 @@ impl Batch {
 pub(super) struct Window {
     pub first: Time,
     pub last: Time,
+    /// The start has been mapped before, so it is no fault if nothing is left.
+    pub resumed: bool,
 }
 
 impl Window {
     /// What `--start` and `--end` select of a recording whose first frame is at `origin`.
     pub(super) fn new(origin: Time, options: &Options) -> Self {
         let last = options.end.map_or(Time::from_nanos(i64::MAX), |end| origin.plus(end));
-        Self { first: origin.plus(options.start.unwrap_or(0.0)), last }
+        Self { first: origin.plus(options.start.unwrap_or(0.0)), last, resumed: false }
     }
 
     pub(super) fn contains(&self, time: Time) -> bool {
@@ -69,9 +73,14 @@ impl Window {
     }
 }
 
-/// Seconds by which a colour image may miss its depth image: 20 ms, or half the period of a slower camera.
-pub(super) fn pairing_tolerance(colour_period: f64) -> f64 {
-    (colour_period / 2.0).clamp(0.02, 0.1)
+/// The width and height of a frame's depth, and then of its colour.
+pub(super) fn sizes(frame: &Frame) -> [usize; 4] {
+    [frame.depth.width(), frame.depth.height(), frame.colour.width(), frame.colour.height()]
+}
+
+/// The sizes that most frames have, so that one odd frame is the one to be skipped.
+pub(super) fn commonest(sizes: &[[usize; 4]]) -> Option<[usize; 4]> {
+    sizes.iter().rev().max_by_key(|&size| sizes.iter().filter(|&other| other == size).count()).copied()
 }
 
 /// Counts faults and warns of the first few.

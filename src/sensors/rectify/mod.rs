@@ -3,6 +3,8 @@
 mod lens;
 mod register;
 mod remap;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use lens::{Distortion, Lens};
 

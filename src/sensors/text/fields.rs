@@ -81,17 +81,26 @@ impl Stamp {
     }
 }
 
-/// The `timestamp path` pairs of a row. A path may hold spaces and commas: it ends with its image extension.
+/// Where the first image path in the text ends. It may hold spaces and commas, so only its extension tells.
+pub(super) fn path_end(text: &str) -> Option<usize> {
+    text.match_indices('.').find_map(|(dot, _)| {
+        let extension = text[dot + 1..].split(|c| is_padding(c) || c == '.').next()?;
+        let end = dot + 1 + extension.len();
+        let known = ["png", "jpg", "jpeg"].iter().any(|known| extension.eq_ignore_ascii_case(known));
+        (known && !text[end..].starts_with('.')).then_some(end)
+    })
+}
+
+/// The `timestamp path` pairs of a row, or its `path timestamp`.
 pub(crate) fn image_entries(mut row: &str) -> impl Iterator<Item = (Stamp, &str)> {
     std::iter::from_fn(move || {
-        let (stamp, rest) = Stamp::leading(row)?;
+        let Some((stamp, rest)) = Stamp::leading(row) else {
+            let (path, rest) = row.split_at(path_end(row)?);
+            row = "";
+            return Some((Stamp::parse(rest.trim_matches(is_padding))?, path.trim_start_matches(is_padding)));
+        };
         let rest = rest.trim_start_matches(is_padding);
-        let end = rest.match_indices('.').find_map(|(dot, _)| {
-            let extension = rest[dot + 1..].split(is_padding).next()?;
-            let known = ["png", "jpg", "jpeg"].iter().any(|known| extension.eq_ignore_ascii_case(known));
-            known.then_some(dot + 1 + extension.len())
-        });
-        let (path, after) = rest.split_at(end.unwrap_or(rest.trim_end_matches(is_padding).len()));
+        let (path, after) = rest.split_at(path_end(rest).unwrap_or(rest.trim_end_matches(is_padding).len()));
         row = after;
         (!path.is_empty()).then_some((stamp, path))
     })

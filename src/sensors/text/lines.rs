@@ -16,10 +16,19 @@ const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}
 ///
 /// A legacy code page cannot be told from its neighbours, so it is accepted in `#` comments only.
 pub(crate) fn read(path: &Path) -> Result<String> {
+    read_whole(path, false)
+}
+
+/// Like [`read`], for a file whose meaning is all in ASCII, so that a wrong guess at a code page does no harm.
+pub(crate) fn read_lossy(path: &Path) -> Result<String> {
+    read_whole(path, true)
+}
+
+fn read_whole(path: &Path, may_guess: bool) -> Result<String> {
     let (mut lines, mut text) = (Lines::open(path)?, String::new());
     while lines.advance()? {
         let before_comment = lines.text.split('#').next().unwrap_or_default();
-        if lines.guessed && !before_comment.is_ascii() {
+        if lines.guessed && !may_guess && !before_comment.is_ascii() {
             bail!("{}: the text is in a legacy code page. Save the file as UTF-8", lines.place());
         }
         text.push_str(&lines.text);

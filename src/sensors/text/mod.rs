@@ -3,9 +3,13 @@
 //! [`Lines`] undoes the encoding, [`Table`] finds the rows under comments and headers, and `fields` splits a row.
 
 mod fields;
+mod header;
 mod lines;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use fields::{Stamp, image_entries, number, split};
-pub(crate) use lines::{Lines, read};
+pub(crate) use header::Columns;
+pub(crate) use lines::{Lines, read, read_lossy};
 pub(crate) use table::Table;

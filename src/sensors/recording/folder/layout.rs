@@ -1,10 +1,10 @@
 //! Works out which kind of folder a recording is, and where its lists, calibration and IMU are.
 
 use super::super::Options;
-use super::super::calibration::Calibration;
 use super::list::Listing;
 use crate::error::{Context, Result, bail};
 use crate::geometry::Time;
+use crate::sensors::calibration::Calibration;
 use crate::sensors::text::{Stamp, Table, image_entries};
 use std::path::{Path, PathBuf};
 
@@ -16,8 +16,8 @@ const CALIBRATIONS: &[&str] = &[
     "calibration.txt",
     "calibration.yaml",
     "calibration.yml",
-    "camchain.yaml",
     "camchain-imucam.yaml",
+    "camchain.yaml",
     "camera.yaml",
     "camera_info.yaml",
     "intrinsic.json",
@@ -27,13 +27,13 @@ const CALIBRATIONS: &[&str] = &[
     "camera-intrinsics.txt",
 ];
 /// The pinhole values that benchmarks publish, by a word in their folders' names.
-const PUBLISHED: &[(&str, [f32; 4])] = &[
+const PUBLISHED: &[(&str, [f64; 4])] = &[
     ("freiburg1", [517.3, 516.5, 318.6, 255.3]),
     ("freiburg2", [520.9, 521.0, 325.1, 249.7]),
     ("freiburg3", [535.4, 539.2, 320.1, 247.6]),
     ("_frei_png", [481.2, -480.0, 319.5, 239.5]),
 ];
-const SEVEN_SCENES: [f32; 4] = [585.0, 585.0, 320.0, 240.0];
+const SEVEN_SCENES: [f64; 4] = [585.0, 585.0, 320.0, 240.0];
 /// Images in a folder without lists, whose names must be held to be sorted: nine hours at 30 Hz.
 const MAX_NAMES: usize = 1_000_000;
 
@@ -98,7 +98,7 @@ impl Layout {
 
     /// The camera: from the flags, a file in the folder, or the benchmark that the folder is from.
     pub(super) fn calibration(&self, options: &Options) -> Result<Calibration> {
-        if let Some(given) = Calibration::from_options(options)? {
+        if let Some(given) = options.given_calibration()? {
             return Ok(given);
         }
         if let Some(file) = CALIBRATIONS.iter().find_map(|name| locate(&self.folder, name)) {
@@ -116,7 +116,7 @@ impl Layout {
 }
 
 /// The published camera of the benchmark that the folder's name, or the comment atop its list, belongs to.
-fn published(folder: &Path) -> Option<[f32; 4]> {
+fn published(folder: &Path) -> Option<[f64; 4]> {
     let name = |path: &Path| Some(path.file_name()?.to_string_lossy().to_lowercase());
     let names = [name(folder), folder.canonicalize().ok().and_then(|path| name(&path))];
     let list = locate(folder, "depth.txt").and_then(|list| Table::open(&list).ok());

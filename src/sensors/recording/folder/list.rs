@@ -1,6 +1,7 @@
-//! A recording's images of one kind, in time order, and the pairing of colour with depth.
+//! A folder's lists of images, read in time order and paired into frames.
 
-use super::super::source::{Faults, pairing_tolerance};
+use super::super::pairing::Pairing;
+use super::super::source::Faults;
 use crate::error::Result;
 use crate::geometry::Time;
 use crate::sensors::text::{Table, image_entries};
@@ -79,14 +80,19 @@ impl List {
         }
     }
 
+    fn read_ahead(&mut self, faults: &mut Faults) -> Result<()> {
+        while self.ahead.len() < LOOKAHEAD
+            && let Some(entry) = self.read(faults)?
+        {
+            self.ahead.push_back(entry);
+        }
+        Ok(())
+    }
+
     /// The next entry that is in order.
     fn next(&mut self, faults: &mut Faults) -> Result<Option<Entry>> {
         loop {
-            while self.ahead.len() < LOOKAHEAD
-                && let Some(entry) = self.read(faults)?
-            {
-                self.ahead.push_back(entry);
-            }
+            self.read_ahead(faults)?;
             let Some(entry) = self.ahead.pop_front() else { return Ok(None) };
             let fits_before = |later: &&Entry| Some(later.time) > self.latest && later.time < entry.time;
             let fault = match self.latest {
@@ -105,14 +111,6 @@ impl List {
             faults.report(format!("{} {fault}", self.listing.describe(&entry)));
         }
     }
-
-    /// The median time between the entries ahead.
-    fn period(&self) -> f64 {
-        let mut steps: Vec<f64> =
-            self.ahead.iter().zip(self.ahead.iter().skip(1)).map(|(a, b)| b.time.since(a.time)).collect();
-        steps.sort_by(f64::total_cmp);
-        steps.get(steps.len() / 2).copied().unwrap_or(0.0)
-    }
 }
 
 /// The images of one frame.
@@ -128,51 +126,34 @@ impl Pair {
     }
 }
 
-/// Gives each depth image the nearest colour image, unless that is too far off or taken.
+/// A folder's frames.
 pub(super) struct Pairs {
     depth: List,
     colour: Option<List>,
-    /// The colour image nearest to the last depth image, and the one after it.
-    candidates: [Option<Entry>; 2],
-    taken: bool,
-    pub tolerance: f64,
-    /// Depth images that were left without colour.
-    pub unpaired: u64,
+    pub pairing: Pairing<Entry>,
     pub faults: Faults,
 }
 
 impl Pairs {
     pub(super) fn open(depth: &Listing, colour: Option<&Listing>, mut faults: Faults) -> Result<Self> {
-        let (mut colour, mut candidates, mut tolerance) = (colour.map(List::open).transpose()?, [None, None], 0.0);
-        if let Some(list) = &mut colour {
-            candidates = [list.next(&mut faults)?, list.next(&mut faults)?];
-            tolerance = pairing_tolerance(list.period());
+        let (mut list, mut times) = (colour.map(List::open).transpose()?, Vec::new());
+        if let Some(list) = &mut list {
+            list.read_ahead(&mut faults)?;
+            times.extend(list.ahead.iter().map(|entry| entry.time));
         }
-        let listed_together = matches!((depth, colour.as_ref().map(|list| &list.listing)),
-            (Listing::File(a, _), Some(Listing::File(b, _))) if a == b);
-        if listed_together {
-            tolerance = f64::INFINITY;
+        let mut pairing = Pairing::new(&times);
+        if matches!((depth, colour), (Listing::File(a, _), Some(Listing::File(b, _))) if a == b) {
+            pairing.tolerance = f64::INFINITY;
         }
-        Ok(Self { depth: List::open(depth)?, colour, candidates, taken: false, tolerance, unpaired: 0, faults })
-    }
-
-    pub(super) fn has_colour_entries(&self) -> bool {
-        self.candidates[0].is_some()
+        Ok(Self { depth: List::open(depth)?, colour: list, pairing, faults })
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Pair>> {
         while let Some(depth) = self.depth.next(&mut self.faults)? {
             let Some(list) = &mut self.colour else { return Ok(Some(Pair { depth, colour: None })) };
-            let gap = |entry: &Option<Entry>| entry.as_ref().map_or(f64::INFINITY, |e| e.time.since(depth.time).abs());
-            while gap(&self.candidates[1]) < gap(&self.candidates[0]) {
-                self.candidates = [self.candidates[1].take(), list.next(&mut self.faults)?];
-                self.taken = false;
+            if self.pairing.seek(depth.time, || Ok(list.next(&mut self.faults)?.map(|entry| (entry.time, entry))))? {
+                return Ok(Some(Pair { depth, colour: self.pairing.nearest().cloned() }));
             }
-            if !self.taken && self.candidates[0].is_some() && gap(&self.candidates[0]) <= self.tolerance {
-                self.taken = true;
-                return Ok(Some(Pair { depth, colour: self.candidates[0].clone() }));
-            }
-            self.unpaired += 1;
         }
         Ok(None)
     }

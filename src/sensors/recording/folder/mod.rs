@@ -6,7 +6,7 @@ mod list;
 use super::Options;
 use super::imu::ImuTable;
 use super::plausible::DepthSample;
-use super::source::{Batch, Faults, Identity, Opened, Source, Window};
+use super::source::{self, Batch, Faults, Identity, Opened, Source, Window};
 use crate::error::{Context, Error, Result, bail};
 use crate::geometry::{Frame, Pose, Time};
 use crate::sensors::rectify::Rectifier;
@@ -36,13 +36,12 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
                 survey.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
                 survey.identity.content.update(&images.bytes);
                 depths.add(&frame);
-                sizes.push([frame.depth.width(), frame.depth.height(), frame.colour.width(), frame.colour.height()]);
+                sizes.push(source::sizes(&frame));
             }
             Err(error) => fault = fault.or(Some(error)),
         }
     }
-    let commonest = sizes.iter().rev().max_by_key(|&size| sizes.iter().filter(|&other| other == size).count());
-    let Some(&[width, height, colour_width, colour_height]) = commonest else {
+    let Some([width, height, colour_width, colour_height]) = source::commonest(&sizes) else {
         return Err(fault.unwrap_or(Error::new("the recording has no frames")));
     };
     let rectifier = if images.layout.colour.is_none() {
@@ -69,6 +68,7 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
         identity: survey.identity.finish(),
         frame_count: Some(survey.selected),
         window: Window::new(survey.first, options),
+        mounting: calibration.mounting,
     })
 }
 
@@ -111,23 +111,17 @@ impl Survey {
             let Faults { first, count, .. } = &pairs.faults;
             bail!("{first}; {count} rows are bad in all. Rows must be `seconds path`, by rising, unrounded time");
         }
-        if let Some(colour) = layout.colour.as_ref().filter(|_| !pairs.has_colour_entries()) {
+        if let Some(colour) =
+            layout.colour.as_ref().filter(|_| pairs.pairing.unpaired > 0 && pairs.pairing.nearest().is_none())
+        {
             bail!("{} lists no images. Rows are `seconds path`. Remove the file to map by depth alone", name(colour));
         }
-        let unpaired = || {
-            let (count, within) = (pairs.unpaired, pairs.tolerance * 1e3);
-            format!(
-                "{}: {count} depth images have no colour image of their own within {within:.0} ms",
-                name(&layout.depth)
-            )
-        };
-        match (frames, pairs.unpaired) {
-            (0, 0) => bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth)),
-            (0, _) => bail!("{}. Are the two on different clocks?", unpaired()),
+        match (frames, pairs.pairing.complaint(frames)) {
+            (0, None) => bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth)),
+            (0, Some(complaint)) => bail!("{}: {complaint}", name(&layout.depth)),
             _ if survey.selected == 0 => return Window::refuse_as_empty(survey.last.since(survey.first)),
-            // Free-running cameras miss each other now and then, which is not worth a word.
-            _ if pairs.unpaired > frames / 10 => log::warn!("{}, and are left out", unpaired()),
-            _ => {}
+            (_, Some(complaint)) => log::warn!("{}: {complaint}", name(&layout.depth)),
+            (_, None) => {}
         }
         Ok(survey)
     }

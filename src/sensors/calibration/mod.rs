@@ -1,0 +1,224 @@
+//! Reads calibrations from the files that users have: plain numbers, Open3D JSON, and Kalibr and ROS YAML.
+
+mod document;
+#[cfg(test)]
+mod tests;
+
+use crate::error::{Context, Result, bail};
+use crate::geometry::{Camera, Pose, pose};
+use crate::sensors::rectify::{Distortion, Lens};
+use crate::sensors::text;
+use document::Document;
+use nalgebra::{Matrix3, Matrix4};
+use std::path::Path;
+
+const NAMES: [&str; 4] = ["fx", "fy", "cx", "cy"];
+
+/// A camera as a file, a flag or a message gives it.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Calibration {
+    pub camera: Camera,
+    pub distortion: Distortion,
+    /// The image size that it is for, if stated.
+    pub size: Option<(usize, usize)>,
+    pub mounting: Option<Mounting>,
+    /// Where it came from, for messages.
+    pub origin: String,
+}
+
+/// How an IMU relates to the camera, by a Kalibr file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Mounting {
+    pub imu_from_camera: Pose,
+    /// Seconds: t_imu = t_cam + timeshift.
+    pub timeshift: f64,
+}
+
+impl Calibration {
+    pub(crate) fn pinhole([fx, fy, cx, cy]: [f64; 4], origin: &str) -> Self {
+        let camera = Camera { fx: fx as f32, fy: fy as f32, cx: cx as f32, cy: cy as f32 };
+        Self { camera, distortion: Distortion::None, size: None, mounting: None, origin: origin.into() }
+    }
+
+    /// Reads a file of any supported kind, whatever it is called.
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let (text, origin) = (text::read_lossy(path)?, path.display().to_string());
+        let keys = ["intrinsic_matrix\"", "intrinsics:", "camera_matrix", "T_cam_imu", "distortion_model:"];
+        let is_document = keys.iter().any(|key| text.lines().any(|line| uncommented(line).contains(key)));
+        let parsed = if is_document { Document::parse(&text).and_then(|d| from_document(&d)) } else { plain(&text) };
+        Ok(Self { origin: origin.clone(), ..parsed.context(|| &origin)? })
+    }
+
+    /// The lens for images of this size, if the calibration fits them.
+    pub(crate) fn lens(&self, width: usize, height: usize) -> Result<Lens> {
+        if let Some((w, h)) = self.size.filter(|&size| size != (width, height)) {
+            bail!("{} is for {w}x{h} images, but these are {width}x{height}", self.origin);
+        }
+        // ICL-NUIM's negative fy describes a frame with y up. The images are the same, and ours has y down.
+        let camera = Camera { fy: self.camera.fy.abs(), ..self.camera };
+        let lens = Lens { camera, width, height, distortion: self.distortion };
+        lens.check().context(|| &self.origin)?;
+        Ok(lens)
+    }
+}
+
+impl Mounting {
+    /// Reads a Kalibr file for its `T_cam_imu` and `timeshift_cam_imu` alone.
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let document = Document::parse(&text::read_lossy(path)?).context(|| path.display())?;
+        match Self::of(&document, kalibr_camera(&document)).context(|| path.display())? {
+            Some(mounting) => Ok(mounting),
+            None => bail!("{} has no `T_cam_imu` under `cam0`. Give Kalibr's camchain-imucam file", path.display()),
+        }
+    }
+
+    fn of(document: &Document, camera: &str) -> Result<Option<Self>> {
+        let Some(rows) = document.numbers::<16>(&format!("{camera}t_cam_imu"))? else { return Ok(None) };
+        let matrix = Matrix4::from_row_slice(&rows);
+        let (turn, shift) = (matrix.fixed_view::<3, 3>(0, 0).into_owned(), matrix.column(3).xyz());
+        let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < 0.02 && turn.determinant() > 0.0;
+        let Some(rotation) = pose::nearest_rotation(&turn).filter(|_| is_rigid && rows[12..] == [0.0, 0.0, 0.0, 1.0])
+        else {
+            bail!("`T_cam_imu` is not a rotation and a translation in four rows, the last of them 0 0 0 1");
+        };
+        let [timeshift] = document.numbers(&format!("{camera}timeshift_cam_imu"))?.unwrap_or([0.0]);
+        if shift.norm() > 2.0 || timeshift.abs() > 1.0 {
+            bail!(
+                "the IMU is given as {:.1} m and {timeshift} s from the camera. Use metres and seconds",
+                shift.norm()
+            );
+        }
+        Ok(Some(Self { imu_from_camera: Pose::from_parts(shift.into(), rotation).inverse(), timeshift }))
+    }
+}
+
+/// A distortion model by the name that ROS or Kalibr gives it.
+pub(crate) fn distortion(model: &str, coefficients: &[f64]) -> Result<Distortion> {
+    let k: Vec<f32> = coefficients.iter().map(|&k| k as f32).collect();
+    Ok(match (model, &k[..]) {
+        ("equidistant" | "fisheye", &[k1, k2, k3, k4] | &[k1, k2, k3, k4, 0.0]) => {
+            Distortion::Equidistant([k1, k2, k3, k4])
+        }
+        _ if k.iter().all(|&k| k == 0.0) => Distortion::None,
+        ("" | "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential", _)
+            if matches!(k.len(), 4 | 5 | 8 | 12 | 14) && k.iter().skip(8).all(|&k| k == 0.0) =>
+        {
+            Distortion::brown_conrady(&k)
+        }
+        _ => bail!(
+            "the distortion model `{model}` with {} coefficients is not supported. Use plumb_bob, radtan, \
+             rational_polynomial or equidistant",
+            k.len()
+        ),
+    })
+}
+
+/// fx, fy, cx and cy from a camera matrix in rows of three or four.
+pub(crate) fn from_matrix(matrix: &[f64]) -> Option<[f64; 4]> {
+    match *matrix {
+        [fx, _, cx, 0.0, fy, cy, 0.0, 0.0, 1.0] | [fx, _, cx, _, 0.0, fy, cy, _, 0.0, 0.0, 1.0, _, ..] => {
+            Some([fx, fy, cx, cy])
+        }
+        // By columns, as Open3D and MATLAB write it.
+        [fx, 0.0, 0.0, _, fy, 0.0, cx, cy, 1.0] => Some([fx, fy, cx, cy]),
+        _ => None,
+    }
+}
+
+fn uncommented(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default()
+}
+
+/// The prefix of the keys of a Kalibr file's camera: the one on a colour topic, or else the first.
+fn kalibr_camera(document: &Document) -> &'static str {
+    let cameras = ["cam0.", "cam1.", "cam2.", "cam3.", ""].into_iter();
+    let has = |camera: &str, key: &str| document.has(&format!("{camera}{key}"));
+    let mut cameras = cameras.filter(|camera| has(camera, "intrinsics") || has(camera, "t_cam_imu"));
+    let is_colour = |camera: &&str| {
+        document
+            .word(&format!("{camera}rostopic"))
+            .is_some_and(|topic| topic.contains("color") || topic.contains("rgb"))
+    };
+    cameras.clone().find(is_colour).or(cameras.next()).unwrap_or("cam0.")
+}
+
+fn from_document(document: &Document) -> Result<Calibration> {
+    let camera = kalibr_camera(document);
+    let key = |name: &str| format!("{camera}{name}");
+    let first_list = |paths: &[&str]| -> Result<Vec<f64>> {
+        let lists = paths.iter().map(|path| document.list(path)).collect::<Result<Vec<_>>>()?;
+        Ok(lists.into_iter().find(|list| !list.is_empty()).unwrap_or_default())
+    };
+    if let Some(model) = document.word(&key("camera_model")).filter(|&model| model != "pinhole") {
+        bail!("the camera model `{model}` is not supported. Calibrate it as pinhole-radtan or pinhole-equi");
+    }
+    let matrix = from_matrix(&first_list(&["camera_matrix", "k", "intrinsic_matrix"])?);
+    let Some(intrinsics) = document.numbers(&key("intrinsics"))?.or(matrix) else {
+        bail!("no Kalibr `intrinsics`, and no 3x3 `camera_matrix` or `intrinsic_matrix`. Decimals take a point here");
+    };
+    let model = document.word(&key("distortion_model")).or(document.word("distortion_model")).unwrap_or_default();
+    let coefficients = first_list(&[&key("distortion_coeffs"), "distortion_coefficients", "d"])?;
+    let sides = [first_list(&["image_width", "width"])?, first_list(&["image_height", "height"])?].concat();
+    let size = document.numbers(&key("resolution"))?.or(sides.try_into().ok());
+    Ok(Calibration {
+        distortion: distortion(model, &coefficients)?,
+        size: size.map(|[width, height]| (width as usize, height as usize)),
+        mounting: Mounting::of(document, camera)?,
+        ..Calibration::pinhole(intrinsics, "")
+    })
+}
+
+/// Whether a line has a field for each of a header's names, one of them a label such as the camera's name.
+fn is_labelled_row(line: &str, names: usize) -> bool {
+    let (fields, numbers) = (text::split(line).count(), text::split(line).filter_map(text::number).count());
+    fields == names && (4..fields.min(8)).contains(&numbers)
+}
+
+/// Four numbers, alone or under a header or each after its name; those and a distortion; or a matrix.
+fn plain(text: &str) -> Result<Calibration> {
+    let (mut numbers, mut named, mut header) = (Vec::new(), [None; 4], None);
+    // A column of four is one row, whose commas can only be decimal marks.
+    let rows: Vec<&str> = text.lines().map(uncommented).filter(|line| !line.trim().is_empty()).collect();
+    if let Some(Ok(column)) =
+        rows.iter().map(|row| text::number(row.trim())).collect::<Option<Vec<_>>>().map(Vec::try_into)
+    {
+        return Ok(Calibration::pinhole(column, ""));
+    }
+    for line in text.lines() {
+        let bare = line.to_lowercase().replace(['=', ':', '[', ']', '(', ')'], " ");
+        let names: Vec<&str> = text::split(bare.trim_start_matches(['#', ' '])).collect();
+        let columns = NAMES.map(|name| names.iter().position(|&field| field == name));
+        if names.iter().all(|field| text::number(field).is_none()) {
+            header = columns.into_iter().collect::<Option<Vec<_>>>().map(|at| (at, names.len())).or(header);
+        } else if let Some((columns, _)) = header.as_ref().filter(|(_, count)| is_labelled_row(&bare, *count)) {
+            named = std::array::from_fn(|i| text::number(names.get(columns[i])?));
+        } else if let Some(row) = text::split(&bare).map(text::number).collect::<Option<Vec<_>>>() {
+            numbers.extend(row);
+        } else if !uncommented(line).trim().is_empty() {
+            for (value, column) in named.iter_mut().zip(columns) {
+                *value = column.and_then(|column| text::number(names.get(column + 1)?)).or(*value);
+            }
+        }
+    }
+    if let [Some(fx), Some(fy), Some(cx), Some(cy)] = named {
+        return Ok(Calibration::pinhole([fx, fy, cx, cy], ""));
+    }
+    if let Some(intrinsics) = from_matrix(&numbers).filter(|_| numbers.len() <= 16) {
+        return Ok(Calibration::pinhole(intrinsics, ""));
+    }
+    let columns = header.filter(|(_, count)| *count == numbers.len()).map(|(columns, _)| columns);
+    match (columns, &numbers[..]) {
+        (Some(columns), _) if numbers.len() < 8 => {
+            Ok(Calibration::pinhole(std::array::from_fn(|i| numbers[columns[i]]), ""))
+        }
+        // Coefficients are small. Large ones come of decimal commas taken for separators.
+        (_, &[fx, fy, cx, cy, ref k @ ..]) if matches!(k.len(), 0 | 4 | 5) && k.iter().all(|k| k.abs() < 20.0) => {
+            Ok(Calibration { distortion: distortion("", k)?, ..Calibration::pinhole([fx, fy, cx, cy], "") })
+        }
+        _ => bail!(
+            "{} numbers are not `fx fy cx cy`, those and `k1 k2 p1 p2 k3`, or a 3x3 matrix. With decimal commas, \
+             separate the numbers by spaces or semicolons",
+            numbers.len()
+        ),
+    }
+}

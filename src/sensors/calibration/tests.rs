@@ -1,0 +1,106 @@
+use super::*;
+use nalgebra::Vector3;
+
+const CAMERA: Camera = Camera { fx: 517.3, fy: 516.5, cx: 318.6, cy: 255.3 };
+const KALIBR: &str = "cam0:
+  camera_model: pinhole
+  intrinsics: [400, 400, 320, 240]
+  rostopic: /camera/infra1/image_rect_raw
+cam1:
+  T_cam_imu:
+  - [0.0, -1.0, 0.0, 0.1]
+  - [1.0, 0.0, 0.0, 0.0]
+  - [0.0, 0.0, 1.0, 0.0]
+  - [0.0, 0.0, 0.0, 1.0]
+  cam_overlaps: []
+  camera_model: pinhole
+  distortion_coeffs: [0.1, -0.2, 1e-3, 0.002]
+  distortion_model: radtan
+  intrinsics: [517.3, 516.5,
+    318.6, 255.3]
+  resolution: [640, 480]
+  rostopic: /camera/color/image_raw
+  timeshift_cam_imu: -0.012
+";
+const ROS: &str = "image_width: 640
+image_height: 480
+camera_name: caméra
+camera_matrix:
+  rows: 3
+  cols: 3
+  data: [517.3, 0., 318.6, 0., 516.5, 255.3, 0., 0., 1.]
+distortion_model: plumb_bob
+distortion_coefficients:
+  rows: 1
+  cols: 5
+  data: [0.1, -0.2, 0.001, 0.002, 0]
+";
+const OPEN3D: &str = "{\n\t\"width\" : 640,\n\t\"height\" : 480,\n\t\"intrinsic_matrix\" : \n\t[\n\t\t517.3,0,0,0,516.5,0,\
+                      318.6,255.3,1\n\t]\n}";
+
+fn read(text: &str) -> Result<Calibration> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, text).unwrap();
+    Calibration::read(file.path())
+}
+
+#[test]
+fn plain_numbers_are_read_however_they_are_laid_out() {
+    for text in [
+        "517.3 516.5 318.6 255.3",
+        "Camera 1\r\nfx,fy,cx,cy\r\n517.3, 516.5, 318.6, 255.3,,\r\n",
+        "517,3;516,5;318,6;255,3",
+        "\"517,3\",\"516,5\",\"318,6\",\"255,3\"",
+        "# fx cx fy cy\n517.3 318.6 516.5 255.3 # Kinect 2",
+        "width;height;fx;fy;cx;cy\n640;480;517,3;516,5;318,6;255,3",
+        "# fx = 1\ncx = 318.6\ncy = 255.3\nfx: 517.3\nfy: 516.5",
+        "name,fx,fy,cx,cy\nkinect,517.3,516.5,318.6,255.3",
+        "517,3\n516,5\n318,6\n255,3\n",
+        "517.3 0 318.6\n0 516.5 255.3\n0 0 1",
+        "5.173e2 0 318.6 0\n0 516.5 255.3 0\n0 0 1 0\n0 0 0 1",
+    ] {
+        assert_eq!(read(text).map(|c| (c.camera, c.distortion)), Ok((CAMERA, Distortion::None)), "{text}");
+    }
+}
+
+#[test]
+fn yaml_and_json_give_the_same_lens() {
+    let distortion = Distortion::brown_conrady(&[0.1, -0.2, 0.001, 0.002]);
+    let lens = Lens { camera: CAMERA, width: 640, height: 480, distortion };
+    let opencv = format!("%YAML:1.0\n---\n{}", ROS.replace("matrix:", "matrix: !!opencv-matrix"));
+    for text in [KALIBR, ROS, &opencv, "517.3 516.5 318.6 255.3 0.1 -0.2 0.001 0.002 0"] {
+        assert_eq!(read(text).and_then(|calibration| calibration.lens(640, 480)), Ok(lens), "{text}");
+    }
+    assert_eq!(read(OPEN3D).unwrap().lens(640, 480), Ok(Lens { distortion: Distortion::None, ..lens }));
+}
+
+#[test]
+fn kalibr_gives_the_mounting_the_right_way_round() {
+    let Mounting { imu_from_camera, timeshift } = read(KALIBR).unwrap().mounting.unwrap();
+    // T_cam_imu takes the IMU's x axis to (0.1, 1, 0).
+    assert!((imu_from_camera.transform_point(&[0.1, 1.0, 0.0].into()).coords - Vector3::x()).norm() < 1e-12);
+    assert_eq!(timeshift, -0.012);
+}
+
+#[test]
+fn calibrations_that_cannot_be_right_are_refused_by_name() {
+    for (text, size, cause) in [
+        ("517,3,516,5,318,6,255,3".into(), 640, "decimal commas"),
+        ("517.3 516.5 318.6".into(), 640, "3 numbers"),
+        ("517.3 516.5 318.6 255.3".into(), 320, "another resolution"),
+        ("517.3 516.5 318.6 255.3".into(), 1280, "another resolution"),
+        ("0.8 1.07 0.5 0.5".into(), 640, "in pixels"),
+        ("NaN 516.5 318.6 255.3".into(), 640, "implausible"),
+        (OPEN3D.into(), 320, "is for 640x480 images"),
+        (KALIBR.replace("pinhole", "omni"), 640, "`omni` is not supported"),
+        (KALIBR.replace("radtan", "fov"), 640, "`fov`"),
+        (KALIBR.replace("0.1]", "100]"), 640, "Use metres"),
+        (KALIBR.replace("-1.0", "1.0"), 640, "not a rotation"),
+        (KALIBR.replace("517.3", "517,3"), 640, "Decimals take a point"),
+        (ROS.replace("0.002", "0,002"), 640, "not supported"),
+        (format!("intrinsics: {}", "[".repeat(100)), 640, "nested over the limit"),
+    ] {
+        let fault = read(&text).and_then(|c| c.lens(size, size * 3 / 4)).unwrap_err().to_string();
+        assert!(fault.contains(cause), "{text}: {fault}");
+    }
+}

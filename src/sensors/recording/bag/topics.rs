@@ -1,0 +1,178 @@
+//! Picks a bag's depth, colour and IMU topics by what they carry and by ROS's customs for names.
+
+use super::super::Options;
+use super::container::Kind;
+use super::survey::{Content, Sighting, Survey};
+use crate::error::{Result, bail};
+
+/// Words that name a camera's streams. What comes before the first of them names the camera.
+const STREAMS: &[&str] = &[
+    "depth", "aligned", "color", "colour", "rgb", "ir", "infra", "left", "right", "stereo", "imu", "gyro", "accel",
+    "image",
+];
+
+pub(super) struct Chosen<'a> {
+    pub depth: &'a Sighting,
+    pub colour: Option<&'a Sighting>,
+    /// The topic with the turn rate, which may have the force too.
+    pub gyro: Option<&'a Sighting>,
+    pub accel: Option<&'a Sighting>,
+}
+
+impl Sighting {
+    /// Whether its name has one of these words, with or without a number after it.
+    pub(super) fn says(&self, words: &[&str]) -> bool {
+        says(self.name(), words)
+    }
+
+    /// Whether its name says that this depth has been redrawn for the colour camera.
+    pub(super) fn is_aligned(&self) -> bool {
+        self.says(&["aligned", "registered"]) && !self.says(&["infra", "ir"]) || self.name().contains("depth_to_rgb")
+    }
+
+    /// The name without `/compressed` and the like.
+    pub(super) fn base(&self) -> &str {
+        let base = self.name().rsplit_once('/').filter(|(_, transport)| transport.starts_with("compressed"));
+        base.map_or(self.name(), |(base, _)| base)
+    }
+
+    fn device(&self) -> Vec<&str> {
+        self.name().split('/').take_while(|part| !says(part, STREAMS)).collect()
+    }
+
+    fn is_raw(&self) -> bool {
+        self.first.topic.kind == Kind::Image
+    }
+}
+
+fn says(name: &str, words: &[&str]) -> bool {
+    let mut parts = name.split(['/', '_']).map(|part| part.trim_end_matches(|c: char| c.is_ascii_digit()));
+    parts.any(|part| words.iter().any(|word| part.eq_ignore_ascii_case(word)))
+}
+
+/// Topics that could serve one purpose.
+struct Candidates<'a>(Vec<&'a Sighting>);
+
+impl<'a> Candidates<'a> {
+    fn of(survey: &'a Survey, contents: &[Content]) -> Self {
+        Self(survey.topics.values().filter(|topic| contents.contains(&topic.content)).collect())
+    }
+
+    /// Keeps those that pass, unless none does.
+    fn prefer(mut self, test: impl Fn(&Sighting) -> bool) -> Self {
+        if self.0.iter().any(|topic| test(topic)) {
+            self.0.retain(|topic| test(topic));
+        }
+        self
+    }
+
+    fn without(mut self, words: &[&str]) -> Self {
+        self.0.retain(|topic| !topic.says(words));
+        self
+    }
+
+    fn names(&self) -> String {
+        let names: Vec<_> = self.0.iter().map(|topic| topic.name()).collect();
+        if names.is_empty() { "none".into() } else { names.join(", ") }
+    }
+
+    fn only(self, purpose: &str, remedy: &str) -> Result<Option<&'a Sighting>> {
+        if self.0.len() > 1 {
+            bail!("several topics could be the {purpose}: {}. Pick one with {remedy}", self.names());
+        }
+        Ok(self.0.first().copied())
+    }
+
+    fn named(&self, name: &str, flag: &str) -> Result<&'a Sighting> {
+        match self.0.iter().find(|topic| topic.name()[1..] == *name.trim().trim_start_matches('/')) {
+            Some(topic) => Ok(topic),
+            None => bail!("{flag} {name}: the bag has no such topic of that kind. It has: {}", self.names()),
+        }
+    }
+}
+
+pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen<'a>> {
+    let depth = depth(survey, options)?;
+    let beside_depth = |topic: &Sighting| topic.device() == depth.device();
+
+    let images = Candidates::of(survey, &[Content::Colour, Content::Grey]);
+    let colour = match options.color_topic.as_deref() {
+        Some("none") => None,
+        Some(name) => Some(images.named(name, "--color-topic")?),
+        None => (images.without(&["disparity", "confidence", "mask", "colorized"]).prefer(beside_depth))
+            .prefer(|topic| !topic.says(&["depth"]))
+            .prefer(|topic| topic.content == Content::Colour)
+            .prefer(|topic| topic.says(&["color", "colour", "rgb"]))
+            .prefer(|topic| topic.frame == depth.frame)
+            .prefer(|topic| topic.says(&["rect"]) == depth.says(&["rect"]))
+            .prefer(Sighting::is_raw)
+            .only("colour image", "--color-topic, or pass --color-topic none")?,
+    };
+
+    let of = |contents: &[Content]| Candidates::of(survey, contents);
+    let (gyro, accel) = match options.imu_topic.as_deref().map(|names| names.split_once(',').ok_or(names)) {
+        _ if options.no_imu => (None, None),
+        Some(Err(name)) => (Some(of(&[Content::Imu]).named(name, "--imu-topic")?), None),
+        Some(Ok((a, b))) => {
+            let all = of(&[Content::Imu, Content::Gyro, Content::Accel]);
+            let (a, b) = (all.named(a, "--imu-topic")?, all.named(b, "--imu-topic")?);
+            if a.content == Content::Accel || b.content == Content::Gyro {
+                (Some(b), Some(a))
+            } else {
+                (Some(a), Some(b))
+            }
+        }
+        None => {
+            const REMEDY: &str = "--imu-topic, or pass --no-imu";
+            let gyros = of(&[Content::Imu, Content::Gyro]).prefer(beside_depth).prefer(|t| t.content == Content::Imu);
+            match gyros.only("IMU", REMEDY)? {
+                Some(gyro) if gyro.content == Content::Gyro => {
+                    let accel = of(&[Content::Accel]).prefer(|topic| topic.device() == gyro.device());
+                    let accel = accel.only("accelerometer", REMEDY)?;
+                    if accel.is_none() {
+                        log::warn!("{} has no accelerometer to go with it. Mapping without an IMU", gyro.name());
+                    }
+                    (accel.and(Some(gyro)), accel)
+                }
+                whole => (whole, None),
+            }
+        }
+    };
+    Ok(Chosen { depth, colour, gyro, accel })
+}
+
+fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a Sighting> {
+    let mut deep = Candidates::of(survey, &[Content::Deep]);
+    if let Some(name) = &options.depth_topic {
+        return deep.named(name, "--depth-topic");
+    }
+    deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "amplitude", "thermal"]));
+    let mut deep = deep.without(&["disparity", "confidence"]).prefer(|topic| topic.says(&["depth"]));
+    // Among one camera's topics there is a best. Between cameras there is none.
+    if deep.0.windows(2).all(|pair| pair[0].device() == pair[1].device()) {
+        deep = deep.prefer(Sighting::is_aligned).prefer(|topic| topic.says(&["rect"])).prefer(Sighting::is_raw);
+    }
+    match deep.only("depth image", "--depth-topic")? {
+        Some(depth) => Ok(depth),
+        None => bail!(
+            "no topic has depth images (16UC1, mono16, 32FC1 or compressedDepth). Its image topics: {}",
+            Candidates::of(survey, &[Content::Deep, Content::Colour, Content::Grey]).names()
+        ),
+    }
+}
+
+/// The camera info of an image topic: the one beside it, or else the only one in its frame, or in the bag.
+pub(super) fn info_of<'a>(survey: &'a Survey, image: &Sighting, other: Option<&Sighting>) -> Option<&'a Sighting> {
+    let beside = |image: &Sighting| format!("{}/camera_info", image.base().rsplit_once('/').map_or("", |(up, _)| up));
+    let mut infos: Vec<_> = survey.topics.values().filter(|topic| topic.first.topic.kind == Kind::CameraInfo).collect();
+    if let Some(info) = infos.iter().find(|info| info.name() == beside(image)) {
+        return Some(info);
+    }
+    // The other image's info is not this one's.
+    infos.retain(|info| other.is_none_or(|other| info.name() != beside(other) || other.frame == image.frame));
+    let is_foreign =
+        |info: &Sighting| info.frame != image.frame && other.is_some_and(|other| other.frame == info.frame);
+    infos.retain(|info| !is_foreign(info));
+    let infos = Candidates(infos).prefer(|info| info.frame == image.frame);
+    infos.prefer(|info| info.says(&["depth"]) == image.says(&["depth"])).only("", "").ok().flatten()
+}
