@@ -6,6 +6,7 @@ mod align;
 #[doc(hidden)]
 pub mod cli;
 mod compute;
+mod config;
 mod error;
 mod export;
 mod geometry;
@@ -15,6 +16,7 @@ mod mapper;
 mod model;
 mod places;
 mod sensors;
+mod service;
 mod settings;
 mod store;
 mod tracking;

@@ -1,13 +1,21 @@
 //! The command line: one file a subcommand, with arguments and printing only. Not part of the library's API.
 
 mod check;
+mod control;
 mod demo;
+mod doctor;
 mod export;
 mod feed;
 mod info;
 mod localize;
 mod logging;
+mod manual;
 mod map;
+mod maps_folder;
+mod pull;
+mod run;
+mod simulate;
+mod status;
 
 use clap::{Parser, Subcommand};
 use std::process::ExitCode;
@@ -37,6 +45,22 @@ enum Command {
     Info(info::Args),
     /// Verify a map, or repair it
     Check(check::Args),
+    /// Map from the camera and the IMU until stopped
+    Run(run::Args),
+    /// Show the running service's state, rates, drops, memory and calibration
+    Status(status::Args),
+    /// Send a request to the running service, and print its JSON reply
+    Control(control::Args),
+    /// Check the settings, camera, IMU, permissions, GPU and disk, and say how to mend each
+    Doctor(doctor::Args),
+    /// Download a map from the robot over SSH, or bring a copy up to date
+    Pull(pull::Args),
+    #[command(hide = true)]
+    MapsFolder(maps_folder::Args),
+    #[command(hide = true)]
+    Manual(manual::Args),
+    #[command(hide = true)]
+    Simulate(simulate::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -50,6 +74,14 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Export(args) => export::run(args),
         Command::Info(args) => info::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Control(args) => control::run(args),
+        Command::Doctor(args) => doctor::run(args),
+        Command::Pull(args) => pull::run(args),
+        Command::MapsFolder(args) => maps_folder::run(args),
+        Command::Manual(args) => manual::run(args),
+        Command::Simulate(args) => simulate::run(args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

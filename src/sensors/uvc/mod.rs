@@ -5,6 +5,8 @@
 
 mod calibration;
 mod discovery;
+#[cfg(test)]
+pub(crate) mod fuzz;
 mod node;
 mod pairing;
 pub(crate) mod pixels;

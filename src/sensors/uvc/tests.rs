@@ -32,9 +32,9 @@ fn planned(cameras: Vec<UsbCamera>, text: &str) -> String {
 }
 
 /// Answers as a D400 does, and fails the test on any command that is not one of the reading ones.
-struct FakeUnit {
-    depth_table: Vec<u8>,
-    colour_table: Vec<u8>,
+pub(super) struct FakeUnit {
+    pub depth_table: Vec<u8>,
+    pub colour_table: Vec<u8>,
     depth_unit: Option<u32>,
     projector: Cell<u8>,
     projector_stuck: bool,

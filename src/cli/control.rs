@@ -1,0 +1,23 @@
+//! `voxroam control`: one request to the running service.
+
+use super::status::{Service, print};
+use crate::error::Result;
+use std::io::Write;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    service: Service,
+    /// pause, resume, new-map, probe X Y Z, mesh VERSION, or poses for a stream of them
+    #[arg(required = true, allow_negative_numbers = true)]
+    request: Vec<String>,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let mut client = args.service.connect()?;
+    print(&client.ask(&args.request.join(" "))?.to_string())?;
+    if args.request == ["poses"] {
+        while client.next_line()?.is_some_and(|line| writeln!(std::io::stdout(), "{line}").is_ok()) {}
+    }
+    Ok(())
+}

@@ -1,0 +1,24 @@
+//! `voxroam run`: the service.
+
+use crate::config;
+use crate::error::Result;
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    service: super::status::Service,
+    /// The folder of maps, in place of service.maps
+    #[arg(long, value_name = "FOLDER")]
+    maps: Option<PathBuf>,
+    /// Play a recording at its own pace in place of the sensors, and stop at its end
+    #[arg(long, value_name = "RECORDING")]
+    play: Option<PathBuf>,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let mut config = config::load_or_system(args.service.config.as_deref())?;
+    config.service.socket = args.service.socket.unwrap_or(config.service.socket);
+    config.service.maps = args.maps.unwrap_or(config.service.maps);
+    crate::service::run(config, args.play.as_deref())
+}

@@ -1,0 +1,116 @@
+//! The configuration file: the user's settings, over the board's profile, over the defaults.
+
+mod board;
+mod diagnosis;
+mod service;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use service::{Autopilot, Link, OnBoot, Service};
+
+use crate::Settings;
+use crate::error::{Context, Error, Result, bail};
+use crate::sensors::serial::{self, Place, PortChoice};
+use crate::sensors::{text, uvc};
+use board::Board;
+use serde::Deserialize;
+use std::path::Path;
+
+const SYSTEM_FILE: &str = "/etc/voxroam/voxroam.toml";
+/// The file that the package installs. It names every key.
+const DEFAULT_TEXT: &str = include_str!("../../config/voxroam.toml");
+const BAUD_RATES: std::ops::RangeInclusive<u32> = 1200..=12_000_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    /// A profile's id in the file, and the chosen profile's name once it is loaded.
+    pub board: Option<String>,
+    pub map: Settings,
+    pub service: Service,
+    pub camera: uvc::Settings,
+    pub imu: serial::Settings,
+    pub autopilot: Autopilot,
+}
+
+/// Reads and checks a file. Relative paths in it start at its folder.
+pub(crate) fn load(path: &Path) -> Result<Config> {
+    let mut config = parse(&text::read(path)?, &path.display().to_string(), &board::device_tree())?;
+    let Config { service, map, .. } = &mut config;
+    for named in [&mut service.maps, &mut service.socket].into_iter().chain(&mut map.imu_calibration) {
+        *named = path.parent().unwrap_or(Path::new("")).join(&named);
+    }
+    Ok(config)
+}
+
+/// The file given, or else the system's, or else the defaults.
+pub(crate) fn load_or_system(path: Option<&Path>) -> Result<Config> {
+    match path {
+        Some(path) => load(path),
+        None if Path::new(SYSTEM_FILE).try_exists().is_ok_and(|exists| !exists) => parse("", "", &board::device_tree()),
+        None => load(Path::new(SYSTEM_FILE)),
+    }
+}
+
+fn parse(text: &str, name: &str, device_tree: &str) -> Result<Config> {
+    let explain = |error| Error::new(format!("{name}{}", diagnosis::explain(&error, text)));
+    let mut config: Config = toml::from_str(text).map_err(explain)?;
+    let given: toml::Table = toml::from_str(text).map_err(explain)?;
+    let board = Board::choose(config.board.as_deref().unwrap_or("auto"), device_tree).context(|| name)?;
+    if given.get("map").and_then(|map| map.get("memory")).is_none() {
+        let profile = toml::Table::from_iter([("memory".into(), board.memory.into())]);
+        config.map.memory = profile.try_into::<Settings>().context(|| &board.name)?.memory;
+    }
+    config.camera.size.get_or_insert(board.camera_size);
+    config.camera.rate.get_or_insert(board.camera_rate);
+    config.board = Some(board.name);
+    config.check().context(|| name)?;
+    Ok(config)
+}
+
+impl Config {
+    fn check(&self) -> Result<()> {
+        self.camera.check()?;
+        self.autopilot.check()?;
+        for (key, baud) in [("imu.baud", self.imu.baud), ("autopilot.baud", Some(self.autopilot.baud))] {
+            if baud.is_some_and(|baud| !BAUD_RATES.contains(&baud)) {
+                bail!("{key} must be between {} and {}", BAUD_RATES.start(), BAUD_RATES.end());
+            }
+        }
+        if !(10.0..=1000.0).contains(&self.imu.rate) {
+            bail!("imu.rate must be between 10 and 1000 samples a second");
+        }
+        if self.imu.port == PortChoice::Autopilot && self.autopilot.link.is_none() {
+            bail!("imu.port = \"autopilot\" needs autopilot.link. To use only its IMU, name the port in imu.port");
+        }
+        if self.imu_is_autopilots() && self.imu.protocol.is_some_and(|protocol| protocol != serial::Protocol::Mavlink) {
+            bail!(
+                "imu.protocol is not mavlink, yet the IMU would come from autopilot.link. Set imu.port to \"usb\" or a path"
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether the IMU's samples come in on the autopilot's link.
+    pub fn imu_is_autopilots(&self) -> bool {
+        match (&self.imu.port, &self.autopilot.link) {
+            (PortChoice::Auto | PortChoice::Autopilot, Some(_)) => true,
+            (PortChoice::Path(port), Some(Link::Serial(link))) => serial::port::same_device(port, link),
+            _ => false,
+        }
+    }
+
+    /// Where to look for an IMU that has a port of its own.
+    pub fn imu_place(&self) -> Option<Place> {
+        let except = match &self.autopilot.link {
+            Some(Link::Serial(path)) => Some(path.clone()),
+            _ => None,
+        };
+        match &self.imu.port {
+            _ if self.imu_is_autopilots() => None,
+            PortChoice::Auto | PortChoice::Usb => Some(Place::Usb { dev: "/dev".into(), except }),
+            PortChoice::Path(path) => Some(Place::Port(path.clone())),
+            PortChoice::Autopilot | PortChoice::None => None,
+        }
+    }
+}

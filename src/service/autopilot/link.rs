@@ -1,0 +1,53 @@
+//! The wire to the autopilot: a serial port, or a UDP socket that talks to one address.
+
+use crate::config::Link;
+use crate::error::{Context, Error, Result};
+use crate::sensors::serial::port::{Port, readable};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::os::fd::AsFd;
+use std::time::Duration;
+
+/// With more unsent bytes than this, about two poses, another pose would arrive too late to be of use.
+const LONGEST_BACKLOG: usize = 500;
+
+pub(in crate::service) enum Wire {
+    Serial(Port),
+    Udp(UdpSocket),
+}
+
+impl Wire {
+    pub fn open(link: &Link, baud: u32) -> Result<Self> {
+        match link {
+            Link::Serial(path) => Port::open(path, baud).inspect(Port::hurry).map(Self::Serial),
+            Link::Udp(address) => {
+                let peer = address.to_socket_addrs().context(|| link)?.min_by_key(SocketAddr::is_ipv6);
+                let peer = peer.ok_or_else(|| Error::new(format!("{link}: the name has no address")))?;
+                let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+                let socket = UdpSocket::bind(SocketAddr::new(any, 0)).context(|| link)?;
+                // Connecting makes the kernel drop whatever anyone else sends to our port.
+                socket.connect(peer).and_then(|()| socket.set_nonblocking(true)).context(|| link)?;
+                Ok(Self::Udp(socket))
+            }
+        }
+    }
+
+    /// The bytes that have come or that come within `timeout`. Fails when a serial device is gone.
+    pub fn read<'a>(&self, buffer: &'a mut [u8], timeout: Duration) -> Result<&'a [u8]> {
+        match self {
+            Self::Serial(port) => port.read(buffer, timeout),
+            Self::Udp(socket) => {
+                // An error here only tells that nobody was listening, which the missing heartbeat shows too.
+                let count = if readable(socket.as_fd(), timeout) { socket.recv(buffer).unwrap_or(0) } else { 0 };
+                Ok(&buffer[..count])
+            }
+        }
+    }
+
+    /// Never waits. False if there was no room for the frame.
+    pub fn send(&self, frame: &[u8]) -> bool {
+        match self {
+            Self::Serial(port) => port.backlog() <= LONGEST_BACKLOG && port.write(frame),
+            Self::Udp(socket) => !socket.send(frame).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock),
+        }
+    }
+}

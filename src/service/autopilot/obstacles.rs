@@ -1,0 +1,60 @@
+//! The nearest obstacle in each direction round the vehicle, as MAVLink's OBSTACLE_DISTANCE.
+//!
+//! It has a thread of its own, since a query may wait for the volume and poses must not.
+
+use super::OLDEST_POSE_SECONDS;
+use super::odometry::body_from_camera;
+use crate::config::Autopilot;
+use crate::geometry::{Pose, Time, pose};
+use crate::service::hub::Hub;
+use crate::service::lock;
+use crate::volume::Sector;
+use mavlink::dialects::common::{MavDistanceSensor, MavFrame, OBSTACLE_DISTANCE_DATA};
+use nalgebra::Vector3;
+use std::time::Duration;
+
+/// Messages a second: what both autopilots ask for.
+pub(super) const RATE: f64 = 10.0;
+/// The map's cells are this many centimetres. ArduPilot ignores a distance under the stated minimum.
+const NEAREST: u16 = 10;
+
+pub(in crate::service) fn run(hub: &Hub, settings: &Autopilot) {
+    let camera_from_body = body_from_camera(settings).inverse();
+    while hub.running() {
+        hub.rest(Duration::from_secs_f64(1.0 / RATE));
+        let place = hub.poses.take_place().filter(|place| hub.now().since(place.time) < OLDEST_POSE_SECONDS);
+        let message = place.and_then(|place| {
+            let map_from_body = place.map_pose?.to_pose()? * camera_from_body;
+            let map_from_body = if place.odometry?.gravity_aligned { levelled(&map_from_body) } else { map_from_body };
+            Some(message(place.time, hub.surroundings().ok()?.sectors(&map_from_body).ok()?))
+        });
+        *lock(&hub.obstacles) = message;
+    }
+}
+
+/// Forward, right and down with the vehicle's heading, but without its tilt, in a map whose z is up.
+fn levelled(map_from_body: &Pose) -> Pose {
+    let forward = map_from_body.rotation * Vector3::x();
+    let rotation =
+        pose::exp(Vector3::z() * forward.y.atan2(forward.x)) * pose::exp(Vector3::x() * std::f64::consts::PI);
+    Pose::from_parts(map_from_body.translation, rotation)
+}
+
+fn message(time: Time, sectors: [Sector; 72]) -> OBSTACLE_DISTANCE_DATA {
+    let farthest = (Sector::RANGE * 100.0).round() as u16;
+    OBSTACLE_DISTANCE_DATA {
+        time_usec: (time.nanos() / 1000).max(0) as u64,
+        distances: sectors.map(|sector| match sector {
+            Sector::Unknown => u16::MAX,
+            Sector::Clear => farthest + 1,
+            Sector::Obstacle(metres) => ((metres * 100.0) as u16).clamp(NEAREST + 1, farthest - 1),
+        }),
+        min_distance: NEAREST,
+        max_distance: farthest,
+        sensor_type: MavDistanceSensor::MAV_DISTANCE_SENSOR_LASER,
+        increment: 5,
+        increment_f: 5.0,
+        angle_offset: 0.0,
+        frame: MavFrame::MAV_FRAME_BODY_FRD,
+    }
+}

@@ -1,0 +1,189 @@
+//! Checks what the service needs of the machine, and says how to mend what is wrong.
+//!
+//! A running service holds the sensors, so it is asked about them. Otherwise they are opened here.
+
+use super::autopilot::{self, Wire};
+use super::control::Client;
+use super::hub::TICK;
+use super::machine;
+use super::status::Status;
+use crate::compute::{Backend, Compute};
+use crate::config::Config;
+use crate::error::{Context, Result, bail};
+use crate::geometry::{Frame, Time};
+use crate::sensors::serial::framing::Framer;
+use crate::sensors::serial::{Place, Search, mavlink};
+use crate::sensors::uvc::{Capture, Losses};
+use rustix::fs::Access;
+use std::fs;
+use std::path::Path;
+
+/// How long a sensor is watched.
+const WATCH_SECONDS: f64 = 2.5;
+/// Room for the map of a large building, with its block file.
+const COMFORTABLE_DISK: u64 = 4 << 30;
+const LEAST_DISK: u64 = 200 << 20;
+/// Boards throttle at 85 °C and above.
+const HOT: f64 = 80.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Good,
+    /// Mapping works, but not at its best.
+    Warning,
+    Fault,
+}
+
+pub(crate) type Finding = (Verdict, String);
+
+/// What was found, and what is wrong with it if anything.
+fn found(what: String, problem: Option<&str>) -> Finding {
+    problem.map_or((Verdict::Good, what.clone()), |problem| (Verdict::Warning, format!("{what}; {problem}")))
+}
+
+/// Runs each check, and reports it by name as soon as it is done.
+pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
+    let mut check = |name: &str, finding: Result<Finding>| {
+        report(name, finding.unwrap_or_else(|error| (Verdict::Fault, error.to_string())));
+    };
+    check("board", Ok(board(config)));
+    let socket = &config.service.socket;
+    let status = Client::connect(socket).and_then(|mut client| client.ask("status"));
+    let running = status.is_ok();
+    match status.and_then(|status| serde_json::from_value::<Status>(status).context(|| "the service's status")) {
+        Ok(status) => {
+            check("service", Ok((Verdict::Good, format!("{}; the sensors are as it sees them", status.state))));
+            status.imu_warnings.iter().for_each(|warning| check("IMU", Ok((Verdict::Warning, warning.clone()))));
+            for (role, device) in status.devices() {
+                let problem = device.problem.as_deref();
+                check(
+                    role,
+                    Ok(match &device.device {
+                        Some(name) => found(format!("{name}; {:.0} Hz", device.rate), problem),
+                        None if problem.is_none() => (Verdict::Warning, "not started yet".into()),
+                        None => (Verdict::Fault, problem.unwrap_or_default().into()),
+                    }),
+                );
+            }
+        }
+        Err(error) => {
+            check("service", Ok((Verdict::Warning, error.to_string())));
+            check("camera", camera(config));
+            config.imu_place().into_iter().for_each(|place| check("IMU", imu(config, place)));
+            config.autopilot.link.iter().for_each(|link| check("autopilot", listen_to_autopilot(config, link)));
+        }
+    }
+    let read = |file| fs::read_to_string(file).unwrap_or_default();
+    check("permissions", permissions(&read("/etc/group"), &config.service.maps, running));
+    check("GPU", gpu(config));
+    check("disk", disk(&config.service.maps));
+}
+
+fn board(config: &Config) -> Finding {
+    let (total, temperature) = (machine::total_memory().unwrap_or(u64::MAX), machine::temperature(Path::new("/sys")));
+    let problem = match temperature {
+        _ if config.map.memory > total / 4 * 3 => Some("that leaves too little for the rest. Lower map.memory"),
+        Some(HOT..) => Some("it is hot enough to throttle. Check the fan and the heat sink"),
+        _ => None,
+    };
+    let heat = temperature.map_or(String::new(), |degrees| format!(", {degrees:.0} °C"));
+    let name = config.board.as_deref().unwrap_or_default();
+    found(format!("{name}{heat}, {} of {} MiB for mapping", config.map.memory >> 20, total >> 20), problem)
+}
+
+fn camera(config: &Config) -> Result<Finding> {
+    let (mut capture, mut frame, mut losses) = (Capture::open(&config.camera)?, Frame::default(), Losses::default());
+    while !capture.read(&mut frame, &mut losses)? {}
+    let (start, mut frames) = (Time::monotonic(), 0);
+    losses = Losses::default();
+    while Time::monotonic().since(start) < WATCH_SECONDS {
+        frames += u64::from(capture.read(&mut frame, &mut losses)?);
+    }
+    let depth = frame.depth.pixels();
+    let readings = depth.iter().filter(|&&count| count != 0).count() * 100 / depth.len().max(1);
+    let lossy = (losses.lost + losses.damaged) * 10 > frames;
+    let problem = capture.problem().or(lossy.then_some("many frames are lost. Use a shorter cable and no hub"));
+    let problem = problem.or((readings < 10).then_some("it sees almost no depth. Is the lens covered?"));
+    let rate = frames as f64 / WATCH_SECONDS;
+    Ok(found(format!("{}; {rate:.0} Hz, depth in {readings}% of the image", capture.describe()), problem))
+}
+
+fn imu(config: &Config, place: Place) -> Result<Finding> {
+    let mut imu = Search::new(&config.imu, place).find(&|| true)?;
+    let (start, mut force, mut samples) = (Time::monotonic(), 0.0, 0.0);
+    // Twice as long, since an autopilot must first be asked for its rate.
+    while Time::monotonic().since(start) < 2.0 * WATCH_SECONDS {
+        imu.read(TICK, |sample| {
+            (force, samples) = (force + nalgebra::Vector3::from(sample.accel).norm(), samples + 1.0)
+        })?;
+    }
+    let gravity = force / f64::max(samples, 1.0);
+    let odd = !(8.8..10.8).contains(&gravity);
+    let problem = imu.stream.problem().or(odd.then_some("at rest that should be 9.8. Check the units in imu.csv"));
+    Ok(found(format!("{}; {:.0} Hz, {gravity:.1} m/s²", imu.describe(), imu.stream.rate().unwrap_or(0.0)), problem))
+}
+
+fn listen_to_autopilot(config: &Config, link: &crate::config::Link) -> Result<Finding> {
+    let (wire, start) = (Wire::open(link, config.autopilot.baud)?, Time::monotonic());
+    let mut sender = mavlink::Sender::new(config.autopilot.system_id.map_or(1, u8::from));
+    wire.send(sender.heartbeat(::mavlink::dialects::common::MavState::MAV_STATE_BOOT));
+    let (mut framer, mut buffer, mut system) = (Framer::default(), [0; 4096], None);
+    while system.is_none() && Time::monotonic().since(start) < WATCH_SECONDS {
+        framer.feed(wire.read(&mut buffer, TICK)?, mavlink::judge, |frame| {
+            system =
+                system.or(Some(mavlink::Packet::of(frame)).filter(|p| p.is_autopilot_heartbeat()).map(|p| p.sender.0));
+        });
+    }
+    let Some(system) = system else { bail!("{link}: {}", autopilot::SILENT) };
+    Ok(found(format!("system {system} on {link}"), autopilot::affordable_rate(&config.autopilot).1.as_deref()))
+}
+
+/// `groups` is the text of /etc/group. Where the package has made its user, that user's groups are what counts.
+fn permissions(groups: &str, maps: &Path, running: bool) -> Result<Finding> {
+    let members = |group: &str| groups.lines().find(|line| line.split(':').next() == Some(group))?.rsplit(':').next();
+    if members("voxroam").is_some() {
+        let lacks = |group: &&str| members(group).is_some_and(|names| !names.split(',').any(|name| name == "voxroam"));
+        let missing: Vec<_> = ["video", "render", "dialout"].into_iter().filter(lacks).collect();
+        if !missing.is_empty() {
+            bail!("the service cannot reach its devices. Run: sudo usermod -aG {} voxroam", missing.join(","));
+        }
+        return Ok(found("the user voxroam is in the devices' groups".into(), None));
+    }
+    let absolute = std::path::absolute(maps).context(|| maps.display())?;
+    let existing = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
+    if !running && rustix::fs::access(existing, Access::WRITE_OK).is_err() {
+        bail!("this user cannot write in {}. Install the package, or set service.maps", existing.display());
+    }
+    Ok(found(format!("{} can be written", maps.display()), None))
+}
+
+fn gpu(config: &Config) -> Result<Finding> {
+    let name = Compute::open(config.map.backend)?.name();
+    let advice = "no GPU passed the self-test, so the CPU does all the work. If there is one, install libvulkan1 and \
+                  its driver, and run this as a member of the groups video and render; `voxroam bench` shows more";
+    let unused = config.map.backend == Backend::Auto && name == Compute::open(Backend::Cpu)?.name();
+    Ok(found(format!("the back end is {name}"), unused.then_some(advice)))
+}
+
+fn disk(maps: &Path) -> Result<Finding> {
+    let Some(free) = machine::free_bytes(maps) else { bail!("{}: its disk cannot be examined", maps.display()) };
+    let what = format!("{:.1} GB free for {}", free as f64 / 1e9, maps.display());
+    let advice = "Pull and delete old maps, or set service.keep_maps";
+    if free < LEAST_DISK {
+        bail!("only {what}. {advice}");
+    }
+    Ok(found(what, (free < COMFORTABLE_DISK).then(|| format!("a long flight may fill it. {advice}")).as_deref()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_groups_that_the_services_user_lacks_are_named() {
+        let check = |groups| permissions(groups, Path::new("maps"), false);
+        let error = check("video:x:44:ann,voxroam\ndialout:x:20:voxroam2\nrender:x:9:\nvoxroam:x:999:\n").unwrap_err();
+        assert!(error.to_string().ends_with("usermod -aG render,dialout voxroam"));
+        assert_eq!(check("video:x:44:voxroam\ndialout:x:20:voxroam\nvoxroam:x:999:\n").unwrap().0, Verdict::Good);
+    }
+}

@@ -1,0 +1,112 @@
+//! What the service's threads share.
+
+use super::inbox::{Inbox, copy_frame};
+use super::lock;
+use super::poses::Poses;
+use super::status::Status;
+use crate::Surroundings;
+use crate::error::{Error, Result};
+use crate::geometry::{Frame, ImuSample, Time};
+use mavlink::dialects::common::OBSTACLE_DISTANCE_DATA;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+/// No thread waits longer than this before it looks whether to stop.
+pub(super) const TICK: Duration = Duration::from_millis(100);
+/// A thread that makes no round of its loop in this many seconds has hung.
+const PULSE_SECONDS: f64 = 5.0;
+
+#[derive(Default)]
+pub(super) struct Hub {
+    pub inbox: Inbox,
+    pub poses: Poses,
+    /// A second inbox, for the recorder if there is one, and the buffer that frames are copied to it through.
+    pub tap: Option<(Inbox, Mutex<Frame>)>,
+    pub stop: Arc<AtomicBool>,
+    /// The map that is being written; None before its first frame.
+    pub map: Mutex<Option<(PathBuf, Surroundings)>>,
+    /// Waiting for the autopilot's thread to send it.
+    pub obstacles: Mutex<Option<OBSTACLE_DISTANCE_DATA>>,
+    status: Mutex<Status>,
+    /// Nanoseconds from CLOCK_MONOTONIC to the sensors' clock. Zero unless a recording is played.
+    clock_offset: AtomicI64,
+}
+
+impl Hub {
+    pub fn new(status: Status) -> Self {
+        Self { tap: status.recorder.is_some().then(Default::default), status: Mutex::new(status), ..Self::default() }
+    }
+
+    pub fn status(&self) -> MutexGuard<'_, Status> {
+        lock(&self.status)
+    }
+
+    pub fn surroundings(&self) -> Result<Surroundings> {
+        lock(&self.map).as_ref().map(|map| map.1.clone()).ok_or_else(|| Error::new("no map is being made"))
+    }
+
+    /// Now, on the sensors' clock.
+    pub fn now(&self) -> Time {
+        Time::from_nanos(Time::monotonic().nanos().saturating_add(self.clock_offset.load(Relaxed)))
+    }
+
+    pub fn set_clock(&self, now: Time) {
+        self.clock_offset.store(now.nanos().saturating_sub(Time::monotonic().nanos()), Relaxed);
+    }
+
+    pub fn running(&self) -> bool {
+        !self.stop.load(Relaxed)
+    }
+
+    /// Sleeps, unless the service stops first.
+    pub fn rest(&self, duration: Duration) {
+        let end = Instant::now() + duration;
+        while let Some(left) = end.checked_duration_since(Instant::now()).filter(|_| self.running()) {
+            std::thread::sleep(left.min(TICK));
+        }
+    }
+
+    /// Hands a frame on, and leaves a spare one in its place.
+    pub fn deliver_frame(&self, frame: &mut Frame) {
+        let unrecorded = self.tap.as_ref().is_some_and(|(tap, spare)| {
+            let mut spare = lock(spare);
+            copy_frame(frame, &mut spare);
+            tap.put_frame(&mut spare)
+        });
+        let overtook = self.inbox.put_frame(frame);
+        let mut status = self.status();
+        status.camera.count += 1;
+        status.dropped.overload += u64::from(overtook);
+        status.dropped.unrecorded += u64::from(unrecorded);
+    }
+
+    pub fn deliver_sample(&self, sample: ImuSample) {
+        let unrecorded = self.tap.as_ref().is_some_and(|(tap, _)| tap.put_sample(sample));
+        let overflowed = self.inbox.put_sample(sample);
+        let mut status = self.status();
+        status.imu.get_or_insert_default().count += 1;
+        status.dropped.imu_samples += u64::from(overflowed);
+        status.dropped.unrecorded += u64::from(unrecorded);
+    }
+}
+
+/// A thread's promise to be heard from again by a certain time.
+#[derive(Default)]
+pub(super) struct Pulse(AtomicI64);
+
+impl Pulse {
+    pub fn beat(&self) {
+        self.allow(PULSE_SECONDS);
+    }
+
+    /// Announces work that may take this long.
+    pub fn allow(&self, seconds: f64) {
+        self.0.store(Time::monotonic().plus(seconds).nanos(), Relaxed);
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        Time::monotonic().nanos() > self.0.load(Relaxed)
+    }
+}

@@ -1,0 +1,144 @@
+//! The service's folder of maps: their names, which one a start carries on with, and which may be deleted.
+//!
+//! Maps are numbered and not dated, since a board without a battery boots with any date.
+
+use crate::config::{OnBoot, Service};
+use crate::error::{Context, Result};
+use crate::store::folder;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Holds the boot id and the name of the map that was last opened.
+const CURRENT: &str = ".current";
+/// In a map's folder, the folder of its recordings.
+pub(super) const RECORDINGS: &str = "recordings";
+
+fn name(number: u32) -> String {
+    format!("map-{number:04}")
+}
+
+/// The number of the map with this name, if the service would have named it so.
+pub(super) fn number(text: &str) -> Option<u32> {
+    text.strip_prefix("map-")?.parse().ok().filter(|&number| name(number) == text)
+}
+
+pub(super) fn boot_id() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
+#[derive(Clone)]
+pub(super) struct Maps {
+    settings: Service,
+    boot: String,
+    moved_on: bool,
+}
+
+impl Maps {
+    /// Makes the folder, and fails now if no map could be written there later.
+    pub fn new(settings: &Service, boot: String) -> Result<Self> {
+        let folder = &settings.maps;
+        let made =
+            fs::create_dir_all(folder).and_then(|()| Ok(rustix::fs::access(folder, rustix::fs::Access::WRITE_OK)?));
+        made.context(|| {
+            format!("{}: cannot write maps here (service.maps or --maps names another folder)", folder.display())
+        })?;
+        Ok(Self { settings: settings.clone(), boot, moved_on: false })
+    }
+
+    fn numbers(&self) -> Vec<u32> {
+        let entries = fs::read_dir(&self.settings.maps).into_iter().flatten().flatten();
+        let mut numbers: Vec<_> = entries.filter_map(|entry| number(entry.file_name().to_str()?)).collect();
+        numbers.sort_unstable();
+        numbers
+    }
+
+    fn path(&self, number: u32) -> PathBuf {
+        self.settings.maps.join(name(number))
+    }
+
+    /// The map that a start adds to: the latest, if the settings say so or if it was opened in this same boot.
+    pub fn to_continue(&self) -> Option<PathBuf> {
+        let latest = *self.numbers().last().filter(|_| !self.moved_on)?;
+        let current = fs::read_to_string(self.settings.maps.join(CURRENT)).unwrap_or_default();
+        let same_boot = !self.boot.is_empty() && current == format!("{} {}", self.boot, name(latest));
+        (same_boot || self.settings.on_boot == OnBoot::Continue).then(|| self.path(latest))
+    }
+
+    pub fn next(&self) -> PathBuf {
+        self.path(self.numbers().last().map_or(1, |latest| latest.saturating_add(1)))
+    }
+
+    pub fn latest(&self) -> Option<PathBuf> {
+        self.numbers().last().map(|&number| self.path(number))
+    }
+
+    /// From now on, no map is continued.
+    pub fn move_on(&mut self) {
+        self.moved_on = true;
+    }
+
+    /// Notes that this boot is writing `map`.
+    pub fn opened(&self, map: &Path) {
+        let note = format!("{} {}", self.boot, map.file_name().unwrap_or_default().display());
+        if let Err(error) = fs::write(self.settings.maps.join(CURRENT), note) {
+            log::warn!("{}: {error}. A restart of the service will begin a new map", self.settings.maps.display());
+        }
+    }
+
+    /// Deletes the oldest maps beyond `keep_maps`. Anything renamed, linked, in use or not a map is spared.
+    pub fn prune(&self) {
+        let Some(keep) = self.settings.keep_maps else { return };
+        let is_map = |path: &PathBuf| !path.is_symlink() && folder::segments(path).is_ok_and(|found| found.is_some());
+        for old in self.numbers().into_iter().rev().map(|number| self.path(number)).filter(is_map).skip(keep.get()) {
+            match folder::lock(&old).and_then(|_lock| fs::remove_dir_all(&old).context(|| old.display())) {
+                Ok(()) => log::info!("deleted {}, as service.keep_maps is {keep}", old.display()),
+                Err(error) => log::warn!("an old map was not deleted: {error}"),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn make(map: &Path) {
+        fs::create_dir_all(map.join(folder::LOG)).unwrap();
+    }
+
+    #[test]
+    fn a_restart_continues_the_map_and_a_reboot_does_so_only_if_asked() {
+        let folder = tempfile::tempdir().unwrap();
+        let maps = |boot: &str, on_boot| {
+            Maps::new(&Service { maps: folder.path().into(), on_boot, ..Service::default() }, boot.into()).unwrap()
+        };
+        let first = maps("a", OnBoot::New);
+        let map = first.next();
+        assert_eq!((first.to_continue(), &map), (None, &folder.path().join("map-0001")));
+        make(&map);
+        first.opened(&map);
+        assert_eq!(maps("a", OnBoot::New).to_continue().as_ref(), Some(&map));
+        assert_eq!(maps("b", OnBoot::New).to_continue(), None);
+        assert_eq!(maps("b", OnBoot::Continue).to_continue(), Some(map));
+    }
+
+    #[test]
+    fn only_the_services_own_old_maps_are_deleted_and_only_when_the_user_chose_so() {
+        let folder = tempfile::tempdir().unwrap();
+        ["map-0001", "map-0002", "map-9999", "map-10000", "map-1", "keep-me"]
+            .iter()
+            .for_each(|n| make(&folder.path().join(n)));
+        fs::create_dir_all(folder.path().join("map-0003/photos")).unwrap();
+        let _in_use = folder::lock(&folder.path().join("map-0002")).unwrap();
+        let left_by = |keep_maps| {
+            Maps::new(&Service { maps: folder.path().into(), keep_maps, ..Service::default() }, "a".into())
+                .unwrap()
+                .prune();
+            let mut names: Vec<_> = fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+            names.sort();
+            names
+        };
+        assert_eq!(left_by(None).len(), 7);
+        assert_eq!(left_by(1.try_into().ok()), ["keep-me", "map-0002", "map-0003", "map-1", "map-10000"]);
+    }
+}

@@ -1,0 +1,118 @@
+//! The mapper as a service on the robot, and the tools round it.
+//!
+//! `sources` fill the `inbox`; the `pipeline` feeds the mapper from it and publishes `poses`, which go to the
+//! `autopilot` and to clients of the `control` socket. The `supervisor` watches them all for systemd.
+
+mod autopilot;
+pub(crate) mod control;
+pub(crate) mod doctor;
+mod hub;
+mod inbox;
+mod machine;
+mod maps;
+mod pipeline;
+mod poses;
+pub(crate) mod pull;
+mod recorder;
+mod sources;
+pub(crate) mod status;
+mod supervisor;
+
+use crate::config::Config;
+use crate::error::{Context, Result};
+use crate::sensors::recording::{Options, Recording};
+use crate::sensors::serial::{PortChoice, Search};
+use hub::Hub;
+use maps::Maps;
+use status::{Device, Status};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use supervisor::Supervisor;
+
+/// A thread's crash stops the service; until then the others go on with what it left.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// The part of the memory budget that goes to the driver's buffers and the recorder, and not to the mapper.
+fn own_memory(config: &Config, playing: bool) -> u64 {
+    /// Six buffers each of depth and colour, and the recorder's three frames and its encoders.
+    const BYTES_PER_PIXEL: [u64; 2] = [24, 20];
+    let sizes = [config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
+    let pixels = sizes.into_iter().flatten().map(|[width, height]| u64::from(width * height)).max().unwrap_or(0);
+    pixels * (BYTES_PER_PIXEL[0] * u64::from(!playing) + BYTES_PER_PIXEL[1] * u64::from(config.service.record))
+}
+
+/// Maps from the sensors until a signal comes, or from the recording `play` until it ends.
+pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
+    let options = Options { no_imu: config.imu.port == PortChoice::None, ..Options::default() };
+    let recording = play.map(|path| Recording::open(path, &options).map(|opened| (opened, path))).transpose()?;
+    let server = control::Server::bind(&config.service.socket)?;
+    // Each playing of a recording counts as a boot of its own.
+    let maps = Maps::new(&config.service, if play.is_some() { String::new() } else { maps::boot_id() })?;
+    let hub = Arc::new(Hub::new(Status {
+        board: config.board.clone().unwrap_or_default(),
+        memory_limit: config.map.memory,
+        imu: (play.is_none() && !options.no_imu).then(Device::default),
+        autopilot: config.autopilot.link.is_some().then(Device::default),
+        recorder: config.service.record.then(Device::default),
+        ..Status::default()
+    }));
+    for signal in [signal_hook::consts::SIGTERM, signal_hook::consts::SIGINT, signal_hook::consts::SIGHUP] {
+        signal_hook::flag::register(signal, hub.stop.clone()).context(|| "catching signals")?;
+    }
+    log::info!("voxroam {} on a {}", env!("CARGO_PKG_VERSION"), hub.status().board);
+
+    let mut supervisor = Supervisor::new(hub);
+    let (commands, requests) = pipeline::commands();
+    let mut settings = config.map.clone();
+    settings.memory = settings.memory.saturating_sub(own_memory(&config, play.is_some()));
+    supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, maps, settings, requests))?;
+    supervisor.spawn("control", move |hub, pulse| {
+        let mut clients = Vec::new();
+        while hub.running() {
+            pulse.beat();
+            server.accept(hub, &commands, &mut clients);
+        }
+        Ok(())
+    })?;
+    if config.service.record {
+        supervisor.spawn("recorder", |hub, pulse| {
+            // A slow disk costs recorded frames. It is no reason to restart a robot's tracking.
+            pulse.allow(f64::INFINITY);
+            hub.tap.iter().try_for_each(|(tap, _)| recorder::run(hub, tap))
+        })?;
+    }
+    if let Some(link) = config.autopilot.link.clone() {
+        if config.autopilot.obstacles {
+            let settings = config.autopilot.clone();
+            supervisor.spawn("obstacles", move |hub, pulse| {
+                // It waits on the volume, and so on the disk. The autopilot notices when its messages stop.
+                pulse.allow(f64::INFINITY);
+                autopilot::obstacles::run(hub, &settings);
+                Ok(())
+            })?;
+        }
+        let (config, with_imu) = (config.clone(), play.is_none() && config.imu_is_autopilots());
+        supervisor.spawn("autopilot", move |hub, pulse| {
+            autopilot::run(hub, pulse, link, &config, with_imu);
+            Ok(())
+        })?;
+    }
+    if let Some((recording, path)) = recording {
+        let name = format!("the recording {}", path.display());
+        supervisor.spawn("player", move |hub, pulse| sources::play(hub, pulse, recording, &name))?;
+        return supervisor.watch();
+    }
+    if let Some(search) = config.imu_place().map(|place| Search::new(&config.imu, place)) {
+        supervisor.spawn("IMU", |hub, pulse| {
+            sources::imu(hub, pulse, search);
+            Ok(())
+        })?;
+    }
+    supervisor.spawn("camera", move |hub, pulse| {
+        sources::camera(hub, pulse, &config.camera);
+        Ok(())
+    })?;
+    supervisor.watch()
+}

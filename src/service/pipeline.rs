@@ -1,0 +1,226 @@
+//! The tracking thread: feeds the mapper from the inbox, and opens and closes maps.
+
+use super::hub::{Hub, Pulse, TICK};
+use super::lock;
+use super::maps::Maps;
+use super::poses::Update;
+use super::status::State;
+use crate::error::{Context, Error, Result};
+use crate::geometry::{Frame, ImuSample, Time};
+use crate::mapper::{Input, Target};
+use crate::model::ImuCalibration;
+use crate::store::{MapReader, Mode};
+use crate::{Mapper, Settings};
+use std::path::Path;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::time::Duration;
+
+/// Opening and closing read or optimise the whole map.
+const MAP_WORK_SECONDS: f64 = 300.0;
+/// A back end that spends this long on one batch is stuck.
+const STUCK_SECONDS: f64 = 30.0;
+const STATUS_SECONDS: f64 = 0.25;
+/// With no pose for this long, the last one's state no longer describes the service.
+const IDLE_SECONDS: f64 = 1.0;
+/// Old maps are deleted only once the new one is worth keeping, so that a few false starts cannot push them out.
+const WORTHWHILE_KEYFRAMES: u64 = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Command {
+    Pause,
+    Resume,
+    NewMap,
+}
+
+type Request = (Command, SyncSender<Result<()>>);
+
+#[derive(Clone)]
+pub(super) struct Commands(SyncSender<Request>);
+
+pub(super) fn commands() -> (Commands, Receiver<Request>) {
+    let (sender, receiver) = sync_channel(16);
+    (Commands(sender), receiver)
+}
+
+impl Commands {
+    /// Returns once the tracking thread has done it.
+    pub fn carry_out(&self, command: Command, patience: Duration) -> Result<()> {
+        let (reply, replied) = sync_channel(1);
+        self.0.try_send((command, reply)).map_err(|_| Error::new("the tracker takes no more commands now"))?;
+        replied.recv_timeout(patience).map_err(|_| Error::new("the tracker is busy, and will do it when it can"))?
+    }
+}
+
+struct Pipeline<'a> {
+    hub: &'a Hub,
+    pulse: &'a Pulse,
+    maps: Maps,
+    settings: Settings,
+    /// Opened at the first frame, so that a boot without a camera leaves no map.
+    mapper: Option<Mapper>,
+    generation: u32,
+    /// From the map before, for a new map to start with.
+    calibration: Option<ImuCalibration>,
+    paused: bool,
+    pruned: bool,
+    last_frame: Option<Time>,
+    last_pose: Option<(Time, State)>,
+}
+
+pub(super) fn run(
+    hub: &Hub,
+    pulse: &Pulse,
+    maps: Maps,
+    mut settings: Settings,
+    requests: Receiver<Request>,
+) -> Result<()> {
+    settings.live = true;
+    let (mapper, calibration, last_frame, last_pose) = (None, None, None, None);
+    let mut pipeline = Pipeline {
+        hub,
+        pulse,
+        maps,
+        settings,
+        mapper,
+        generation: 0,
+        calibration,
+        paused: false,
+        pruned: false,
+        last_frame,
+        last_pose,
+    };
+    if pipeline.maps.to_continue().is_none() {
+        pipeline.recall_calibration();
+    }
+    let (mut frame, mut samples, mut reported, mut stuck) = (Frame::default(), Vec::new(), Time::default(), false);
+    while hub.running() {
+        if !stuck {
+            pulse.beat();
+        }
+        let fresh = hub.inbox.take(&mut frame, &mut samples, TICK);
+        if !pipeline.paused {
+            pipeline.feed(&samples, fresh.then_some(&frame))?;
+        }
+        while let Ok((command, reply)) = requests.try_recv() {
+            let outcome = pipeline.obey(command);
+            pipeline.report();
+            // The client may have given up waiting.
+            let _ = reply.send(outcome);
+        }
+        if Time::monotonic().since(reported) > STATUS_SECONDS {
+            (reported, stuck) = (Time::monotonic(), pipeline.report());
+        }
+    }
+    pipeline.close()
+}
+
+impl Pipeline<'_> {
+    fn feed(&mut self, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
+        let frame = frame.filter(|frame| Some(frame.time) > self.last_frame);
+        let Some(mapper) = &mut self.mapper else {
+            // This frame is old by the time that the map is open.
+            return if frame.is_some() { self.open() } else { Ok(()) };
+        };
+        let (hub, generation) = (self.hub, self.generation);
+        samples.iter().for_each(|&sample| mapper.push_imu(sample));
+        if let Some(odometry) = samples.last().and_then(|_| mapper.odometry()) {
+            let (time, state) = (odometry.time, odometry.state);
+            hub.poses
+                .publish(Update { time, state, generation, map_pose: None, odometry: Some(odometry) }, Some(odometry));
+            self.last_pose = Some((Time::monotonic(), state.into()));
+        }
+        let Some(frame) = frame else { return Ok(()) };
+        let estimate = mapper.push_frame(frame)?;
+        let crate::Estimate { time, state, map_pose, odometry } = estimate;
+        hub.poses.publish(Update { time, state, generation, map_pose, odometry }, mapper.odometry().or(odometry));
+        (self.last_frame, self.last_pose) = (Some(time), Some((Time::monotonic(), state.into())));
+        let mut status = hub.status();
+        (status.frames, status.latency) = (status.frames + 1, hub.now().since(time));
+        Ok(())
+    }
+
+    fn obey(&mut self, command: Command) -> Result<()> {
+        match command {
+            Command::Pause | Command::Resume => self.paused = matches!(command, Command::Pause),
+            Command::NewMap => {
+                self.maps.move_on();
+                self.close()?;
+                self.recall_calibration();
+            }
+        }
+        log::info!(
+            "{}",
+            match command {
+                Command::Pause => "paused",
+                Command::Resume => "resumed",
+                Command::NewMap => "the next frame begins a new map",
+            }
+        );
+        Ok(())
+    }
+
+    /// Takes the latest map's IMU calibration, so that it need not be flown for again.
+    fn recall_calibration(&mut self) {
+        self.pulse.allow(MAP_WORK_SECONDS);
+        let latest = self.maps.latest().filter(|_| self.settings.imu_calibration.is_none());
+        let stored = latest.and_then(|map| MapReader::open(&map).ok()?.state().calibration);
+        self.calibration = stored.or(self.calibration);
+    }
+
+    fn open(&mut self) -> Result<()> {
+        self.pulse.allow(MAP_WORK_SECONDS);
+        let start = |map: &Path, mode, calibration| {
+            Mapper::start(Target::Map(map, mode), &self.settings, Input { calibration, ..Input::default() })
+        };
+        let continued = self.maps.to_continue().and_then(|map| match start(&map, Mode::Resume, None) {
+            Ok(mapper) => Some((map, mapper)).inspect(|(map, _)| log::info!("continuing {}", map.display())),
+            Err(error) => {
+                log::error!("{error}. That map is left as it is, and a new one is begun");
+                None
+            }
+        });
+        let (map, mapper) = match continued {
+            Some(continued) => continued,
+            None => {
+                let map = self.maps.next();
+                let mapper = start(&map, Mode::Create, self.calibration).context(|| "beginning a map")?;
+                log::info!("mapping into {}", map.display());
+                (map, mapper)
+            }
+        };
+        self.maps.opened(&map);
+        self.hub.status().map = Some(map.display().to_string());
+        *lock(&self.hub.map) = Some((map, mapper.surroundings()));
+        (self.mapper, self.generation, self.pruned) = (Some(mapper), self.generation + 1, false);
+        Ok(())
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.pulse.allow(MAP_WORK_SECONDS);
+        let _withdrawn = (self.hub.poses.take_latest(), self.hub.poses.take_place());
+        (*lock(&self.hub.map), self.last_pose) = (None, None);
+        let Some(mapper) = self.mapper.take() else { return Ok(()) };
+        let map = self.hub.status().map.take().unwrap_or_default();
+        log::info!("closed {map} with {} keyframes", mapper.finish()?.keyframes);
+        Ok(())
+    }
+
+    /// Brings the shared status up to date. True if the back end is stuck.
+    fn report(&mut self) -> bool {
+        let mapper = self.mapper.as_ref().map(Mapper::status).unwrap_or_default();
+        if mapper.keyframes >= WORTHWHILE_KEYFRAMES && !std::mem::replace(&mut self.pruned, true) {
+            // Deleting gigabytes takes time that tracking does not have.
+            let maps = self.maps.clone();
+            if let Err(error) = std::thread::Builder::new().name("prune".into()).spawn(move || maps.prune()) {
+                log::warn!("old maps are not deleted: {error}");
+            }
+        }
+        let recent = self.last_pose.filter(|(time, _)| Time::monotonic().since(*time) < IDLE_SECONDS);
+        let mut status = self.hub.status();
+        status.state = if self.paused { State::Paused } else { recent.map_or(State::Waiting, |(_, state)| state) };
+        (status.keyframes, status.parts, status.map_full) = (mapper.keyframes, mapper.parts, mapper.map_full);
+        (status.imu_warnings, status.backend) = (mapper.imu_warnings, mapper.backend);
+        status.calibration = serde_json::to_value(mapper.calibration).unwrap_or_default();
+        mapper.busy_seconds > STUCK_SECONDS
+    }
+}

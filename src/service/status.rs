@@ -1,0 +1,197 @@
+//! What the service says about itself: the JSON of `status`, and the same in words.
+
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum State {
+    /// No frames are coming.
+    #[default]
+    Waiting,
+    Paused,
+    Starting,
+    Tracking,
+    Degraded,
+    InertialOnly,
+    Lost,
+}
+
+impl From<crate::TrackingState> for State {
+    fn from(state: crate::TrackingState) -> Self {
+        use crate::TrackingState as Tracking;
+        match state {
+            Tracking::Starting => Self::Starting,
+            Tracking::Tracking => Self::Tracking,
+            Tracking::Degraded => Self::Degraded,
+            Tracking::InertialOnly => Self::InertialOnly,
+            Tracking::Lost => Self::Lost,
+        }
+    }
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Waiting => "waiting for the camera",
+            Self::Paused => "paused",
+            Self::Starting => "starting",
+            Self::Tracking => "tracking",
+            Self::Degraded => "degraded",
+            Self::InertialOnly => "inertial only",
+            Self::Lost => "lost",
+        })
+    }
+}
+
+/// The camera, the IMU, the autopilot's link or the recorder.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Device {
+    /// None while it is absent.
+    pub device: Option<String>,
+    pub problem: Option<String>,
+    /// Frames, samples or poses so far.
+    pub count: u64,
+    /// Of the same, a second.
+    pub rate: f64,
+}
+
+impl Device {
+    /// Notes how the device is, and logs what has changed. A fault that lasts is logged once.
+    pub fn report(&mut self, role: &str, device: Option<&str>, problem: Option<&str>) {
+        if self.device.as_deref() != device {
+            self.device = device.inspect(|device| log::info!("{role}: {device}")).map(String::from);
+        }
+        if self.problem.as_deref() != problem {
+            self.problem = problem.inspect(|problem| log::warn!("{role}: {problem}")).map(String::from);
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Dropped {
+    /// Frames that a newer one overtook while the tracker was busy.
+    pub overload: u64,
+    pub lost: u64,
+    pub damaged: u64,
+    pub stale: u64,
+    pub imu_samples: u64,
+    /// Poses for which the autopilot's link had no room.
+    pub poses: u64,
+    /// Frames and samples for which the recorder had no time.
+    pub unrecorded: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Status {
+    pub state: State,
+    pub board: String,
+    pub map: Option<String>,
+    pub keyframes: u64,
+    /// The pieces of the map that are not joined: 1 for a map in one piece.
+    pub parts: u64,
+    pub backend: String,
+    /// Whether the disk or the quota has stopped the map from growing.
+    pub map_full: bool,
+    /// Frames that reached the tracker, and how many a second.
+    pub frames: u64,
+    pub frame_rate: f64,
+    /// Seconds from the latest frame's timestamp to its pose.
+    pub latency: f64,
+    pub dropped: Dropped,
+    pub camera: Device,
+    /// Each is None if it is switched off.
+    pub imu: Option<Device>,
+    pub autopilot: Option<Device>,
+    pub recorder: Option<Device>,
+    /// Resident bytes.
+    pub memory: u64,
+    pub memory_limit: u64,
+    /// Of the hottest zone, in °C.
+    pub temperature: Option<f64>,
+    /// The mapper's `Calibration`, or null.
+    pub calibration: serde_json::Value,
+    /// What the mapper has found wrong with the IMU's values.
+    pub imu_warnings: Vec<String>,
+}
+
+impl Status {
+    pub fn devices(&self) -> impl Iterator<Item = (&'static str, &Device)> {
+        let all = [Some(&self.camera), self.imu.as_ref(), self.autopilot.as_ref(), self.recorder.as_ref()];
+        ["camera", "IMU", "autopilot", "recorder"]
+            .into_iter()
+            .zip(all)
+            .filter_map(|(role, device)| Some((role, device?)))
+    }
+
+    /// Works out the rates from the counts of `seconds` ago.
+    pub(super) fn measure_rates(&mut self, earlier: &Self, seconds: f64) {
+        let rate = |now: u64, then: u64| (now.saturating_sub(then) as f64 / seconds * 10.0).round() / 10.0;
+        self.frame_rate = rate(self.frames, earlier.frames);
+        let devices = [Some(&mut self.camera), self.imu.as_mut(), self.autopilot.as_mut(), self.recorder.as_mut()];
+        for (device, (_, then)) in devices.into_iter().flatten().zip(earlier.devices()) {
+            device.rate = rate(device.count, then.count);
+        }
+    }
+
+    fn dropped_frames(&self) -> u64 {
+        self.dropped.overload + self.dropped.lost + self.dropped.damaged + self.dropped.stale
+    }
+
+    /// One line, for `systemctl status`.
+    pub(super) fn line(&self) -> String {
+        let Self { state, frame_rate, keyframes, .. } = self;
+        let mut line = format!("{state}: {frame_rate:.0} Hz, {} dropped, {keyframes} keyframes", self.dropped_frames());
+        if self.map_full {
+            line += "; the map has no room to grow";
+        }
+        line.extend(
+            self.devices().filter_map(|(role, device)| Some(format!("; {role}: {}", device.problem.as_ref()?))),
+        );
+        line
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "state        {}", self.state)?;
+        if let Some(map) = &self.map {
+            let full = if self.map_full { ", with no room to grow" } else { "" };
+            writeln!(f, "map          {map}: {} keyframes in {} part(s){full}", self.keyframes, self.parts)?;
+        }
+        let Dropped { overload, lost, damaged, stale, imu_samples, poses, unrecorded } = self.dropped;
+        writeln!(
+            f,
+            "tracker      {:.1} Hz, {:.0} ms behind, {} frames",
+            self.frame_rate,
+            self.latency * 1e3,
+            self.frames
+        )?;
+        writeln!(f, "dropped      frames: {overload} by overload, {lost} lost, {damaged} damaged, {stale} stale")?;
+        writeln!(f, "             {imu_samples} IMU samples, {poses} poses, {unrecorded} unrecorded")?;
+        for (role, Device { device, problem, rate, .. }) in self.devices() {
+            writeln!(
+                f,
+                "{role:<12} {}",
+                device.as_ref().map_or("absent".into(), |device| format!("{rate:.1} Hz, {device}"))
+            )?;
+            problem.iter().try_for_each(|problem| writeln!(f, "             {problem}"))?;
+        }
+        self.imu_warnings.iter().try_for_each(|warning| writeln!(f, "IMU warning  {warning}"))?;
+        let keys = ["rotation_sigma", "translation_sigma", "timeshift_cam_imu", "timeshift_sigma"];
+        match keys.map(|key| self.calibration[key].as_f64()) {
+            [Some(rotation), Some(translation), Some(shift), Some(shift_sigma)] => writeln!(
+                f,
+                "calibration  mounting ± {:.2}° and {:.0} mm, time offset {:.1} ± {:.1} ms",
+                rotation.to_degrees(),
+                translation * 1e3,
+                shift * 1e3,
+                shift_sigma * 1e3
+            )?,
+            _ if self.imu.is_some() => writeln!(f, "calibration  none yet: move and turn the robot about every axis")?,
+            _ => {}
+        }
+        write!(f, "board        {}, {} of {} MiB", self.board, self.memory >> 20, self.memory_limit >> 20)?;
+        self.temperature.iter().try_for_each(|degrees| write!(f, ", {degrees:.0} °C"))
+    }
+}
