@@ -6,6 +6,7 @@ use crate::export::level::Level;
 use crate::export::output;
 use crate::export::surface::{self, Format};
 use crate::export::{self, lights, report, trajectory};
+use crate::settings::parse_size;
 use crate::store::MapReader;
 use crate::volume::check_voxel;
 use crate::volume::rebuild::Rebuild;
@@ -40,7 +41,7 @@ pub(crate) struct Args {
     voxel: Option<f32>,
     /// The most memory to use, such as 256M or 1G [default: 512M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    memory: Option<usize>,
+    memory: Option<u64>,
     /// The heights that the grid covers, in metres above the floor [default: 0.15,1.5]
     #[arg(long, value_name = "LOW,HIGH", value_parser = parse_band, allow_hyphen_values = true, requires = "grid")]
     band: Option<[f64; 2]>,
@@ -50,10 +51,6 @@ pub(crate) struct Args {
     /// The edge of the grid's cells in metres [default: 0.05]
     #[arg(long, value_name = "M", requires = "grid")]
     cell: Option<f32>,
-}
-
-fn parse_size(text: &str) -> std::result::Result<usize, String> {
-    text.trim_end_matches('M').parse::<usize>().map(|m| m << 20).map_err(|e| e.to_string())
 }
 
 fn parse_metres(text: &str) -> std::result::Result<f64, &'static str> {
@@ -81,11 +78,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let (others, keyframes) = (parts.len() - 1, map.state().keyframes.len() - parts[&main]);
         log::warn!("left out {keyframes} keyframes in {others} part(s) not yet joined to the main part");
     }
+    let memory = args.memory.map_or(export::DEFAULT_MEMORY, |bytes| bytes.try_into().unwrap_or(usize::MAX));
     let needs_volume = files.len() > usize::from(args.trajectory.is_some());
-    let volume =
-        needs_volume.then(|| Rebuild::survey(&map, args.memory.unwrap_or(export::DEFAULT_MEMORY))).transpose()?;
+    let volume = needs_volume.then(|| Rebuild::survey(&map, memory)).transpose()?;
     if let Some(path) = &args.trajectory {
-        log::info!("{}: {} poses", path.display(), trajectory::write(&map, path)?);
+        let poses = trajectory::write(&map, path)?;
+        log::info!("{}: {poses} poses", path.display());
     }
     let Some(volume) = volume else { return Ok(()) };
     let voxel = args.voxel.unwrap_or(export::mapped_voxel(&map));
@@ -100,7 +98,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         log::info!("{}: open it in a browser", path.display());
     }
     if let Some(path) = &args.lights {
-        log::info!("{}: {} lights", path.display(), lights::write(&volume, path)?);
+        let lights = lights::write(&volume, path)?;
+        log::info!("{}: {lights} lights", path.display());
     }
     if let Some(path) = &args.grid {
         let level = Level::of(&volume)?;

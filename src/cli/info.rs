@@ -37,7 +37,9 @@ fn rows(calibration: &ImuCalibration) -> [[f64; 4]; 4] {
 fn as_json(map: &MapReader) -> Value {
     let state = map.state();
     let (last, calibration, main) = (state.sessions.last().map(|s| &s.session), state.calibration, state.main_part());
-    let parts = state.parts().into_iter().map(|(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main}));
+    let parts = state.parts().into_iter().map(
+        |(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main, "level": state.level.contains(&id)}),
+    );
     json!({
         "format": segment::FORMAT,
         "keyframes": state.keyframes.len(),

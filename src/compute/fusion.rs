@@ -24,6 +24,8 @@ pub(crate) const DEPTH_BITS: u32 = 8;
 pub(crate) const NEAREST: i32 = 128;
 /// Sixteenths of a depth count. Larger gaps lie outside any band, and would overflow when scaled.
 pub(crate) const WIDEST_GAP: i32 = 100_000;
+/// The share of its weight, in 128ths, that a ray has beyond the band. It may only have passed close by a surface.
+pub(crate) const PASSING_SHARE: i32 = 32;
 
 /// Sums over the keyframes that saw each voxel. Voxel (x, y, z) has index x + 8 y + 64 z.
 #[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
@@ -56,6 +58,8 @@ pub(crate) struct Projection {
     pub steps: [[i32; 3]; 3],
     pub width: i32,
     pub height: i32,
+    /// What turns a gap in depth into 256ths of the band, along the ray, times 2^16.
+    pub fade: i32,
     /// 1 to add the keyframe, -1 to take it out.
     pub sign: i32,
 }
@@ -96,10 +100,15 @@ pub(crate) fn reference(projection: &Projection, texels: &[Texel], origin: [i32;
         let Texel { shape, trust, colour } = texels[(row * projection.width + column) as usize];
         let slope = (shape << 8 >> 24) * ((u & 15) - 8) + (shape >> 24) * ((v & 15) - 8);
         let gap = ((shape & 0xffff) << FRACTION_BITS) + slope - (fine_depth >> (DEPTH_BITS - FRACTION_BITS));
-        let distance = (gap.clamp(-WIDEST_GAP, WIDEST_GAP) * (trust >> 8) + (1 << 15)) >> 16;
-        // Trust fades behind the surface, where nothing was seen. Far in front a ray may only have passed close
-        // by some other surface, so it counts for little.
-        let share = if distance > BAND { 16 } else { (distance + BAND).clamp(0, 128) };
+        let gap = gap.clamp(-WIDEST_GAP, WIDEST_GAP);
+        let distance = (gap * (trust >> 8) + (1 << 15)) >> 16;
+        // Trust fades behind the surface, where nothing was seen. It fades along the ray too, or a grazing view
+        // would leave a fin beyond every edge.
+        let share = if distance > BAND {
+            PASSING_SHARE
+        } else {
+            (distance + BAND).min(256 + ((gap * projection.fade) >> 16)).clamp(0, 128)
+        };
         let weight = (((trust & 255) * share + 127) >> 7) * projection.sign;
         block.weight[i] += weight;
         block.distance[i] += weight * distance.min(BAND);

@@ -8,6 +8,8 @@ mod map;
 pub(crate) mod output;
 pub(crate) mod report;
 pub(crate) mod surface;
+#[cfg(test)]
+mod tests;
 pub(crate) mod trajectory;
 
 pub use map::Map;

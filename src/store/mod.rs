@@ -4,12 +4,16 @@
 mod archive;
 pub(crate) mod block_file;
 mod codec;
+#[cfg(test)]
+pub(crate) mod fixtures;
 pub(crate) mod folder;
 mod reader;
 pub(crate) mod repair;
 mod scan;
 pub(crate) mod segment;
 mod state;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub(crate) use archive::Archive;

@@ -41,6 +41,8 @@ pub(crate) struct MapState {
     /// Whether the loop between an old and a new keyframe was accepted.
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub calibration: Option<ImuCalibration>,
+    /// The parts whose z is up.
+    pub level: Vec<PartId>,
 }
 
 impl MapState {
@@ -81,6 +83,7 @@ impl MapState {
             Record::Edge(edge) if !(counts(&edge.target) && counts(&edge.source)) => return None,
             Record::EdgeDropped { target, source } if !(counts(target) && counts(source)) => return None,
             Record::Loop(verdict) if !(counts(&verdict.old) && counts(&verdict.new)) => return None,
+            Record::Ferns(id, _) if !counts(id) => return None,
             Record::Inertial(link) if !(counts(&link.from) && counts(&link.to)) => return None,
             _ => {}
         }
@@ -142,6 +145,7 @@ impl Replay {
                 }
             }
             Record::Loop(verdict) => drop(self.state.loops.insert((verdict.old, verdict.new), verdict.accepted)),
+            Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),
             _ => {}
         }

@@ -101,6 +101,17 @@ impl MapWriter {
         self.close()
     }
 
+    /// Syncs, then runs `work` while no further sync completes. Returns how much of the segment was synced.
+    #[cfg(test)]
+    pub(super) fn sync_then_stall<T>(&mut self, work: impl FnOnce(&Self) -> T) -> (usize, T) {
+        let (stop, syncer) = self.syncer.take().unwrap();
+        drop(stop);
+        syncer.join().unwrap();
+        let synced = lock(&self.tail).end.offset as usize;
+        sync(&self.tail);
+        (synced, work(self))
+    }
+
     fn close(&mut self) -> Result<()> {
         let Some((stop, syncer)) = self.syncer.take() else { return Ok(()) };
         drop(stop);

@@ -22,9 +22,10 @@ const ARITHMETIC: u32 = 1;
 pub(super) struct Fused {
     pub recipe: Recipe,
     pub outline: Outline,
-    /// The outline's tiles that newer keyframes saw through when the witnesses were chosen.
+    /// The newer keyframes that saw through it when it was fused, and the tiles that they saw through.
+    pub witnesses: Vec<KeyframeId>,
     pub doubted: Vec<u16>,
-    /// Whether a newer keyframe has seen through more since.
+    /// Whether a witness has moved since, or a newer keyframe has seen through more.
     pub contradicted: bool,
 }
 
@@ -34,16 +35,15 @@ pub(super) type Holdings = BTreeMap<KeyframeId, Fused>;
 struct Checkpoint<'a> {
     arithmetic: u32,
     voxel: f32,
-    /// Of the places in the log of all keyframes that the recipes name.
+    /// Of the places in the log of the fused keyframes.
     fingerprint: u32,
     fused: Cow<'a, Holdings>,
     index: Cow<'a, BTreeMap<Key, Entry>>,
 }
 
 fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
-    let named = fused.iter().flat_map(|(id, fused)| fused.recipe.witnesses.iter().map(|(id, _)| id).chain([id]));
     let mut hasher = crc32fast::Hasher::new();
-    for (segment, offset) in named.map(|id| archive.fingerprint(*id).unwrap_or_default()) {
+    for (segment, offset) in fused.keys().map(|id| archive.fingerprint(*id).unwrap_or_default()) {
         hasher.update(&segment.to_le_bytes());
         hasher.update(&offset.to_le_bytes());
     }
@@ -52,7 +52,8 @@ fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
 
 /// An upper bound on a checkpoint's size.
 pub(super) fn size(pager: &Pager, fused: &Holdings) -> u64 {
-    (pager.index.len() * 32 + fused.values().map(|f| 2 * (f.outline.len() + f.doubted.len()) + 512).sum::<usize>())
+    (pager.index.len() * 32
+        + fused.values().map(|f| 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len()) + 512).sum::<usize>())
         as u64
 }
 

@@ -5,25 +5,24 @@ use super::grid::{self, Grid, REACH};
 use super::{texels, vanish};
 use crate::compute::fusion::{DEPTH_BITS, FRACTION_BITS, Job, Projection, Texel};
 use crate::error::Result;
-use crate::geometry::{Camera, Pose, pose};
+use crate::geometry::{Camera, Pose};
 use crate::model::{DEPTH_UNIT, KeyframeId};
 use crate::store::Archive;
 use glam::{IVec3, Vec2, Vec3A};
 use nalgebra::Vector3;
 use serde::{Deserialize, Serialize};
-use std::borrow::Cow;
 
 /// Every so many rows and columns are looked at to find the blocks and cells that a keyframe's surface meets.
 const STRIDE: usize = 2;
 /// The share of the band, round each point, whose blocks are updated. The rest would rarely reach the mesh.
-const ALLOCATED_BAND: f32 = 0.6;
+const ALLOCATED_BAND: f32 = 0.45;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Recipe {
     pub keyframe: KeyframeId,
     pub map_from_camera: Pose,
-    /// Newer keyframes that see through parts of this one, with their poses.
-    pub witnesses: Vec<(KeyframeId, Pose)>,
+    /// The tiles of its outline whose surface has left.
+    pub erased: Vec<u16>,
 }
 
 /// A keyframe, ready to fuse. Reuse one to spare its allocations.
@@ -40,12 +39,9 @@ pub(super) struct Contribution {
 impl Contribution {
     pub(super) fn prepare(&mut self, archive: &Archive, recipe: &Recipe, grid: Grid) -> Result<()> {
         let keyframe = archive.load(recipe.keyframe)?;
-        let mut depth = Cow::Borrowed(&keyframe.view.depth);
-        for (witness, map_from_witness) in &recipe.witnesses {
-            let witness_from_camera = pose::affine(&map_from_witness.inv_mul(&recipe.map_from_camera));
-            vanish::erase(&keyframe.view, depth.to_mut(), &archive.load(*witness)?.view, &witness_from_camera);
-        }
-        texels::prepare(&keyframe.view, &depth, grid, &mut self.texels);
+        let masked = (!recipe.erased.is_empty()).then(|| vanish::erase(&keyframe.view, &recipe.erased));
+        let depth = masked.as_ref().unwrap_or(&keyframe.view.depth);
+        texels::prepare(&keyframe.view, depth, grid, &mut self.texels);
         (self.camera, self.width) = (keyframe.view.camera, depth.width().max(1));
         self.map_from_camera = recipe.map_from_camera;
         self.points.clear();
@@ -88,7 +84,8 @@ impl Contribution {
     pub(super) fn projection(&self, grid: Grid, sign: i32) -> Projection {
         let step = |axis| self.map_from_camera.inverse_transform_vector(&Vector3::ith(axis, grid.voxel.into()));
         let (width, height) = (self.width as i32, (self.texels.len() / self.width) as i32);
-        Projection { steps: [0, 1, 2].map(|axis| self.fixed_point(step(axis))), width, height, sign }
+        let fade = (256.0 * DEPTH_UNIT / grid.band() * (1 << (16 - FRACTION_BITS)) as f32) as i32;
+        Projection { steps: [0, 1, 2].map(|axis| self.fixed_point(step(axis))), width, height, fade, sign }
     }
 
     pub(super) fn job(&self, grid: Grid, block: IVec3, slot: u32) -> Job {

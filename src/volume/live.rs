@@ -11,7 +11,7 @@ use super::outline::Outline;
 use super::pager::Pager;
 use super::space;
 use super::surroundings::{self, CELL, Probe, Sector, Surroundings};
-use super::vanish::{self, Sight};
+use super::vanish::{self, Evidence, Sight};
 use crate::compute::fusion::{Block, Fuser};
 use crate::error::{Context, Error, Result, bail};
 use crate::geometry::{Pose, pose};
@@ -47,7 +47,7 @@ const QUICK_BYTES: u64 = 8 << 20;
 const PACKED_BYTES: u64 = 2500;
 
 /// Why a step failed.
-enum Fault {
+pub(super) enum Fault {
     /// The log or the back end failed, which the caller has to know.
     Source(Error),
     /// The blocks are damaged or have no room, which the volume deals with.
@@ -260,10 +260,7 @@ impl Volume {
                 None if rank < self.limit - self.limit / 4 => tasks.push((1, -distance, id)),
                 None => {}
                 Some(Fused { recipe, contradicted, .. }) => {
-                    let own = if *contradicted { NEW_FRAME } else { self.error(id, &recipe.map_from_camera) };
-                    // A witness's pose only matters by the margin with which it has to see through things.
-                    let error =
-                        recipe.witnesses.iter().map(|(id, then)| self.error(*id, then) / 2.0).fold(own, f64::max);
+                    let error = if *contradicted { NEW_FRAME } else { self.error(id, &recipe.map_from_camera) };
                     tasks.extend((error > tolerance).then_some((0, error / (LEVER + distance), id)));
                 }
             }
@@ -272,51 +269,48 @@ impl Volume {
         tasks.into_iter().map(|(class, _, id)| (id, class != 2)).collect()
     }
 
-    fn update(&mut self, id: KeyframeId, wanted: bool) -> std::result::Result<(), Fault> {
+    /// Brings one keyframe up to date, or takes it out if it is not `wanted`.
+    pub(super) fn update(&mut self, id: KeyframeId, wanted: bool) -> std::result::Result<(), Fault> {
         let (old, pose) = (self.fused.remove(&id), self.pose(id).copied().filter(|_| wanted));
         let mut new = None;
         if let Some(map_from_camera) = pose {
-            let outline = match &old {
-                Some(old) => old.outline.clone(),
-                None => {
-                    self.archive.load(id).map(|keyframe| Outline::of(&keyframe.view.camera, &keyframe.view.depth))?
-                }
-            };
+            let view = &self.archive.load(id)?.view;
+            let outline = Outline::of(&view.camera, &view.depth);
             let sight = Sight { id, map_from_camera: &map_from_camera, outline: &outline };
             let newer = self.fused.range(id..).filter_map(|(&id, fused)| {
                 Some(Sight { id, map_from_camera: self.pose(id)?, outline: &fused.outline })
             });
-            let (witnesses, doubted) = vanish::witnesses(sight, newer);
+            let evidence = Evidence::gather(sight, newer);
             if old.as_ref().is_none_or(|old| old.recipe.map_from_camera != map_from_camera) {
                 self.contradict(sight);
             }
-            let recipe = Recipe { keyframe: id, map_from_camera, witnesses };
-            new = Some(Fused { recipe, outline, doubted, contradicted: false });
+            let recipe = Recipe { keyframe: id, map_from_camera, erased: evidence.verdict(view, &outline) };
+            let (doubted, witnesses) = (evidence.doubted(), evidence.witnesses);
+            new = Some(Fused { recipe, outline, witnesses, doubted, contradicted: false });
         }
         if old.as_ref().map(|old| &old.recipe) != new.as_ref().map(|new| &new.recipe) {
             let mut prepared = None;
-            for (fused, sign) in [(&old, -1), (&new, 1)].into_iter().filter_map(|(f, sign)| Some((f.as_ref()?, sign))) {
-                // Without witnesses, the texels do not depend on the pose.
-                if prepared.replace(fused.recipe.witnesses.is_empty()) == Some(true)
-                    && fused.recipe.witnesses.is_empty()
-                {
-                    self.contribution.map_from_camera = fused.recipe.map_from_camera;
+            for (fused, sign) in [(&old, -1), (&new, 1)] {
+                let Some(Fused { recipe, outline, .. }) = fused else { continue };
+                // The texels do not depend on the pose.
+                if prepared.replace(&recipe.erased) == Some(&recipe.erased) {
+                    self.contribution.map_from_camera = recipe.map_from_camera;
                 } else {
-                    self.contribution.prepare(&self.archive, &fused.recipe, self.grid)?;
+                    self.contribution.prepare(&self.archive, recipe, self.grid)?;
                 }
-                self.apply(&fused.outline, sign)?;
+                self.apply(outline, sign)?;
             }
         }
         self.fused.extend(new.map(|new| (id, new)));
         Ok(())
     }
 
-    /// Marks the older keyframes that `new` sees through.
+    /// Marks the older keyframes that `new` sees through, or did from where it was before.
     fn contradict(&mut self, new: Sight) {
         for (&id, fused) in self.fused.range_mut(..new.id).filter(|(_, fused)| !fused.contradicted) {
             if let Some(placement) = self.placements.get(&id) {
                 let old = Sight { id, map_from_camera: &placement.part_from_camera, outline: &fused.outline };
-                fused.contradicted = vanish::brings_news(old, &fused.doubted, new);
+                fused.contradicted = fused.witnesses.contains(&new.id) || vanish::brings_news(old, &fused.doubted, new);
             }
         }
     }

@@ -18,6 +18,8 @@ mod pool;
 pub(crate) mod rebuild;
 pub(crate) mod space;
 mod surroundings;
+#[cfg(test)]
+mod tests;
 mod texels;
 mod vanish;
 

@@ -76,6 +76,14 @@ impl Outline {
         self.camera.unproject(centre, depth).into()
     }
 
+    /// For every tile in turn, the point behind its centre at a depth of one.
+    pub(super) fn rays(&self) -> impl Iterator<Item = Vec3A> {
+        let (first, columns) = (Vec3A::from(self.camera.unproject(Vec2::splat(0.5), 1.0)), self.columns);
+        let step = Vec3A::new(self.camera.fx.recip(), self.camera.fy.recip(), 0.0);
+        (0..self.rows())
+            .flat_map(move |y| (0..columns).map(move |x| first + step * Vec3A::new(x as f32, y as f32, 0.0)))
+    }
+
     /// Where a point in the camera's frame is seen, in tiles from the image's corner.
     #[inline]
     pub(crate) fn project(&self, point: Vec3A) -> Vec2 {

@@ -11,7 +11,7 @@ use super::outline::Outline;
 use super::pool::{MAX_BLOCKS, Pool};
 use super::space::{self, Ballot};
 use super::texels;
-use super::vanish::{self, Sight};
+use super::vanish::{Evidence, Sight};
 use crate::compute::cpu::fuse::CpuFuser;
 use crate::compute::fusion::{Block, Fuser, MAX_VIEWS};
 use crate::error::{Error, Result, bail};
@@ -82,19 +82,21 @@ impl Rebuild {
             map_from_camera: &placements[i].part_from_camera,
             outline: &outlines[i],
         };
-        let recipe = |i: usize| Recipe {
-            keyframe: placements[i].keyframe,
-            map_from_camera: placements[i].part_from_camera,
-            witnesses: vanish::witnesses(sight(i), (i + 1..placements.len()).map(sight)).0,
-        };
-        let recipes = (0..placements.len()).into_par_iter().map(recipe).collect();
+        let mut recipes = Vec::with_capacity(placements.len());
+        for (i, placement) in placements.iter().enumerate() {
+            let evidence = Evidence::gather(sight(i), (i + 1..placements.len()).map(sight));
+            let verdict = |keyframe: Arc<Keyframe>| evidence.verdict(&keyframe.view, &outlines[i]);
+            let erased = (!evidence.witnesses.is_empty()).then(|| archive.load(placement.keyframe).map(verdict));
+            let (map_from_camera, erased) = (placement.part_from_camera, erased.transpose()?.unwrap_or_default());
+            recipes.push(Recipe { keyframe: placement.keyframe, map_from_camera, erased });
+        }
         Ok(Self {
             archive,
             recipes,
             outlines,
             appearance,
             retouches,
-            z_is_up: state.calibration.is_some(),
+            z_is_up: main.is_some_and(|main| state.level.contains(&main)),
             memory: memory - spare / 8,
         })
     }

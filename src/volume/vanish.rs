@@ -1,19 +1,22 @@
-//! Makes things that have left vanish: an older keyframe loses the pixels that newer ones see through.
+//! Makes things that have left vanish: an older keyframe loses the surfaces that newer ones see through.
 //!
-//! Outlines pick a few such witnesses cheaply; their full images then decide each pixel.
+//! Outlines give evidence tile by tile, and the verdict falls on whole patches. An error of pose, which only
+//! nibbles at a patch's edge, then removes nothing; and a thing goes whole, though its foot was never seen again.
 
+use super::facet::{Facet, facets};
 use super::grid::{RANGE, REACH, position};
 use super::outline::Outline;
 use crate::geometry::{Image, Pose, pose};
 use crate::model::{DEPTH_UNIT, KeyframeId, View};
-use glam::{Affine3A, Vec2, Vec3A};
 
-/// Each costs a decoding whenever the older keyframe is fused. A person close by is covered by about three.
-pub(super) const MAX_WITNESSES: usize = 4;
-/// Tiles that a witness must newly see through: about a hand at a metre. Fewer are usually errors at edges.
+/// Tiles that a keyframe must see through to be a witness: about a hand at a metre.
 const LEAST_TILES: usize = 4;
-/// Pixels round a point's image that must all lie behind it, so that an error of pose does not eat into edges.
-const SURROUND: usize = 2;
+/// A patch goes if it is seen through on this many times more tiles than it is seen again,
+const MAJORITY: usize = 2;
+/// and on at least one in this many of all its tiles.
+const QUORUM: usize = 8;
+/// The cosine of 35°, within which a facet's normal joins a patch: loose enough for noise, tight enough for a crease.
+const SAME_PATCH: f32 = 0.82;
 
 /// Metres by which a witness must see past a point at this depth: errors of pose, then three sigma of depth.
 fn margin(depth: f32) -> f32 {
@@ -28,79 +31,148 @@ pub(super) struct Sight<'a> {
     pub outline: &'a Outline,
 }
 
-/// Whether two keyframes are near enough to have anything in view in common.
-pub(crate) fn may_overlap(a: &Pose, b: &Pose) -> bool {
+/// Whether two keyframes are near enough to have much in view in common.
+pub(super) fn may_overlap(a: &Pose, b: &Pose) -> bool {
     let middle = |pose: &Pose| position(&(pose * Pose::translation(0.0, 0.0, f64::from(RANGE) / 2.0)));
     middle(a).distance(middle(b)) < f64::from(REACH) * 2.0 / 3.0
 }
 
-/// The tiles of `old` whose surface `new` sees through.
-fn seen_through(old: Sight, new: Sight) -> Vec<u16> {
+/// The tiles of `old` that `new` sees through (true) or sees again (false).
+fn compare(old: Sight, new: Sight) -> Vec<(usize, bool)> {
     if !may_overlap(old.map_from_camera, new.map_from_camera) {
         return Vec::new();
     }
     let new_from_old = pose::affine(&new.map_from_camera.inv_mul(old.map_from_camera));
-    let gone = |&tile: &usize| {
-        let [_, far] = old.outline.bounds(tile);
-        let point = new_from_old.transform_point3a(old.outline.point(tile, far));
-        let behind = |tile| new.outline.bounds(tile)[0] > point.z + margin(point.z.max(far));
-        // Probes half a tile to each side as well, to stay clear of silhouettes.
-        let aside = new.outline.point(1, point.z).x - new.outline.point(0, point.z).x;
-        let probes = [(0.0, 0.0), (0.5, 0.5), (-0.5, 0.5), (0.5, -0.5), (-0.5, -0.5)];
-        far > 0.0
-            && far <= RANGE
-            && probes
-                .iter()
-                .all(|&(x, y)| new.outline.tile_of(point + Vec3A::new(x, y, 0.0) * aside).is_some_and(behind))
+    let judge = |(tile, ray): (usize, glam::Vec3A)| {
+        let far = Some(old.outline.bounds(tile)[1]).filter(|far| *far > 0.0 && *far <= RANGE)?;
+        let point = new_from_old.transform_point3a(ray * far);
+        let (seen, margin) = (new.outline.tile_of(point)?, margin(point.z.max(far)));
+        let behind = |tile| new.outline.bounds(tile)[0] > point.z + margin;
+        if behind(seen) {
+            new.outline.around(seen).all(behind).then_some((tile, true))
+        } else {
+            (new.outline.bounds(seen)[1] > point.z - margin).then_some((tile, false))
+        }
     };
-    (0..old.outline.len()).filter(gone).map(|tile| tile as u16).collect()
+    old.outline.rays().enumerate().filter_map(judge).collect()
 }
 
-/// The newer keyframes that together see through the most of `old`, and all its tiles that any sees through, rising.
-pub(super) fn witnesses<'a>(old: Sight, newer: impl Iterator<Item = Sight<'a>>) -> (Vec<(KeyframeId, Pose)>, Vec<u16>) {
-    let mut claims: Vec<_> =
-        newer.map(|new| (new, seen_through(old, new))).filter(|c| c.1.len() >= LEAST_TILES).collect();
-    let mut doubted: Vec<u16> = claims.iter().flat_map(|(_, tiles)| tiles).copied().collect();
-    doubted.sort_unstable();
-    doubted.dedup();
-    doubted.shrink_to_fit();
-    let mut chosen = Vec::new();
-    while chosen.len() < MAX_WITNESSES
-        && let Some(best) = (0..claims.len()).max_by_key(|&i| claims[i].1.len())
-        && claims[best].1.len() >= LEAST_TILES
-    {
-        let (witness, covered) = claims.remove(best);
-        claims.iter_mut().for_each(|(_, tiles)| tiles.retain(|tile| covered.binary_search(tile).is_err()));
-        chosen.push((witness.id, *witness.map_from_camera));
-    }
-    (chosen, doubted)
-}
-
-/// Whether `new` sees through enough of `old`, beyond the tiles already `doubted`, to choose its witnesses again.
+/// Whether `new` sees through enough of `old`, beyond the tiles already `doubted`, to judge it again.
 pub(super) fn brings_news(old: Sight, doubted: &[u16], new: Sight) -> bool {
-    seen_through(old, new).iter().filter(|tile| doubted.binary_search(tile).is_err()).count() >= LEAST_TILES
+    let is_news = |(tile, gone): &(usize, bool)| *gone && doubted.binary_search(&(*tile as u16)).is_err();
+    compare(old, new).into_iter().filter(is_news).count() >= LEAST_TILES
 }
 
-/// Zeroes the pixels of `depth`, which belongs to `old`, that `witness` sees through.
-pub(super) fn erase(old: &View, depth: &mut Image<u16>, witness: &View, witness_from_old: &Affine3A) {
-    let (width, height) = (witness.depth.width(), witness.depth.height());
-    for y in 0..depth.height() {
-        for (x, count) in depth.row_mut(y).iter_mut().enumerate().filter(|(_, count)| **count != 0) {
-            let z = f32::from(*count) * DEPTH_UNIT;
-            let point = witness_from_old.transform_point3(old.camera.unproject(Vec2::new(x as f32, y as f32), z));
-            let corner = witness.camera.project(point) + (0.5 - SURROUND as f32);
-            let (column, row) = (corner.x as u16 as usize, corner.y as u16 as usize);
-            if !(point.z > 0.0 && corner.min_element() >= 0.0)
-                || column + 2 * SURROUND >= width
-                || row + 2 * SURROUND >= height
-            {
-                continue;
-            }
-            let beyond = ((point.z + margin(point.z.max(z))) / DEPTH_UNIT) as u16;
-            let behind = |(dx, dy)| witness.depth.at(column + dx * SURROUND, row + dy * SURROUND) > beyond;
-            if [(1, 1), (0, 0), (2, 0), (0, 2), (2, 2)].into_iter().all(behind) {
-                *count = 0;
+/// What newer keyframes say of one tile.
+#[derive(Clone, Copy, Default)]
+struct Testimony {
+    first_through: Option<KeyframeId>,
+    last_through: Option<KeyframeId>,
+    last_seen: Option<KeyframeId>,
+}
+
+impl Testimony {
+    fn is_gone(&self) -> bool {
+        self.last_through > self.last_seen
+    }
+}
+
+/// What newer keyframes say of an older one.
+pub(super) struct Evidence {
+    /// Those that see through some of it.
+    pub witnesses: Vec<KeyframeId>,
+    tiles: Vec<Testimony>,
+}
+
+impl Evidence {
+    /// `newer` comes oldest first.
+    pub(super) fn gather<'a>(old: Sight, newer: impl Iterator<Item = Sight<'a>>) -> Self {
+        let mut evidence = Self { witnesses: Vec::new(), tiles: vec![Testimony::default(); old.outline.len()] };
+        for new in newer {
+            let findings = compare(old, new);
+            let is_witness = findings.iter().filter(|(_, gone)| *gone).count() >= LEAST_TILES;
+            evidence.witnesses.extend(is_witness.then_some(new.id));
+            for (tile, gone) in findings {
+                let tile = &mut evidence.tiles[tile];
+                if !gone {
+                    tile.last_seen = Some(new.id);
+                } else if is_witness {
+                    (tile.first_through, tile.last_through) = (tile.first_through.or(Some(new.id)), Some(new.id));
+                }
             }
         }
+        evidence
     }
+
+    /// The tiles that any witness sees through, rising.
+    pub(super) fn doubted(&self) -> Vec<u16> {
+        (0..).zip(&self.tiles).filter(|(_, tile)| tile.last_through.is_some()).map(|(tile, _)| tile).collect()
+    }
+
+    /// The tiles whose surface has left, rising.
+    pub(super) fn verdict(&self, view: &View, outline: &Outline) -> Vec<u16> {
+        if !self.tiles.iter().any(Testimony::is_gone) {
+            return Vec::new();
+        }
+        let (facets, gone) = (facets(view), |tile: usize| self.tiles[tile].is_gone());
+        let (mut left, mut taken) = (vec![false; outline.len()], vec![false; outline.len()]);
+        for seed in (0..outline.len()).filter(|&tile| gone(tile)) {
+            // The middle of a wide opening needs no patch: a door in a wall, or something rough.
+            if outline.around(seed).all(gone) {
+                outline.around(seed).for_each(|tile| left[tile] = true);
+            }
+            let patch = grow_patch(seed, &facets, outline, &mut taken);
+            let mut times: Vec<_> = patch.iter().filter(|&&t| gone(t)).map(|&t| self.tiles[t].first_through).collect();
+            times.sort_unstable();
+            // Sightings from before the thing left are no argument that it is still there.
+            let Some(departure) = times.get(times.len() / 2) else { continue };
+            let seen_again =
+                patch.iter().filter(|&&tile| !gone(tile) && self.tiles[tile].last_seen >= *departure).count();
+            if times.len() >= LEAST_TILES.max(MAJORITY * seen_again).max(patch.len() / QUORUM) {
+                patch.into_iter().for_each(|tile| left[tile] = true);
+            }
+        }
+        let has_left = |&tile: &usize| left[tile] || gone(tile) && outline.around(tile).any(|next| left[next]);
+        (0..outline.len()).filter(has_left).map(|tile| tile as u16).collect()
+    }
+}
+
+/// The tiles not yet `taken` that make one roughly flat surface with `seed`.
+fn grow_patch(seed: usize, facets: &[Option<Facet>], outline: &Outline, taken: &mut [bool]) -> Vec<usize> {
+    let Some(first) = facets[seed].filter(|_| !std::mem::replace(&mut taken[seed], true)) else { return Vec::new() };
+    let (mut patch, mut normals, mut done) = (vec![(seed, first)], first.normal, 0);
+    while let Some(&(tile, here)) = patch.get(done) {
+        for (next, facet) in outline.around(tile).filter_map(|next| Some((next, facets[next]?))) {
+            let (normal, step) = (normals.normalize(), facet.point - here.point);
+            if !taken[next] && facet.normal.dot(normal) > SAME_PATCH && step.normalize().dot(normal).abs() < 0.5 {
+                (taken[next], normals) = (true, normals + facet.normal);
+                patch.push((next, facet));
+            }
+        }
+        done += 1;
+    }
+    patch.into_iter().map(|(tile, _)| tile).collect()
+}
+
+/// A keyframe's depth without what has left: the pixels of the `erased` tiles, and those beside them that lie at
+/// about the same depth. The background in a tile on a silhouette stays.
+pub(super) fn erase(view: &View, erased: &[u16]) -> Image<u16> {
+    let (outline, mut depth) = (Outline::of(&view.camera, &view.depth), view.depth.clone());
+    let (edge, ..) = super::outline::tiling(depth.width(), depth.height());
+    for tile in erased.iter().map(|&tile| usize::from(tile)).filter(|&tile| tile < outline.len()) {
+        let [near, far] = outline.bounds(tile);
+        // A slanted surface runs on as it does within the tile, and a side face turns away.
+        let slack = far - near + 2.0 * edge as f32 * far / view.camera.fx;
+        let same = ((near - slack) / DEPTH_UNIT) as u16..=((far + slack) / DEPTH_UNIT) as u16;
+        let around =
+            |at: usize, size: usize| (at * edge).saturating_sub(3 * edge / 2)..size.min(at * edge + 5 * edge / 2);
+        let columns = around(tile % outline.columns, depth.width());
+        for y in around(tile / outline.columns, depth.height()) {
+            depth.row_mut(y)[columns.clone()]
+                .iter_mut()
+                .filter(|count| same.contains(count))
+                .for_each(|count| *count = 0);
+        }
+    }
+    depth
 }

@@ -1,7 +1,7 @@
 //! The fusion kernel on the CPU: a row of eight voxels at a time.
 
 use crate::compute::fusion::{
-    BAND, Block, DEPTH_BITS, FRACTION_BITS, Fuser, Job, NEAREST, Projection, SIDE, Texel, WIDEST_GAP,
+    BAND, Block, DEPTH_BITS, FRACTION_BITS, Fuser, Job, NEAREST, PASSING_SHARE, Projection, SIDE, Texel, WIDEST_GAP,
 };
 use crate::error::Result;
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
@@ -62,7 +62,7 @@ fn accumulate<S: Simd>(simd: S, sums: &mut [i32], row: usize, change: i32x8<S>) 
 #[simd]
 fn fuse_block<S: Simd>(simd: S, projection: &Projection, texels: &[Texel], origin: [i32; 3], block: &mut Block) {
     const ROWS: usize = SIDE * SIDE;
-    let Projection { steps: [along_x, along_y, along_z], width, height, sign } = *projection;
+    let Projection { steps: [along_x, along_y, along_z], width, height, fade, sign } = *projection;
     let (zero, lanes) = (i32x8::splat(simd, 0), i32x8::from_fn(simd, |lane| lane as i32));
     let mut start = [zero; 3];
     for c in 0..3 {
@@ -96,8 +96,10 @@ fn fuse_block<S: Simd>(simd: S, projection: &Projection, texels: &[Texel], origi
         let (shape, trust) = (i32x8::load_array(simd, shape), i32x8::load_array(simd, trust) & inside);
         let slope = (shape << 8 >> 24) * ((within & 15) - 8) + (shape >> 24) * ((within >> 4) - 8);
         let gap = ((shape & 0xffff) << FRACTION_BITS) + slope - depth;
-        let distance = (gap.max(-WIDEST_GAP).min(WIDEST_GAP) * (trust >> 8) + (1 << 15)) >> 16;
-        let share = distance.simd_gt(BAND).select(i32x8::splat(simd, 16), (distance + BAND).max(0).min(128));
+        let gap = gap.max(-WIDEST_GAP).min(WIDEST_GAP);
+        let distance = (gap * (trust >> 8) + (1 << 15)) >> 16;
+        let shadow = (distance + BAND).min(((gap * fade) >> 16) + 256).max(0).min(128);
+        let share = distance.simd_gt(BAND).select(i32x8::splat(simd, PASSING_SHARE), shadow);
         let weight = (((trust & 255) * share + 127) >> 7) * sign;
         accumulate(simd, &mut block.weight, row, weight);
         accumulate(simd, &mut block.distance, row, weight * distance.min(BAND));
@@ -130,7 +132,7 @@ mod tests {
         let texels: Vec<Texel> = (0..64 * 48).map(texel).collect();
         for level in [Level::new(), Level::baseline()] {
             let steps = [[60_000, 9_000, 700], [-8_000, 70_000, -900], [20_000, 15_000, 9_000]];
-            let projection = Projection { steps, width: 64, height: 48, sign: 1 };
+            let projection = Projection { steps, width: 64, height: 48, fade: 9000, sign: 1 };
             let job = |i: u32| {
                 let near =
                     [random.i32(-400_000..2_400_000), random.i32(-400_000..1_800_000), random.i32(1700..2100) << 8];
