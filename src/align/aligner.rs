@@ -11,9 +11,9 @@ use crate::model::{Constraint, Feature};
 use nalgebra::{Matrix6, Vector3};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
-const PATCHES_WORTH: f64 = 100.0;
-const SURFACE_WORTH: f64 = 200.0;
-const TEXTURE_WORTH: f64 = 50.0;
+const PATCHES_WORTH: f64 = 200.0;
+const SURFACE_WORTH: f64 = 80.0;
+const TEXTURE_WORTH: f64 = 100.0;
 /// A motion that moves the surface along its normals by less than the root of this share of its size cannot be
 /// told from the normals' noise. The surface then says nothing about it.
 const FREE_BELOW: f64 = 0.003;
@@ -101,6 +101,15 @@ impl Alignment {
             || (self.corners_in_view >= 2 * LEAST_MATCHES && self.corners_found * 3 < self.corners_in_view)
     }
 
+    /// The constraint between two sources that one frame was aligned with: this one's source is its target.
+    pub(crate) fn through(&self, other: &Self) -> Constraint {
+        let inverse = |information: Matrix6<f64>| (information + Matrix6::identity()).try_inverse().unwrap_or_default();
+        let in_frame = inverse(inverse(self.information) + inverse(other.information));
+        let frame_from_target = pose::adjoint(&self.target_from_source);
+        let information = frame_from_target.transpose() * in_frame * frame_from_target;
+        Constraint::from_information(self.target_from_source.inv_mul(&other.target_from_source), &information)
+    }
+
     pub(crate) fn or_better(self, other: Self) -> Self {
         let merit = |a: &Self| (a.fit != Fit::Failed, a.corners_found);
         if merit(&other) > merit(&self) { other } else { self }
@@ -125,11 +134,20 @@ pub(crate) struct Aligner {
     matches: Vec<Match>,
     rows: Vec<Row>,
     errors: Vec<f32>,
+    /// The result of the alignment that `rows` belong to.
+    last: Pose,
 }
 
 impl Aligner {
     pub(crate) fn new(kernels: Box<dyn RegistrationKernels>) -> Self {
-        Self { kernels, pairs: Vec::new(), matches: Vec::new(), rows: Vec::new(), errors: Vec::new() }
+        Self {
+            kernels,
+            pairs: Vec::new(),
+            matches: Vec::new(),
+            rows: Vec::new(),
+            errors: Vec::new(),
+            last: Pose::identity(),
+        }
     }
 
     pub(crate) fn align(&mut self, request: &Request) -> Alignment {
@@ -160,7 +178,13 @@ impl Aligner {
             let margin = scale * state.information * scale - Matrix6::identity() / k!(GOOD_SIGMA).powi(2);
             state.fit = if margin.cholesky().is_some() { Fit::Full } else { Fit::Partial };
         }
+        self.last = state.target_from_source;
         state
+    }
+
+    /// The patches' rows of an alignment, if it was the last one made.
+    pub(crate) fn rows_of(&self, alignment: &Alignment) -> &[Row] {
+        if self.last == alignment.target_from_source { &self.rows } else { &[] }
     }
 
     /// A guess of `target_from_source` from descriptors alone.

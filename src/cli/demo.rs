@@ -48,9 +48,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
         100.0 * simulation.ate(&path),
         path.len()
     ));
-    let (map, files) = (Map::open(&args.out)?, ["trajectory.txt", "mesh.ply"].map(|name| args.out.join(name)));
+    let (map, files) =
+        (Map::open(&args.out)?, ["trajectory.txt", "mesh.ply", "report.html"].map(|name| args.out.join(name)));
     map.export_trajectory(&files[0])?;
     map.export_mesh(&files[1])?;
+    map.export_report(&files[2])?;
     files.iter().for_each(|file| print(&format!("wrote      {}", file.display())));
     Ok(())
 }

@@ -54,11 +54,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         (_, true) => Mode::Overwrite,
         _ => Mode::Create,
     };
-    let mut mapper = Mapper::start(
-        Target::Map(&args.out, mode),
-        &settings,
-        Input { source: recording.identity(), calibration: None },
-    )?;
+    let mut mapper = Mapper::start(Target::Map(&args.out, mode), &settings, Input::of(&recording))?;
     let resumes_after = mapper.resumes_after();
     resumes_after.into_iter().for_each(|time| recording.skip_through(time));
     let (run, mut unposed) = (Run::begin(recording.frame_count())?, 0);

@@ -1,7 +1,7 @@
 //! Rigid motions and the few Lie-group helpers that estimation needs.
 
 use glam::{Affine3A, Quat, Vec3};
-use nalgebra::{Isometry3, Matrix3, UnitQuaternion, Vector3, Vector6};
+use nalgebra::{Isometry3, Matrix3, Matrix6, UnitQuaternion, Vector3, Vector6};
 
 /// A rigid motion. Name it `a_from_b`: it takes points of frame b into frame a.
 pub(crate) type Pose = Isometry3<f64>;
@@ -48,6 +48,15 @@ pub(crate) fn from_twist(twist: &Twist) -> Pose {
 
 pub(crate) fn to_twist(pose: &Pose) -> Twist {
     twist(log(&pose.rotation), pose.translation.vector)
+}
+
+/// Takes a twist from frame b into frame a.
+pub(crate) fn adjoint(a_from_b: &Pose) -> Matrix6<f64> {
+    let (rotation, mut adjoint) = (matrix(&a_from_b.rotation), Matrix6::zeros());
+    adjoint.fixed_view_mut::<3, 3>(0, 0).copy_from(&rotation);
+    adjoint.fixed_view_mut::<3, 3>(3, 3).copy_from(&rotation);
+    adjoint.fixed_view_mut::<3, 3>(3, 0).copy_from(&(a_from_b.translation.vector.cross_matrix() * rotation));
+    adjoint
 }
 
 /// The optimiser's update: R ← exp(δφ) R, t ← t + δt.

@@ -55,6 +55,13 @@ struct Tie {
     constraint: Constraint,
 }
 
+impl Tie {
+    /// Whether it is odometry that no points bear out.
+    fn is_blind(&self) -> bool {
+        self.kind == EdgeKind::Odometry && !self.constraint.has_points()
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Part {
     /// The node that holds the part's frame in place.
@@ -129,12 +136,17 @@ impl Graph {
         self.parts.iter().filter(|(_, part)| part.is_level).map(|(id, _)| *id)
     }
 
-    /// For each keyframe's number, whether it is within `hops` edges of this one.
+    /// For each keyframe's number, whether it is within `hops` edges of this one, by edges that were seen.
     pub(crate) fn vicinity(&self, keyframe: KeyframeId, hops: u8) -> Vec<bool> {
         let mut distances = vec![u8::MAX; self.nodes.len()];
         self.node_of(keyframe).into_iter().for_each(|node| distances[node.0] = 0);
         for hop in 0..hops {
-            for (a, b) in self.ties.iter().flat_map(|tie| [(tie.target, tie.source), (tie.source, tie.target)]) {
+            for (a, b) in self
+                .ties
+                .iter()
+                .filter(|tie| !tie.is_blind())
+                .flat_map(|tie| [(tie.target, tie.source), (tie.source, tie.target)])
+            {
                 if distances[a.0] == hop {
                     distances[b.0] = distances[b.0].min(hop + 1);
                 }

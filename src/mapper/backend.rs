@@ -59,7 +59,13 @@ impl Backend {
         });
         if let Some(added) = &added {
             self.close_loops(added)?;
+        }
+        let has_changed = added.is_some() || !batch.crossings.is_empty();
+        batch.crossings.into_iter().try_for_each(|edge| self.add_crossing(edge))?;
+        if has_changed {
             self.prune()?;
+        }
+        if let Some(added) = &added {
             let (graph_ms, resident_mb) =
                 (start.elapsed().as_secs_f32() * 1000.0, (budget::process_bytes("VmRSS") >> 20) as f32);
             records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));

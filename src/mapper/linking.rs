@@ -10,8 +10,8 @@ use crate::model::{
 use crate::places::Candidate;
 use nalgebra::{Matrix6, Vector3};
 
-/// Keyframes within this many edges are neighbours. An edge to any other closes a loop.
-const VICINITY: u8 = 4;
+/// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
+const VICINITY: u8 = 3;
 /// The most edges of each kind that a keyframe gets, and the most loops that it tries.
 const NEIGHBOURS: usize = 3;
 const LOOPS: usize = 2;
@@ -119,7 +119,7 @@ impl Backend {
 
     pub(super) fn link_neighbours(&mut self, added: &Added) -> Result<()> {
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
-        let vicinity = self.graph.vicinity(added.id, VICINITY);
+        let vicinity = self.graph.vicinity(added.id, k!(VICINITY));
         let others =
             self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
         for candidate in self.places.near(&own, others).into_iter().take(k!(NEIGHBOURS)) {
@@ -130,11 +130,11 @@ impl Backend {
 
     pub(super) fn close_loops(&mut self, added: &Added) -> Result<()> {
         if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
-            let mut is_known = self.graph.vicinity(added.id, VICINITY);
+            let mut is_known = self.graph.vicinity(added.id, k!(VICINITY));
             let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
             self.try_loops(near, &mut is_known)?;
             // Places that the new loops have brought close need no recognising.
-            let is_known_now = self.graph.vicinity(added.id, VICINITY);
+            let is_known_now = self.graph.vicinity(added.id, k!(VICINITY));
             let alike = timed(&mut self.status.places_seconds, || {
                 self.places.alike(&added.features, &added.ferns, |id| !is_known_now[id.index()])
             });
@@ -142,6 +142,17 @@ impl Backend {
         }
         self.places.remember(added.id, &added.features, added.ferns);
         Ok(())
+    }
+
+    /// Tracking's own way back to an old keyframe closes a loop too, if nothing else has.
+    pub(super) fn add_crossing(&mut self, edge: Edge) -> Result<()> {
+        let is_known = self.graph.vicinity(edge.source, k!(VICINITY)).get(edge.target.index()).is_none_or(|near| *near);
+        if is_known || self.status.map_full {
+            return Ok(());
+        }
+        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, 1.0));
+        self.log_loop(edge.target, edge.source, accepted)?;
+        if accepted { self.log(&Record::Edge(Box::new(edge))) } else { Ok(()) }
     }
 
     fn try_loops(&mut self, candidates: Vec<Candidate>, is_known: &mut [bool]) -> Result<()> {

@@ -12,6 +12,7 @@ use crate::error::{Error, Result, bail};
 use crate::graph::{Fusion, Graph};
 use crate::model::{Feature, ImuCalibration, Keyframe, KeyframeId, Keyframes, Record, Session};
 use crate::places::Places;
+use crate::sensors::{calibration::Mounting, recording::Recording};
 use crate::settings::Settings;
 use crate::store::{Archive, MapReader, MapWriter, Mode};
 use crate::tracking::Tracker;
@@ -39,6 +40,12 @@ pub(crate) struct Input {
     pub calibration: Option<ImuCalibration>,
 }
 
+impl Input {
+    pub(crate) fn of(recording: &Recording) -> Self {
+        Self { source: recording.identity(), calibration: recording.imu_mounting().map(calibration_of) }
+    }
+}
+
 /// The archives that a run reads: its own, and when localising the map's too.
 struct Shelves(Vec<Archive>);
 
@@ -59,9 +66,16 @@ impl Keyframes for Shelves {
 }
 
 impl Mapper {
+    /// Refuses the settings that [`Mapper::open`] would, without touching a map.
+    pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
+        volume::check_voxel(settings.voxel)?;
+        Budget::new(settings.memory).and(given_calibration(settings)).map(drop)
+    }
+
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
         let (budget, compute) = (Budget::new(settings.memory)?, Compute::open(settings.backend)?);
+        let given = given_calibration(settings)?.or(input.calibration);
         volume::check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = match target {
             Target::Map(map, mode) => (MapWriter::open(map, mode, settings.disk_quota)?.0, MapReader::open(map)?, None),
@@ -78,7 +92,7 @@ impl Mapper {
         let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![writer.archive(), stored.archive()]));
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let (state, mut graph) = (stored.state(), Graph::default());
-        let fusion = Fusion::new(&mut graph, input.calibration.or(state.calibration));
+        let fusion = Fusion::new(&mut graph, given.or(state.calibration));
         restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), budget)?;
         writer.append(&Record::Session(Session {
             source: input.source.clone(),
@@ -133,6 +147,15 @@ impl Mapper {
                 .max(),
         })
     }
+}
+
+fn given_calibration(settings: &Settings) -> Result<Option<ImuCalibration>> {
+    Ok(settings.imu_calibration.as_deref().map(Mounting::read).transpose()?.map(calibration_of))
+}
+
+/// A calibration from a file has no uncertainty of its own; the graph gives it that of a stored one.
+fn calibration_of(Mounting { imu_from_camera, timeshift }: Mounting) -> ImuCalibration {
+    ImuCalibration { imu_from_camera, timeshift, rotation_sigma: 0.0, translation_sigma: 0.0, timeshift_sigma: 0.0 }
 }
 
 /// Puts a stored map into the graph and the place index. Fixed keyframes need no factors.

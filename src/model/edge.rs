@@ -68,8 +68,12 @@ impl Constraint {
     /// How far a pose moves the constraint's points, as a mean square in standard deviations.
     /// Zero for a constraint that was not made from points.
     pub(crate) fn strain(&self, target_from_source: &Pose) -> f64 {
-        let residuals = self.moments[(12, 12)];
-        if residuals > 1.0 { self.excess(target_from_source) / residuals } else { 0.0 }
+        if self.has_points() { self.excess(target_from_source) / self.moments[(12, 12)] } else { 0.0 }
+    }
+
+    /// The last moment is the points' summed squared residual, which is about their number.
+    pub(crate) fn has_points(&self) -> bool {
+        self.moments[(12, 12)] > 1.0
     }
 
     /// The Gauss-Newton matrix and gradient for δ in T ← exp(δ) T.

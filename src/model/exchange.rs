@@ -1,6 +1,6 @@
 //! What passes between tracking and the back end: batches one way, and an immutable snapshot the other.
 
-use super::{Anchor, Feature, FramePose, ImuCalibration, Keyframe, KeyframeId, PartId, Placement};
+use super::{Anchor, Edge, Feature, FramePose, ImuCalibration, Keyframe, KeyframeId, PartId, Placement};
 use crate::geometry::{Pose, Time};
 use nalgebra::{Matrix6, Vector6};
 use std::sync::Arc;
@@ -60,6 +60,8 @@ impl Snapshot {
 pub(crate) struct Batch {
     /// Its features are still to be found.
     pub keyframe: Option<(Keyframe, Origin)>,
+    /// Where tracking went from one stored keyframe to another, by a frame that saw both.
+    pub crossings: Vec<Edge>,
     pub frames: Vec<FramePose>,
     /// In time order.
     pub stations: Vec<Station>,

@@ -121,6 +121,8 @@ pub(crate) enum Record {
     /// The parts whose z is up. Replaces any earlier such list.
     Level(Vec<PartId>),
     Ferns(KeyframeId, Ferns),
+    /// Replaces the session's back end, after a device was lost.
+    Backend(String),
 }
 
 /// A short relative pose loses nothing in `f32`, and frames are the most numerous records.

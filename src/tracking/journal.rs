@@ -1,7 +1,7 @@
 //! Gathers tracking's results into batches for the back end, and picks the instants for IMU states.
 
 use crate::geometry::{Pose, Time};
-use crate::model::{Anchor, Batch, FramePose, Reading, Station, TrackingState};
+use crate::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, Reading, Station, TrackingState};
 use nalgebra::Matrix6;
 use std::collections::VecDeque;
 
@@ -49,6 +49,10 @@ impl Journal {
     pub(super) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
         self.open.stations.push(Station { time, anchor, information: None, is_firm });
         (self.candidate, self.last_station, self.opened) = (None, Some(time), Some(time));
+    }
+
+    pub(super) fn add_crossing(&mut self, edge: Edge) {
+        self.open.crossings.push(edge);
     }
 
     /// A frame that vision placed.
@@ -106,13 +110,12 @@ impl Journal {
         self.carried.iter_mut().for_each(|(_, pose)| *pose = new_from_old * *pose);
     }
 
-    pub(super) fn flush(&mut self, keyframe: Option<(crate::model::Keyframe, crate::model::Origin)>) {
+    pub(super) fn flush(&mut self, keyframe: Option<(Keyframe, Origin)>) {
         self.opened = None;
         if keyframe.is_some() || (!self.open.frames.is_empty() && self.outbox.len() < MAX_BATCHES) {
             self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });
         }
-        self.open.frames.clear();
-        self.open.stations.clear();
+        self.open = Batch { readings: std::mem::take(&mut self.open.readings), ..Batch::default() };
     }
 
     fn enter_candidate(&mut self, stride: f64) {

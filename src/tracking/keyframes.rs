@@ -3,8 +3,8 @@
 use super::motion::Belief;
 use super::{Mooring, Tracker};
 use crate::align::{Alignment, Fit, Outlook, Request, Search};
-use crate::geometry::{Pose, pose};
-use crate::model::{Anchor, Keyframe, KeyframeId, Origin, PartId, Snapshot, TrackingState};
+use crate::geometry::{Pose, Time, pose};
+use crate::model::{Anchor, Edge, EdgeKind, Keyframe, KeyframeId, Origin, PartId, Snapshot, TrackingState};
 use nalgebra::Matrix6;
 use std::sync::Arc;
 
@@ -123,6 +123,16 @@ impl Tracker {
         (is_sound && pose::displacement(&alignment.target_from_source, &guess, 1.0) < SAME_PLACE).then_some(())?;
         let new_from_old =
             mooring.world_from_reference * alignment.target_from_source.inverse() * world_from_camera.inverse();
+        let ends = mooring.anchor.zip(self.mooring?.anchor.filter(|own| own.keyframe_from_camera == Pose::identity()));
+        if let Some((target, source)) = ends.filter(|_| found.fit == Fit::Full) {
+            let constraint = alignment.through(found);
+            self.journal.add_crossing(Edge {
+                target: target.keyframe,
+                source: source.keyframe,
+                kind: EdgeKind::Loop,
+                constraint,
+            });
+        }
         self.rebase(&new_from_old);
         predicted.rebase(&new_from_old);
         self.switch_to_spare(mooring);
@@ -183,7 +193,7 @@ impl Tracker {
     /// Makes the spare the reference, and a keyframe too if the map may grow. Returns its anchor.
     fn open_keyframe(
         &mut self,
-        time: crate::geometry::Time,
+        time: Time,
         origin: Origin,
         world_from_reference: Pose,
         is_firm: bool,

@@ -9,6 +9,7 @@ mod keyframes;
 mod motion;
 mod odometry;
 mod reference;
+mod shutter;
 
 use crate::align::{Aligner, Alignment, Fit, Outlook, Pyramid, Request, Search, Sweep, Template, features};
 use crate::compute::cpu::resample;
@@ -22,6 +23,7 @@ use journal::Journal;
 use motion::{Belief, INERTIAL_ALLOWANCE};
 use odometry::OdometryFrame;
 use reference::Reference;
+use shutter::Shutter;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -31,7 +33,6 @@ const REACQUIRE: f64 = 0.08;
 const SILENCE: f64 = 0.3;
 
 const LAG: f64 = 0.0;
-const READOUT: f64 = 0.0;
 
 /// A frame, and what became of it.
 #[derive(Default)]
@@ -79,6 +80,7 @@ pub(crate) struct Tracker {
     unplaced: Vec<(KeyframeId, Origin)>,
     next_keyframe: KeyframeId,
     journal: Journal,
+    shutter: Shutter,
     screen: Screen,
     history: History,
     /// At the last frame. While lost, it holds the last known pose.
@@ -109,6 +111,7 @@ impl Tracker {
             unplaced: Vec::new(),
             next_keyframe,
             journal: Journal::default(),
+            shutter: Shutter::default(),
             screen: Screen::default(),
             history: History::new(INERTIAL_ALLOWANCE + 1.0),
             belief: Belief::default(),
@@ -186,8 +189,11 @@ impl Tracker {
             resample::chroma_of(&frame.colour, 2 * Pyramid::reduction(frame), &mut shot.chroma);
         }
         (shot.time, shot.is_reference) = (frame.time, false);
-        shot.sweep =
-            Sweep { depth_lag: frame.depth_time.since(frame.time) + k!(LAG), readout: k!(READOUT), ..Sweep::default() };
+        shot.sweep = Sweep {
+            depth_lag: frame.depth_time.since(frame.time) + k!(LAG),
+            readout: self.shutter.readout(),
+            ..Sweep::default()
+        };
     }
 
     fn follow_images(&mut self) {
@@ -206,6 +212,11 @@ impl Tracker {
     /// Aligns the frame with the reference, after changing that if need be.
     fn locate(&mut self, predicted: &mut Belief) -> Option<Alignment> {
         let found = self.mooring.and_then(|mooring| self.align_with(false, &mooring.world_from_reference, predicted));
+        if let (Some(alignment), Some(sweep)) =
+            (found.filter(|found| found.fit == Fit::Full && self.previous.is_seen()), &self.reference.sweep)
+        {
+            self.shutter.observe(self.aligner.rows_of(&alignment), &alignment, &self.current.pyramid, sweep);
+        }
         match found {
             Some(alignment) if !self.needs_another_reference(&alignment) => found,
             Some(alignment) => self
@@ -255,7 +266,8 @@ impl Tracker {
             is_known || best.fit == Fit::Full
         };
         log::debug!(
-            "{} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} spare {use_spare} plausible {is_plausible} off {:.3}",
+            "ro {:.4} {} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} spare {use_spare} plausible {is_plausible} off {:.3}",
+            self.shutter.readout(),
             self.current.time,
             best.fit,
             best.corners_found,

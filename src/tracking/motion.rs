@@ -15,7 +15,9 @@ const WORST_SIGMA: f64 = 0.4;
 /// What the graph's biases may be off by, as noise densities in rad/s/√Hz and m/s²/√Hz.
 const BIAS_DOUBT: (f64, f64) = (5e-4, 0.02);
 /// Without an IMU, speed along a direction that nothing shows dies away in about this many seconds.
-const COASTING: f64 = 1.0;
+const COASTING: f64 = 3.0;
+/// A camera that has been silent for this many seconds is more likely to have stopped than to have gone on.
+const STALE: f64 = 1.0;
 /// A pose this many metres from the filter's, beyond its own doubt, shows the filter to be wrong.
 const SURPRISE: f64 = 0.05;
 
@@ -52,8 +54,7 @@ impl Belief {
     /// The state at a later time.
     pub(super) fn predict(&self, time: Time, history: &History, inertial: Option<&InertialEstimate>) -> Self {
         inertial.and_then(|inertial| self.propagate(time, history, inertial)).unwrap_or_else(|| {
-            // A camera that has been silent for long is more likely to have stopped than to have gone on.
-            let seconds = Some(time.since(self.time)).filter(|seconds| *seconds < COASTING).unwrap_or(0.0);
+            let seconds = Some(time.since(self.time)).filter(|seconds| *seconds < STALE).unwrap_or(0.0);
             let world_from_camera = self.world_from_camera * pose::from_twist(&(self.velocity * seconds));
             Self { time, world_from_camera, filter: None, ..*self }
         })

@@ -12,6 +12,8 @@ const GUESS: f32 = 2.0;
 #[derive(Default)]
 pub(super) struct Reference {
     pub template: Template,
+    /// What its images were corrected for. Unknown for a stored keyframe.
+    pub sweep: Option<Sweep>,
     depth: Image<f32>,
     weight: Image<f32>,
     chroma: Image<[u8; 2]>,
@@ -22,7 +24,7 @@ impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant.
     pub(super) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
         let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
-        self.absorbed = 0;
+        (self.absorbed, self.sweep) = (0, Some(*sweep));
         self.chroma.copy_from(chroma);
         self.depth.copy_from(raw);
         self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { GUESS });
@@ -51,6 +53,7 @@ impl Reference {
 
     /// Becomes a stored keyframe, which absorbs nothing.
     pub(super) fn recall(&mut self, view: &View) {
+        self.sweep = None;
         self.template.pyramid.fill_from_view(view);
         self.template.prepare();
     }
