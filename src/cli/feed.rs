@@ -11,6 +11,9 @@ use std::time::Instant;
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
+    /// A configuration file, whose [map] table the other flags override
+    #[arg(long, value_name = "FILE")]
+    config: Option<std::path::PathBuf>,
     /// The most memory that the process may hold [default: 512M]
     #[arg(long, value_name = "SIZE", value_parser = settings::parse_size)]
     memory: Option<u64>,
@@ -21,7 +24,12 @@ pub(super) struct Flags {
 
 impl Flags {
     pub(super) fn settings(&self) -> Result<Settings> {
-        let base = Settings::default();
+        let base = self
+            .config
+            .as_deref()
+            .map(crate::config::load)
+            .transpose()?
+            .map_or_else(Settings::default, |config| config.map);
         Ok(Settings {
             memory: self.memory.unwrap_or(base.memory),
             backend: self.backend.unwrap_or(base.backend),
