@@ -59,7 +59,7 @@ impl ImuTable {
         }
         match imu.ahead.front() {
             None => log::warn!("{} holds no samples. Mapping without an IMU", path.display()),
-            Some(sample) if sample.time > last || first.since(sample.time) > 86_400.0 => log::warn!(
+            Some(sample) if sample.time > last => log::warn!(
                 "{} starts at {} s, but the frames run from {first} to {last} s. Is it on another clock?",
                 path.display(),
                 sample.time
@@ -93,6 +93,12 @@ impl ImuTable {
             self.started |= sample.is_some();
             out.extend(sample);
             self.read_ahead()?;
+            if self.ahead.is_empty() && !self.started {
+                log::warn!(
+                    "{} ends before the frames begin. Is it on another clock?",
+                    self.table.lines.path().display()
+                );
+            }
         }
         Ok(true)
     }

@@ -5,6 +5,8 @@ use crate::geometry::Time;
 
 /// Seconds by which a colour image may miss its depth image: half a period, but within these.
 const TOLERANCE: (f64, f64) = (0.02, 0.1);
+/// Seconds. With a period below this the tolerance is cut to match, or an image would take its neighbour's partner.
+const FAST_PERIOD: f64 = 0.025;
 
 /// Pairs two streams that are each in time order. `T` stands for a colour image.
 pub(super) struct Pairing<T> {
@@ -18,12 +20,18 @@ pub(super) struct Pairing<T> {
 }
 
 impl<T> Pairing<T> {
-    /// `times` are those of a few colour images in a row. An infinite tolerance may be set afterwards.
-    pub(super) fn new(times: &[Time]) -> Self {
-        let mut steps: Vec<f64> = times.windows(2).map(|pair| pair[1].since(pair[0])).collect();
-        steps.sort_by(f64::total_cmp);
-        let period = steps.get(steps.len() / 2).copied().unwrap_or(0.0);
-        Self { candidates: None, taken: false, tolerance: (period / 2.0).clamp(TOLERANCE.0, TOLERANCE.1), unpaired: 0 }
+    /// Takes the times of a few images in a row of each stream. An infinite tolerance may be set afterwards.
+    pub(super) fn new(depth: &[Time], colour: &[Time]) -> Self {
+        let period = |times: &[Time]| {
+            let mut steps: Vec<f64> = times.windows(2).map(|pair| pair[1].since(pair[0])).collect();
+            steps.sort_by(f64::total_cmp);
+            steps.get(steps.len() / 2).copied().filter(|&step| step > 0.0)
+        };
+        let tolerance = match [depth, colour].into_iter().filter_map(period).reduce(f64::min) {
+            Some(period) if period < FAST_PERIOD => 0.6 * period,
+            period => (period.unwrap_or(0.0) / 2.0).clamp(TOLERANCE.0, TOLERANCE.1),
+        };
+        Self { candidates: None, taken: false, tolerance, unpaired: 0 }
     }
 
     /// Finds the partner of the next depth image, drawing on `next_colour` as needed. True if there is one.
@@ -59,5 +67,29 @@ impl<T> Pairing<T> {
         let outcome = if paired == 0 { ". Are the two on different clocks?" } else { ", and are left out" };
         (count > paired / 10)
             .then(|| format!("{count} depth images have no colour image of their own within {within:.0} ms{outcome}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn streams_of_any_rates_pair_their_nearest_images() {
+        for (depth_rate, colour_rate, lag, pairs) in
+            [(30, 30, 0.015, 30), (30, 15, 0.001, 15), (90, 30, 0.002, 30), (15, 60, 0.003, 15), (5, 5, 0.07, 5)]
+        {
+            let times = |rate: u32, lag: f64| -> Vec<Time> {
+                (0..rate).map(|i| Time::from_seconds(f64::from(i) / f64::from(rate) + lag)).collect()
+            };
+            let (depth, colour) = (times(depth_rate, lag), times(colour_rate, 0.0));
+            let (mut pairing, mut stream) = (Pairing::new(&depth, &colour), colour.iter().map(|&time| (time, time)));
+            for &time in &depth {
+                if pairing.seek(time, || Ok(stream.next())).unwrap() {
+                    assert!((time.since(*pairing.nearest().unwrap()) - lag).abs() < 1e-6, "{depth_rate} Hz at {time}");
+                }
+            }
+            assert_eq!(u64::from(depth_rate) - pairing.unpaired, pairs);
+        }
     }
 }

@@ -2,6 +2,8 @@
 
 use super::Lens;
 use crate::geometry::Image;
+use fearless_simd::{Level, dispatch, prelude::*, u32x8};
+use fearless_simd_macros::simd;
 use glam::Vec2;
 
 /// Where an output pixel lies in the source.
@@ -42,23 +44,8 @@ impl Remap {
     }
 
     pub(super) fn colour(&self, source: &Image<[u8; 3]>, out: &mut Image<[u8; 3]>) {
-        const LANES: u64 = 0x0000_00FF_00FF_00FF;
         out.reshape(self.size.0, self.size.1);
-        let (bytes, stride) = (source.pixels().as_flattened(), source.width() * 3);
-        // The three channels are blended at once, in 16-bit lanes of one integer.
-        let spread = |p: &[u8]| u64::from(p[0]) | u64::from(p[1]) << 16 | u64::from(p[2]) << 32;
-        let blend = |a: u64, b: u64, share: u8| {
-            (a * u64::from(128 - share) + b * u64::from(share) + 0x0040_0040_0040) >> 7 & LANES
-        };
-        for (pixel, tap) in out.pixels_mut().iter_mut().zip(&self.taps) {
-            let along = |start: usize| {
-                let pair = &bytes[start..start + 6];
-                blend(spread(&pair[..3]), spread(&pair[3..]), tap.right)
-            };
-            let start = tap.index as usize * 3;
-            let mixed = blend(along(start), along(start + stride), tap.down);
-            *pixel = [mixed as u8, (mixed >> 16) as u8, (mixed >> 32) as u8];
-        }
+        dispatch!(Level::new(), simd => bilinear(simd, &self.taps, source, out.pixels_mut()));
     }
 
     pub(super) fn depth(&self, source: &Image<u16>, out: &mut Image<u16>) {
@@ -68,4 +55,41 @@ impl Remap {
             *pixel = source.pixels()[tap.index as usize + offset] * u16::from(tap.inside);
         }
     }
+}
+
+#[simd]
+fn bilinear<S: Simd>(simd: S, taps: &[Tap], source: &Image<[u8; 3]>, out: &mut [[u8; 3]]) {
+    const BATCH: usize = 64;
+    let (bytes, stride) = (source.pixels().as_flattened(), source.width() * 3);
+    // The four neighbours, each in the low bytes of a word, and the two shares.
+    let mut words = [[0u32; BATCH]; 6];
+    for (taps, out) in taps.chunks(BATCH).zip(out.chunks_mut(BATCH)) {
+        for (i, tap) in taps.iter().enumerate().take(BATCH) {
+            for (row, start) in [0, stride].into_iter().enumerate() {
+                let pair = &bytes[tap.index as usize * 3 + start..][..6];
+                words[2 * row][i] = u32::from_le_bytes([pair[0], pair[1], pair[2], pair[3]]);
+                words[2 * row + 1][i] = u32::from_le_bytes([pair[2], pair[3], pair[4], pair[5]]) >> 8;
+            }
+            (words[4][i], words[5][i]) = (tap.right.into(), tap.down.into());
+        }
+        for i in (0..BATCH).step_by(8) {
+            let [a, b, c, d, right, down] = &mut words;
+            let (right, down) = (u32x8::from_slice(simd, &right[i..i + 8]), u32x8::from_slice(simd, &down[i..i + 8]));
+            let top = blend(u32x8::from_slice(simd, &a[i..i + 8]), u32x8::from_slice(simd, &b[i..i + 8]), right);
+            let bottom = blend(u32x8::from_slice(simd, &c[i..i + 8]), u32x8::from_slice(simd, &d[i..i + 8]), right);
+            blend(top, bottom, down).store_slice(&mut a[i..i + 8]);
+        }
+        for (pixel, word) in out.iter_mut().zip(&words[0]) {
+            pixel.copy_from_slice(&word.to_le_bytes()[..3]);
+        }
+    }
+}
+
+/// Mixes packed pixels by 128ths: red and blue at once in the halves of a word, and then green.
+#[inline(always)]
+fn blend<S: Simd>(a: u32x8<S>, b: u32x8<S>, share: u32x8<S>) -> u32x8<S> {
+    let rest = u32x8::splat(share.token(), 128) - share;
+    let outer = ((a & 0xFF_00FF) * rest + (b & 0xFF_00FF) * share + 0x40_0040) >> 7;
+    let green = ((a & 0xFF00) * rest + (b & 0xFF00) * share + 0x4000) >> 7;
+    (outer & 0xFF_00FF) | (green & 0xFF00)
 }

@@ -51,11 +51,18 @@ impl Header {
         names
     }
 
-    /// The first, unless a line with a name for each field says otherwise.
+    /// The first, unless a line with a name for each field says otherwise. A sentence of that many words does not.
     pub(super) fn time_column(&self) -> usize {
-        let mut lines = self.lines.iter().rev().map(|line| self.names(line)).filter(|names| names.len() == self.fields);
-        let column = |names: Vec<String>| TIME_NAMES.iter().find_map(|time| names.iter().position(|name| name == time));
-        lines.find_map(column).unwrap_or(0)
+        self.lines
+            .iter()
+            .rev()
+            .find_map(|line| {
+                let names = self.names(line);
+                let is_terse = names.iter().all(|name| name.len() <= 2 || TIME_NAMES.contains(&name.as_str()));
+                let is_header = names.len() == self.fields && (is_terse || line.contains(SEPARATORS));
+                TIME_NAMES.iter().find_map(|time| names.iter().position(|name| name == time)).filter(|_| is_header)
+            })
+            .unwrap_or(0)
     }
 
     /// How many of the time's units make a second, if the header says, as in `timestamp [ns]`.

@@ -65,6 +65,7 @@ fn every_way_of_saving_a_table_gives_the_same_rows() {
         format!("sep=;\n2024 test flight\n\nTime;A;B\n{}", CLEAN.replace(' ', ";")),
         format!(",b,a,%time,field.header.stamp\n0,2,-0.5,7,{}\n1,0.03,1.25,8,{}", ROWS[0].0, ROWS[1].0),
         format!("t a b note\n{}", CLEAN.replacen('\n', " a good one\n", 1)),
+        format!("# seconds; then values\n# the second time\n{CLEAN}"),
         format!("2024-03-01\n12.03.2024 Flight no. 3\n{CLEAN}"),
         "t,B [m],extra,A (m)\n1305031452791720000,2,x,-0.5\n1.305031452823674001E18,0.03,y,1.25".into(),
     ] {

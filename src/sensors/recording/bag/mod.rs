@@ -52,7 +52,7 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
     log::info!("reading {}", names.into_iter().flatten().collect::<Vec<_>>().join(", "));
     let frames = |names, quiet| Frames {
         streams: Streams::new(&files, names),
-        pairing: Pairing::new(chosen.colour.map_or(&[], |colour| &colour.stamps)),
+        pairing: Pairing::new(&chosen.depth.stamps, chosen.colour.map_or(&[], |colour| &colour.stamps)),
         latest: [None; 2],
         depth_scale: options.depth_scale,
         paired: 0,

@@ -136,16 +136,16 @@ pub(super) struct Pairs {
 
 impl Pairs {
     pub(super) fn open(depth: &Listing, colour: Option<&Listing>, mut faults: Faults) -> Result<Self> {
-        let (mut list, mut times) = (colour.map(List::open).transpose()?, Vec::new());
-        if let Some(list) = &mut list {
+        let (mut depths, mut colours) = (List::open(depth)?, colour.map(List::open).transpose()?);
+        let mut times = |list: &mut List| -> Result<Vec<Time>> {
             list.read_ahead(&mut faults)?;
-            times.extend(list.ahead.iter().map(|entry| entry.time));
-        }
-        let mut pairing = Pairing::new(&times);
+            Ok(list.ahead.iter().map(|entry| entry.time).collect())
+        };
+        let mut pairing = Pairing::new(&times(&mut depths)?, &colours.as_mut().map_or(Ok(Vec::new()), times)?);
         if matches!((depth, colour), (Listing::File(a, _), Some(Listing::File(b, _))) if a == b) {
             pairing.tolerance = f64::INFINITY;
         }
-        Ok(Self { depth: List::open(depth)?, colour: list, pairing, faults })
+        Ok(Self { depth: depths, colour: colours, pairing, faults })
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Pair>> {
