@@ -1,0 +1,124 @@
+//! Bags and their messages, folders with their lists and images, and calibration files.
+
+use super::{part, parts, with_file};
+use crate::geometry::{Frame, ImuSample, Measurement, Pose};
+use crate::sensors::calibration::{Calibration, Mounting};
+use crate::sensors::recording::tests::bag_writer::{Form, Message, realsense, rvl, write};
+use crate::sensors::recording::tests::{Contents, colour_png, depth_png};
+use crate::sensors::recording::{Options, Recording, read_poses};
+use crate::sensors::rectify::Rectifier;
+use std::path::Path;
+
+const FILES: [&str; 8] =
+    ["calibration.txt", "depth.txt", "rgb.txt", "imu.txt", "associations.txt", "poses.txt", "depth/1.png", "rgb/1.png"];
+
+/// Reads a recording to its end, and checks what every frame promises.
+fn drain(path: &Path) {
+    let Ok(mut recording) = Recording::open(path, &Options::default()) else { return };
+    let mut latest = None;
+    loop {
+        match recording.next() {
+            Ok(Some(Measurement::Frame(frame))) => {
+                assert!(latest.replace(frame.time) < Some(frame.time) && frame.camera.fx > 0.0);
+                assert!(frame.colour.is_empty() || frame.colour.pixels().len() == frame.depth.pixels().len());
+            }
+            Ok(Some(Measurement::Imu(_))) => {}
+            Ok(None) => return,
+            Err(fault) => return assert!(!fault.to_string().contains("decoder failed")),
+        }
+    }
+}
+
+pub(super) fn bag(bytes: &[u8]) {
+    with_file(bytes, drain);
+}
+
+pub(super) fn bag_seeds() -> Vec<Vec<u8>> {
+    let mut flight = Contents::flight(2, 8);
+    flight.imu.truncate(2);
+    let mut unusual = vec![Message::transform("colour", "depth", &Pose::translation(0.05, 0.0, 0.0))];
+    let mut packed = Vec::new();
+    for frame @ Frame { time, .. } in &flight.frames {
+        let depth = |topic, format, data| Message::compressed(topic, *time, format, [vec![0x40; 12], data].concat());
+        unusual.extend([
+            Message::info("/color/camera_info", "colour", frame, 0.1),
+            Message::info("/depth/camera_info", "depth", frame, 0.0),
+            Message::image("/color/image", *time, "colour", [8, 6], "yuv422", &[90; 96]),
+            Message::image("/depth/image", *time, "depth", [8, 6], "32FC1 be", &[0x40; 192]),
+            Message::imu("/gyro", ImuSample { time: *time, gyro: [0.1; 3], accel: [0.0; 3] }),
+            Message::imu("/accel", ImuSample { time: *time, gyro: [0.0; 3], accel: [5.0; 3] }),
+        ]);
+        packed.extend([
+            Message::info("/color/camera_info", "colour", frame, 0.0),
+            Message::compressed("/color/image/compressed", *time, "png", colour_png(frame)),
+            depth("/depth/image/compressedDepth", "16UC1; compressedDepth rvl", rvl(frame)),
+        ]);
+    }
+    let usual = realsense(&flight);
+    let forms = [Form::Ros1("lz4"), Form::Ros1("bz2"), Form::Mcap("zstd"), Form::Mcap(""), Form::Sqlite];
+    let bags = (forms.map(|form| (form, &usual)).into_iter())
+        .chain([&usual, &unusual, &packed].map(|messages| (Form::Ros1("none"), messages)))
+        .chain([(Form::Mcap(""), &unusual)]);
+    let bytes = |(form, messages): (Form, &Vec<Message>)| {
+        with_file(&[], |path| {
+            write(path, form, messages);
+            assert!(Recording::open(path, &Options::default()).is_ok());
+            std::fs::read(path).unwrap()
+        })
+    };
+    bags.map(bytes).collect()
+}
+
+pub(super) fn folder(bytes: &[u8]) {
+    let root = tempfile::tempdir().unwrap();
+    for (tag, contents) in parts(bytes).take(FILES.len()) {
+        let path = root.path().join(FILES[usize::from(tag) % FILES.len()]);
+        std::fs::create_dir_all(path.parent().unwrap()).and_then(|()| std::fs::write(path, contents)).unwrap();
+    }
+    drain(root.path());
+    read_poses(&root.path().join("poses.txt")).ok();
+}
+
+pub(super) fn folder_seeds() -> Vec<Vec<u8>> {
+    let (frame, mut jpeg) = (&Contents::flight(1, 8).frames[0], Vec::new());
+    let encoder = jpeg_encoder::Encoder::new(&mut jpeg, 50);
+    encoder.encode(frame.colour.pixels().as_flattened(), 8, 6, jpeg_encoder::ColorType::Rgb).unwrap();
+    let images = [part(0, b"6 6 3.5 2.5"), part(6, &depth_png(frame, |count| count * 5))].concat();
+    let wide: Vec<u8> =
+        "\u{feff}1,0;rgb\\1.PNG\r\n1,1;\"rgb/1.png\"".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let lists = [
+        part(1, b"# t path\n1.0 depth/1.png\n1.1 depth/1.png\n"),
+        part(2, &wide),
+        part(3, b"#timestamp [ns],gx,gy,gz,ax,ay,az\n1000000000,0,0,0,0,0,9.8\n1005000000,0,1e-3,0,0,0,9.8\n"),
+        part(5, b"Poses\nt;x;y;z;qw;qx;qy;qz\n1,5;0;0;0;1;0;0;0\n"),
+        part(7, &colour_png(frame)),
+    ];
+    let associated = [part(4, b"1 rgb/1.png 1 depth/1.png\n"), part(7, &jpeg)];
+    [&lists[..], &associated, &associated[1..]].map(|files| [images.clone(), files.concat()].concat()).into()
+}
+
+pub(super) fn calibration(bytes: &[u8]) {
+    with_file(bytes, |path| {
+        Mounting::read(path).ok();
+        let Ok(lens) = Calibration::read(path).and_then(|calibration| calibration.lens(8, 6)) else { return };
+        for motion in [Pose::identity(), Pose::translation(0.1, 0.0, 0.0)] {
+            let mut frame = Frame { depth_unit: 0.001, ..Frame::default() };
+            frame.depth = crate::geometry::Image::from_fn(8, 6, |x, y| (x * y * 300) as u16);
+            frame.colour.reshape(8, 6);
+            Rectifier::new(&lens, Some((&lens, &motion))).unwrap().apply(&mut frame).unwrap();
+        }
+    });
+}
+
+pub(super) fn calibration_seeds() -> Vec<Vec<u8>> {
+    let seeds = [
+        "# fx fy cx cy\n6 6 3.5 2.5 0.1 0.2 0 0 0.1",
+        "fx = 6\nfy: 6\ncx;3,5\ncy 2.5",
+        "6 0 3.5\n0 6 2.5\n0 0 1",
+        r#"{"width": 8, "height": 6, "intrinsic_matrix": [6, 0, 0, 0, 6, 0, 3.5, 2.5, 1]}"#,
+        "camera_matrix:\n  data: [6,0,3.5,0,6,2.5,0,0,1]\ndistortion_model: plumb_bob\nD: &a [0.1,0,0,0,0]\nP: *a",
+        "cam0:\n  T_cam_imu:\n  - [1,0,0,0]\n  - [0,1,0,0]\n  - [0,0,1,0]\n  - [0,0,0,1]\n  intrinsics: [6,6,3.5,2.5]\n  \
+         distortion_model: equidistant\n  distortion_coeffs: [0.1,0,0,0]\n  resolution: [8,6]\n  timeshift_cam_imu: 0.01",
+    ];
+    seeds.map(Vec::from).into()
+}
