@@ -6,6 +6,7 @@
 macro_rules! k { ($e:expr) => {{ static V: std::sync::LazyLock<Option<String>> = std::sync::LazyLock::new(|| std::env::var(format!("K_{}", stringify!($e).replace(|c: char| !c.is_alphanumeric(), "_"))).ok()); $crate::knob(&V, $e) }}; } // KNOB
 fn knob<T: std::str::FromStr>(v: &Option<String>, d: T) -> T { v.as_ref().and_then(|s| s.parse().ok()).unwrap_or(d) } // KNOB
 mod align;
+mod bench;
 #[doc(hidden)]
 pub mod cli;
 mod compute;

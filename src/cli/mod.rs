@@ -1,5 +1,6 @@
 //! The command line: one file a subcommand, with arguments and printing only. Not part of the library's API.
 
+mod bench;
 mod check;
 mod control;
 mod demo;
@@ -45,6 +46,8 @@ enum Command {
     Info(info::Args),
     /// Verify a map, or repair it
     Check(check::Args),
+    /// Time every kernel on each back end, and check that they agree
+    Bench(bench::Args),
     /// Map from the camera and the IMU until stopped
     Run(run::Args),
     /// Show the running service's state, rates, drops, memory and calibration
@@ -71,6 +74,7 @@ pub fn main() -> ExitCode {
         Command::Map(args) => map::run(args),
         Command::Localize(args) => localize::run(args),
         Command::Demo(args) => demo::run(args),
+        Command::Bench(args) => bench::run(args),
         Command::Check(args) => check::run(args),
         Command::Export(args) => export::run(args),
         Command::Info(args) => info::run(args),

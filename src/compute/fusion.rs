@@ -78,7 +78,11 @@ pub(crate) struct Job {
 /// A back end for fusion.
 pub(crate) trait Fuser: Send {
     /// Updates the blocks of `pool` that `jobs` name, by strictly rising slot. The pool starts on a page boundary.
+    /// After an error those blocks are in doubt, but later calls work.
     fn fuse(&mut self, projection: &Projection, texels: &[Texel], jobs: &[Job], pool: &mut [Block]) -> Result<()>;
+
+    /// A device keeps the pool's pages pinned between calls. This has to come before any of them are given back.
+    fn release_pool(&mut self) {}
 }
 
 /// The definition of the kernel, for one block.

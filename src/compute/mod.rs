@@ -3,19 +3,29 @@
 pub(crate) mod cpu;
 pub(crate) mod fusion;
 pub(crate) mod registration;
+pub(crate) mod solver;
+pub(crate) mod trials;
+mod vulkan;
 
-use crate::error::Result;
+pub(crate) use vulkan::Usage;
+#[cfg(test)]
+pub(crate) use vulkan::tests::with_device;
+
+use crate::error::{Context, Result};
+use vulkan::{Device, Duty};
 
 /// Where the kernels run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Backend {
-    /// The best that this machine has.
+    /// A GPU that passes its self-test, for the kernels that gain by it; otherwise the CPU.
     #[default]
     Auto,
     /// The CPU's vector units.
     Cpu,
+    /// Any Vulkan device, even a software one, for all kernels but those of tracking. Having none is an error.
+    Vulkan,
 }
 
 impl std::str::FromStr for Backend {
@@ -27,23 +37,59 @@ impl std::str::FromStr for Backend {
     }
 }
 
-/// A back end that is ready. Each stage takes kernels of its own from it, for its own thread.
-pub(crate) struct Compute;
+/// A back end that is ready; by default the CPU. Each stage takes kernels of its own from it, for its own thread.
+/// If a device fails, its kernels go on on the CPU.
+#[derive(Clone, Default)]
+pub(crate) struct Compute(Option<Device>);
 
 impl Compute {
-    pub(crate) fn open(_: Backend) -> Result<Self> {
-        Ok(Self)
+    /// `spare` is the most memory that a driver may take.
+    pub(crate) fn open(backend: Backend, spare: u64) -> Result<Self> {
+        let device = match backend {
+            Backend::Cpu => None,
+            // Where there can be no GPU, Vulkan would only load a software driver, which takes time and memory.
+            Backend::Auto if !vulkan::has_device_node() => {
+                log::info!("running on the CPU: /dev shows no GPU");
+                None
+            }
+            Backend::Auto => Device::open(Duty::WhereFaster, spare)
+                .inspect_err(|cause| log::warn!("running on the CPU: {cause}"))
+                .ok(),
+            Backend::Vulkan => Some(Device::open(Duty::Everything, spare).context(|| "the vulkan back end")?),
+        };
+        device.iter().for_each(|device| log::info!("computing on {}", device.description()));
+        Ok(Self(device))
     }
 
+    /// What has run the kernels so far.
     pub(crate) fn name(&self) -> String {
-        "cpu".into()
+        self.0.as_ref().map_or("cpu", |device| if device.is_lost() { "vulkan, then cpu" } else { "vulkan" }).into()
+    }
+
+    /// The device's name and traits, if there is one.
+    pub(crate) fn device(&self) -> Option<String> {
+        self.0.as_ref().map(Device::description)
+    }
+
+    /// The memory that the driver and the device's buffers hold. It grows with the graph.
+    pub(crate) fn bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, Device::bytes)
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        self.0.as_ref().map(Device::usage).unwrap_or_default()
     }
 
     pub(crate) fn fuser(&self) -> Box<dyn fusion::Fuser> {
-        Box::new(cpu::fuse::CpuFuser::default())
+        self.0.as_ref().and_then(Device::fuser).unwrap_or_else(|| Box::new(cpu::fuse::CpuFuser::default()))
     }
 
     pub(crate) fn registration(&self) -> Box<dyn registration::RegistrationKernels> {
-        Box::new(cpu::registration::CpuRegistration)
+        self.0.as_ref().and_then(Device::registration).unwrap_or_else(|| Box::new(cpu::registration::CpuRegistration))
+    }
+
+    /// None if the graph is to use its own Cholesky solver.
+    pub(crate) fn solver(&self) -> Option<Box<dyn solver::SolverKernels>> {
+        self.0.as_ref()?.solver()
     }
 }

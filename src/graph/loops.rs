@@ -68,7 +68,7 @@ impl Graph {
 
     /// Solves with the edge, and goes back to the estimates from before unless `accepts` the outcome.
     pub(super) fn try_out(&mut self, edge: &Edge, accepts: impl FnOnce(&Evidence) -> bool) -> bool {
-        self.optimise();
+        self.optimise_with_covariances();
         let witnesses: Vec<_> = self
             .witnesses(edge)
             .filter_map(|node| Some((node, self.solver.bias_covariance(node)?.cholesky()?)))

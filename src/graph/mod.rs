@@ -6,11 +6,16 @@
 
 mod chain;
 mod cholesky;
+mod device;
+#[cfg(test)]
+mod device_tests;
 mod factors;
 mod fusion;
+mod linearise;
 mod loops;
 mod ordering;
 mod solver;
+pub(crate) mod synthetic;
 mod system;
 
 pub(crate) use fusion::Fusion;

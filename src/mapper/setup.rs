@@ -74,7 +74,7 @@ impl Mapper {
 
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
-        let (budget, compute) = (Budget::new(settings.memory)?, Compute::open(settings.backend)?);
+        let (budget, compute) = (Budget::new(settings.memory)?, Compute::open(settings.backend, u64::MAX)?);
         let given = given_calibration(settings)?.or(input.calibration);
         volume::check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = match target {
@@ -91,7 +91,7 @@ impl Mapper {
         };
         let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![writer.archive(), stored.archive()]));
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
-        let (state, mut graph) = (stored.state(), Graph::default());
+        let (state, mut graph) = (stored.state(), Graph::with_kernels(compute.solver()));
         let fusion = Fusion::new(&mut graph, given.or(state.calibration));
         restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), budget)?;
         writer.append(&Record::Session(Session {

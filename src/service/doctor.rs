@@ -158,10 +158,10 @@ fn permissions(groups: &str, maps: &Path, running: bool) -> Result<Finding> {
 }
 
 fn gpu(config: &Config) -> Result<Finding> {
-    let name = Compute::open(config.map.backend)?.name();
+    let name = Compute::open(config.map.backend, u64::MAX)?.name();
     let advice = "no GPU passed the self-test, so the CPU does all the work. If there is one, install libvulkan1 and \
                   its driver, and run this as a member of the groups video and render; `voxroam bench` shows more";
-    let unused = config.map.backend == Backend::Auto && name == Compute::open(Backend::Cpu)?.name();
+    let unused = config.map.backend == Backend::Auto && name == Compute::default().name();
     Ok(found(format!("the back end is {name}"), unused.then_some(advice)))
 }
 

@@ -145,6 +145,9 @@ impl Replay {
                 }
             }
             Record::Loop(verdict) => drop(self.state.loops.insert((verdict.old, verdict.new), verdict.accepted)),
+            Record::Backend(name) => {
+                self.state.sessions.last_mut().into_iter().for_each(|run| run.session.backend.clone_from(&name));
+            }
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),
             _ => {}

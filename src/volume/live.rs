@@ -48,8 +48,10 @@ const PACKED_BYTES: u64 = 2500;
 
 /// Why a step failed.
 pub(super) enum Fault {
-    /// The log or the back end failed, which the caller has to know.
+    /// The log failed, which the caller has to know.
     Source(Error),
+    /// A device failed while it had the blocks. The kernel has gone over to the CPU.
+    Kernel(Error),
     /// The blocks are damaged or have no room, which the volume deals with.
     Blocks(io::Error),
 }
@@ -71,6 +73,7 @@ pub(crate) struct Volume {
     map: PathBuf,
     archive: Archive,
     grid: Grid,
+    /// Before `pager`, so that it lets go of the pool before that is unmapped.
     kernel: Box<dyn Fuser>,
     memory: usize,
     placements: BTreeMap<KeyframeId, Placement>,
@@ -160,6 +163,10 @@ impl Volume {
                 Ok(()) if !waiting.is_empty() => continue,
                 Ok(()) => {}
                 Err(Fault::Blocks(cause)) => self.recover(&cause),
+                Err(Fault::Kernel(cause)) => {
+                    log::warn!("{cause}. The volume is being rebuilt from the log");
+                    self.clear();
+                }
                 Err(Fault::Source(error)) => {
                     self.clear();
                     return Err(error);
@@ -325,7 +332,9 @@ impl Volume {
             let job = |(&block, &slot)| self.contribution.job(self.grid, block, slot);
             let mut jobs: Vec<_> = batch.iter().zip(&slots).map(job).collect();
             jobs.sort_unstable_by_key(|job| job.slot);
-            self.kernel.fuse(&projection, &self.contribution.texels, &jobs, self.pager.pool.blocks_mut())?;
+            let capacity = self.pager.capacity();
+            let pool = &mut self.pager.pool.blocks_mut()[..capacity];
+            self.kernel.fuse(&projection, &self.contribution.texels, &jobs, pool).map_err(Fault::Kernel)?;
             if sign < 0 {
                 self.pager.end_removal(&slots)?;
             }
@@ -346,7 +355,11 @@ impl Volume {
         if blocks < MIN_BLOCKS {
             return Err(io::Error::new(ErrorKind::OutOfMemory, "its index has outgrown the memory budget"));
         }
-        self.pager.resize(blocks / RESIZE_STEP * RESIZE_STEP)
+        let blocks = blocks / RESIZE_STEP * RESIZE_STEP;
+        if blocks < self.pager.capacity() {
+            self.kernel.release_pool();
+        }
+        self.pager.resize(blocks)
     }
 
     fn recover(&mut self, cause: &io::Error) {
@@ -368,6 +381,7 @@ impl Volume {
 
     fn clear(&mut self) {
         self.fused.clear();
+        self.kernel.release_pool();
         if let Err(cause) = self.pager.clear() {
             log::warn!("{}: cannot remove it: {cause}", self.map.join(folder::BLOCKS).display());
         }

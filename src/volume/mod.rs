@@ -7,6 +7,8 @@ mod changes;
 mod checkpoint;
 mod contribution;
 mod cubes;
+#[cfg(test)]
+mod device_tests;
 mod facet;
 mod grid;
 mod live;

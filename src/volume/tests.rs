@@ -16,32 +16,32 @@ use std::path::Path;
 use std::sync::LazyLock;
 use tempfile::tempdir;
 
-const AMPLE: usize = 256 << 20;
-const VOXEL: f32 = 0.03;
+pub(super) const AMPLE: usize = 256 << 20;
+pub(super) const VOXEL: f32 = 0.03;
 
-static LAP: LazyLock<Vec<(Keyframe, Placement)>> = LazyLock::new(|| film(&room(1.0), 16));
+pub(super) static LAP: LazyLock<Vec<(Keyframe, Placement)>> = LazyLock::new(|| film(&room(1.0), 16));
 
-fn placements(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
+pub(super) fn placements(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
     keyframes.iter().map(|(_, placement)| *placement).collect()
 }
 
-fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
+pub(super) fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
     Volume::open(map, writer.archive(), VOXEL, memory, Box::new(CpuFuser::default())).unwrap()
 }
 
-fn settle(volume: &mut Volume, placements: &[Placement]) {
+pub(super) fn settle(volume: &mut Volume, placements: &[Placement]) {
     volume.place(placements);
     assert_eq!(volume.work(1000, position(&placements[0].part_from_camera).to_array().into()).unwrap(), 0);
 }
 
 /// A checksum of every block.
-fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
+pub(super) fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
     let keys: Vec<Key> = volume.pager.index.keys().copied().collect();
     let sum = |key| Some((key, crc32fast::hash(bytemuck::bytes_of(volume.pager.peek(key).unwrap()?))));
     keys.into_iter().filter_map(sum).collect()
 }
 
-fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
+pub(super) fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
     let map = tempdir().unwrap();
     let writer = write(map.path(), keyframes);
     let mut volume = open(map.path(), &writer, AMPLE);
@@ -50,7 +50,7 @@ fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
 }
 
 /// Poses that drift further with each keyframe, to about 30 cm.
-fn drifted(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
+pub(super) fn drifted(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
     let drift = |i: usize| Pose::new(Vector3::new(0.015, 0.01, 0.002) * i as f64, Vector3::z() * 0.004 * i as f64);
     let moved = |(i, p): (usize, Placement)| Placement { part_from_camera: drift(i) * p.part_from_camera, ..p };
     placements(keyframes).into_iter().enumerate().map(moved).collect()
@@ -72,7 +72,7 @@ fn follow(volume: &mut Volume, version: &mut u64, copy: &mut BTreeMap<[i32; 3], 
 }
 
 /// The share of the live mesh's vertices that are over 5 cm from any lasting surface.
-fn stray(volume: &mut Volume, simulation: &Simulation) -> f64 {
+pub(super) fn stray(volume: &mut Volume, simulation: &Simulation) -> f64 {
     let mut mesh = BTreeMap::new();
     follow(volume, &mut 0, &mut mesh);
     let vertices: Vec<_> = mesh.values().flat_map(|block| &block.positions).collect();

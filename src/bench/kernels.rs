@@ -1,0 +1,100 @@
+//! The kernels that have a twin on the device, at the sizes that a 640x480 camera gives them.
+
+use super::{DeviceRun, Line, Timing, traffic};
+use crate::compute::Compute;
+use crate::compute::fusion::Block;
+use crate::compute::registration::{Nearest, RegistrationKernels};
+use crate::compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
+use crate::error::Result;
+
+const SAMPLES: usize = 80 * 60;
+const ROWS: usize = 600;
+const DESCRIPTORS: usize = 400;
+const KEYFRAMES: usize = 4;
+/// About what a view of a room touches, with 2 cm voxels.
+const BLOCKS: usize = 1000;
+
+/// `rate` is the machine's [`copy_rate`](super::copy_rate).
+pub(crate) fn kernels(device: Option<&Compute>, rate: f64) -> Result<Vec<Line>> {
+    let (trial, bench) = (DenseTrial::new(1, SAMPLES), Bench { device, rate });
+    let (surface, texture, rows) = (trial.surface(), trial.texture(), &trial.rows[..ROWS]);
+    let surface_bytes = size_of_val(&trial.surfels[..]) + size_of_val(trial.depth.pixels());
+    let texture_bytes = size_of_val(&trial.texels[..]) + size_of_val(trial.luma.pixels());
+    let descriptors = trials::descriptors(1, DESCRIPTORS * (1 + KEYFRAMES));
+    let sets: Vec<_> = descriptors.chunks(DESCRIPTORS).collect();
+    let dense = |what: &str| format!("{what}, {SAMPLES} samples");
+    Ok(vec![
+        bench.line(dense("surface sums"), surface_bytes, |k| k.dense_sums(&surface), trials::sums_gap, TOLERANCE),
+        bench.line(dense("texture sums"), texture_bytes, |k| k.dense_sums(&texture), trials::sums_gap, TOLERANCE),
+        bench.line(dense("dense moments"), surface_bytes, |k| k.dense_moments(&surface), trials::matrix_gap, TOLERANCE),
+        bench.line(
+            format!("sparse moments, {ROWS} rows"),
+            size_of_val(rows),
+            |kernels| kernels.row_moments(rows),
+            trials::matrix_gap,
+            TOLERANCE,
+        ),
+        bench.line(
+            format!("matching, {DESCRIPTORS} against {KEYFRAMES} x {DESCRIPTORS}"),
+            size_of_val(&descriptors[..]) + DESCRIPTORS * KEYFRAMES * size_of::<Nearest>(),
+            |kernels| kernels.nearest(sets[0], &sets[1..]),
+            |a, b| share_unequal(a, b),
+            0.0,
+        ),
+        bench.fusion()?,
+    ])
+}
+
+fn share_unequal<T: PartialEq>(a: &[T], b: &[T]) -> f64 {
+    (0..a.len()).filter(|i| a.get(*i) != b.get(*i)).count() as f64 / a.len() as f64
+}
+
+struct Bench<'a> {
+    device: Option<&'a Compute>,
+    rate: f64,
+}
+
+impl Bench<'_> {
+    fn line<T>(
+        &self,
+        job: String,
+        bytes: usize,
+        work: impl Fn(&mut dyn RegistrationKernels) -> T,
+        gap: impl Fn(&T, &T) -> f64,
+        tolerance: f64,
+    ) -> Line {
+        let run = |compute: &Compute| {
+            let mut kernels = compute.registration();
+            (Timing::typical(compute, || work(kernels.as_mut())), work(kernels.as_mut()))
+        };
+        let (cpu, expected) = run(&Compute::default());
+        let compare =
+            |(timing, result)| DeviceRun { timing, gap: gap(&expected, &result), tolerance, iterations: None };
+        Line { job, floor: traffic(bytes, self.rate), cpu, device: self.device.map(run).map(compare) }
+    }
+
+    /// Adding and removing take turns, so the time is that of either.
+    fn fusion(&self) -> Result<Line> {
+        let run = |compute: &Compute| -> Result<_> {
+            let (mut trial, mut fuser, mut outcome) = (FusionTrial::new(1, BLOCKS)?, compute.fuser(), Ok(()));
+            let timing = Timing::typical(compute, || {
+                outcome = outcome.clone().and(trial.run(fuser.as_mut()));
+                trial.projection.sign *= -1;
+            });
+            if trial.projection.sign > 0 {
+                trial.run(fuser.as_mut())?;
+            }
+            fuser.release_pool();
+            outcome.map(|()| (timing, trial))
+        };
+        let (cpu, expected) = run(&Compute::default())?;
+        let device = self.device.map(run).transpose()?.map(|(timing, trial)| DeviceRun {
+            timing,
+            gap: share_unequal(expected.blocks(), trial.blocks()),
+            tolerance: 0.0,
+            iterations: None,
+        });
+        let bytes = 2 * BLOCKS * size_of::<Block>() + size_of_val(&expected.texels[..]);
+        Ok(Line { job: format!("fusion or removal, {BLOCKS} blocks"), floor: traffic(bytes, self.rate), cpu, device })
+    }
+}

@@ -1,0 +1,119 @@
+//! `voxroam bench`: every kernel on each back end, as Markdown tables to paste into a report.
+
+use super::feed::print;
+use crate::bench::{self, DeviceRun, Line};
+use crate::compute::{Backend, Compute};
+use crate::error::{Result, bail};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// What to compare the CPU with: vulkan, or cpu for nothing [default: any Vulkan device, if there is one]
+    #[arg(long)]
+    backend: Option<Backend>,
+    /// Use graphs of 30 and 300 keyframes, not 250 and 2500
+    #[arg(long)]
+    quick: bool,
+}
+
+pub(crate) fn run(args: Args) -> Result<()> {
+    let opened = match args.backend.unwrap_or_default() {
+        Backend::Auto => Compute::open(Backend::Vulkan, u64::MAX),
+        chosen => Ok(Compute::open(chosen, u64::MAX)?),
+    };
+    let (device, rate) = (opened.as_ref().ok().filter(|compute| compute.device().is_some()), bench::copy_rate());
+    let described = opened.as_ref().map_or_else(|cause| Some(format!("none ({cause})")), Compute::device);
+    print(&format!(
+        "voxroam {}{}\n",
+        env!("CARGO_PKG_VERSION"),
+        if cfg!(debug_assertions) { ", not a release build" } else { "" }
+    ));
+    print(&format!("- CPU: {} ({}); one core copies {:.1} GB/s", machine(), std::env::consts::ARCH, rate / 1e9));
+    print(&format!("- Vulkan: {}", described.as_deref().unwrap_or("not asked for")));
+
+    let (frames, kernels) = (bench::frames(rate)?, bench::kernels(device, rate)?);
+    let updates = bench::updates(device, if args.quick { 30 } else { 250 });
+    table(
+        ["on the CPU", "CPU ms", "floor ms", "floor", "x floor"],
+        frames.iter().chain(&kernels).chain(&updates).map(cpu_cells),
+    );
+    let [more_matches, more_keyframes] = [1, 2].map(|i| updates[i].cpu.thread / updates[0].cpu.thread);
+    print(&format!(
+        "\nAn update costs {more_matches:.2}x with ten times the matches, and {more_keyframes:.1}x with ten times the keyframes."
+    ));
+    let Some(device) = device else { return Ok(()) };
+    let runs = || kernels.iter().chain(&updates).filter_map(|line| Some((line, line.device.as_ref()?)));
+    let heads = [
+        "on Vulkan",
+        "wall ms",
+        "GPU ms",
+        "CPU ms",
+        "submits",
+        "dispatches",
+        "kB moved",
+        "iterations",
+        "against the CPU",
+    ];
+    table(heads, runs().map(device_cells));
+    if device.name() != "vulkan" {
+        bail!("the device failed on the way, so some of its times are the CPU's");
+    }
+    match runs().find(|(_, run)| !run.agrees()) {
+        Some((line, _)) => {
+            bail!("the back ends disagree on \"{}\". Map with --backend cpu, and please report this table", line.job)
+        }
+        None => Ok(()),
+    }
+}
+
+/// The board's name, or else the processor's.
+fn machine() -> String {
+    let read = |path| std::fs::read_to_string(path).unwrap_or_default();
+    let (board, processors) = (read("/proc/device-tree/model"), read("/proc/cpuinfo"));
+    let processor = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+    let names = [board.trim_end_matches('\0'), processor.map_or("unknown", |(_, name)| name.trim())];
+    names[usize::from(board.is_empty())].into()
+}
+
+fn milliseconds(seconds: f64) -> String {
+    format!("{:.*}", if seconds < 0.01 { 3 } else { 1 }, seconds * 1e3)
+}
+
+fn cpu_cells(line: &Line) -> [String; 5] {
+    let cells =
+        |(floor, kind): (f64, &str)| [milliseconds(floor), kind.into(), format!("{:.2}", line.cpu.thread / floor)];
+    let [floor, kind, ratio] = line.floor.map(cells).unwrap_or_default();
+    [line.job.clone(), milliseconds(line.cpu.thread), floor, kind, ratio]
+}
+
+fn device_cells((line, run): (&Line, &DeviceRun)) -> [String; 9] {
+    let DeviceRun { timing, gap, iterations, .. } = run;
+    let verdict = match (run.agrees(), *gap == 0.0) {
+        (true, true) => "identical".into(),
+        (true, false) => format!("within {gap:.0e}"),
+        (false, _) => format!("WRONG by {gap:.0e}"),
+    };
+    [
+        line.job.clone(),
+        milliseconds(timing.wall),
+        if timing.device > 0.0 { milliseconds(timing.device) } else { String::new() },
+        milliseconds(timing.thread),
+        format!("{:.1}", timing.submissions),
+        format!("{:.0}", timing.dispatches),
+        format!("{:.0}", timing.bytes / 1e3),
+        iterations.map(|count| format!("{count:.1}")).unwrap_or_default(),
+        verdict,
+    ]
+}
+
+fn table<const N: usize>(heads: [&str; N], body: impl Iterator<Item = [String; N]>) {
+    let mut rows: Vec<[String; N]> = std::iter::once(heads.map(String::from)).chain(body).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().fold(2, |width, row| row[column].len().max(width)));
+    rows.insert(1, std::array::from_fn(|column| "-".repeat(widths[column] - 1) + if column == 0 { "-" } else { ":" }));
+    print("");
+    for row in rows {
+        let numbers: String =
+            row.iter().zip(widths).skip(1).map(|(cell, width)| format!(" {cell:>width$} |")).collect();
+        print(&format!("| {:1$} |{numbers}", row[0], widths[0]));
+    }
+}

@@ -1,0 +1,152 @@
+//! Seeded inputs for the kernels, and how far two results lie apart: for the self-test, the benchmark and the tests.
+
+use super::fusion::{Block, Fuser, Job, Projection, Texel};
+use super::registration::{DenseSums, DenseTerm, LANES, Row, Samples, Surfels, Texels, Warp};
+use crate::error::{Context, Result};
+use crate::geometry::{Camera, Image};
+use crate::model::Descriptor;
+use fastrand::Rng;
+use glam::{Affine3A, Quat, Vec2, Vec3};
+use memmap2::MmapMut;
+use nalgebra::SMatrix;
+
+/// Sums agree if they differ by less than this share. The order of rounding accounts for a few millionths, and
+/// Vulkan allows less exact division.
+pub(crate) const TOLERANCE: f64 = 2e-4;
+
+/// A rough wall of 320x240 texels, and blocks in and about it.
+pub(crate) struct FusionTrial {
+    pub projection: Projection,
+    pub texels: Vec<Texel>,
+    pub jobs: Vec<Job>,
+    /// Page-aligned, as the volume's is.
+    pool: MmapMut,
+}
+
+impl FusionTrial {
+    pub(crate) fn new(seed: u64, blocks: usize) -> Result<Self> {
+        let mut random = Rng::with_seed(seed);
+        let texel = |_| Texel {
+            shape: random.i32(3950..4050) | random.i32(..) << 16,
+            trust: random.i32(0..256) | random.i32(0..16_000) << 8,
+            colour: random.i32(..),
+        };
+        let texels = (0..320 * 240).map(texel).collect();
+        let job = |i: usize| {
+            let near =
+                [random.i32(-1_000_000..20_000_000), random.i32(-1_000_000..15_000_000), random.i32(3700..4050) << 8];
+            Job { origin: if i % 16 == 15 { near.map(|_| random.i32(..)) } else { near }, slot: (i + i / 3) as u32 }
+        };
+        let steps = [[170_000, 9_000, 700], [-8_000, 165_000, -900], [100_000, 75_000, 10_000]];
+        let slots = (blocks + blocks / 3 + 1).next_multiple_of(64);
+        Ok(Self {
+            projection: Projection { steps, width: 320, height: 240, fade: 4_000, sign: 1 },
+            texels,
+            jobs: (0..blocks).map(job).collect(),
+            pool: MmapMut::map_anon(slots * size_of::<Block>()).context(|| "reserving memory for a trial")?,
+        })
+    }
+
+    /// The fuser must be dropped, or release the pool, before the trial is.
+    pub(crate) fn run(&mut self, fuser: &mut dyn Fuser) -> Result<()> {
+        fuser.fuse(&self.projection, &self.texels, &self.jobs, bytemuck::cast_slice_mut(&mut self.pool))
+    }
+
+    pub(crate) fn blocks(&self) -> &[Block] {
+        bytemuck::cast_slice(&self.pool)
+    }
+}
+
+/// Samples of a rippled wall, and 160x120 images of it from a moving camera. Some are outliers, or out of view.
+pub(crate) struct DenseTrial {
+    pub depth: Image<f32>,
+    pub luma: Image<f32>,
+    pub warp: Warp,
+    pub surfels: Vec<Surfels>,
+    pub texels: Vec<Texels>,
+    pub rows: Vec<Row>,
+}
+
+impl DenseTrial {
+    pub(crate) fn new(seed: u64, count: usize) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let mut spread = move |size: f32| (2.0 * random.f32() - 1.0) * size;
+        let camera = Camera { fx: 131.0, fy: 129.0, cx: 79.3, cy: 60.2 };
+        let depth = |at: Vec2| 2.0 + 0.3 * (at.x / 25.0).sin() + 0.2 * (at.y / 17.0).cos();
+        let luma = |at: Vec2| 128.0 + 50.0 * (at.x / 4.0).sin() + 40.0 * (at.y / 3.0 + at.x / 9.0).cos();
+        let turn = Quat::from_scaled_axis(Vec3::new(spread(0.2), spread(0.2), spread(0.2)));
+        let target_from_source = Affine3A::from_rotation_translation(turn, Vec3::new(spread(0.3), spread(0.3), 0.1));
+        let (turn_rate, velocity) = (Vec3::new(0.2, -0.3, 0.1), Vec3::new(0.3, 0.1, -0.2));
+        let warp = Warp { target_from_source, camera, turn_rate, velocity, delay: -0.01, row_delay: 2e-4 };
+        let unused = [f32::NAN; LANES];
+        let mut surfels = vec![Surfels { point: [unused; 3], normal: [unused; 3] }; count.div_ceil(LANES)];
+        let mut texels = vec![Texels { point: [unused; 3], luma: unused }; count.div_ceil(LANES)];
+        let mut rows = Vec::new();
+        while rows.len() < count {
+            let (i, group, lane) = (rows.len(), rows.len() / LANES, rows.len() % LANES);
+            let at = Vec2::new(80.0 + spread(84.0), 60.0 + spread(63.0));
+            let seen = camera.unproject(at, depth(at) + spread(if i % 10 == 9 { 0.4 } else { 0.02 }));
+            let point = target_from_source.inverse().transform_point3(seen);
+            // On a pixel's centre or edge, rounding alone would decide which pixels are read.
+            let halves = 2.0 * camera.project(warp.apply(point));
+            if (halves - halves.round()).abs().min_element() < 0.03 {
+                continue;
+            }
+            let normal = turn.inverse() * Vec3::new(spread(1.5), spread(1.5), -1.0).normalize();
+            for axis in 0..3 {
+                (surfels[group].point[axis][lane], surfels[group].normal[axis][lane]) = (point[axis], normal[axis]);
+                texels[group].point[axis][lane] = point[axis];
+            }
+            texels[group].luma[lane] = luma(at) + spread(20.0);
+            rows.push(Row { point, normal: normal * 100.0, residual: spread(2.0) });
+        }
+        let pixel = |x: usize, y: usize| Vec2::new(x as f32, y as f32);
+        Self {
+            depth: Image::from_fn(160, 120, |x, y| if (x / 8 + y / 8) % 13 == 0 { 0.0 } else { depth(pixel(x, y)) }),
+            luma: Image::from_fn(160, 120, |x, y| luma(pixel(x, y))),
+            warp,
+            surfels,
+            texels,
+            rows,
+        }
+    }
+
+    pub(crate) fn surface(&self) -> DenseTerm<'_> {
+        let samples = Samples::Surface { surfels: &self.surfels, gate: 0.025 };
+        DenseTerm { samples, image: &self.depth, warp: self.warp, sigma: 1.5 }
+    }
+
+    pub(crate) fn texture(&self) -> DenseTerm<'_> {
+        let samples = Samples::Texture { texels: &self.texels, gain: 1.02 };
+        DenseTerm { samples, image: &self.luma, warp: self.warp, sigma: 7.0 }
+    }
+}
+
+/// With few bits set, so that many distances are equal.
+pub(crate) fn descriptors(seed: u64, count: usize) -> Vec<Descriptor> {
+    let mut random = Rng::with_seed(seed);
+    (0..count).map(|_| std::array::from_fn(|_| random.u32(..) & random.u32(..) & random.u32(..))).collect()
+}
+
+/// The largest difference of two sums of outer products, as a share of what the entry's row and column allow.
+pub(crate) fn matrix_gap<const N: usize>(a: &SMatrix<f64, N, N>, b: &SMatrix<f64, N, N>) -> f64 {
+    let scale = |i: usize, j: usize| (a[(i, i)] * a[(j, j)]).sqrt().max(1.0);
+    largest((0..N * N).map(|k| (k / N, k % N)).map(|(i, j)| (a[(i, j)] - b[(i, j)]) / scale(i, j)))
+}
+
+pub(crate) fn sums_gap(a: &DenseSums, b: &DenseSums) -> f64 {
+    let joined = |sums: &DenseSums| {
+        let last = sums.gradient.push(sums.squares);
+        SMatrix::<f64, 7, 7>::from_fn(|i, j| if i.max(j) == 6 { last[i.min(j)] } else { sums.hessian[(i, j)] })
+    };
+    // The weighted coordinates may sum to nothing, so they are measured against their weight.
+    let scale = |i: usize| a.extras[i].abs().max(if i == 0 { a.visible } else { a.extras[1] }).max(1.0);
+    let extras = (0..6).map(|i| (a.extras[i] - b.extras[i]) / scale(i));
+    let counts = [a.inliers - b.inliers, a.visible - b.visible].map(|gap| gap / a.visible.max(1.0));
+    largest(extras.chain(counts).chain([matrix_gap(&joined(a), &joined(b))]))
+}
+
+/// Infinite if any is NaN.
+fn largest(gaps: impl Iterator<Item = f64>) -> f64 {
+    gaps.map(|gap| if gap.is_nan() { f64::INFINITY } else { gap.abs() }).fold(0.0, f64::max)
+}

@@ -1,0 +1,190 @@
+//! The device that all stages share: its queue, its pipelines, and whether it still works.
+
+use super::instance::{Adapter, Complaints, Instance};
+use crate::error::{Context, Result};
+use ash::{ext::external_memory_host, prelude::VkResult, vk};
+use std::ffi::CString;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// What every Vulkan device offers: storage buffers a shader, bytes each, bytes of push constants, and workgroups.
+pub(super) const BINDINGS: usize = 4;
+pub(super) const MOST_BYTES: usize = 128 << 20;
+const PUSH_BYTES: u32 = 128;
+pub(super) const MOST_GROUPS: usize = 65_535;
+
+macro_rules! kernels {
+    ($($kernel:ident $name:literal),*) => {
+        /// The entry points of the shaders in `vulkan/`.
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        pub(super) enum Kernel { $($kernel),* }
+        const CODE: &[(&str, &[u8])] = &[$(($name, include_bytes!(concat!(env!("OUT_DIR"), "/", $name, ".spv")))),*];
+    };
+}
+
+kernels!(
+    Fuse "fuse", Nearest "nearest", Reduce "reduce", Linearise "linearise", Assemble "assemble", Eliminate "eliminate",
+    Divide "divide", Begin "begin", Ascend "ascend", Descend "descend", Direct "direct", Scatter "scatter",
+    Gather "gather", Advance "advance"
+);
+
+#[derive(Clone, Default)]
+pub(super) struct Options {
+    pub accepts_software: bool,
+    /// Switches the validation layers on.
+    pub complaints: Option<Complaints>,
+    /// Acts as the least capable device would: it imports nothing, and none of its memory is coherent.
+    pub is_plain: bool,
+}
+
+/// What the device has done so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Usage {
+    pub submissions: u64,
+    pub dispatches: u64,
+    /// Written or read by the host.
+    pub bytes_moved: u64,
+    /// By the device's timestamps. Zero if it has none.
+    pub seconds: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    pub usage: Usage,
+    /// The submission that is to report a loss.
+    pub fatal_submission: Option<u64>,
+}
+
+pub(super) struct Gpu {
+    pub raw: ash::Device,
+    pub adapter: Adapter,
+    pub memory: vk::PhysicalDeviceMemoryProperties,
+    /// With the alignment that it needs.
+    pub importer: Option<(external_memory_host::Device, usize)>,
+    pub is_plain: bool,
+    pub set_layout: vk::DescriptorSetLayout,
+    pub layout: vk::PipelineLayout,
+    pub pipelines: Vec<vk::Pipeline>,
+    /// Bytes of device memory.
+    pub allocated: AtomicUsize,
+    queue: Mutex<vk::Queue>,
+    ledger: Mutex<Ledger>,
+    is_lost: AtomicBool,
+    _instance: Instance,
+}
+
+impl Gpu {
+    pub(super) fn open(options: Options) -> Result<Self> {
+        let instance = Instance::new(options.complaints)?;
+        let adapter = instance.choose(options.accepts_software)?;
+        let alignment = instance.import_alignment(&adapter).filter(|_| !options.is_plain);
+        let extensions = Vec::from_iter(alignment.map(|_| external_memory_host::NAME.as_ptr()));
+        let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(adapter.family).queue_priorities(&[0.5])];
+        // Every device has this feature. With it, no index can reach outside its buffer.
+        let features = vk::PhysicalDeviceFeatures::default().robust_buffer_access(true);
+        let info = vk::DeviceCreateInfo::default()
+            .queue_create_infos(&queues)
+            .enabled_extension_names(&extensions)
+            .enabled_features(&features);
+        // SAFETY: the adapter is the instance's, and has the queue family and extension asked for.
+        let (raw, queue, memory) = unsafe {
+            let raw = instance.raw.create_device(adapter.raw, &info, None).context(|| &adapter.name)?;
+            let queue = raw.get_device_queue(adapter.family, 0);
+            (raw, queue, instance.raw.get_physical_device_memory_properties(adapter.raw))
+        };
+        let mut gpu = Self {
+            importer: alignment.map(|alignment| (external_memory_host::Device::new(&instance.raw, &raw), alignment)),
+            raw,
+            adapter,
+            memory,
+            is_plain: options.is_plain,
+            set_layout: vk::DescriptorSetLayout::null(),
+            layout: vk::PipelineLayout::null(),
+            pipelines: Vec::new(),
+            allocated: AtomicUsize::new(0),
+            queue: Mutex::new(queue),
+            ledger: Mutex::default(),
+            is_lost: AtomicBool::new(false),
+            _instance: instance,
+        };
+        gpu.make_layouts().context(|| &gpu.adapter.name)?;
+        for (name, code) in CODE {
+            let pipeline = gpu.compile(name, code).context(|| format!("{}: the kernel {name}", gpu.adapter.name))?;
+            gpu.pipelines.push(pipeline);
+        }
+        Ok(gpu)
+    }
+
+    fn make_layouts(&mut self) -> VkResult<()> {
+        let bindings: [_; BINDINGS] = std::array::from_fn(|binding| {
+            vk::DescriptorSetLayoutBinding::default()
+                .binding(binding as u32)
+                .descriptor_type(vk::DescriptorType::STORAGE_BUFFER)
+                .descriptor_count(1)
+                .stage_flags(vk::ShaderStageFlags::COMPUTE)
+        });
+        let pushed = [vk::PushConstantRange::default().stage_flags(vk::ShaderStageFlags::COMPUTE).size(PUSH_BYTES)];
+        // SAFETY: the device is alive, and the descriptions point at locals that outlive the calls.
+        unsafe {
+            let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
+            self.set_layout = self.raw.create_descriptor_set_layout(&info, None)?;
+            let sets = [self.set_layout];
+            let info = vk::PipelineLayoutCreateInfo::default().set_layouts(&sets).push_constant_ranges(&pushed);
+            self.layout = self.raw.create_pipeline_layout(&info, None)?;
+        }
+        Ok(())
+    }
+
+    fn compile(&self, name: &str, code: &[u8]) -> VkResult<vk::Pipeline> {
+        let words: Vec<u32> = code.as_chunks().0.iter().map(|bytes| u32::from_le_bytes(*bytes)).collect();
+        let name = CString::new(name).unwrap_or_default();
+        // SAFETY: the code was validated when it was built, has this entry point, and fits the layout.
+        unsafe {
+            let module = self.raw.create_shader_module(&vk::ShaderModuleCreateInfo::default().code(&words), None)?;
+            let stage = vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE);
+            let info =
+                vk::ComputePipelineCreateInfo::default().stage(stage.module(module).name(&name)).layout(self.layout);
+            let made = self.raw.create_compute_pipelines(vk::PipelineCache::null(), &[info], None);
+            self.raw.destroy_shader_module(module, None);
+            made.map(|pipelines| pipelines[0]).map_err(|(_, cause)| cause)
+        }
+    }
+
+    pub(super) fn queue(&self) -> MutexGuard<'_, vk::Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.is_lost.load(Relaxed)
+    }
+
+    /// Does `work` unless the device is lost. Any failure counts as its loss, for all stages and for good.
+    pub(super) fn attempt<T>(&self, work: impl FnOnce() -> VkResult<T>) -> Option<T> {
+        if self.is_lost() {
+            return None;
+        }
+        let give_up = |cause: &vk::Result| {
+            if !self.is_lost.swap(true, Relaxed) {
+                log::warn!("{} has failed ({cause:?}). Going on on the CPU; the map loses nothing", self.adapter.name);
+            }
+        };
+        work().inspect_err(give_up).ok()
+    }
+}
+
+impl Drop for Gpu {
+    fn drop(&mut self) {
+        // SAFETY: streams and buffers keep the device alive, so none is left, and each waited for its work.
+        // Null handles may be destroyed.
+        unsafe {
+            self.pipelines.iter().for_each(|pipeline| self.raw.destroy_pipeline(*pipeline, None));
+            self.raw.destroy_pipeline_layout(self.layout, None);
+            self.raw.destroy_descriptor_set_layout(self.set_layout, None);
+            self.raw.destroy_device(None);
+        }
+    }
+}

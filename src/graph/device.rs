@@ -1,0 +1,181 @@
+//! Gauss-Newton with its steps solved on a GPU, which linearises and solves the whole graph afresh each time.
+//!
+//! The CPU's Cholesky solver stands behind it. That takes over a step which the device fails at, and gives the
+//! covariances: for the test of a loop, and for the calibration's report whenever the graph has grown by a quarter.
+
+use super::solver::MAX_ITERATIONS;
+use super::system::{Block, DAMPING, Equations, Var};
+use super::{Graph, ordering};
+use crate::compute::solver::{Problem, SHARED, SolverKernels};
+use crate::geometry::{Pose, Twist};
+use crate::model::{Constraint, ImuCalibration};
+use nalgebra::{SMatrix, SVector};
+
+/// What a device has done for a graph.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Effort {
+    /// Of Gauss-Newton, and of conjugate gradients within them.
+    pub steps: u32,
+    pub iterations: u32,
+    /// Steps that it left to the CPU.
+    pub failures: u32,
+}
+
+pub(super) struct Device {
+    kernels: Box<dyn SolverKernels>,
+    problem: Problem,
+    effort: Effort,
+    /// Whether the estimates have been solved for since a factor went or a frame changed.
+    is_valid: bool,
+    /// How many ties there were when the estimates became optimal, if no node or link has come since.
+    settled_ties: Option<usize>,
+    covariance: Option<Covariance>,
+}
+
+/// That of the mounting and the time offset, with the prior and the count of unknowns that it was found for.
+struct Covariance {
+    value: (Block, f64),
+    prior: ImuCalibration,
+    vars: usize,
+}
+
+impl Device {
+    pub(super) fn invalidate(&mut self) {
+        (self.is_valid, self.settled_ties) = (false, None);
+    }
+
+    pub(super) fn note_change(&mut self) {
+        self.settled_ties = None;
+    }
+
+    pub(super) fn forget_covariance(&mut self) {
+        self.covariance = None;
+    }
+
+    pub(super) fn calibration_covariance(&self) -> Option<(Block, f64)> {
+        self.covariance.as_ref().filter(|_| self.is_valid).map(|covariance| covariance.value)
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.problem.bytes()
+    }
+}
+
+impl Graph {
+    /// An empty graph that these kernels are to solve. Without any, the CPU does.
+    pub(crate) fn with_kernels(kernels: Option<Box<dyn SolverKernels>>) -> Self {
+        let mut graph = Self::default();
+        graph.solver.device = kernels.map(|kernels| Device {
+            kernels,
+            problem: Problem::default(),
+            effort: Effort::default(),
+            is_valid: false,
+            settled_ties: None,
+            covariance: None,
+        });
+        graph
+    }
+
+    pub(crate) fn device_effort(&self) -> Option<Effort> {
+        self.solver.device.as_ref().map(|device| device.effort)
+    }
+
+    /// Whether it converged. None if the CPU has to do it.
+    pub(super) fn optimise_on_device(&mut self) -> Option<bool> {
+        let mut device = self.solver.device.take().filter(|device| !device.kernels.is_lost())?;
+        let is_fresh = |known: &Covariance| Some(known.prior) == self.prior && 4 * self.var_count() <= 5 * known.vars;
+        let outcome = if device.settled_ties == Some(self.ties.len()) {
+            Some(true)
+        } else if self.prior.is_none() || device.covariance.as_ref().is_some_and(is_fresh) {
+            self.iterate_on(&mut device)
+        } else {
+            None
+        };
+        self.solver.device = Some(device);
+        outcome
+    }
+
+    /// After a solve on the CPU.
+    pub(super) fn tell_device(&mut self, has_converged: bool) {
+        let Some(mut device) = self.solver.device.take() else { return };
+        if let Some((prior, value)) = self.prior.zip(self.solver.calibration_covariance()) {
+            device.covariance = Some(Covariance { value, prior, vars: self.var_count() });
+        }
+        (device.is_valid, device.settled_ties) = (has_converged, has_converged.then_some(self.ties.len()));
+        self.solver.device = Some(device);
+    }
+
+    fn iterate_on(&mut self, device: &mut Device) -> Option<bool> {
+        let (order, vars) = (ordering::in_rounds(self.nodes.len(), self.pairs()), self.var_count());
+        self.solver.is_current = false;
+        for iteration in 0..MAX_ITERATIONS {
+            self.linearise_into(&order, &mut Strips::new(&mut device.problem, vars));
+            let Some(iterations) = device.kernels.solve(&device.problem, iteration == 0, &mut self.solver.step) else {
+                log::debug!("the CPU takes over a step of {vars} unknowns");
+                device.effort.failures += 1;
+                return None;
+            };
+            log::debug!("the device solved for {vars} unknowns in {iterations} iterations");
+            device.effort.steps = device.effort.steps.wrapping_add(1);
+            device.effort.iterations = device.effort.iterations.wrapping_add(iterations);
+            self.solver.step.rotate_right(SHARED);
+            if self.apply_step() {
+                (device.is_valid, device.settled_ties) = (true, Some(self.ties.len()));
+                return Some(true);
+            }
+        }
+        device.invalidate();
+        Some(false)
+    }
+}
+
+/// Writes factors into a device's problem, where the shared unknowns come last.
+struct Strips<'a> {
+    problem: &'a mut Problem,
+    next: u32,
+}
+
+impl<'a> Strips<'a> {
+    fn new(problem: &'a mut Problem, vars: usize) -> Self {
+        problem.reset(vars + SHARED);
+        for unknown in 0..(vars + SHARED) as u32 {
+            problem.add_prior(unknown, &Twist::repeat(DAMPING), &Twist::zeros());
+        }
+        Self { problem, next: 0 }
+    }
+
+    fn numbers<const N: usize>(&self, vars: [Var; N]) -> [u32; N] {
+        let count = self.problem.unknowns();
+        vars.map(|var| ((var.slot() + count - SHARED) % count) as u32)
+    }
+}
+
+impl Equations for Strips<'_> {
+    fn add_var(&mut self) -> Var {
+        self.next += 1;
+        Var(self.next - 1)
+    }
+
+    fn add_prior(&mut self, var: Var, weights: &Twist, residual: &Twist) {
+        self.problem.add_prior(self.numbers([var])[0], weights, residual);
+    }
+
+    fn add_edge(&mut self, ends: [Var; 2], constraint: &Constraint, target: &Pose, target_from_source: &Pose) {
+        self.problem.add_edge(self.numbers(ends), constraint, target, target_from_source);
+    }
+
+    fn add_inertial(&mut self, vars: [Var; 7], jacobians: &[SMatrix<f64, 6, 9>; 7], residual: &SVector<f64, 9>) {
+        let unknowns = self.numbers(vars);
+        for first in [0, 6] {
+            let strip = |j: &SMatrix<f64, 6, 9>| Block::from_fn(|r, c| j.get((c, first + r)).copied().unwrap_or(0.0));
+            let rest = Twist::from_fn(|r, _| residual.get(first + r).copied().unwrap_or(0.0));
+            self.problem.add_strip(unknowns.into_iter().zip(jacobians.iter().map(strip)), &rest);
+        }
+    }
+
+    fn add_walk(&mut self, from: Var, to: Var, weights: &Twist, drift: &Twist) {
+        let roots = weights.map(f64::sqrt);
+        let jacobians = [-roots, roots].map(|diagonal| Block::from_diagonal(&diagonal));
+        self.problem.add_strip(self.numbers([from, to]).into_iter().zip(jacobians), &roots.component_mul(drift));
+    }
+}

@@ -1,0 +1,47 @@
+//! Compiles the WGSL shaders to SPIR-V for Vulkan 1.1, so that building needs no shader tools.
+
+use naga::back::spv;
+use naga::valid::{Capabilities, ValidationFlags, Validator};
+use std::error::Error;
+use std::path::PathBuf;
+
+/// WGSL has no includes: a module is its files, joined. Each entry point becomes `<its name>.spv`.
+const MODULES: [&[&str]; 4] =
+    [&["fuse"], &["nearest"], &["reduce"], &["blocks", "problem", "linearise", "factorise", "iterate"]];
+
+fn main() {
+    for files in MODULES {
+        if let Err(error) = compile(files) {
+            panic!("the shader made of {files:?} does not compile:\n{error}");
+        }
+    }
+}
+
+fn compile(files: &[&str]) -> Result<(), Box<dyn Error>> {
+    let mut source = String::new();
+    for file in files {
+        println!("cargo::rerun-if-changed=vulkan/{file}.wgsl");
+        source += &std::fs::read_to_string(format!("vulkan/{file}.wgsl"))?;
+    }
+    let module = naga::front::wgsl::parse_str(&source).map_err(|error| error.emit_to_string(&source))?;
+    // Push constants are the only capability: no f64, no 64-bit integers, no subgroup operations.
+    let info = Validator::new(ValidationFlags::all(), Capabilities::IMMEDIATES)
+        .validate(&module)
+        .map_err(|error| error.emit_to_string(&source))?;
+    let options = spv::Options {
+        lang_version: (1, 3),
+        flags: spv::WriterFlags::empty(),
+        zero_initialize_workgroup_memory: spv::ZeroInitializeWorkgroupMemoryMode::None,
+        force_loop_bounding: false,
+        use_storage_input_output_16: false,
+        ..spv::Options::default()
+    };
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    for entry in &module.entry_points {
+        let pipeline = spv::PipelineOptions { shader_stage: entry.stage, entry_point: entry.name.clone() };
+        let words = spv::write_vec(&module, &info, &options, Some(&pipeline))?;
+        let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
+        std::fs::write(out.join(format!("{}.spv", entry.name)), bytes)?;
+    }
+    Ok(())
+}
