@@ -1,6 +1,7 @@
 //! How much of one view another pose would see, by geometry alone.
 
 use super::Pyramid;
+use super::pyramid::PROBES;
 use crate::compute::registration::NEAREST;
 use crate::geometry::{Camera, Pose, pose};
 use glam::{Vec2, Vec3};
@@ -33,14 +34,22 @@ impl Outlook {
         self.points.len() >= 15
     }
 
+    /// The share of the points that the same camera would have in view from none of these poses.
+    pub(crate) fn unseen(&self, others_from_this: impl Iterator<Item = Pose>) -> f64 {
+        let mut is_seen = [false; PROBES.0 * PROBES.1];
+        for moved in others_from_this.map(|other_from_this| pose::affine(&other_from_this)) {
+            for (is_seen, point) in is_seen.iter_mut().zip(&self.points).filter(|(is_seen, _)| !**is_seen) {
+                let point = moved.transform_point3(*point);
+                let pixel = self.camera.project(point);
+                *is_seen = point.z > NEAREST && pixel.cmpge(Vec2::ZERO).all() && pixel.cmplt(self.size).all();
+            }
+        }
+        is_seen[..self.points.len()].iter().filter(|is_seen| !**is_seen).count() as f64
+            / self.points.len().max(1) as f64
+    }
+
     /// The share of the points that the same camera would have in view from another pose.
     pub(crate) fn overlap(&self, other_from_this: &Pose) -> f64 {
-        let moved = pose::affine(other_from_this);
-        let is_in_view = |point: &Vec3| {
-            let pixel = self.camera.project(*point);
-            point.z > NEAREST && pixel.cmpge(Vec2::ZERO).all() && pixel.cmplt(self.size).all()
-        };
-        self.points.iter().map(|point| moved.transform_point3(*point)).filter(is_in_view).count() as f64
-            / self.points.len().max(1) as f64
+        1.0 - self.unseen([*other_from_this].into_iter())
     }
 }

@@ -12,7 +12,7 @@ const WORKING_WIDTH: usize = 480;
 const EXPOSED: std::ops::Range<f32> = 16.0..248.0;
 const LEAST_CONTRAST: f32 = 5.0;
 /// [`Pyramid::probes`] looks at this many columns and rows.
-const PROBES: (usize, usize) = (20, 15);
+pub(super) const PROBES: (usize, usize) = (20, 15);
 
 /// How a camera moved while it took a frame. The default is an ideal, instantaneous exposure.
 #[derive(Clone, Copy, Debug, Default)]

@@ -17,7 +17,7 @@ pub(super) struct Flags {
     /// The most memory that the process may hold [default: 512M]
     #[arg(long, value_name = "SIZE", value_parser = settings::parse_size)]
     memory: Option<u64>,
-    /// Where the kernels run: auto or cpu [default: auto]
+    /// Where the kernels run: auto, cpu or vulkan [default: auto]
     #[arg(long)]
     backend: Option<crate::Backend>,
 }
@@ -51,14 +51,21 @@ impl Run {
         for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM] {
             signal_hook::flag::register(signal, stop.clone()).context(|| "catching signals")?;
         }
-        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} frames, {eta} left {msg:13}")
-            .context(|| "the progress bar")?;
+        let style =
+            ProgressStyle::with_template("{wide_bar} {pos}/{len}, {eta} left").context(|| "the progress bar")?;
         let bar = frames.map_or_else(ProgressBar::new_spinner, |frames| ProgressBar::new(frames).with_style(style));
         Ok(Self { stop, bar, start: Instant::now() })
     }
 
     pub(super) fn is_stopped(&self) -> bool {
         self.stop.load(Ordering::Relaxed)
+    }
+
+    /// Shows how far work other than mapping has come. False once it should stop.
+    pub(super) fn report(&self, done: u64, all: u64) -> bool {
+        self.bar.set_length(all);
+        self.bar.set_position(done);
+        !self.is_stopped()
     }
 
     /// Gives a measurement to the mapper; a frame by way of `push`.

@@ -1,14 +1,15 @@
 //! `voxroam map`: a recording to a map.
 
 use super::feed::{Flags, Run};
-use crate::error::{Result, bail};
-use crate::geometry::{Pose, Time, pose};
-use crate::mapper::{Input, Mapper, Target};
+use crate::error::{Error, Result, bail};
+use crate::export::mapped_voxel;
+use crate::geometry::{Measurement, Pose, Time, pose};
+use crate::mapper::{self, Input, Mapper, Target};
 use crate::model::CameraPose;
 use crate::sensors::recording::{self, Recording};
 use crate::settings;
-use crate::store::Mode;
-use std::path::PathBuf;
+use crate::store::{MapReader, Mode};
+use std::path::{Path, PathBuf};
 
 /// Given poses further apart than this many seconds are not interpolated between.
 const LONGEST_POSE_GAP: f64 = 0.5;
@@ -22,7 +23,7 @@ pub(crate) struct Args {
     /// The folder for the map
     #[arg(long, value_name = "MAP")]
     out: PathBuf,
-    /// The edge of a voxel, in metres [default: 0.02]
+    /// The edge of a voxel, in metres [default: 0.02, or a resumed map's own]
     #[arg(long, value_name = "M")]
     voxel: Option<f32>,
     /// The most disk space that the map may take
@@ -45,10 +46,16 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let mut settings = args.flags.settings()?;
-    settings.voxel = args.voxel.unwrap_or(settings.voxel);
+    let resumed =
+        args.resume.then(|| MapReader::open(&args.out).ok()).flatten().filter(|map| !map.state().sessions.is_empty());
+    settings.voxel = args.voxel.or(resumed.map(|map| mapped_voxel(&map))).unwrap_or(settings.voxel);
     settings.disk_quota = args.disk_quota.or(settings.disk_quota);
     let mut recording = Recording::open(&args.recording, &args.input)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
+    if args.overwrite {
+        check_input(&args, poses.as_deref())?;
+    }
+    let run = Run::begin(recording.frame_count())?;
     let mode = match (args.resume, args.overwrite) {
         (true, _) => Mode::Resume,
         (_, true) => Mode::Overwrite,
@@ -57,7 +64,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut mapper = Mapper::start(Target::Map(&args.out, mode), &settings, Input::of(&recording))?;
     let resumes_after = mapper.resumes_after();
     resumes_after.into_iter().for_each(|time| recording.skip_through(time));
-    let (run, mut unposed) = (Run::begin(recording.frame_count())?, 0);
+    let mut unposed = 0;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
             match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
@@ -69,11 +76,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
         })?;
     }
     let status = run.end(mapper, recording.skipped())?;
-    if let Some(file) = args.poses.filter(|_| unposed > 0) {
-        if status.frames == 0 {
-            bail!("{}: no pose lies near any frame's time. Are both in seconds, on one clock?", file.display());
-        }
+    if let Some(file) = args.poses.as_ref().filter(|_| unposed > 0 && status.frames > 0) {
         log::warn!("{}: {unposed} frames have no pose near their time, and were left out", file.display());
+    }
+    if let Some(file) = args.poses.as_ref().filter(|_| status.frames == 0 && unposed > 0) {
+        return Err(no_poses(file));
     }
     if status.keyframes == 0 && !run.is_stopped() {
         bail!(
@@ -82,6 +89,34 @@ pub(crate) fn run(args: Args) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Reads up to the first frame that can be used, so that input which is no good costs nobody their old map.
+fn check_input(args: &Args, poses: Option<&[(Time, Pose)]>) -> Result<()> {
+    let mut recording = Recording::open(&args.recording, &args.input)?;
+    poses
+        .and_then(<[_]>::first)
+        .into_iter()
+        .for_each(|(first, _)| recording.skip_through(first.plus(-2.0 * NEAR_POSE)));
+    while let Some(measurement) = recording.next()? {
+        match (measurement, poses) {
+            (Measurement::Imu(_), _) => {}
+            (Measurement::Frame(frame), Some(poses)) if pose_at(poses, frame.time).is_none() => {
+                if poses.last().is_none_or(|(last, _)| *last < frame.time) {
+                    break;
+                }
+            }
+            (Measurement::Frame(frame), _) => return mapper::check_frame(frame, None),
+        }
+    }
+    match &args.poses {
+        Some(file) => Err(no_poses(file)),
+        None => bail!("{}: it has no frame that can be read", args.recording.display()),
+    }
+}
+
+fn no_poses(file: &Path) -> Error {
+    Error::new(format!("{}: no pose lies near any frame's time. Are both in seconds, on one clock?", file.display()))
 }
 
 fn pose_at(poses: &[(Time, Pose)], time: Time) -> Option<Pose> {

@@ -14,6 +14,7 @@ mod manual;
 mod map;
 mod maps_folder;
 mod pull;
+mod refine;
 mod run;
 mod simulate;
 mod status;
@@ -46,6 +47,8 @@ enum Command {
     Info(info::Args),
     /// Verify a map, or repair it
     Check(check::Args),
+    /// Improve a finished map: find missed loops, and rebuild every edge
+    Refine(refine::Args),
     /// Time every kernel on each back end, and check that they agree
     Bench(bench::Args),
     /// Map from the camera and the IMU until stopped
@@ -74,6 +77,7 @@ pub fn main() -> ExitCode {
         Command::Map(args) => map::run(args),
         Command::Localize(args) => localize::run(args),
         Command::Demo(args) => demo::run(args),
+        Command::Refine(args) => refine::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Check(args) => check::run(args),
         Command::Export(args) => export::run(args),

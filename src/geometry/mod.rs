@@ -4,6 +4,8 @@ mod camera;
 mod image;
 mod measurement;
 pub(crate) mod pose;
+#[cfg(test)]
+pub(crate) mod testing;
 mod time;
 
 pub use camera::Camera;

@@ -23,6 +23,9 @@ const TURN_SECONDS: f64 = 0.09;
 const STRIKES: f64 = 3.0;
 /// Gyroscope and camera disagree if they differ by this many radians, plus a multiple of their usual misfit.
 const TURN_TOLERANCE: f64 = 0.004;
+/// Seconds by which a live frame's stamp may be off.
+const STAMP_JITTER: f64 = 0.005;
+const NEEDS_MOTION: &str = "the IMU is not in use yet: to calibrate it, turn the camera to and fro about two axes";
 /// The misfit in rad/s assumed until it has been measured.
 const UNKNOWN_MISFIT: f64 = 0.05;
 
@@ -93,10 +96,11 @@ impl Fusion {
             Ok(()) => self.extend_chain(graph, records),
             Err(Setback::Fault(fault)) => self.warnings.raise(fault),
             Err(Setback::Waiting)
-                if self.turns.len() as f64 * TURN_SECONDS > WINDOW / 2.0 && self.warnings.all().is_empty() =>
+                if !self.is_trusted
+                    && self.turns.len() as f64 * TURN_SECONDS > WINDOW / 2.0
+                    && self.warnings.all().is_empty() =>
             {
-                self.warnings
-                    .raise("the IMU is not in use yet: to calibrate it, turn the camera to and fro about two axes");
+                self.warnings.raise(NEEDS_MOTION);
             }
             Err(Setback::Waiting) => {}
         }
@@ -156,16 +160,20 @@ impl Fusion {
         if graph.is_level(part) {
             return Ok(());
         }
-        let gravity =
-            self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step)?.gravity;
+        let fit = self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step);
+        // While a given calibration is unchecked, a misfit may be its fault and not the accelerometer's.
+        let gravity = fit.map_err(|setback| if self.verified.is_some() { setback } else { Setback::Waiting })?.gravity;
         graph.level(part, &gravity).then_some(()).ok_or(Setback::Waiting)
     }
 
     /// Goes on with the calibration in use if the fit bears it out, and starts afresh from the fit if not.
     fn adopt(&mut self, graph: &mut Graph, fit: GyroFit) -> Result<(), Setback> {
-        let current = graph
-            .calibration()
-            .map(|c| if self.is_trusted { c } else { ImuCalibration { timeshift: fit.timeshift, ..c } });
+        // After a disagreement, a new time offset is a step of the clock, not a contradiction.
+        let current = if self.is_trusted {
+            graph.prior
+        } else {
+            graph.calibration().map(|c| ImuCalibration { timeshift: fit.timeshift, ..c })
+        };
         if let Some(contradiction) = current.and_then(|current| fit.contradiction(&current)) {
             self.warnings.raise(contradiction);
             graph.forget_inertia();
@@ -188,6 +196,7 @@ impl Fusion {
                     timeshift_sigma: 0.01,
                 });
             }
+            self.warnings.withdraw(NEEDS_MOTION);
             log::info!("the IMU is calibrated and in use");
         }
         (self.is_trusted, self.verified, self.strikes) = (true, Some(fit), 0.0);
@@ -269,6 +278,7 @@ impl Fusion {
         if from_is_firm && to_is_firm {
             let tolerance = TURN_TOLERANCE
                 + self.verified.map_or(UNKNOWN_MISFIT, |fit| fit.misfit) * (3.0 * TURN_SECONDS + seconds);
+            let tolerance = tolerance + STAMP_JITTER * pose::log(&delta.rotation).norm() / seconds;
             // Before the first factor, the gyroscope's bias is unknown.
             let slack = if self.bias == Vector6::zeros() { 0.1 * seconds } else { 0.0 };
             if graph.turn_error(from, to, &delta) > tolerance + slack {

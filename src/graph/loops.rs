@@ -11,6 +11,9 @@ use nalgebra::Vector3;
 const HARMLESS: f64 = 0.08;
 /// An edge whose points end up a mean of three standard deviations from where it saw them is wrong.
 const WORST_STRAIN: f64 = 9.0;
+/// A slightly wrong calibration errs the same way in every edge, far beyond their noise. So no edge counts as
+/// wrong until it is also off by this many metres, at 2 m.
+const SYSTEMATIC: f64 = 0.04;
 /// The most that a true loop moves a bias, in standard deviations over its six axes.
 const WORST_BIAS_CHANGE: f64 = 7.0;
 /// The most that a true loop adds to the cost of the IMU's factors.
@@ -82,13 +85,15 @@ impl Graph {
             let change = self.node(*node).state.motion.bias - states[node.0].motion.bias;
             change.dot(&spread.solve(&change)).sqrt()
         });
+        // Planes were matched by the drifted estimate, so they are no witnesses against its correction.
+        let rises = self.strains().zip(strains.iter().chain(&[0.0])).map(|(after, before)| after - before);
         let evidence = Evidence {
             bias_change: bias_changes.fold(0.0, f64::max),
             inertial_rise: self.inertial_cost() - inertial_cost,
-            strain: self
-                .strains()
-                .zip(strains.iter().chain(&[0.0]))
-                .map(|(after, before)| after - before)
+            strain: rises
+                .zip(&self.ties)
+                .filter(|(_, tie)| tie.kind != EdgeKind::Plane)
+                .map(|(rise, _)| rise)
                 .fold(0.0, f64::max),
         };
         log::debug!("loop from keyframe {} to {}: {evidence:?}", edge.source.0, edge.target.0);
@@ -108,10 +113,9 @@ impl Graph {
         let mut dropped = Vec::new();
         loop {
             self.optimise();
-            let suspects = self
-                .strains()
-                .zip(&self.ties)
-                .filter(|(strain, tie)| tie.kind != EdgeKind::Odometry && *strain > k!(WORST_STRAIN));
+            let suspects = self.strains().zip(&self.ties).filter(|(strain, tie)| {
+                !matches!(tie.kind, EdgeKind::Odometry | EdgeKind::Given) && *strain > k!(WORST_STRAIN)
+            });
             let worst = suspects.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| dropped.len() < MOST_AT_ONCE);
             let Some((target, source, kind)) = worst
                 .and_then(|(_, tie)| Some((self.keyframe_of(tie.target)?, self.keyframe_of(tie.source)?, tie.kind)))
@@ -124,7 +128,11 @@ impl Graph {
     }
 
     fn strains(&self) -> impl Iterator<Item = f64> {
-        self.ties.iter().map(|tie| tie.constraint.strain(&self.relative(tie)))
+        self.ties.iter().map(|tie| {
+            let relative = self.relative(tie);
+            let bend = pose::displacement(&relative, &tie.constraint.target_from_source, 2.0) / SYSTEMATIC;
+            tie.constraint.strain(&relative).min(WORST_STRAIN * bend * bend)
+        })
     }
 
     fn inertial_cost(&self) -> f64 {

@@ -17,6 +17,8 @@ mod ordering;
 mod solver;
 pub(crate) mod synthetic;
 mod system;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use fusion::Fusion;
 
@@ -61,9 +63,9 @@ struct Tie {
 }
 
 impl Tie {
-    /// Whether it is odometry that no points bear out.
+    /// Whether its ends have no view in common.
     fn is_blind(&self) -> bool {
-        self.kind == EdgeKind::Odometry && !self.constraint.has_points()
+        self.kind == EdgeKind::Plane || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
     }
 }
 
@@ -109,6 +111,30 @@ impl Graph {
         {
             self.ties.push(Tie { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
         }
+    }
+
+    /// Gives the edge between the same keyframes this one's constraint.
+    pub(crate) fn replace_edge(&mut self, edge: &Edge) {
+        let ends = (self.node_of(edge.target), self.node_of(edge.source));
+        if let Some(tie) = self.ties.iter_mut().find(|tie| (Some(tie.target), Some(tie.source)) == ends) {
+            tie.constraint = edge.constraint.clone();
+            self.solver.invalidate();
+        }
+    }
+
+    pub(crate) fn edges(&self) -> impl Iterator<Item = Edge> {
+        self.ties.iter().filter_map(|tie| self.edge_of(tie))
+    }
+
+    pub(crate) fn edges_from(&self, source: KeyframeId) -> impl Iterator<Item = Edge> {
+        let source = self.node_of(source);
+        self.ties.iter().filter(move |tie| Some(tie.source) == source).filter_map(|tie| self.edge_of(tie))
+    }
+
+    /// Whether a keyframe's pose came from the user.
+    pub(crate) fn is_given(&self, keyframe: KeyframeId) -> bool {
+        let node = self.node_of(keyframe);
+        self.ties.iter().any(|tie| tie.kind == EdgeKind::Given && [Some(tie.target), Some(tie.source)].contains(&node))
     }
 
     pub(crate) fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
@@ -173,6 +199,12 @@ impl Graph {
 
     fn node(&self, id: NodeId) -> &Node {
         &self.nodes[id.0]
+    }
+
+    /// None for a waypoint's tie.
+    fn edge_of(&self, tie: &Tie) -> Option<Edge> {
+        let (target, source) = (self.keyframe_of(tie.target)?, self.keyframe_of(tie.source)?);
+        Some(Edge { target, source, kind: tie.kind, constraint: tie.constraint.clone() })
     }
 
     fn relative(&self, tie: &Tie) -> Pose {

@@ -4,6 +4,8 @@ pub(crate) mod bootstrap;
 mod history;
 pub(crate) mod preintegration;
 mod screen;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use history::History;
 pub(crate) use screen::Screen;
@@ -23,6 +25,10 @@ impl Warnings {
             log::warn!("{warning}");
             self.0.push(warning);
         }
+    }
+
+    pub(crate) fn withdraw(&mut self, warning: &str) {
+        self.0.retain(|other| *other != warning);
     }
 
     pub(crate) fn all(&self) -> &[&'static str] {

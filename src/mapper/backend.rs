@@ -5,6 +5,7 @@ use super::budget::{self, Budget};
 use super::fusing::{Fusing, Update};
 use super::overlay::Overlay;
 use super::status::{Calibration, Status};
+use crate::compute::Compute;
 use crate::error::Result;
 use crate::geometry::pose;
 use crate::graph::{Fusion, Graph};
@@ -29,6 +30,7 @@ pub(super) struct Backend {
     pub overlay: Option<Overlay>,
     pub fusing: Option<Fusing>,
     pub budget: Budget,
+    pub compute: Compute,
     /// What the log last said of each keyframe, and of which parts have z up.
     pub logged: FxHashMap<KeyframeId, Placement>,
     pub logged_level: Vec<PartId>,
@@ -74,6 +76,7 @@ impl Backend {
         let camera = batch.frames.last().and_then(|frame| frame.resolve(|keyframe| self.graph.placement(keyframe)));
         self.publish(WORTH_LOGGING, camera.map(|(_, pose)| pose.translation.vector))?;
         records.iter().try_for_each(|record| self.log(record))?;
+        self.note_backend()?;
         Ok(self.snapshot())
     }
 
@@ -90,7 +93,7 @@ impl Backend {
     pub(super) fn status(&self) -> Status {
         Status {
             keyframes: self.logged.len() as u64,
-            volume_seconds: self.fusing.as_ref().map_or(0.0, Fusing::busy_seconds),
+            volume_seconds: self.fusing.as_ref().map_or(self.status.volume_seconds, Fusing::busy_seconds),
             parts: self.graph.part_count() as u64,
             calibration: self.fusion.estimate(&self.graph).map(|estimate| Calibration::of(&estimate.calibration)),
             imu_warnings: self.fusion.warnings.all().iter().map(ToString::to_string).collect(),
@@ -104,8 +107,9 @@ impl Backend {
         if let Some(estimate) = self.fusion.estimate(&self.graph) {
             self.log(&Record::Calibration(estimate.calibration))?;
         }
+        self.status.volume_seconds = self.fusing.take().map_or(0.0, Fusing::finish);
+        self.note_backend()?;
         let mut status = self.status();
-        self.fusing.into_iter().for_each(Fusing::finish);
         self.writer.finish()?;
         if let Some(overlay) = self.overlay {
             status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.placement(keyframe))?;
@@ -120,6 +124,16 @@ impl Backend {
     pub(super) fn log_loop(&mut self, old: KeyframeId, new: KeyframeId, accepted: bool) -> Result<()> {
         *(if accepted { &mut self.status.loops_accepted } else { &mut self.status.loops_rejected }) += 1;
         self.log(&Record::Loop(Loop { old, new, accepted }))
+    }
+
+    /// The log names the back end that really ran, which changes if a device is lost.
+    fn note_backend(&mut self) -> Result<()> {
+        let name = self.compute.name();
+        if std::mem::replace(&mut self.status.backend, name.clone()) == name {
+            Ok(())
+        } else {
+            self.log(&Record::Backend(name))
+        }
     }
 
     fn prune(&mut self) -> Result<()> {
@@ -152,7 +166,8 @@ impl Backend {
             self.log(&Record::Level(level.clone()))?;
             self.logged_level = level;
         }
-        let room = self.budget.for_volume(self.graph.bytes() + self.places.bytes());
+        self.status.grown_bytes = self.graph.bytes() + self.places.bytes();
+        let room = self.budget.for_volume(self.status.grown_bytes);
         if room.is_none() && !self.status.map_full {
             log::warn!(
                 "the memory budget has no room for more than {} keyframes: the map has stopped growing, and tracking goes on. Raise the budget and resume",

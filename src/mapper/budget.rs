@@ -1,6 +1,8 @@
 //! Shares the memory out. The graph and the place index grow with the map; the volume's pool gets what they leave.
 
-use crate::error::{Result, bail};
+use crate::compute::Compute;
+use crate::error::{Error, Result};
+use crate::settings::Settings;
 
 /// The program, stacks, frames in flight, pyramids, the index's tables and the cache of keyframes, for frames of
 /// up to 1280x720. Measured, with a margin for the allocator.
@@ -13,30 +15,43 @@ const LEAST_GROWTH: u64 = 8 << 20;
 const PER_KEYFRAME: u64 = 56 << 10;
 const LEAST_VOLUME: u64 = crate::volume::MIN_MEMORY as u64;
 
-#[derive(Clone, Copy)]
-pub(super) struct Budget(u64);
+pub(super) struct Budget {
+    bytes: u64,
+    /// A GPU's driver and buffers count too.
+    compute: Compute,
+}
 
 impl Budget {
-    pub(super) fn new(bytes: u64) -> Result<Self> {
+    /// What the budget has above the minimum.
+    pub(super) fn spare(settings: &Settings) -> Result<u64> {
         let least = FIXED + LEAST_GROWTH + LEAST_VOLUME;
-        if bytes < least {
-            bail!("a memory budget of {}M is too small; the minimum is {}M", bytes >> 20, least >> 20);
-        }
-        Ok(Self(bytes))
+        let too_small =
+            || format!("a memory budget of {}M is too small; the minimum is {}M", settings.memory >> 20, least >> 20);
+        settings.memory.checked_sub(least).ok_or_else(|| Error::new(too_small()))
+    }
+
+    /// The budget, and the back end that fits in it.
+    pub(super) fn open(settings: &Settings) -> Result<(Self, Compute)> {
+        let compute = Compute::open(settings.backend, Self::spare(settings)?)?;
+        Ok((Self { bytes: settings.memory, compute: compute.clone() }, compute))
+    }
+
+    fn fixed(&self) -> u64 {
+        FIXED + self.compute.bytes() as u64
     }
 
     /// The least budget that holds a stored map of so many keyframes, if this one does not.
-    pub(super) fn shortfall(self, keyframes: usize) -> Option<u64> {
-        Some((FIXED + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20))
-            .filter(|least| *least > self.0)
+    pub(super) fn shortfall(&self, keyframes: usize) -> Option<u64> {
+        Some((self.fixed() + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20))
+            .filter(|least| *least > self.bytes)
     }
 
     /// The bytes left for the volume when the graph and the index hold `grown`. None if that is too little,
     /// and the map must stop growing.
-    pub(super) fn for_volume(self, grown: usize) -> Option<usize> {
+    pub(super) fn for_volume(&self, grown: usize) -> Option<usize> {
         // In steps, so that the pool is not resized at every keyframe.
         let grown = ((grown as f64 * GROWTH_MARGIN) as u64 + 1).next_multiple_of(LEAST_GROWTH / 2);
-        self.0.checked_sub(FIXED + grown).filter(|left| *left >= LEAST_VOLUME).map(|left| left as usize)
+        self.bytes.checked_sub(self.fixed() + grown).filter(|left| *left >= LEAST_VOLUME).map(|left| left as usize)
     }
 }
 

@@ -90,10 +90,11 @@ impl Fusing {
         self.busy_micros.load(Ordering::Relaxed) as f64 * 1e-6
     }
 
-    /// Does the work that is queued, and leaves any backlog to the next run.
-    pub(super) fn finish(self) {
+    /// Does the work that is queued, and leaves any backlog to the next run. Returns the seconds spent in all.
+    pub(super) fn finish(self) -> f64 {
         drop(self.updates);
         let _ = self.thread.join();
+        self.busy_micros.load(Ordering::Relaxed) as f64 * 1e-6
     }
 }
 

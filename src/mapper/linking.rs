@@ -11,16 +11,16 @@ use crate::places::Candidate;
 use nalgebra::{Matrix6, Vector3};
 
 /// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
-const VICINITY: u8 = 3;
+pub(super) const VICINITY: u8 = 3;
 /// The most edges of each kind that a keyframe gets, and the most loops that it tries.
 const NEIGHBOURS: usize = 3;
 const LOOPS: usize = 2;
 const LOOP_ATTEMPTS: usize = 3;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
 /// the directions that they leave free, until the IMU or a loop knows better.
-const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
+pub(super) const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
+const GIVEN_SIGMAS: (f64, f64) = (1e-5, 1e-5);
 const RECKONED_SIGMAS: (f64, f64) = (0.3, 1.0);
-const GIVEN_SIGMAS: (f64, f64) = (0.001, 0.001);
 
 /// A keyframe that is stored and in the graph, but not yet in the place index.
 pub(super) struct Added {
@@ -30,6 +30,12 @@ pub(super) struct Added {
     is_given: bool,
     features: Vec<Feature>,
     ferns: Ferns,
+}
+
+/// A constraint with these standard deviations in radians and metres, the same along every axis.
+pub(super) fn weak(target_from_source: Pose, (turn, shift): (f64, f64)) -> Constraint {
+    let weights = pose::twist(Vector3::repeat(turn.powi(-2)), Vector3::repeat(shift.powi(-2)));
+    Constraint::from_information(target_from_source, &Matrix6::from_diagonal(&weights))
 }
 
 impl Backend {
@@ -97,20 +103,23 @@ impl Backend {
     fn parent_edge(&mut self, source: KeyframeId, parent: &Anchor, origin: Origin) -> Edge {
         let candidate =
             Candidate { keyframe: parent.keyframe, guess: parent.keyframe_from_camera, search: Search::Narrow };
-        let (seen, (turn, shift)) = match origin {
+        let (seen, sigmas) = match origin {
             Origin::Tracked(_) => (
                 timed(&mut self.status.places_seconds, || self.places.edge_to(&candidate, EdgeKind::Odometry)),
                 TRACKED_SIGMAS,
             ),
-            Origin::Given(_) => (None, GIVEN_SIGMAS),
+            Origin::Given(_) => {
+                return Edge {
+                    target: parent.keyframe,
+                    source,
+                    kind: EdgeKind::Given,
+                    constraint: weak(candidate.guess, GIVEN_SIGMAS),
+                };
+            }
             _ => (None, RECKONED_SIGMAS),
         };
-        let weights =
-            Matrix6::from_diagonal(&pose::twist(Vector3::repeat(turn.powi(-2)), Vector3::repeat(shift.powi(-2))));
-        let mut constraint = Constraint::from_information(
-            seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source),
-            &weights,
-        );
+        let mut constraint =
+            weak(seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source), sigmas);
         if let Some(edge) = seen {
             constraint.moments += edge.constraint.moments;
         }
@@ -124,6 +133,12 @@ impl Backend {
             self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
         for candidate in self.places.near(&own, others).into_iter().take(k!(NEIGHBOURS)) {
             self.try_edge(&candidate, EdgeKind::Neighbour)?;
+        }
+        let linked: Vec<KeyframeId> = self.graph.edges_from(added.id).map(|edge| edge.target).collect();
+        let unlinked = |keyframe: KeyframeId| self.graph.placement(keyframe).filter(|_| !linked.contains(&keyframe));
+        if let Some(edge) = timed(&mut self.status.places_seconds, || self.places.plane_edge(&own, unlinked)) {
+            self.graph.add_edge(&edge);
+            self.log(&Record::Edge(Box::new(edge)))?;
         }
         Ok(())
     }

@@ -11,8 +11,11 @@ mod budget;
 mod fusing;
 mod linking;
 mod overlay;
+pub(crate) mod refine;
 mod setup;
 mod status;
+#[cfg(test)]
+mod tests;
 mod worker;
 
 pub(crate) use budget::process_bytes;
@@ -100,7 +103,7 @@ impl Mapper {
     }
 
     fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
-        check(frame, self.last_frame)?;
+        check_frame(frame, self.last_frame)?;
         self.last_frame = Some(frame.time);
         let start = Instant::now();
         let estimate = self.tracker.track(frame, given);
@@ -123,7 +126,8 @@ impl Drop for Mapper {
     }
 }
 
-fn check(frame: &Frame, last: Option<Time>) -> Result<()> {
+/// Refuses a frame that cannot be mapped, or that is not later than `last`.
+pub(crate) fn check_frame(frame: &Frame, last: Option<Time>) -> Result<()> {
     let (time, camera, size) = (frame.time, &frame.camera, [frame.depth.width(), frame.depth.height()]);
     let [width, height] = size;
     if !size.iter().all(|side| IMAGE_SIDES.contains(side)) || width > 8 * height || height > 4 * width {

@@ -6,7 +6,6 @@ use super::fusing::{Fusing, Surroundings};
 use super::overlay::Overlay;
 use super::{Mapper, Status, Tally, Worker};
 use crate::align::Aligner;
-use crate::compute::Compute;
 use crate::compute::cpu::registration::CpuRegistration;
 use crate::error::{Error, Result, bail};
 use crate::graph::{Fusion, Graph};
@@ -47,7 +46,7 @@ impl Input {
 }
 
 /// The archives that a run reads: its own, and when localising the map's too.
-struct Shelves(Vec<Archive>);
+pub(super) struct Shelves(pub Vec<Archive>);
 
 impl Shelves {
     fn read<T>(&self, id: KeyframeId, read: impl FnOnce(&Archive) -> Result<T>) -> Option<T> {
@@ -69,12 +68,12 @@ impl Mapper {
     /// Refuses the settings that [`Mapper::open`] would, without touching a map.
     pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
         volume::check_voxel(settings.voxel)?;
-        Budget::new(settings.memory).and(given_calibration(settings)).map(drop)
+        Budget::spare(settings).and(given_calibration(settings)).map(drop)
     }
 
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
-        let (budget, compute) = (Budget::new(settings.memory)?, Compute::open(settings.backend, u64::MAX)?);
+        let (budget, compute) = Budget::open(settings)?;
         let given = given_calibration(settings)?.or(input.calibration);
         volume::check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = match target {
@@ -93,7 +92,7 @@ impl Mapper {
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let (state, mut graph) = (stored.state(), Graph::with_kernels(compute.solver()));
         let fusion = Fusion::new(&mut graph, given.or(state.calibration));
-        restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), budget)?;
+        restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
         writer.append(&Record::Session(Session {
             source: input.source.clone(),
             backend: compute.name(),
@@ -125,6 +124,7 @@ impl Mapper {
             overlay,
             fusing,
             budget,
+            compute,
         };
         let is_same_input =
             |source: &str| matches!(target, Target::Map(..)) && !source.is_empty() && source == input.source;
@@ -165,7 +165,7 @@ pub(super) fn restore(
     places: &mut Places,
     keyframes: &dyn Keyframes,
     is_fixed: bool,
-    budget: Budget,
+    budget: &Budget,
 ) -> Result<()> {
     let count = stored.state().keyframes.len();
     if let Some(least) = budget.shortfall(count) {

@@ -35,10 +35,13 @@ pub struct Status {
     pub backend: String,
     /// None while the IMU is not in use.
     pub calibration: Option<Calibration>,
-    /// What has been found wrong with the IMU.
+    /// What has been found wrong with the IMU at any time in this run. `calibration` says whether it is in use now.
     pub imu_warnings: Vec<String>,
     /// The bytes of the process that are resident now.
     pub resident_bytes: u64,
+    /// The bytes of those that the graph and the place index hold.
+    #[serde(skip)]
+    pub(crate) grown_bytes: usize,
     /// How long the back end has been at its current batch. More than a few seconds means that it is stuck.
     pub busy_seconds: f64,
     /// Time spent tracking.

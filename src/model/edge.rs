@@ -18,6 +18,10 @@ pub(crate) enum EdgeKind {
     Neighbour,
     /// To a keyframe far away in the graph, or in another part.
     Loop,
+    /// To a recent keyframe that sees another stretch of the same wall or floor.
+    Plane,
+    /// Between poses that the user gave. Never dropped.
+    Given,
 }
 
 /// Everything that two keyframes' images say about their relative pose.

@@ -39,6 +39,11 @@ pub(crate) struct Anchor {
 }
 
 impl Anchor {
+    /// The anchor of the keyframe's own camera.
+    pub(crate) fn at(keyframe: KeyframeId) -> Self {
+        Self { keyframe, keyframe_from_camera: Pose::identity() }
+    }
+
     /// The anchor of a camera at a pose relative to this one's.
     pub(crate) fn then(&self, this_from_camera: &Pose) -> Self {
         Self {

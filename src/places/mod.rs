@@ -5,11 +5,16 @@
 
 mod ferns;
 mod index;
+mod planes;
+#[cfg(test)]
+mod tests;
 
 use crate::align::{Aligner, Alignment, Fit, Request, Search, Template, consensus, features};
 use crate::geometry::{Pose, pose};
 use crate::model::{Constraint, Descriptor, Edge, EdgeKind, Feature, Ferns, KeyframeId, Keyframes, Placement, View};
 use index::Index;
+use planes::Plane;
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 /// A keyframe is near if it has this share of the view, from within [`NEAR_BASELINE`] of the scene's distance.
@@ -21,6 +26,9 @@ const LEAST_SCORE: f32 = 2.0;
 /// The descriptor matches that must agree on one motion before it is worth aligning.
 const LEAST_INLIERS: usize = 10;
 const LEAST_FERN_SIMILARITY: f32 = 0.6;
+
+/// Planes are matched over this many keyframes: few enough for drift not to confuse one wall with another.
+const PLANE_MEMORY: usize = 12;
 
 /// An old keyframe that may see the new one's place.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +44,8 @@ pub(crate) struct Places {
     keyframes: Arc<dyn Keyframes>,
     index: Index,
     ferns: Vec<(KeyframeId, Ferns)>,
+    /// Of the newest keyframes, oldest first.
+    planes: VecDeque<(KeyframeId, Vec<Plane>)>,
     /// The keyframe being linked, and the old one that it is being compared with.
     new: Template,
     new_id: KeyframeId,
@@ -49,6 +59,7 @@ impl Places {
             keyframes,
             index: Index::new(),
             ferns: Vec::new(),
+            planes: VecDeque::new(),
             new: Template::default(),
             new_id: KeyframeId(0),
             old: Template::default(),
@@ -165,6 +176,26 @@ impl Places {
             kind,
             constraint,
         })
+    }
+
+    /// An edge to the oldest recent keyframe that has a plane in common with this one, among those that
+    /// `placement` knows. Also files this one's planes.
+    pub(crate) fn plane_edge(
+        &mut self,
+        own: &Placement,
+        placement: impl Fn(KeyframeId) -> Option<Placement>,
+    ) -> Option<Edge> {
+        let found = planes::extract(&self.new.pyramid);
+        let edge = self.planes.iter().find_map(|(target, old)| {
+            let target_from_source =
+                placement(*target).filter(|p| p.part == own.part)?.part_from_camera.inv_mul(&own.part_from_camera);
+            let rows = Some(planes::rows(old, &found, &target_from_source)).filter(|rows| !rows.is_empty())?;
+            let constraint = Constraint { target_from_source, moments: self.aligner.kernels.row_moments(&rows) };
+            Some(Edge { target: *target, source: own.keyframe, kind: EdgeKind::Plane, constraint })
+        });
+        self.planes.push_back((own.keyframe, found));
+        self.planes.drain(..self.planes.len().saturating_sub(k!(PLANE_MEMORY)));
+        edge
     }
 
     /// The two-way dense check: neither view may see through much of the other, and the brightness must correlate.

@@ -12,6 +12,8 @@ use std::sync::Arc;
 /// [`NEW_BASELINE`] of the scene's distance.
 const NEW_SHARE: f64 = 0.25;
 const NEW_BASELINE: f64 = 0.22;
+/// At the far end of a swing, this share of a view that no keyframe has is worth one.
+const SWING_SHARE: f64 = 0.08;
 /// An old keyframe serves for views this many times newer than a fresh one does. Without that slack, every
 /// lap of a known room would add keyframes between the old ones.
 const OLD_PATIENCE: f64 = 1.5;
@@ -82,6 +84,28 @@ impl Tracker {
         has_lit_up || novelty(&self.current.outlook, &alignment.target_from_source.inverse()) > patience
     }
 
+    /// Whether the previous frame shows enough that no keyframe does. The far end of a swing counts for more than
+    /// a view on the way: nothing later will cover it.
+    pub(super) fn has_fresh_ground(&mut self, camera_from_reference: &Pose) -> bool {
+        let (Some(mooring), view) = (self.mooring, &self.current.outlook) else { return false };
+        let world_from_camera = mooring.world_from_reference * camera_from_reference.inverse();
+        let part = mooring.anchor.and_then(|anchor| self.resolve(&anchor)).map(|(part, _)| part);
+        let unplaced = self.unplaced.iter().filter_map(|(keyframe, _)| self.resolve(&Anchor::at(*keyframe)));
+        let keyframes = self.snapshot.placements.iter().map(|p| (p.part, p.part_from_camera)).chain(unplaced);
+        let near = keyframes.filter(|(own, pose)| {
+            Some(*own) == part
+                && (pose.translation.vector - world_from_camera.translation.vector).norm() < 0.5 * view.range
+        });
+        let others = near
+            .map(|(_, pose)| pose)
+            .chain([mooring.world_from_reference])
+            .map(|pose| pose.inv_mul(&world_from_camera));
+        let outside = 1.0 - view.overlap(&camera_from_reference.inverse());
+        self.current.unseen = if outside > k!(SWING_SHARE) { view.unseen(others) } else { 0.0 };
+        let (now, before) = (self.current.unseen, self.previous.unseen);
+        !self.snapshot.is_full && (now > k!(NEW_SHARE) || (before > k!(SWING_SHARE) && now < before))
+    }
+
     /// Loads the stored keyframe that best serves the current frame into the spare, if one serves well.
     fn recall(&mut self, world_from_camera: &Pose) -> Option<Mooring> {
         let own = self.mooring?.anchor?;
@@ -101,7 +125,7 @@ impl Tracker {
             .load(best.keyframe)
             .filter(|keyframe| !self.current.pyramid.lit || !keyframe.view.luma.is_empty())?;
         self.spare.recall(&keyframe.view);
-        let anchor = Anchor { keyframe: best.keyframe, keyframe_from_camera: Pose::identity() };
+        let anchor = Anchor::at(best.keyframe);
         Some(Mooring {
             anchor: Some(anchor),
             world_from_reference: best.part_from_camera,
@@ -149,6 +173,18 @@ impl Tracker {
             if predicted.filter.is_none() {
                 sweep.velocity = (sweep.velocity + found.sweep.velocity) / 2.0;
             }
+        }
+        match self.mooring.filter(|_| self.previous.state == TrackingState::Tracking) {
+            Some(mooring) => {
+                let reference_from_view = mooring.world_from_reference.inv_mul(&self.previous.world_from_camera);
+                self.spare.intruders.find(
+                    &self.previous.pyramid,
+                    self.previous.time,
+                    &self.reference.intruders,
+                    &reference_from_view,
+                );
+            }
+            None => self.spare.intruders.clear(&self.previous.pyramid),
         }
         self.spare.start(&self.previous.pyramid, &self.previous.chroma, &sweep);
         let alignment = self.align_with(true, &{ self.previous.world_from_camera }, &guess)?;
@@ -201,7 +237,7 @@ impl Tracker {
         let id = self.next_keyframe;
         let may_grow = !self.snapshot.is_full && !self.journal.is_congested();
         let anchor = match origin {
-            _ if may_grow => Some(Anchor { keyframe: id, keyframe_from_camera: Pose::identity() }),
+            _ if may_grow => Some(Anchor::at(id)),
             Origin::Tracked(parent) | Origin::Reckoned(parent) => Some(parent),
             Origin::Given(_) => {
                 self.mooring.and_then(|m| Some(m.anchor?.then(&m.world_from_reference.inv_mul(&world_from_reference))))
@@ -223,7 +259,7 @@ impl Tracker {
             self.seal();
         }
         std::mem::swap(&mut self.reference, &mut self.spare);
-        self.mooring = Some(mooring);
+        (self.mooring, self.current.unseen) = (Some(mooring), 0.0);
     }
 
     /// Ends the open batch. The reference, if it was a draft, is now a keyframe and absorbs no more.
@@ -244,10 +280,14 @@ impl Tracker {
         let is_new = |m: Mooring| {
             novelty(&self.current.outlook, &m.world_from_reference.inv_mul(&world_from_camera)) > m.patience
         };
-        if self.mooring.is_none_or(|mooring| self.current.outlook.is_usable() && is_new(mooring)) {
-            if let Some(mooring) = self.recall(&world_from_camera) {
+        let is_new = self.mooring.is_none_or(|mooring| self.current.outlook.is_usable() && is_new(mooring));
+        let is_fresh =
+            self.mooring.is_some_and(|m| self.has_fresh_ground(&world_from_camera.inv_mul(&m.world_from_reference)));
+        if is_new || is_fresh {
+            if let Some(mooring) = (!is_fresh).then(|| self.recall(&world_from_camera)).flatten() {
                 self.switch_to_spare(mooring);
             } else {
+                self.spare.intruders.clear(&self.current.pyramid);
                 self.spare.start(&self.current.pyramid, &self.current.chroma, &self.current.sweep);
                 self.open_keyframe(time, Origin::Given(world_from_camera), world_from_camera, true);
                 (self.current.is_reference, self.is_in_main_part) = (true, true);

@@ -4,6 +4,7 @@
 //! takes its place, or else the frame before this one becomes a keyframe: by then its velocity is known from both
 //! sides, which is what brings its depth to the colour image's instant.
 
+mod intruders;
 mod journal;
 mod keyframes;
 mod motion;
@@ -44,6 +45,8 @@ struct Shot {
     sweep: Sweep,
     state: TrackingState,
     world_from_camera: Pose,
+    /// The share of it that no keyframe sees, if that is enough to matter.
+    unseen: f64,
     /// Whether the reference was made from it.
     is_reference: bool,
 }
@@ -188,7 +191,7 @@ impl Tracker {
         if shot.pyramid.lit {
             resample::chroma_of(&frame.colour, 2 * Pyramid::reduction(frame), &mut shot.chroma);
         }
-        (shot.time, shot.is_reference) = (frame.time, false);
+        (shot.time, shot.unseen, shot.is_reference) = (frame.time, 0.0, false);
         shot.sweep = Sweep {
             depth_lag: frame.depth_time.since(frame.time) + k!(LAG),
             readout: self.shutter.readout(),
@@ -218,6 +221,9 @@ impl Tracker {
             self.shutter.observe(self.aligner.rows_of(&alignment), &alignment, &self.current.pyramid, sweep);
         }
         match found {
+            Some(alignment) if self.has_fresh_ground(&alignment.target_from_source) => {
+                self.promote_previous(Some(&alignment), predicted).or(found)
+            }
             Some(alignment) if !self.needs_another_reference(&alignment) => found,
             Some(alignment) => self
                 .revisit(&alignment, predicted)
@@ -266,7 +272,8 @@ impl Tracker {
             is_known || best.fit == Fit::Full
         };
         log::debug!(
-            "ro {:.4} {} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} spare {use_spare} plausible {is_plausible} off {:.3}",
+            "kf {:?} ro {:.4} {} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} spare {use_spare} plausible {is_plausible} off {:.3}",
+            self.next_keyframe.0,
             self.shutter.readout(),
             self.current.time,
             best.fit,

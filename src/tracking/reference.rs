@@ -1,5 +1,6 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
+use super::intruders::Intruders;
 use crate::align::{Pyramid, Sweep, Template};
 use crate::compute::cpu::absorb::absorb;
 use crate::geometry::{Image, Pose};
@@ -14,6 +15,7 @@ pub(super) struct Reference {
     pub template: Template,
     /// What its images were corrected for. Unknown for a stored keyframe.
     pub sweep: Option<Sweep>,
+    pub intruders: Intruders,
     depth: Image<f32>,
     weight: Image<f32>,
     chroma: Image<[u8; 2]>,
@@ -21,7 +23,7 @@ pub(super) struct Reference {
 }
 
 impl Reference {
-    /// Becomes the view that an ideal camera would have had at a frame's instant.
+    /// Becomes the view that an ideal camera would have had at a frame's instant. Set `intruders` first.
     pub(super) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
         let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
         (self.absorbed, self.sweep) = (0, Some(*sweep));
@@ -55,6 +57,7 @@ impl Reference {
     pub(super) fn recall(&mut self, view: &View) {
         self.sweep = None;
         self.template.pyramid.fill_from_view(view);
+        self.intruders.clear(&self.template.pyramid);
         self.template.prepare();
     }
 
@@ -103,5 +106,6 @@ impl Reference {
         {
             *out = if *weight > 0.0 { *depth } else { 0.0 };
         }
+        self.intruders.erase(published);
     }
 }

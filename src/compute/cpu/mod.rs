@@ -7,3 +7,5 @@ mod lanes;
 pub(crate) mod patch;
 pub(crate) mod registration;
 pub(crate) mod resample;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,179 @@
+//! Improves a finished map at leisure: every edge is built again from the final poses, every overlap that was
+//! passed over gets an edge, missed loops are searched for, and the graph is solved to convergence.
+//!
+//! The result is appended to the log like any other change, so what the map was before is still there.
+
+use super::budget::Budget;
+use super::linking::{self, VICINITY};
+use super::setup::{Shelves, restore};
+use crate::align::{Aligner, Search};
+use crate::error::{Result, bail};
+use crate::export::mapped_voxel;
+use crate::geometry::pose;
+use crate::graph::{Fusion, Graph};
+use crate::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
+use crate::places::{Candidate, Places};
+use crate::settings::Settings;
+use crate::store::{MapReader, MapWriter, Mode};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+use std::sync::Arc;
+
+/// The sources that the sessions of a refinement and of its undoing name.
+const REFINE: &str = "refine";
+const UNDO: &str = "undo";
+/// Each keyframe is aligned with up to this many of those that overlap it.
+const OVERLAPS: usize = 6;
+
+/// What a refinement did.
+#[derive(Debug, Default)]
+pub(crate) struct Refinement {
+    pub rebuilt: usize,
+    pub added: usize,
+    pub loops: usize,
+    /// The furthest that a keyframe moved, in metres.
+    pub moved: f64,
+}
+
+/// `go_on` is called with each keyframe's number and their count. If it says no, the map is left as it was.
+pub(crate) fn refine(
+    map: &Path,
+    settings: &Settings,
+    mut go_on: impl FnMut(usize, usize) -> bool,
+) -> Result<Option<Refinement>> {
+    let (budget, compute) = Budget::open(settings)?;
+    let (writer, stored) = open(map)?;
+    let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![stored.archive()]));
+    let (mut graph, mut places) =
+        (Graph::with_kernels(compute.solver()), Places::new(Aligner::new(compute.registration()), keyframes.clone()));
+    Fusion::new(&mut graph, stored.state().calibration);
+    restore(&stored, &mut graph, &mut places, keyframes.as_ref(), false, &budget)?;
+    let (mut outcome, mut verdicts) = (Refinement::default(), Vec::new());
+    let before: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
+    for (done, id) in stored.state().keyframes.keys().enumerate() {
+        if !go_on(done, stored.state().keyframes.len()) {
+            return Ok(None);
+        }
+        let Some(keyframe) = keyframes.load(*id) else { continue };
+        places.look_at(*id, &keyframe.view);
+        outcome.rebuilt += rebuild_edges(&mut graph, &mut places, *id);
+        if budget.for_volume(graph.bytes() + places.bytes()).is_some() {
+            outcome.added += add_edges(&mut graph, &mut places, *id, &mut verdicts);
+        }
+    }
+    graph.polish();
+    while !graph.settle().is_empty() {}
+    graph.polish();
+    let after: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
+    verdicts.retain(|verdict| after.contains(&(verdict.old, verdict.new)));
+    outcome.loops = verdicts.len();
+    let shifts = graph.placements().zip(stored.state().placements()).filter(|(now, then)| now.part == then.part);
+    outcome.moved = shifts
+        .map(|(now, then)| pose::displacement(&now.part_from_camera, &then.part_from_camera, 0.0))
+        .fold(0.0, f64::max);
+    let session = Session { source: REFINE.into(), backend: compute.name(), voxel: mapped_voxel(&stored) };
+    let dropped = before.difference(&after).map(|&(target, source)| Record::EdgeDropped { target, source });
+    // The placements go first and in one record, so that a power cut leaves the old poses or the new.
+    let head = [
+        Record::Session(session),
+        Record::Placements(graph.placements().collect()),
+        Record::Level(graph.level_parts().collect()),
+    ];
+    let edges = graph.edges().map(|edge| Record::Edge(Box::new(edge)));
+    append(map, writer, head.into_iter().chain(dropped).chain(edges).chain(verdicts.into_iter().map(Record::Loop)))?;
+    Ok(Some(outcome))
+}
+
+/// Puts the map back as it was before the refinements that end its log.
+pub(crate) fn undo(map: &Path) -> Result<()> {
+    let (writer, stored) = open(map)?;
+    let sessions = &stored.state().sessions;
+    let kept = sessions.iter().rposition(|run| run.session.source != REFINE).map_or(0, |index| index + 1);
+    let Some(last) = sessions[kept..].last() else {
+        bail!("{}: the last change to this map was not a refinement, so there is none to undo", map.display());
+    };
+    let (mut begun, mut placements, mut level, mut edges, mut verdicts) =
+        (0, BTreeMap::new(), Vec::new(), BTreeMap::new(), Vec::new());
+    for record in stored.records() {
+        match record? {
+            Record::Session(_) => begun += 1,
+            Record::Edge(edge) if begun > kept => drop(edges.entry((edge.target, edge.source)).or_insert(None)),
+            Record::Loop(verdict) if begun > kept => verdicts.push(Record::Loop(Loop { accepted: false, ..verdict })),
+            _ if begun > kept => {}
+            Record::Edge(edge) => drop(edges.insert((edge.target, edge.source), Some(edge))),
+            Record::EdgeDropped { target, source } => drop(edges.remove(&(target, source))),
+            Record::Placements(moved) => {
+                placements.extend(moved.into_iter().map(|placement| (placement.keyframe, placement)))
+            }
+            Record::Level(parts) => level = parts,
+            _ => {}
+        }
+    }
+    let session = Session { source: UNDO.into(), ..last.session.clone() };
+    let head = [Record::Session(session), Record::Placements(placements.into_values().collect()), Record::Level(level)];
+    let edges = edges
+        .into_iter()
+        .map(|((target, source), edge)| edge.map_or(Record::EdgeDropped { target, source }, Record::Edge));
+    append(map, writer, head.into_iter().chain(edges).chain(verdicts))
+}
+
+fn open(map: &Path) -> Result<(MapWriter, MapReader)> {
+    // Opening the writer would make a map where there is none.
+    MapReader::open(map)?;
+    Ok((MapWriter::open(map, Mode::Resume, None)?.0, MapReader::open(map)?))
+}
+
+fn append(map: &Path, writer: MapWriter, mut records: impl Iterator<Item = Record>) -> Result<()> {
+    records.try_for_each(|record| writer.append(&record))?;
+    if writer.is_full() {
+        bail!(
+            "{}: the disk is full, so the change is not complete. The map is sound; make room and run this again",
+            map.display()
+        );
+    }
+    writer.finish()
+}
+
+/// Aligns again each edge whose source is the keyframe in view. One that fails stays as it is.
+fn rebuild_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId) -> usize {
+    let olds: Vec<Edge> =
+        graph.edges_from(source).filter(|edge| edge.kind != EdgeKind::Plane && edge.constraint.has_points()).collect();
+    let rebuild = |old: Edge| {
+        let guess = graph.placement(old.target)?.part_from_camera.inv_mul(&graph.placement(source)?.part_from_camera);
+        let mut edge = places.edge_to(&Candidate { keyframe: old.target, guess, search: Search::Narrow }, old.kind)?;
+        if edge.kind == EdgeKind::Odometry {
+            edge.constraint.moments +=
+                linking::weak(edge.constraint.target_from_source, linking::TRACKED_SIGMAS).moments;
+        }
+        graph.replace_edge(&edge);
+        Some(())
+    };
+    olds.into_iter().filter_map(rebuild).count()
+}
+
+/// Links the keyframe in view to earlier and later ones that overlap it or look like it. Returns how many.
+fn add_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId, verdicts: &mut Vec<Loop>) -> usize {
+    let Some(own) = graph.placement(source).filter(|_| !graph.is_given(source)) else { return 0 };
+    let (is_near, linked): (_, BTreeSet<_>) =
+        (graph.vicinity(source, VICINITY), graph.edges_from(source).map(|edge| edge.target).collect());
+    let mut candidates = places.near(&own, graph.placements().filter(|p| !linked.contains(&p.keyframe)));
+    let (features, ferns) = places.describe();
+    let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near[candidate.keyframe.index()]).copied();
+    candidates.truncate(OVERLAPS);
+    candidates.extend(far.into_iter().chain(places.alike(&features, &ferns, |id| !is_near[id.index()])));
+    let mut added = BTreeSet::new();
+    for candidate in candidates {
+        let kind = if is_near[candidate.keyframe.index()] { EdgeKind::Neighbour } else { EdgeKind::Loop };
+        if !added.contains(&candidate.keyframe)
+            && places.edge_to(&candidate, kind).is_some_and(|edge| graph.offer(&edge, places.range()))
+        {
+            added.insert(candidate.keyframe);
+            verdicts.extend((kind == EdgeKind::Loop).then_some(Loop {
+                old: candidate.keyframe,
+                new: source,
+                accepted: true,
+            }));
+        }
+    }
+    added.len()
+}

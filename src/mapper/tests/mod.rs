@@ -1,0 +1,124 @@
+//! Whole simulated flights through the pipeline.
+
+mod conditions;
+mod growth;
+mod inertial;
+mod mapping;
+
+use crate::export::trajectory;
+use crate::geometry::{Frame, ImuSample, Measurement, Pose, Time};
+use crate::sensors::simulator::{Flight, Imu, Rig, Simulation, World};
+use crate::store::MapReader;
+use crate::{Backend, Estimate, Mapper, Mode, Settings, Status, TrackingState};
+use std::path::{Path, PathBuf};
+
+/// Small, slow frames keep the tests quick.
+fn rig() -> Rig {
+    Rig { width: 160, height: 120, rate: 15.0, ..Rig::default() }
+}
+
+fn rig_with_imu() -> Rig {
+    Rig { imu: Some(Imu::default()), ..rig() }
+}
+
+fn settings() -> Settings {
+    if std::env::var("LOG").is_ok() {
+        let _ = tracing_subscriber::fmt()
+            .without_time()
+            .with_target(false)
+            .with_max_level(tracing::Level::DEBUG)
+            .try_init();
+    } // KNOB
+    Settings { voxel: 0.08, backend: Backend::Cpu, ..Settings::default() }
+}
+
+fn laps(laps: f64, rig: Rig) -> Simulation {
+    Simulation::new(World::room(1), Flight::laps(laps, 12.0), rig, 1)
+}
+
+fn seconds(time: Time) -> f64 {
+    time.since(Time::default())
+}
+
+/// A flight that has been mapped.
+struct Flown {
+    truth: Simulation,
+    estimates: Vec<Estimate>,
+    status: Status,
+    path: Vec<(Time, Pose)>,
+    map: PathBuf,
+    _folder: Option<tempfile::TempDir>,
+}
+
+impl Flown {
+    fn ate(&self) -> f64 {
+        self.truth.ate(&self.path)
+    }
+
+    fn share_exported(&self) -> f64 {
+        self.path.len() as f64 / self.estimates.len() as f64
+    }
+
+    fn states(&self, during: std::ops::Range<f64>) -> Vec<TrackingState> {
+        let mut states: Vec<_> =
+            self.estimates.iter().filter(|e| during.contains(&seconds(e.time))).map(|e| e.state).collect();
+        states.dedup();
+        states
+    }
+}
+
+fn fly(simulation: Simulation) -> Flown {
+    fly_with(simulation, &settings(), Some)
+}
+
+/// `spoil` may change or withhold each IMU sample.
+fn fly_with(simulation: Simulation, settings: &Settings, spoil: impl FnMut(ImuSample) -> Option<ImuSample>) -> Flown {
+    let folder = tempfile::tempdir().unwrap();
+    let flown = fly_into(&folder.path().join("map"), simulation, settings, spoil, |_, _| true);
+    Flown { _folder: Some(folder), ..flown }
+}
+
+/// Adds to the map, if there is one. `watch` sees each frame first, and may withhold it.
+fn fly_into(
+    map: &Path,
+    mut simulation: Simulation,
+    settings: &Settings,
+    mut spoil: impl FnMut(ImuSample) -> Option<ImuSample>,
+    mut watch: impl FnMut(&Mapper, &Frame) -> bool,
+) -> Flown {
+    let (truth, mut estimates, mut mapper) =
+        (simulation.clone(), Vec::new(), Mapper::open(map, Mode::Resume, settings).unwrap());
+    while let Some(measurement) = simulation.next() {
+        match measurement {
+            Measurement::Imu(sample) => spoil(sample).into_iter().for_each(|sample| mapper.push_imu(sample)),
+            Measurement::Frame(frame) if watch(&mapper, frame) => estimates.push(mapper.push_frame(frame).unwrap()),
+            Measurement::Frame(_) => {}
+        }
+    }
+    estimates.iter().for_each(assert_sane);
+    Flown { truth, estimates, status: mapper.finish().unwrap(), path: path_of(map), map: map.into(), _folder: None }
+}
+
+fn path_of(map: &Path) -> Vec<(Time, Pose)> {
+    let mut path = Vec::new();
+    trajectory::visit(&MapReader::open(map).unwrap(), |time, _, pose| {
+        path.push((time, *pose));
+        Ok(())
+    })
+    .unwrap();
+    path
+}
+
+/// No output of any flight may be non-finite or physically absurd, or come with a state that has no pose.
+fn assert_sane(estimate: &Estimate) {
+    let has_pose = !matches!(estimate.state, TrackingState::Starting | TrackingState::Lost);
+    assert!(estimate.odometry.is_some() == has_pose && (has_pose || estimate.map_pose.is_none()), "{estimate:?}");
+    for pose in estimate.map_pose.iter().chain(estimate.odometry.iter().map(|odometry| &odometry.pose)) {
+        assert!(pose.position.iter().all(|x| x.abs() < 50.0), "{estimate:?}");
+        assert!((pose.orientation.iter().map(|x| x * x).sum::<f64>() - 1.0).abs() < 1e-9, "{estimate:?}");
+    }
+    if let Some(odometry) = &estimate.odometry {
+        assert!(odometry.velocity.iter().chain(&odometry.angular_velocity).all(|x| x.abs() < 8.0), "{estimate:?}");
+        assert!((0..6).all(|i| (1e-12..10.0).contains(&odometry.pose_covariance[i][i])), "{estimate:?}");
+    }
+}
