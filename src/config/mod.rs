@@ -52,7 +52,17 @@ pub(crate) fn load_or_system(path: Option<&Path>) -> Result<Config> {
     }
 }
 
+/// Undoes what copying from a web page does: code fences, and no-break spaces outside quotes. Lines keep their numbers.
+fn tidy(text: &str) -> String {
+    let tidy_line = |line: &str| {
+        let (start, rest) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+        if line.starts_with("```") { "\n".into() } else { format!("{}{rest}\n", start.replace('\u{a0}', " ")) }
+    };
+    text.lines().map(tidy_line).collect()
+}
+
 fn parse(text: &str, name: &str, device_tree: &str) -> Result<Config> {
+    let text = &tidy(text);
     let explain = |error| Error::new(format!("{name}{}", diagnosis::explain(&error, text)));
     let mut config: Config = toml::from_str(text).map_err(explain)?;
     let given: toml::Table = toml::from_str(text).map_err(explain)?;

@@ -83,6 +83,11 @@ fn a_file_saved_on_windows_loads_and_its_relative_paths_start_at_its_folder() {
 }
 
 #[test]
+fn settings_pasted_from_a_web_page_load() {
+    assert_eq!(parse("```toml\n[map]\nvoxel\u{a0}=\u{a0}0.05\n```", "", "").unwrap().map.voxel, 0.05);
+}
+
+#[test]
 fn damaged_files_never_panic() {
     let (text, mut rng) = (uncommented(|_| true), fastrand::Rng::with_seed(3));
     for _ in 0..500 {

@@ -46,7 +46,7 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
     let mut check = |name: &str, finding: Result<Finding>| {
         report(name, finding.unwrap_or_else(|error| (Verdict::Fault, error.to_string())));
     };
-    check("board", Ok(board(config)));
+    check("board", super::mapper_settings(config, false).map(|_| board(config)));
     let socket = &config.service.socket;
     let status = Client::connect(socket).and_then(|mut client| client.ask("status"));
     let running = status.is_ok();

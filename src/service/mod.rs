@@ -22,6 +22,7 @@ use crate::config::Config;
 use crate::error::{Context, Result};
 use crate::sensors::recording::{Options, Recording};
 use crate::sensors::serial::{PortChoice, Search};
+use crate::{Mapper, Settings};
 use hub::Hub;
 use maps::Maps;
 use status::{Device, Status};
@@ -34,17 +35,24 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// The part of the memory budget that goes to the driver's buffers and the recorder, and not to the mapper.
-fn own_memory(config: &Config, playing: bool) -> u64 {
+/// The `[map]` table, checked, less the memory that goes to the driver's buffers and the recorder.
+fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
     /// Six buffers each of depth and colour, and the recorder's three frames and its encoders.
     const BYTES_PER_PIXEL: [u64; 2] = [24, 20];
     let sizes = [config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
     let pixels = sizes.into_iter().flatten().map(|[width, height]| u64::from(width * height)).max().unwrap_or(0);
-    pixels * (BYTES_PER_PIXEL[0] * u64::from(!playing) + BYTES_PER_PIXEL[1] * u64::from(config.service.record))
+    let own =
+        pixels * (BYTES_PER_PIXEL[0] * u64::from(!playing) + BYTES_PER_PIXEL[1] * u64::from(config.service.record));
+    Mapper::check_settings(&config.map).context(|| "[map]")?;
+    let settings = Settings { memory: config.map.memory.saturating_sub(own), live: true, ..config.map.clone() };
+    Mapper::check_settings(&settings)
+        .context(|| format!("map.memory, after {}M for frame buffers", own.div_ceil(1 << 20)))?;
+    Ok(settings)
 }
 
 /// Maps from the sensors until a signal comes, or from the recording `play` until it ends.
 pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
+    let settings = mapper_settings(&config, play.is_some())?;
     let options = Options { no_imu: config.imu.port == PortChoice::None, ..Options::default() };
     let recording = play.map(|path| Recording::open(path, &options).map(|opened| (opened, path))).transpose()?;
     let server = control::Server::bind(&config.service.socket)?;
@@ -65,8 +73,6 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
 
     let mut supervisor = Supervisor::new(hub);
     let (commands, requests) = pipeline::commands();
-    let mut settings = config.map.clone();
-    settings.memory = settings.memory.saturating_sub(own_memory(&config, play.is_some()));
     supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, maps, settings, requests))?;
     supervisor.spawn("control", move |hub, pulse| {
         let mut clients = Vec::new();

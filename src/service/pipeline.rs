@@ -67,14 +67,7 @@ struct Pipeline<'a> {
     last_pose: Option<(Time, State)>,
 }
 
-pub(super) fn run(
-    hub: &Hub,
-    pulse: &Pulse,
-    maps: Maps,
-    mut settings: Settings,
-    requests: Receiver<Request>,
-) -> Result<()> {
-    settings.live = true;
+pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requests: Receiver<Request>) -> Result<()> {
     let (mapper, calibration, last_frame, last_pose) = (None, None, None, None);
     let mut pipeline = Pipeline {
         hub,

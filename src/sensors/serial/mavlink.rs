@@ -120,6 +120,8 @@ struct Source {
 
 #[derive(Default)]
 pub(super) struct Parser {
+    /// The one vehicle to listen to, on a link that may carry several.
+    pub system: Option<u8>,
     autopilot: Option<(u8, u8)>,
     source: Option<Source>,
     passed_over: u32,
@@ -129,15 +131,18 @@ pub(super) struct Parser {
 impl Parser {
     pub fn read(&mut self, frame: &[u8]) -> Option<Reading> {
         let packet = Packet::of(frame);
+        if self.system.is_some_and(|system| system != packet.sender.0) {
+            return None;
+        }
         if packet.is_autopilot_heartbeat() {
-            self.autopilot.get_or_insert(packet.sender);
+            (self.system, self.autopilot) = (Some(packet.sender.0), self.autopilot.or(Some(packet.sender)));
+            self.source = self.source.filter(|source| source.sender.0 == packet.sender.0);
         }
         let rank = IMU_MESSAGES.iter().position(|&id| id == packet.id)?;
         let (instance, reading) = imu_reading(&packet)?;
         let source = Source { rank, instance, sender: packet.sender };
-        let own = self.autopilot.is_none_or(|autopilot| autopilot.0 == packet.sender.0);
-        if !own || self.source.is_some_and(|current| current < source) && self.passed_over < TAKEOVER {
-            self.passed_over += u32::from(own);
+        if self.source.is_some_and(|current| current < source) && self.passed_over < TAKEOVER {
+            self.passed_over += 1;
             return None;
         }
         (self.source, self.passed_over) = (Some(source), 0);

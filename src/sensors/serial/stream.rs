@@ -48,6 +48,14 @@ impl Stream {
         }
     }
 
+    /// Leaves out the IMUs of all other MAVLink systems.
+    pub fn only_from(mut self, system: Option<u8>) -> Self {
+        if let Parser::Mavlink(parser) = &mut self.decoder.parser {
+            parser.system = system;
+        }
+        self
+    }
+
     /// Takes the bytes of one read. Call it with none after a timeout too, so that the rate stays true.
     pub fn feed(&mut self, bytes: &[u8], arrival: Time, mut emit: impl FnMut(ImuSample)) {
         self.decoder.feed(bytes, |reading| {

@@ -316,3 +316,14 @@ fn a_message_of_an_unknown_dialect_does_not_hold_up_the_samples_behind_it() {
     let foreign = [&[0xFD], &body[..], &::mavlink::calculate_crc(&body, 47).to_le_bytes()].concat();
     assert_eq!(decode(Protocol::Mavlink, Default::default(), &[foreign, sample(Protocol::Mavlink, 1)].concat()).len(), 1);
 }
+
+#[test]
+fn another_vehicles_imu_on_the_same_link_is_left_out() {
+    let mut stream = Stream::new(Protocol::Mavlink, None, &Settings::default(), Time::default()).only_from(Some(2));
+    let mut turn_rates = Vec::new();
+    for (i, system) in (0..300).flat_map(|i| [(i, 1), (i, 2)]) {
+        let (message, arrival) = (HIGHRES_IMU_DATA { xgyro: system.into(), ..highres(i) }, i as f64 * 0.005);
+        stream.feed(Sender::new(system).frame(&message), Time::from_seconds(arrival), |s| turn_rates.push(s.gyro[0]));
+    }
+    assert!(turn_rates.len() > 150 && turn_rates.iter().all(|&rate| rate == 2.0));
+}

@@ -3,6 +3,7 @@
 //! `discovery` lists them, `plan` picks the modes and `calibration` the lenses. Buffers from each `node` are matched
 //! by `pairing`, converted by `pixels`, and rectified into frames.
 
+mod cadence;
 mod calibration;
 mod discovery;
 #[cfg(test)]
@@ -21,6 +22,7 @@ pub(crate) use settings::Settings;
 use super::rectify::Rectifier;
 use crate::error::{Context, Error, Result, bail};
 use crate::geometry::{Frame, Time};
+use cadence::Cadence;
 use calibration::Calibration;
 use node::{Node, Shot};
 use pairing::{Pairing, Side};
@@ -28,11 +30,14 @@ use plan::Plan;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 /// A stream with no good buffer for this long has stalled. Starting one takes a RealSense about a second.
 const STALL_SECONDS: f64 = 3.0;
 /// A frame that has waited this long is of no use to a robot in motion.
 const STALE_SECONDS: f64 = 1.0;
+/// How long the kernel and udev may take over the nodes of a camera that has just been plugged in.
+const SETTLING: Duration = Duration::from_secs(1);
 const POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 /// A larger step in a stream's sequence numbers is a restart, not a loss.
 const LONGEST_LOSS: u32 = 10_000;
@@ -54,11 +59,12 @@ struct Inspector {
     last_sequence: Option<u32>,
     last_time: Option<Time>,
     last_good: Time,
+    cadence: Cadence,
 }
 
 impl Inspector {
     fn new(side: Side, now: Time) -> Self {
-        Self { side, last_sequence: None, last_time: None, last_good: now }
+        Self { side, last_sequence: None, last_time: None, last_good: now, cadence: Cadence::default() }
     }
 
     fn accepts(&mut self, shot: &Shot, whole: bool, now: Time, losses: &mut Losses) -> bool {
@@ -92,7 +98,8 @@ pub(crate) struct Capture {
 
 impl Capture {
     pub fn open(settings: &Settings) -> Result<Self> {
-        let plan = Plan::new(discovery::cameras(Path::new("/sys"), discovery::driver_modes), settings)?;
+        let look = || discovery::cameras(Path::new("/sys"), discovery::driver_modes);
+        let plan = Plan::when_settled(look, settings, SETTLING)?;
         let mut nodes = vec![Node::open(&plan.depth)?];
         let calibration = Calibration::gather(&plan, settings, &nodes[0]).context(|| &plan.camera)?;
         let image = plan.image.as_ref().filter(|_| calibration.image.is_some());
@@ -150,7 +157,7 @@ impl Capture {
                 let whole = node.layout.is_whole(node.bytes(&shot));
                 if !inspector.accepts(&shot, whole, Time::monotonic(), losses) {
                     node.give_back(shot)?;
-                } else if let Some(overtaken) = self.pairing.add(inspector.side, shot) {
+                } else if let Some(overtaken) = self.pairing.add(inspector.side, Shot { time: inspector.cadence.steady(shot.time), ..shot }) {
                     losses.stale += u64::from(inspector.side == Side::Depth);
                     node.give_back(overtaken)?;
                 }

@@ -5,6 +5,7 @@ use super::pixels::Format;
 use super::realsense;
 use super::settings::{ImageChoice, Settings};
 use crate::error::{Result, bail};
+use std::time::Duration;
 
 /// What USB 2 carries in practice, in bytes a second, with room for an IMU on the same bus.
 const USB2_BUDGET: f64 = 24e6;
@@ -25,6 +26,22 @@ pub(super) struct Plan {
 }
 
 impl Plan {
+    /// A camera's nodes appear, and get their permissions, one by one. A plan made halfway would do without the
+    /// images for the whole flight, so anything short of a full plan is looked at again after a pause.
+    pub fn when_settled(mut look: impl FnMut() -> Vec<UsbCamera>, settings: &Settings, pause: Duration) -> Result<Self> {
+        let cameras = look();
+        let (none, plan) = (cameras.is_empty(), Self::new(cameras, settings));
+        if none || plan.as_ref().is_ok_and(|plan| plan.image.is_some() || settings.image == ImageChoice::None) {
+            return plan;
+        }
+        std::thread::sleep(pause);
+        let plan = Self::new(look(), settings)?;
+        match &plan.camera.fault {
+            Some(fault) if plan.image.is_none() => bail!("{fault}"),
+            _ => Ok(plan),
+        }
+    }
+
     pub fn new(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<Self> {
         let camera = choose(cameras, settings)?;
         if realsense::model(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {

@@ -149,6 +149,20 @@ fn a_realsense_gets_the_nearest_modes_that_its_link_carries_and_never_tracks_its
 }
 
 #[test]
+fn a_camera_whose_colour_node_is_not_ready_yet_is_not_taken_for_one_without() {
+    let mut half = d435(5000.0);
+    half.modes.retain(|mode| mode.interface == 0);
+    let denied = UsbCamera { fault: Some("denied".into()), ..half.clone() };
+    let has_image = |looks: [&UsbCamera; 2]| {
+        let mut looks = looks.into_iter().map(|camera| vec![camera.clone()]);
+        Plan::when_settled(|| looks.next().unwrap(), &settings(""), Duration::ZERO).map(|plan| plan.image.is_some())
+    };
+    assert_eq!(has_image([&half, &d435(5000.0)]), Ok(true));
+    assert_eq!(has_image([&half, &half]), Ok(false));
+    assert_eq!(has_image([&half, &denied]), Err(Error::new("denied")));
+}
+
+#[test]
 fn another_camera_needs_a_calibration_and_is_sent_no_command() {
     let modes = [modes("a", 0, Format::Y16, &[(320, 240, 30)]), modes("b", 2, Format::Mjpeg, &[(640, 480, 30)])].concat();
     let other = UsbCamera { id: [0x1209, 1], port: "1-1".into(), megabits: 480.0, modes, ..UsbCamera::default() };

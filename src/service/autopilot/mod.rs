@@ -91,8 +91,8 @@ impl<'a> Session<'a> {
     fn new(hub: &'a Hub, wire: Wire, name: String, config: &'a Config, with_imu: bool) -> Self {
         let (settings, now) = (&config.autopilot, Time::monotonic());
         let baud = matches!(wire, Wire::Serial(_)).then_some(settings.baud);
-        let imu = with_imu.then(|| Stream::new(Protocol::Mavlink, baud, &config.imu, now));
         let system = settings.system_id.map(u8::from);
+        let imu = with_imu.then(|| Stream::new(Protocol::Mavlink, baud, &config.imu, now).only_from(system));
         let (sender, framer) = (Sender::new(system.unwrap_or(1)), Framer::default());
         Self { hub, settings, wire, name, sender, framer, imu, system, last_heard: now, last_congestion: None }
     }

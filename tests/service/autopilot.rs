@@ -1,0 +1,153 @@
+//! The MAVLink output, as pymavlink decodes it.
+
+use crate::support::*;
+use nalgebra::{Quaternion, UnitQuaternion, Vector3};
+use serde_json::Value;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+use std::thread::JoinHandle;
+
+struct Autopilot {
+    process: Process,
+    link: String,
+    heard: JoinHandle<Vec<Value>>,
+}
+
+impl Autopilot {
+    fn start(kind: &str) -> Option<Self> {
+        let mut command =
+            Command::new(Some(project("target/python/mavlink/bin/python")).filter(|python| has_rig(python))?);
+        command.arg(project("tests/service/autopilot.py")).arg(kind).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut process = Process(command.spawn().unwrap());
+        let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let link = lines.next().unwrap();
+        Some(Self {
+            process,
+            link,
+            heard: std::thread::spawn(|| lines.map(|line| serde_json::from_str(&line).unwrap()).collect()),
+        })
+    }
+
+    /// All that it received.
+    fn finish(mut self) -> Vec<Value> {
+        drop(self.process.0.stdin.take());
+        assert!(self.process.0.wait().unwrap().success());
+        self.heard.join().unwrap()
+    }
+}
+
+fn of_kind<'a>(messages: &'a [Value], kind: &str) -> Vec<&'a Value> {
+    messages.iter().filter(|message| message["mavpackettype"] == kind).collect()
+}
+
+fn vector(message: &Value, names: [&str; 3]) -> Vector3<f64> {
+    names.map(|name| number(&message[name])).into()
+}
+
+fn position(message: &Value) -> Vector3<f64> {
+    vector(message, ["x", "y", "z"])
+}
+
+fn attitude(message: &Value) -> UnitQuaternion<f64> {
+    let [w, x, y, z] = [0, 1, 2, 3].map(|i| number(&message["q"][i]));
+    UnitQuaternion::from_quaternion(Quaternion::new(w, x, y, z))
+}
+
+fn seconds(message: &Value) -> f64 {
+    number(&message["time_usec"]) * 1e-6
+}
+
+#[test]
+fn forward_right_up_and_yaw_arrive_with_the_right_signs() {
+    let _turn = turn();
+    let Some(autopilot) = Autopilot::start("udp") else { return };
+    // In the simulator, x is ahead, y to the left and z up, and yaw turns to the left.
+    let legs = "0,0,0,1.1,0,0,2,0,0,1.1,0,0,4,0.7,0,1.1,0,0,6,0.7,-0.7,1.1,0,0,8,0.7,-0.7,1.8,0,0,10,0.7,-0.7,1.8,-0.7,0,10.5,0.7,-0.7,1.8,-0.7,0";
+    let (recording, folder) = (
+        simulate("service-legs", &format!("--through {legs}")),
+        robot(&format!("autopilot.link = '{}'\nautopilot.obstacles = true", autopilot.link)),
+    );
+    Service::start(&folder, Some(&recording)).finish();
+    let messages = autopilot.finish();
+    let poses = of_kind(&messages, "ODOMETRY");
+    let at = |time: f64| {
+        *poses.iter().min_by(|a, b| (seconds(a) - time).abs().total_cmp(&(seconds(b) - time).abs())).unwrap()
+    };
+    for (start, direction) in [(2.0, Vector3::x()), (4.0, Vector3::y()), (6.0, -Vector3::z())] {
+        let (moved, velocity) =
+            (position(at(start + 2.0)) - position(at(start)), vector(at(start + 1.0), ["vx", "vy", "vz"]));
+        assert!((moved - direction * 0.7).norm() < 0.2, "{moved} from {start} s");
+        assert!(velocity.normalize().dot(&direction) > 0.8 && (0.3..1.0).contains(&velocity.norm()), "{velocity}");
+    }
+    let turned = attitude(at(10.0)).euler_angles().2 - attitude(at(8.0)).euler_angles().2;
+    assert!((turned - 0.7).abs() < 0.15 && number(&at(9.0)["yawspeed"]) > 0.3, "{turned}");
+
+    // At the end the vehicle is at (0.7, -0.7) of a 6 by 5 m room, turned 40° to the right. Its back is unseen.
+    let sectors = &of_kind(&messages, "OBSTACLE_DISTANCE").last().unwrap()["distances"];
+    let (to_front_wall, to_right_wall) = (number(&sectors[67]), number(&sectors[5]));
+    assert!(
+        (to_front_wall - 238.0).abs() < 25.0 && (to_right_wall - 198.0).abs() < 25.0 && sectors[36] == 65535,
+        "{sectors}"
+    );
+
+    let pose = at(9.0);
+    let fields = ["frame_id", "child_frame_id", "estimator_type", "quality"].map(|name| number(&pose[name]));
+    assert_eq!((fields, &pose["from"]), ([20.0, 12.0, 3.0, 100.0], &serde_json::json!([7, 197])));
+    assert!(
+        [0, 6, 11, 15, 18, 20].iter().all(|&i| (1e-12..0.01).contains(&number(&pose["pose_covariance"][i]))),
+        "{pose}"
+    );
+    assert_eq!(of_kind(&messages, "HEARTBEAT").last().unwrap()["type"], 18);
+    // The reply is on the poses' clock, which for a played recording is the recording's.
+    let reply = *of_kind(&messages, "TIMESYNC").last().unwrap();
+    assert!(reply["ts1"] == 123_456_789 && (5e9..30e9).contains(&number(&reply["tc1"])), "{reply}");
+}
+
+#[test]
+fn the_pose_is_continuous_across_a_loop_and_stops_once_the_lens_has_been_covered_too_long() {
+    const COVERED: f64 = 17.0;
+    let _turn = turn();
+    let Some(autopilot) = Autopilot::start("udp") else { return };
+    let recording = simulate("service-loop", "--seconds 24 --lap 12 --cover 17 --warp 0.02");
+    let folder = robot(&format!("autopilot.link = '{}'", autopilot.link));
+    let service = Service::start(&folder, Some(&recording));
+    let frames: Vec<Value> = service.request(b"poses").filter(|pose| !pose["map"].is_null()).collect();
+    service.finish();
+    let messages = autopilot.finish();
+    let poses = of_kind(&messages, "ODOMETRY");
+
+    // The map's pose jumps where it moves further, or less far, than the smooth one.
+    let step = |pair: &[Value], frame: &str| {
+        Vector3::from_fn(|i, _| number(&pair[1][frame]["position"][i]) - number(&pair[0][frame]["position"][i])).norm()
+    };
+    let jump = |pair: &[Value]| (step(pair, "map") - step(pair, "odometry")).abs();
+    let closing = frames.windows(2).filter(|pair| (9.0..COVERED).contains(&number(&pair[0]["time"])));
+    let closure = closing.max_by(|a, b| jump(a).total_cmp(&jump(b))).unwrap();
+    assert!(number(&info(folder.path(), "maps/map-0001")["loops_accepted"]) > 0.0);
+    let around: Vec<_> =
+        poses.iter().filter(|pose| (seconds(pose) - number(&closure[0]["time"])).abs() < 0.5).collect();
+    assert!(around.len() > 5 && around.iter().all(|pose| pose["reset_counter"] == around[0]["reset_counter"]));
+    let unexplained = around.windows(2).map(|pair| {
+        let velocity = |pose: &Value| attitude(pose) * vector(pose, ["vx", "vy", "vz"]);
+        let expected = (velocity(pair[0]) + velocity(pair[1])) / 2.0 * (seconds(pair[1]) - seconds(pair[0]));
+        (position(pair[1]) - position(pair[0]) - expected).norm()
+    });
+    let (unexplained, jump) = (unexplained.fold(0.0, f64::max), jump(closure));
+    assert!(unexplained < jump / 2.0, "the sent pose stepped {unexplained} m where the map's jumped {jump} m");
+
+    let last = poses.last().unwrap();
+    assert!((COVERED + 0.5..COVERED + 5.0).contains(&seconds(last)) && last["quality"] == 25, "{last}");
+    assert_eq!(of_kind(&messages, "HEARTBEAT").last().unwrap()["system_status"], 5);
+}
+
+#[test]
+fn one_serial_port_brings_the_imu_in_and_a_slow_one_is_reported() {
+    let Some(autopilot) = Autopilot::start("pty") else { return };
+    let folder = robot(&format!("autopilot.link = '{}'\nautopilot.baud = 57600", autopilot.link));
+    let service = Service::start(&folder, None);
+    let status = service.await_status("the IMU's samples", |status| number(&status["imu"]["count"]) > 20.0);
+    assert!(status["autopilot"]["problem"].as_str().unwrap().contains("57600 baud carries 20 poses a second, not 30"));
+    let messages = autopilot.finish();
+    service.await_status("the loss of the link", |status| status["autopilot"]["device"].is_null());
+    assert!(of_kind(&messages, "ODOMETRY").is_empty() && of_kind(&messages, "COMMAND_LONG")[0]["target_system"] == 7);
+}

@@ -1,0 +1,8 @@
+//! The service and its tools as a user runs them: throw-away processes with their own folders, sockets and ports.
+//! `tests/rigs/prepare` fetches the outside programs that they talk to.
+
+mod autopilot;
+mod pull;
+mod run;
+mod support;
+mod unit;

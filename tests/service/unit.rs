@@ -1,0 +1,31 @@
+//! The systemd unit, as systemd's own analyser reads it from a throw-away root.
+
+use crate::support::*;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+#[test]
+fn the_unit_is_valid_and_its_exposure_is_under_3() {
+    if !has_rig(Path::new("/usr/bin/systemd-analyze")) {
+        return;
+    }
+    let root = tempfile::tempdir().unwrap();
+    let (units, programs) = (root.path().join("etc/systemd/system"), root.path().join("usr/bin"));
+    [&units, &programs].iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
+    fs::copy("/bin/true", programs.join("voxroam")).unwrap();
+    let unit = fs::read_to_string(project("boards/voxroam.service")).unwrap();
+    let analyse = |text: &str, arguments: &str| {
+        fs::write(units.join("voxroam.service"), text).unwrap();
+        let mut command = Command::new("systemd-analyze");
+        command.arg("--root").arg(root.path()).args(arguments.split(' ')).arg("voxroam.service").output().unwrap()
+    };
+    for (arguments, fault) in [
+        ("verify --recursive-errors=no --man=no", ("WatchdogSec", "WatchdogSecs")),
+        ("security --offline=yes --threshold=29 --no-pager", ("CapabilityBoundingSet=\n", "")),
+    ] {
+        let output = analyse(&unit, arguments);
+        assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+        assert!(!analyse(&unit.replace(fault.0, fault.1), arguments).status.success(), "{arguments} cannot fail");
+    }
+}
