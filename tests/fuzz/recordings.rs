@@ -117,8 +117,9 @@ pub(super) fn calibration_seeds() -> Vec<Vec<u8>> {
         "6 0 3.5\n0 6 2.5\n0 0 1",
         r#"{"width": 8, "height": 6, "intrinsic_matrix": [6, 0, 0, 0, 6, 0, 3.5, 2.5, 1]}"#,
         "camera_matrix:\n  data: [6,0,3.5,0,6,2.5,0,0,1]\ndistortion_model: plumb_bob\nD: &a [0.1,0,0,0,0]\nP: *a",
-        "cam0:\n  T_cam_imu:\n  - [1,0,0,0]\n  - [0,1,0,0]\n  - [0,0,1,0]\n  - [0,0,0,1]\n  intrinsics: [6,6,3.5,2.5]\n  \
-         distortion_model: equidistant\n  distortion_coeffs: [0.1,0,0,0]\n  resolution: [8,6]\n  timeshift_cam_imu: 0.01",
+        "cam0:\n  T_cam_imu:\n  - [1,0,0,0]\n  - [0,1,0,0]\n  - [0,0,1,0]\n  - [0,0,0,1]\n  \
+         intrinsics: [6,6,3.5,2.5]\n  distortion_model: equidistant\n  distortion_coeffs: [0.1,0,0,0]\n  \
+         resolution: [8,6]\n  timeshift_cam_imu: 0.01",
     ];
     seeds.map(Vec::from).into()
 }

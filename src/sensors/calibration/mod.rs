@@ -58,6 +58,15 @@ impl Calibration {
         let camera = Camera { fy: self.camera.fy.abs(), ..self.camera };
         let lens = Lens { camera, width, height, distortion: self.distortion };
         lens.check().context(|| &self.origin)?;
+        if self.size.is_none() && is_off_centre(&lens) {
+            log::warn!(
+                "{}: the principal point ({}, {}) is off the middle of {width}x{height} images. Are the intrinsics for \
+                 another resolution?",
+                self.origin,
+                camera.cx,
+                camera.cy
+            );
+        }
         Ok(lens)
     }
 }
@@ -123,6 +132,11 @@ pub(crate) fn from_matrix(matrix: &[f64]) -> Option<[f64; 4]> {
         [fx, 0.0, 0.0, _, fy, 0.0, cx, cy, 1.0] => Some([fx, fy, cx, cy]),
         _ => None,
     }
+}
+
+/// Real cameras are centred to a few percent. The intrinsics of 848x480 on 640x480, or the reverse, miss by over 12.
+fn is_off_centre(Lens { camera, width, height, .. }: &Lens) -> bool {
+    (camera.cx / *width as f32 - 0.5).abs().max((camera.cy / *height as f32 - 0.5).abs()) > 0.08
 }
 
 fn uncommented(line: &str) -> &str {

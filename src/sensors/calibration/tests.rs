@@ -35,8 +35,8 @@ distortion_coefficients:
   cols: 5
   data: [0.1, -0.2, 0.001, 0.002, 0]
 ";
-const OPEN3D: &str = "{\n\t\"width\" : 640,\n\t\"height\" : 480,\n\t\"intrinsic_matrix\" : \n\t[\n\t\t517.3,0,0,0,516.5,0,\
-                      318.6,255.3,1\n\t]\n}";
+const OPEN3D: &str = "{\n\t\"width\" : 640,\n\t\"height\" : 480,\n\t\"intrinsic_matrix\" : \n\t[\n\t\t517.3,\
+                      0,0,0,516.5,0,318.6,255.3,1\n\t]\n}";
 
 fn read(text: &str) -> Result<Calibration> {
     let file = tempfile::NamedTempFile::new().unwrap();
@@ -103,4 +103,11 @@ fn calibrations_that_cannot_be_right_are_refused_by_name() {
         let fault = read(&text).and_then(|c| c.lens(size, size * 3 / 4)).unwrap_err().to_string();
         assert!(fault.contains(cause), "{text}: {fault}");
     }
+}
+
+#[test]
+fn intrinsics_of_a_neighbouring_resolution_are_doubted() {
+    let calibration = read("517.3 516.5 318.6 255.3").unwrap();
+    assert!(!is_off_centre(&calibration.lens(640, 480).unwrap()));
+    assert!(is_off_centre(&calibration.lens(848, 480).unwrap()));
 }

@@ -93,6 +93,7 @@ impl Simulation {
     }
 
     /// Metres from a point in the world's frame to the nearest lasting surface.
+    #[cfg(test)]
     pub(crate) fn distance_to_surface(&self, point: Vector3<f64>) -> f64 {
         self.world.distance_to_surface(point)
     }

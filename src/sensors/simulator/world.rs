@@ -68,6 +68,7 @@ impl World {
     }
 
     /// Metres from a point to the nearest surface of the blocks that never leave, where they are at time zero.
+    #[cfg(test)]
     pub(crate) fn distance_to_surface(&self, point: Vector3<f64>) -> f64 {
         let distance = |block: &Block| {
             let local = block.world_from_block.inverse_transform_point(&point.into());

@@ -26,6 +26,9 @@ pub(crate) struct Table {
 
 impl Table {
     pub(crate) fn open(path: &Path) -> Result<Self> {
+        if path.exists() && !path.is_file() {
+            bail!("{} is not a plain file. A table is read more than once, so a pipe will not do", path.display());
+        }
         let (mut table, mut probe) = (Self::at_first_row(path)?, Self::at_first_row(path)?);
         let mut stamps = Vec::new();
         while stamps.len() < 9 && probe.advance()? {

@@ -133,3 +133,11 @@ fn image_paths_keep_their_spaces_and_commas() {
         assert_eq!(entries.collect::<Vec<_>>(), expected);
     }
 }
+
+#[test]
+fn a_pipe_is_refused_and_not_half_read() {
+    let (folder, mode) = (tempfile::tempdir().unwrap(), rustix::fs::Mode::RWXU);
+    let pipe = folder.path().join("poses.txt");
+    rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, mode).unwrap();
+    assert!(Table::open(&pipe).err().unwrap().to_string().contains("a pipe will not do"));
+}

@@ -11,6 +11,8 @@ use std::collections::BTreeMap;
 /// Frames in a robot's tree of transforms, and links from one to its root.
 const MAX_FRAMES: usize = 10_000;
 const MAX_LINKS: usize = 100;
+/// Bytes in the names of a link's two frames.
+const MAX_NAMES: usize = 1024;
 
 impl Message {
     pub(super) fn wire(&self) -> Result<Wire<'_>> {
@@ -71,7 +73,7 @@ impl Transforms {
             let ((_, parent), child) = (wire.header()?, wire.text()?.trim_start_matches('/'));
             let [x, y, z, qx, qy, qz, qw] = wire.floats()?;
             let quaternion = Quaternion::new(qw, qx, qy, qz);
-            if (quaternion.norm() - 1.0).abs() < 0.02 && self.0.len() < MAX_FRAMES {
+            if (quaternion.norm() - 1.0).abs() < 0.02 && self.0.len() < MAX_FRAMES && parent.len() + child.len() < MAX_NAMES {
                 let pose = Pose::from_parts(Vector3::new(x, y, z).into(), Rotation::from_quaternion(quaternion));
                 self.0.insert(child.to_owned(), (parent.to_owned(), pose));
             }
