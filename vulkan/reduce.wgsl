@@ -64,7 +64,7 @@ fn is_used(first: u32) -> bool {
 
 fn warp(source: vec3f) -> vec3f {
     let p = vec4f(source, 1.0) * term.pose;
-    let seconds = term.delay + term.row_delay * (term.focal.y * p.y / max(p.z, 1e-6) + term.centre.y);
+    let seconds = term.delay + term.row_delay * (term.focal.y * p.y / p.z + term.centre.y);
     return p - (cross(term.turn_rate, p) + term.velocity) * seconds;
 }
 
