@@ -14,15 +14,42 @@ struct Column {
     inverse: Block,
     /// Sorted by row.
     below: Vec<(Var, Block)>,
-    /// The earlier columns that have a block in this one's row.
+    /// The earlier columns that have a block in this one's row. Empty for the shared unknowns: see [`Corner`].
     left: Vec<Var>,
     /// This unknown's part of L⁻¹ times the negated gradient.
     forward: Twist,
 }
 
+/// What the columns take off the shared unknowns' equations. Nearly all have a part in it, and gathering those anew
+/// at each update would cost more than the rest of it, so it is a running sum.
+#[derive(Default)]
+struct Corner {
+    /// By [`Var::slot`].
+    diagonal: [Block; 2],
+    forward: [Twist; 2],
+    /// The time offset's row of the mounting's column.
+    below: Block,
+}
+
+impl Corner {
+    /// Adds a column's part with a `sign` of 1, and takes it out with -1.
+    #[inline(always)]
+    fn add(&mut self, column: &Column, sign: f64) {
+        let shared = &column.below[column.below.partition_point(|(row, _)| !row.is_shared())..];
+        for (row, block) in shared {
+            self.diagonal[row.slot()] += times_transpose(block, block) * sign;
+            self.forward[row.slot()] += block * column.forward * sign;
+        }
+        if let [(_, mounting), (_, timeshift)] = shared {
+            self.below += times_transpose(timeshift, mounting) * sign;
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Cholesky {
     columns: Vec<Column>,
+    corner: Corner,
     /// The column being worked on, and each row's place in it.
     sums: Vec<(Var, Block)>,
     places: Vec<Option<u32>>,
@@ -34,7 +61,7 @@ impl Cholesky {
     /// Forgets the structure. Needed whenever the system is cleared.
     pub(super) fn clear(&mut self) {
         self.columns.clear();
-        self.blocks = 0;
+        (self.corner, self.blocks) = (Corner::default(), 0);
     }
 
     /// The step that minimises the system's quadratic, by [`Var::slot`]. False if it is not positive definite.
@@ -44,14 +71,7 @@ impl Cholesky {
         if !dispatch!(Level::new(), simd => factorise(simd, self, system)) {
             return false;
         }
-        step.clear();
-        step.extend(self.columns.iter().map(|column| column.forward));
-        for var in system.vars().rev() {
-            let column = &self.columns[var.slot()];
-            let rest =
-                column.below.iter().fold(step[var.slot()], |rest, (row, block)| rest - block.tr_mul(&step[row.slot()]));
-            step[var.slot()] = column.inverse.tr_mul(&rest);
-        }
+        dispatch!(Level::new(), simd => substitute(simd, &self.columns, system, step));
         step.iter().flatten().all(|x| x.is_finite())
     }
 
@@ -102,7 +122,7 @@ pub(super) fn times_transpose<const K: usize>(
 
 #[simd]
 fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool {
-    let Cholesky { columns, sums, places, blocks } = factor;
+    let Cholesky { columns, corner, sums, places, blocks } = factor;
     for var in system.vars() {
         let own = system.column_mut(var);
         if !std::mem::take(&mut own.changed) {
@@ -113,6 +133,13 @@ fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool 
         for (row, block) in &own.below {
             let place = Cholesky::sum_at(sums, places, *row);
             sums[place].1 = *block;
+        }
+        if var.is_shared() {
+            (diagonal, rest) = (diagonal - corner.diagonal[var.slot()], rest - corner.forward[var.slot()]);
+        }
+        if var == Var::MOUNTING {
+            let place = Cholesky::sum_at(sums, places, Var::TIMESHIFT);
+            sums[place].1 -= corner.below;
         }
         for earlier in &columns[var.slot()].left {
             let earlier = &columns[earlier.slot()];
@@ -129,7 +156,7 @@ fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool 
             places[row.slot()] = None;
             system.column_mut(*row).changed = true;
             if columns[var.slot()].below.binary_search_by_key(row, |(row, _)| *row).is_err() {
-                columns[row.slot()].left.push(var);
+                columns[row.slot()].left.extend(Some(var).filter(|_| !row.is_shared()));
                 *blocks += 1;
             }
         }
@@ -137,14 +164,33 @@ fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool 
         let column = &mut columns[var.slot()];
         let mut order: Vec<(Var, usize)> = sums.iter().map(|(row, _)| *row).zip(0..).collect();
         order.sort_unstable();
+        corner.add(column, -1.0);
         column.below.clear();
         column.below.reserve_exact(order.len());
         for (row, place) in order {
             column.below.push((row, times_transpose(&sums[place].1, &inverse)));
         }
         (column.inverse, column.forward) = (inverse, inverse * rest);
+        corner.add(column, 1.0);
     }
     true
+}
+
+/// Goes through the blocks in the reverse of the order in which they were allocated, which the prefetcher follows.
+#[simd]
+fn substitute<S: Simd>(_: S, columns: &[Column], system: &System, step: &mut Vec<Twist>) {
+    step.resize(columns.len(), Twist::zeros());
+    for var in system.vars().rev() {
+        let (column, mut products) = (&columns[var.slot()], [[0.0; 6]; 6]);
+        for (row, block) in column.below.iter().rev() {
+            let known = &step[row.slot()];
+            for (sums, entries) in products.iter_mut().zip(&block.data.0) {
+                *sums = std::array::from_fn(|i| sums[i] + entries[i] * known[i]);
+            }
+        }
+        let rest = column.forward - Twist::from(products.map(|sums| sums.iter().sum()));
+        step[var.slot()] = column.inverse.tr_mul(&rest);
+    }
 }
 
 /// L⁻¹ for L Lᵀ = the block.

@@ -27,8 +27,6 @@ pub(super) struct Device {
     effort: Effort,
     /// Whether the estimates have been solved for since a factor went or a frame changed.
     is_valid: bool,
-    /// How many ties there were when the estimates became optimal, if no node or link has come since.
-    settled_ties: Option<usize>,
     covariance: Option<Covariance>,
 }
 
@@ -41,11 +39,7 @@ struct Covariance {
 
 impl Device {
     pub(super) fn invalidate(&mut self) {
-        (self.is_valid, self.settled_ties) = (false, None);
-    }
-
-    pub(super) fn note_change(&mut self) {
-        self.settled_ties = None;
+        self.is_valid = false;
     }
 
     pub(super) fn forget_covariance(&mut self) {
@@ -70,7 +64,6 @@ impl Graph {
             problem: Problem::default(),
             effort: Effort::default(),
             is_valid: false,
-            settled_ties: None,
             covariance: None,
         });
         graph
@@ -84,13 +77,8 @@ impl Graph {
     pub(super) fn optimise_on_device(&mut self) -> Option<bool> {
         let mut device = self.solver.device.take().filter(|device| !device.kernels.is_lost())?;
         let is_fresh = |known: &Covariance| Some(known.prior) == self.prior && 4 * self.var_count() <= 5 * known.vars;
-        let outcome = if device.settled_ties == Some(self.ties.len()) {
-            Some(true)
-        } else if self.prior.is_none() || device.covariance.as_ref().is_some_and(is_fresh) {
-            self.iterate_on(&mut device)
-        } else {
-            None
-        };
+        let needs_covariance = self.prior.is_some() && !device.covariance.as_ref().is_some_and(is_fresh);
+        let outcome = if needs_covariance { None } else { self.iterate_on(&mut device) };
         self.solver.device = Some(device);
         outcome
     }
@@ -101,12 +89,12 @@ impl Graph {
         if let Some((prior, value)) = self.prior.zip(self.solver.calibration_covariance()) {
             device.covariance = Some(Covariance { value, prior, vars: self.var_count() });
         }
-        (device.is_valid, device.settled_ties) = (has_converged, has_converged.then_some(self.ties.len()));
+        device.is_valid = has_converged;
         self.solver.device = Some(device);
     }
 
     fn iterate_on(&mut self, device: &mut Device) -> Option<bool> {
-        let (order, vars) = (ordering::in_rounds(self.nodes.len(), self.pairs()), self.var_count());
+        let (order, vars) = (ordering::in_rounds(self.nodes.len(), self.pairs(), &[]), self.var_count());
         self.solver.is_current = false;
         for iteration in 0..MAX_ITERATIONS {
             self.linearise_into(&order, &mut Strips::new(&mut device.problem, vars));
@@ -120,7 +108,7 @@ impl Graph {
             device.effort.iterations = device.effort.iterations.wrapping_add(iterations);
             self.solver.step.rotate_right(SHARED);
             if self.apply_step() {
-                (device.is_valid, device.settled_ties) = (true, Some(self.ties.len()));
+                device.is_valid = true;
                 return Some(true);
             }
         }

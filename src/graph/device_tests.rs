@@ -1,4 +1,4 @@
-//! The device's solver against Cholesky on the CPU.
+//! The device's solver against Cholesky on the CPU, and that against itself.
 
 use super::synthetic::{Course, Synthetic};
 use super::{Graph, ordering};
@@ -131,7 +131,22 @@ fn a_loss_in_the_middle_of_a_solve_leaves_it_to_the_cpu() {
 }
 
 #[test]
+fn a_factor_that_has_grown_gives_the_estimates_and_covariance_of_a_fresh_one() {
+    let [mut grown, mut fresh] = [(); 2].map(|()| Synthetic::new(course(80, true), None));
+    for count in 60..=80 {
+        grown.grow_to(count);
+        assert!(grown.graph.optimise());
+    }
+    fresh.grow_to(80);
+    fresh.graph.optimise();
+    fresh.graph.polish();
+    assert!(distance(&grown.graph, &fresh.graph) < 1e-3 && (grown.cost() / fresh.cost() - 1.0).abs() < 1e-3);
+    let [a, b] = [grown, fresh].map(|twin| twin.graph.solver.calibration_covariance().unwrap());
+    assert!((a.0 - b.0).norm() < 0.02 * b.0.norm() && (a.1 / b.1 - 1.0).abs() < 0.02);
+}
+
+#[test]
 fn a_chain_is_ordered_by_cyclic_reduction() {
-    let order = ordering::in_rounds(9, (1..9).map(|i| (i - 1, i)));
+    let order = ordering::in_rounds(9, (1..9).map(|i| (i - 1, i)), &[]);
     assert_eq!(order, [0, 8, 2, 4, 6, 1, 7, 3, 5]);
 }

@@ -30,6 +30,8 @@ pub(super) struct Solver {
     pub device: Option<Device>,
     /// Whether the system holds all factors but the new ones.
     pub is_current: bool,
+    /// How many ties there were when the estimates became optimal, if nothing else has changed since.
+    settled_ties: Option<usize>,
     /// In order of age, newest last; only the last few are kept once they are in the system.
     recent: Vec<NodeId>,
     pub new_links: Vec<NodeId>,
@@ -39,13 +41,13 @@ pub(super) struct Solver {
 
 impl Solver {
     pub(super) fn invalidate(&mut self) {
-        self.is_current = false;
+        (self.is_current, self.settled_ties) = (false, None);
         self.device.iter_mut().for_each(Device::invalidate);
     }
 
     pub(super) fn note_node(&mut self, node: NodeId) {
         self.point.forget(node);
-        self.device.iter_mut().for_each(Device::note_change);
+        self.settled_ties = None;
         self.recent.retain(|other| *other != node);
         self.recent.push(node);
         if self.recent.len() > 4 * RECENT {
@@ -56,7 +58,7 @@ impl Solver {
 
     pub(super) fn note_link(&mut self, node: NodeId) {
         self.new_links.push(node);
-        self.device.iter_mut().for_each(Device::note_change);
+        self.settled_ties = None;
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -79,14 +81,24 @@ impl Solver {
 impl Graph {
     /// Brings every estimate to the optimum. False if that failed; the estimates are then still finite.
     pub(crate) fn optimise(&mut self) -> bool {
-        self.optimise_on_device().unwrap_or_else(|| self.optimise_with_covariances())
+        if self.is_settled() {
+            return true;
+        }
+        let has_converged = self.optimise_on_device().unwrap_or_else(|| self.optimise_with_covariances());
+        self.solver.settled_ties = has_converged.then_some(self.ties.len());
+        has_converged
     }
 
     /// Like [`Self::optimise`], but always by Cholesky on the CPU, whose factor gives covariances.
     pub(super) fn optimise_with_covariances(&mut self) -> bool {
-        let has_converged = self.iterate();
+        let has_converged = (self.is_settled() && self.solver.is_current) || self.iterate();
+        self.solver.settled_ties = has_converged.then_some(self.ties.len());
         self.tell_device(has_converged);
         has_converged
+    }
+
+    fn is_settled(&self) -> bool {
+        self.solver.settled_ties == Some(self.ties.len())
     }
 
     fn iterate(&mut self) -> bool {
@@ -127,7 +139,7 @@ impl Graph {
 
     fn linearise_all(&mut self) {
         let last: Vec<usize> = self.solver.recent.iter().rev().take(RECENT).rev().map(|node| node.0).collect();
-        let order = ordering::minimum_degree(self.nodes.len(), self.pairs(), &last);
+        let order = ordering::in_rounds(self.nodes.len(), self.pairs(), &last);
         let mut system = std::mem::take(&mut self.solver.system);
         system.clear();
         self.solver.cholesky.clear();

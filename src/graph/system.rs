@@ -36,6 +36,10 @@ impl Var {
     pub(super) const MOUNTING: Var = Var(u32::MAX - 1);
     pub(super) const TIMESHIFT: Var = Var(u32::MAX);
 
+    pub(super) fn is_shared(self) -> bool {
+        self >= Self::MOUNTING
+    }
+
     /// The place in arrays that hold something for each unknown. The shared ones have the first two.
     pub(super) fn slot(self) -> usize {
         self.0.wrapping_add(2) as usize
