@@ -22,11 +22,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     };
     let (device, rate) = (opened.as_ref().ok().filter(|compute| compute.device().is_some()), bench::copy_rate());
     let described = opened.as_ref().map_or_else(|cause| Some(format!("none ({cause})")), Compute::device);
-    print(&format!(
-        "voxroam {}{}\n",
-        env!("CARGO_PKG_VERSION"),
-        if cfg!(debug_assertions) { ", not a release build" } else { "" }
-    ));
+    print(concat!("voxroam ", env!("CARGO_PKG_VERSION"), "\n"));
     print(&format!("- CPU: {} ({}); one core copies {:.1} GB/s", machine(), std::env::consts::ARCH, rate / 1e9));
     print(&format!("- Vulkan: {}", described.as_deref().unwrap_or("not asked for")));
 
