@@ -1,6 +1,7 @@
 //! `voxroam map`: a recording to a map.
 
-use super::feed::{Flags, Run};
+use super::feed::{Flags, Run, print};
+use super::pace::Pace;
 use crate::error::{Error, Result, bail};
 use crate::export::mapped_voxel;
 use crate::geometry::{Measurement, Pose, Time, pose};
@@ -38,6 +39,9 @@ pub(crate) struct Args {
     /// Replace the map that is there
     #[arg(long)]
     overwrite: bool,
+    /// For benchmarks: feed frames at the recording's own pace, as if live, and print the latency
+    #[arg(long, hide = true, conflicts_with = "poses")]
+    paced: bool,
     #[command(flatten)]
     flags: Flags,
     #[command(flatten)]
@@ -50,12 +54,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
         args.resume.then(|| MapReader::open(&args.out).ok()).flatten().filter(|map| !map.state().sessions.is_empty());
     settings.voxel = args.voxel.or(resumed.map(|map| mapped_voxel(&map))).unwrap_or(settings.voxel);
     settings.disk_quota = args.disk_quota.or(settings.disk_quota);
+    settings.live = args.paced;
     let mut recording = Recording::open(&args.recording, &args.input)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
     if args.overwrite {
         check_input(&args, poses.as_deref())?;
     }
-    let run = Run::begin(recording.frame_count())?;
     let mode = match (args.resume, args.overwrite) {
         (true, _) => Mode::Resume,
         (_, true) => Mode::Overwrite,
@@ -64,10 +68,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut mapper = Mapper::start(Target::Map(&args.out, mode), &settings, Input::of(&recording))?;
     let resumes_after = mapper.resumes_after();
     resumes_after.into_iter().for_each(|time| recording.skip_through(time));
-    let mut unposed = 0;
+    // Until here a signal ends the process at once, which is safe, however long a large map takes to load.
+    let (run, mut unposed, mut pace) = (Run::begin(recording.frame_count())?, 0, Pace::new());
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
             match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
+                None if args.paced => drop(pace.feed(frame.time, || mapper.push_frame(frame))?),
                 None => drop(mapper.push_frame(frame)?),
                 Some(Some(pose)) => drop(mapper.push_frame_at(frame, CameraPose::of(&pose))?),
                 Some(None) => unposed += 1,
@@ -76,6 +82,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
         })?;
     }
     let status = run.end(mapper, recording.skipped())?;
+    if args.paced {
+        print(&pace.summary());
+    }
     if let Some(file) = args.poses.as_ref().filter(|_| unposed > 0 && status.frames > 0) {
         log::warn!("{}: {unposed} frames have no pose near their time, and were left out", file.display());
     }

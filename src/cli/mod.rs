@@ -13,6 +13,7 @@ mod logging;
 mod manual;
 mod map;
 mod maps_folder;
+mod pace;
 mod pull;
 mod refine;
 mod run;

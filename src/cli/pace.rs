@@ -1,0 +1,55 @@
+//! Feeds a recording at the pace at which it was made, and times each frame's way to its pose.
+
+use crate::geometry::Time;
+use std::time::{Duration, Instant};
+
+/// Latencies are counted in this many bins of [`BIN_MS`]; the last takes all that are longer.
+const BINS: usize = 5000;
+const BIN_MS: f64 = 0.05;
+
+pub(super) struct Pace {
+    /// The first frame's time, and when it was fed.
+    start: Option<(Time, Instant)>,
+    /// When the last frame's pose was ready, had that frame come on time.
+    ready: Option<Instant>,
+    bins: Vec<u64>,
+    /// Frames that came while the one before was still being tracked: a live camera might have dropped them.
+    late: u64,
+}
+
+impl Pace {
+    pub(super) fn new() -> Self {
+        Self { start: None, ready: None, bins: vec![0; BINS], late: 0 }
+    }
+
+    /// Runs `track` when the frame of `time` is due.
+    pub(super) fn feed<T>(&mut self, time: Time, track: impl FnOnce() -> T) -> T {
+        let (first, began) = *self.start.get_or_insert((time, Instant::now()));
+        let due = began + Duration::try_from_secs_f64(time.since(first)).unwrap_or_default();
+        self.late += u64::from(self.ready.is_some_and(|ready| ready > due));
+        std::thread::sleep(due.saturating_duration_since(Instant::now()));
+        let called = Instant::now();
+        let result = track();
+        self.ready = Some(due + called.elapsed());
+        self.bins[((called.elapsed().as_secs_f64() * 1e3 / BIN_MS) as usize).min(BINS - 1)] += 1;
+        result
+    }
+
+    pub(super) fn summary(&self) -> String {
+        let quantile = |share: f64| {
+            let mut left = (share * self.bins.iter().sum::<u64>() as f64).ceil() as u64;
+            let bin = self.bins.iter().position(|count| {
+                left = left.saturating_sub(*count);
+                left == 0
+            });
+            (bin.unwrap_or(0) + 1) as f64 * BIN_MS
+        };
+        format!(
+            "latency    median {:.2} ms, p99 {:.2} ms, longest {:.2} ms; {} late",
+            quantile(0.5),
+            quantile(0.99),
+            quantile(1.0),
+            self.late
+        )
+    }
+}

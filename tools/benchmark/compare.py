@@ -1,0 +1,89 @@
+"""Compares voxroam with ORB-SLAM3 and Open3D: accuracy, CPU time a frame, latency and memory.
+
+Times are noisy, so go by the ratios within one run. voxroam's CPU time is that of its whole process.
+"""
+
+import argparse
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from dataset import Dataset
+
+COLUMNS = ["ATE cm", "tracked %", "CPU ms", "median ms", "p99 ms", "late", "peak MB"]
+PEERS = ["orbslam3", "open3d", "open3d-fuse"]
+Figures = dict[str, float]
+
+
+def execute(command: list[object], log: Path) -> tuple[float, float]:
+    """The CPU seconds and peak megabytes of a command, whose output goes to the log."""
+    with log.open("w") as output:
+        child = subprocess.Popen([str(word) for word in command], stdout=output, stderr=output)
+        _, status, usage = os.wait4(child.pid, 0)
+    if status != 0:
+        raise RuntimeError(f"{command[:3]} failed: {log.read_text(errors='replace')[-600:]}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def voxroam(program: str, data: Dataset, folder: Path, flags: list[object]) -> Figures:
+    log, path = folder / "log.txt", folder / "path.txt"
+    seconds, _ = execute([program, "map", data.folder, "--out", folder / "map", *flags], log)
+    summary = log.read_text()
+    figures = {"CPU ms": 1000 * seconds / len(data.shots)}
+    # The kernel's figure for a child's peak starts at this script's own size, so the summary's is taken.
+    patterns = {"peak MB": r"peak memory (\d+)", "median ms": r"median ([\d.]+)", "p99 ms": r"p99 ([\d.]+)"}
+    for column, pattern in (patterns | {"late": r"(\d+) late"}).items():
+        figures |= {column: float(found) for found in re.findall(pattern, summary)}
+    execute([program, "export", folder / "map", "--trajectory", path], log)
+    return figures if "--poses" in flags else figures | data.score(np.loadtxt(path))
+
+
+def peer(name: str, data: Dataset, folder: Path) -> Figures:
+    _, peak = execute([sys.executable, Path(__file__).with_name("peer.py"), name, data.folder, folder], folder / "log")
+    return json.loads((folder / "figures.json").read_text()) | {"peak MB": peak}
+
+
+def compare(program: str, data: Dataset, peers: list[str]) -> None:
+    own: dict[str, list[object]] = {"voxroam": [], "voxroam, paced": ["--paced"]}
+    if "open3d-fuse" in peers:
+        own["voxroam --poses"] = ["--poses", data.folder / "groundtruth.txt"]
+    print(f"\n{data.folder.resolve().name}, {len(data.shots)} frames\n{'':18}" + "".join(f"{c:>11}" for c in COLUMNS))
+    results: dict[str, Figures] = {}
+    for name in [*own, *peers]:
+        with tempfile.TemporaryDirectory() as scratch:
+            try:
+                row = voxroam(program, data, Path(scratch), own[name]) if name in own else peer(name, data, Path(scratch))
+            except RuntimeError as error:
+                print(f"{name:18} {error}")
+                continue
+        results[name] = row
+        print(f"{name:18}" + "".join(f"{row[c]:11.2f}" if c in row else " " * 11 for c in COLUMNS), flush=True)
+    for ours, our_column, theirs, their_column in [
+        ("voxroam", "CPU ms", "orbslam3", "CPU ms"),
+        ("voxroam, paced", "p99 ms", "orbslam3", "median ms"),
+        ("voxroam", "peak MB", "orbslam3", "peak MB"),
+        ("voxroam", "CPU ms", "open3d", "CPU ms"),
+        ("voxroam --poses", "CPU ms", "open3d-fuse", "CPU ms"),
+    ]:
+        if ours in results and theirs in results:
+            ratio = results[theirs][their_column] / results[ours][our_column]
+            print(f"{our_column} of {ours} is 1/{ratio:.1f} of the {their_column} of {theirs}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
+    parser.add_argument("recordings", nargs="+", type=Path, help="folders in the TUM layout, with groundtruth.txt")
+    parser.add_argument("--peer", action="append", choices=PEERS, help="run only this peer; may be repeated")
+    parser.add_argument("--voxroam", required=True, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    for folder in arguments.recordings:
+        compare(arguments.voxroam, Dataset(folder), arguments.peer or PEERS)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,63 @@
+"""A recording in the TUM layout, and the error of a trajectory against its ground truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+DEPTH_SCALE = 5000.0
+SAME_INSTANT = 0.02
+# fx fy cx cy k1 k2 p1 p2 k3, as TUM publishes them.
+PUBLISHED = {
+    "freiburg1": [517.3, 516.5, 318.6, 255.3, 0.2624, -0.9531, -0.0054, 0.0026, 1.1633],
+    "freiburg2": [520.9, 521.0, 325.1, 249.7, 0.2312, -0.7849, -0.0033, -0.0001, 0.9172],
+    "freiburg3": [535.4, 539.2, 320.1, 247.6, 0.0, 0.0, 0.0, 0.0, 0.0],
+}
+
+
+@dataclass(frozen=True)
+class Shot:
+    time: float
+    colour: Path
+    depth: Path
+
+
+def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index of the closest of the sorted times to each wanted one."""
+    return np.searchsorted((times[:-1] + times[1:]) / 2, wanted)
+
+
+class Dataset:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        colour, depth = (np.loadtxt(folder / name, dtype=str, ndmin=2) for name in ("rgb.txt", "depth.txt"))
+        colour_times, depth_times = colour[:, 0].astype(float), depth[:, 0].astype(float)
+        partner = nearest(colour_times, depth_times)
+        close = np.flatnonzero(abs(colour_times[partner] - depth_times) <= SAME_INSTANT)
+        used, first = np.unique(partner[close], return_index=True)
+        pairs = zip(used, close[first], strict=True)
+        self.shots = [Shot(colour_times[c], folder / colour[c, 1], folder / depth[d, 1]) for c, d in pairs]
+        self.truth = np.loadtxt(folder / "groundtruth.txt")
+
+    def camera(self) -> list[float]:
+        if (self.folder / "calibration.txt").exists():
+            return [*np.loadtxt(self.folder / "calibration.txt").tolist(), 0.0, 0.0, 0.0, 0.0, 0.0]
+        for name, values in PUBLISHED.items():
+            if name in self.folder.resolve().name:
+                return values
+        raise SystemExit(f"{self.folder}: it has no calibration.txt")
+
+    def true_pose(self, time: float) -> np.ndarray:
+        """world_from_camera at the nearest instant of the ground truth."""
+        row, pose = self.truth[nearest(self.truth[:, 0], np.array(time))], np.eye(4)
+        pose[:3, :3], pose[:3, 3] = Rotation.from_quat(row[4:]).as_matrix(), row[1:4]
+        return pose
+
+    def score(self, path: np.ndarray) -> dict[str, float]:
+        """For rows that start with t x y z: the RMS error after a rigid fit, and the share of frames with a pose."""
+        times = self.truth[:, 0]
+        known = path[abs(times[nearest(times, path[:, 0])] - path[:, 0]) <= SAME_INSTANT]
+        real = np.column_stack([np.interp(known[:, 0], times, self.truth[:, axis]) for axis in (1, 2, 3)])
+        _, distance = Rotation.align_vectors(real - real.mean(axis=0), known[:, 1:4] - known[:, 1:4].mean(axis=0))
+        return {"ATE cm": 100 * distance / len(known) ** 0.5, "tracked %": 100 * len(path) / len(self.shots)}
