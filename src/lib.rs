@@ -1,10 +1,11 @@
 //! Onboard RGB-D and inertial mapping for drones and robots.
+//!
+//! A [`Mapper`] takes [`Frame`]s and [`ImuSample`]s, returns poses, and keeps a map on disk, which [`Map`] exports.
+//! `docs/examples/wall.rs` is a whole program.
 
 // libFuzzer brings its own `main`.
 #![cfg_attr(fuzzing, no_main)]
 
-macro_rules! k { ($e:expr) => {{ static V: std::sync::LazyLock<Option<String>> = std::sync::LazyLock::new(|| std::env::var(format!("K_{}", stringify!($e).replace(|c: char| !c.is_alphanumeric(), "_"))).ok()); $crate::knob(&V, $e) }}; } // KNOB
-fn knob<T: std::str::FromStr>(v: &Option<String>, d: T) -> T { v.as_ref().and_then(|s| s.parse().ok()).unwrap_or(d) } // KNOB
 mod align;
 mod bench;
 #[doc(hidden)]

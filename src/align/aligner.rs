@@ -175,7 +175,7 @@ impl Aligner {
                 Vector3::repeat(1.0),
                 Vector3::repeat(request.source.outlook.range),
             ));
-            let margin = scale * state.information * scale - Matrix6::identity() / k!(GOOD_SIGMA).powi(2);
+            let margin = scale * state.information * scale - Matrix6::identity() / GOOD_SIGMA.powi(2);
             state.fit = if margin.cholesky().is_some() { Fit::Full } else { Fit::Partial };
         }
         self.last = state.target_from_source;
@@ -196,16 +196,16 @@ impl Aligner {
     /// Everything that the last alignment saw, as one moment matrix.
     pub(crate) fn constraint(&mut self, request: &Request, state: &Alignment) -> Constraint {
         let surface = self.kernels.dense_moments(&surface_term(request, state));
-        let moments = surface * worth(k!(SURFACE_WORTH), state.surface.inliers);
+        let moments = surface * worth(SURFACE_WORTH, state.surface.inliers);
         let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
         for direction in free_directions(&state.surface) {
             constraint.release(&direction);
         }
         if let Some(term) = texture_term(request, state) {
-            constraint.moments += self.kernels.dense_moments(&term) * worth(k!(TEXTURE_WORTH), state.texture.inliers);
+            constraint.moments += self.kernels.dense_moments(&term) * worth(TEXTURE_WORTH, state.texture.inliers);
         }
         self.build_rows(request, &mut { *state });
-        constraint.moments += self.kernels.row_moments(&self.rows) * worth(k!(PATCHES_WORTH), self.rows.len() as f64);
+        constraint.moments += self.kernels.row_moments(&self.rows) * worth(PATCHES_WORTH, self.rows.len() as f64);
         constraint
     }
 
@@ -257,7 +257,7 @@ impl Aligner {
         let middle = self.errors.len() / 2;
         state.sigmas[0] = (*self.errors.select_nth_unstable_by(middle, f32::total_cmp).1 / RAYLEIGH_MEDIAN).max(0.2);
         for m in &self.matches {
-            let Some((rows, _)) = m.rows(&warp, state.sigmas[0]) else { continue };
+            let Some(rows) = m.rows(&warp, state.sigmas[0]) else { continue };
             self.rows.extend(rows);
             state.corners_found +=
                 usize::from(warp.camera.project(warp.apply(m.point)).distance(m.pixel) < FOUND_WITHIN);
@@ -268,12 +268,12 @@ impl Aligner {
     fn step(&mut self, request: &Request, state: &mut Alignment, dense: bool) -> f64 {
         self.build_rows(request, state);
         let (mut hessian, mut gradient) = normal_equations(&self.rows, &state.target_from_source);
-        let share = worth(k!(PATCHES_WORTH), self.rows.len() as f64);
+        let share = worth(PATCHES_WORTH, self.rows.len() as f64);
         (hessian, gradient) = (hessian * share, gradient * share);
         if dense {
             state.surface = self.kernels.dense_sums(&surface_term(request, state));
-            let share = worth(k!(SURFACE_WORTH), state.surface.inliers)
-                * rescale(&mut state.sigmas[1], &state.surface, 0.1..10.0);
+            let share =
+                worth(SURFACE_WORTH, state.surface.inliers) * rescale(&mut state.sigmas[1], &state.surface, 0.1..10.0);
             let (mut h, mut g) = (state.surface.hessian * share, state.surface.gradient * share);
             for direction in free_directions(&state.surface) {
                 let pull = h * direction;
@@ -283,7 +283,7 @@ impl Aligner {
             (hessian, gradient) = (hessian + h, gradient + g);
             if let Some(term) = texture_term(request, state) {
                 state.texture = self.kernels.dense_sums(&term);
-                let share = worth(k!(TEXTURE_WORTH), state.texture.inliers)
+                let share = worth(TEXTURE_WORTH, state.texture.inliers)
                     * rescale(&mut state.sigmas[2], &state.texture, 1.0..30.0);
                 (hessian, gradient) =
                     (hessian + state.texture.hessian * share, gradient + state.texture.gradient * share);
@@ -339,7 +339,7 @@ fn rescale(sigma: &mut f32, sums: &DenseSums, bounds: std::ops::Range<f32>) -> f
     f64::from(before / *sigma).powi(2)
 }
 
-pub(super) fn normal_equations(rows: &[Row], target_from_source: &Pose) -> (Matrix6<f64>, Twist) {
+fn normal_equations(rows: &[Row], target_from_source: &Pose) -> (Matrix6<f64>, Twist) {
     let (mut hessian, mut gradient, moved) = ([[0.0; 6]; 6], Twist::zeros(), pose::affine(target_from_source));
     for row in rows {
         let jacobian =
@@ -362,7 +362,7 @@ fn free_directions(surface: &DenseSums) -> impl Iterator<Item = Twist> + use<> {
     basis.fixed_view_mut::<3, 3>(0, 0).unscale_mut(radius);
     basis.fixed_view_mut::<3, 3>(3, 0).copy_from(&(centre.cross_matrix() / radius));
     let shape = basis.transpose() * surface.hessian * basis / weight;
-    let limit = k!(FREE_BELOW);
+    let limit = FREE_BELOW;
     let is_loose = radius > 0.0 && (shape - Matrix6::identity() * limit).cholesky().is_none();
     let eigen = is_loose.then(|| shape.try_symmetric_eigen(1e-12, 200)).flatten();
     (0..6).filter_map(move |i| {

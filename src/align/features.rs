@@ -38,7 +38,8 @@ static PATTERN: LazyLock<Pattern> = LazyLock::new(|| {
     let (mut state, mut tests) = (1u32, Vec::new());
     while tests.len() < 256 {
         state = state.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
-        let (a, b) = (tests.len() % SAMPLES, (state >> 25) as usize);
+        // Neighbouring bits test far-apart rings, or the index's keys would be much alike.
+        let (a, b) = (tests.len() * 49 % SAMPLES, (state >> 25) as usize);
         // Samples far apart along the centroid's direction would nearly always compare the same way.
         let gap: Vec2 = samples[a] - samples[b];
         if (0.25..0.9).contains(&gap.length()) && gap.x.abs() < 0.45 && !tests.contains(&(b as u8, a as u8)) {

@@ -31,8 +31,8 @@ impl Match {
         self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel)
     }
 
-    /// The two planes that meet in the observed ray, and the robust weight that they carry. None for an outlier.
-    pub(super) fn rows(&self, warp: &Warp, sigma: f32) -> Option<([Row; 2], f32)> {
+    /// The two planes that meet in the observed ray, with their robust weight. None for an outlier.
+    pub(super) fn rows(&self, warp: &Warp, sigma: f32) -> Option<[Row; 2]> {
         let (camera, depth) = (&warp.camera, warp.apply(self.point).z);
         let error = self.error(warp) / sigma;
         let root = 1.0 - error.length_squared() / (TUKEY * TUKEY);
@@ -43,7 +43,7 @@ impl Match {
                 let mix = self.whiten.row(axis) * (root / (sigma * depth));
                 Row { point: self.point, normal: across * mix.x + down * mix.y, residual: error[axis] * root }
             };
-            ([row(0), row(1)], root * root)
+            [row(0), row(1)]
         })
     }
 }
@@ -152,4 +152,21 @@ fn follow_corners<S: Simd>(
         matches.push(Match { point: corner.point, pixel: found.pixel, whiten: root.inverse() });
     }
     in_view
+}
+
+#[test]
+fn a_matchs_rows_are_the_slopes_of_its_pixel_error() {
+    use crate::geometry::{Camera, Pose, pose, testing::assert_jacobian};
+    let pyramid = Pyramid { camera: Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 }, ..Pyramid::default() };
+    let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::Sweep::default(), 0) };
+    let (point, whiten) = (Vec3::new(0.4, -0.3, 1.5), Mat2::from_cols_array(&[2.0, 0.5, 0.0, 3.0]));
+    let seen = Match { point, pixel: pyramid.camera.project(point), whiten };
+    let slopes = seen
+        .rows(&warp(&Pose::identity()), 1.0)
+        .unwrap()
+        .map(|row| pose::twist(pose::double(point.cross(row.normal)), pose::double(row.normal)));
+    // Steps are scaled up, to stand clear of single precision.
+    assert_jacobian(&(nalgebra::Matrix6x2::from_columns(&slopes).transpose() * 100.0), 1e-3, |step| {
+        seen.error(&warp(&pose::from_twist(&(step * 100.0)))).to_array().map(f64::from).into()
+    });
 }

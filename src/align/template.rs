@@ -147,11 +147,11 @@ impl Template {
     }
 }
 
-/// None where the pixel lies just behind an edge: what is seen there slides with the foreground.
+/// None on a highlight, and where the pixel lies just behind an edge: what is seen there slides with the foreground.
 fn corner_at(pyramid: &Pyramid, pixel: Vec2) -> Option<Corner> {
     const REACH: f32 = 3.0;
     const OCCLUDED: f32 = 0.88;
-    let point = pyramid.point_at(pixel)?;
+    let point = pyramid.point_at(pixel).filter(|_| pyramid.luma[0].sample(pixel) < BRIGHTEST)?;
     let step = |direction: Vec2| {
         let ends = [-REACH, REACH].map(|reach| pyramid.point_at(pixel + direction * reach));
         match ends {

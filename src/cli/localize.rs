@@ -25,8 +25,8 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> Result<()> {
     let mut recording = Recording::open(&args.recording, &args.input)?;
     let target = Target::Trajectory { map: &args.map, file: &args.trajectory };
-    let run = Run::begin(recording.frame_count())?;
     let mut mapper = Mapper::start(target, &args.flags.settings()?, Input::of(&recording))?;
+    let run = Run::begin(recording.frame_count())?;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| mapper.push_frame(frame).map(drop))?;
     }

@@ -138,5 +138,5 @@ pub(super) fn weights(first_sigma: f64, second_sigma: f64) -> Twist {
 /// The weights of the change in bias over an interval: a random walk, in rad/s/√s and m/s²/√s.
 pub(super) fn bias_walk_weights(seconds: f64) -> Twist {
     const WALK: (f64, f64) = (5e-5, 2e-3);
-    weights(k!(WALK.0), k!(WALK.1)) / seconds.max(0.01)
+    weights(WALK.0, WALK.1) / seconds.max(0.01)
 }

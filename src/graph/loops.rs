@@ -114,7 +114,7 @@ impl Graph {
         loop {
             self.optimise();
             let suspects = self.strains().zip(&self.ties).filter(|(strain, tie)| {
-                !matches!(tie.kind, EdgeKind::Odometry | EdgeKind::Given) && *strain > k!(WORST_STRAIN)
+                !matches!(tie.kind, EdgeKind::Odometry | EdgeKind::Given) && *strain > WORST_STRAIN
             });
             let worst = suspects.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| dropped.len() < MOST_AT_ONCE);
             let Some((target, source, kind)) = worst

@@ -88,7 +88,7 @@ impl History {
             }
         }
         let (gyro, accel) = pose::halves(&(squares * NOISE_BLOCK / f64::max(count, 1.0)));
-        Noise { gyro: gyro.sum().sqrt().max(k!(QUIETEST.gyro)), accel: accel.sum().sqrt().max(k!(QUIETEST.accel)) }
+        Noise { gyro: gyro.sum().sqrt().max(QUIETEST.gyro), accel: accel.sum().sqrt().max(QUIETEST.accel) }
     }
 
     /// Preintegrates between two instants of the camera's clock.

@@ -4,7 +4,7 @@
 use super::budget::{self, Budget};
 use super::fusing::{Fusing, Update};
 use super::overlay::Overlay;
-use super::status::{Calibration, Status};
+use super::status::{Calibration, Load, Status};
 use crate::compute::Compute;
 use crate::error::Result;
 use crate::geometry::pose;
@@ -46,7 +46,8 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 }
 
 impl Backend {
-    pub(super) fn process(&mut self, batch: Batch, tracking_ms: f32) -> Result<Snapshot> {
+    pub(super) fn process(&mut self, batch: Batch, Load { tracking_ms, pixels }: Load) -> Result<Snapshot> {
+        self.budget.pixels = pixels;
         let (start, mut records) = (Instant::now(), Vec::new());
         let added = batch.keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
         match &mut self.overlay {

@@ -5,8 +5,10 @@ use crate::error::{Error, Result};
 use crate::settings::Settings;
 
 /// The program, stacks, frames in flight, pyramids, the index's tables and the cache of keyframes, for frames of
-/// up to 1280x720. Measured, with a margin for the allocator.
+/// up to 640x480. Measured, with a margin for the allocator.
 const FIXED: u64 = 56 << 20;
+/// The bytes that each further pixel of a frame takes, in all the buffers that it passes through.
+const PER_PIXEL: usize = 32;
 /// The graph's own count is multiplied by this, for spare capacity and the copies made while ordering.
 const GROWTH_MARGIN: f64 = 1.5;
 /// The least that a budget must leave for the graph and the index: about 150 keyframes.
@@ -17,6 +19,8 @@ const LEAST_VOLUME: u64 = crate::volume::MIN_MEMORY as u64;
 
 pub(super) struct Budget {
     bytes: u64,
+    /// Of the largest frame so far.
+    pub pixels: usize,
     /// A GPU's driver and buffers count too.
     compute: Compute,
 }
@@ -33,11 +37,11 @@ impl Budget {
     /// The budget, and the back end that fits in it.
     pub(super) fn open(settings: &Settings) -> Result<(Self, Compute)> {
         let compute = Compute::open(settings.backend, Self::spare(settings)?)?;
-        Ok((Self { bytes: settings.memory, compute: compute.clone() }, compute))
+        Ok((Self { bytes: settings.memory, pixels: 0, compute: compute.clone() }, compute))
     }
 
     fn fixed(&self) -> u64 {
-        FIXED + self.compute.bytes() as u64
+        FIXED + (self.pixels.saturating_sub(640 * 480) * PER_PIXEL + self.compute.bytes()) as u64
     }
 
     /// The least budget that holds a stored map of so many keyframes, if this one does not.

@@ -128,10 +128,10 @@ impl Backend {
 
     pub(super) fn link_neighbours(&mut self, added: &Added) -> Result<()> {
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
-        let vicinity = self.graph.vicinity(added.id, k!(VICINITY));
+        let vicinity = self.graph.vicinity(added.id, VICINITY);
         let others =
             self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
-        for candidate in self.places.near(&own, others).into_iter().take(k!(NEIGHBOURS)) {
+        for candidate in self.places.near(&own, others).into_iter().take(NEIGHBOURS) {
             self.try_edge(&candidate, EdgeKind::Neighbour)?;
         }
         let linked: Vec<KeyframeId> = self.graph.edges_from(added.id).map(|edge| edge.target).collect();
@@ -145,11 +145,11 @@ impl Backend {
 
     pub(super) fn close_loops(&mut self, added: &Added) -> Result<()> {
         if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
-            let mut is_known = self.graph.vicinity(added.id, k!(VICINITY));
+            let mut is_known = self.graph.vicinity(added.id, VICINITY);
             let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
             self.try_loops(near, &mut is_known)?;
             // Places that the new loops have brought close need no recognising.
-            let is_known_now = self.graph.vicinity(added.id, k!(VICINITY));
+            let is_known_now = self.graph.vicinity(added.id, VICINITY);
             let alike = timed(&mut self.status.places_seconds, || {
                 self.places.alike(&added.features, &added.ferns, |id| !is_known_now[id.index()])
             });
@@ -161,7 +161,7 @@ impl Backend {
 
     /// Tracking's own way back to an old keyframe closes a loop too, if nothing else has.
     pub(super) fn add_crossing(&mut self, edge: Edge) -> Result<()> {
-        let is_known = self.graph.vicinity(edge.source, k!(VICINITY)).get(edge.target.index()).is_none_or(|near| *near);
+        let is_known = self.graph.vicinity(edge.source, VICINITY).get(edge.target.index()).is_none_or(|near| *near);
         if is_known || self.status.map_full {
             return Ok(());
         }
@@ -172,15 +172,15 @@ impl Backend {
 
     fn try_loops(&mut self, candidates: Vec<Candidate>, is_known: &mut [bool]) -> Result<()> {
         let mut closed = 0;
-        for candidate in candidates.into_iter().take(k!(LOOP_ATTEMPTS)) {
-            if closed == k!(LOOPS) || is_known[candidate.keyframe.index()] {
+        for candidate in candidates.into_iter().take(LOOP_ATTEMPTS) {
+            if closed == LOOPS || is_known[candidate.keyframe.index()] {
                 continue;
             }
             if let Some((new, accepted)) = self.try_edge(&candidate, EdgeKind::Loop)? {
                 is_known[candidate.keyframe.index()] = true;
                 self.log_loop(candidate.keyframe, new, accepted)?;
                 // The other candidates most likely show the same wrong place.
-                closed = if accepted { closed + 1 } else { k!(LOOPS) };
+                closed = if accepted { closed + 1 } else { LOOPS };
             }
         }
         Ok(())

@@ -105,6 +105,7 @@ impl Mapper {
     fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
         check_frame(frame, self.last_frame)?;
         self.last_frame = Some(frame.time);
+        self.tally.pixels = self.tally.pixels.max(frame.depth.pixels().len());
         let start = Instant::now();
         let estimate = self.tracker.track(frame, given);
         self.tally.count(estimate.state, start.elapsed());

@@ -171,6 +171,9 @@ pub(super) fn restore(
     if let Some(least) = budget.shortfall(count) {
         bail!("the memory budget is too small for this map's {count} keyframes; the minimum is {}M", least >> 20);
     }
+    if stored.state().next_keyframe().index() > count + (1 << 20) {
+        bail!("the map's keyframes have impossible numbers, so it cannot be added to. It can still be exported");
+    }
     let (mut edges, mut links, mut ferns, mut level) = (BTreeMap::new(), Vec::new(), BTreeMap::new(), Vec::new());
     for record in stored.records() {
         match record? {

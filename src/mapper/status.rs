@@ -81,12 +81,23 @@ impl Calibration {
     }
 }
 
+/// Goes to the back end with each batch.
+#[derive(Clone, Copy)]
+pub(super) struct Load {
+    /// The mean time to track a frame.
+    pub tracking_ms: f32,
+    /// Of the largest frame so far.
+    pub pixels: usize,
+}
+
 /// The tracking thread's share of the status.
 #[derive(Default)]
 pub(super) struct Tally {
     status: Status,
-    /// Frames and seconds when [`Tally::recent_ms`] was last called.
+    /// Frames and seconds when [`Tally::load`] was last called.
     mark: (u64, f64),
+    /// Of the largest frame so far.
+    pub pixels: usize,
 }
 
 impl Tally {
@@ -100,10 +111,11 @@ impl Tally {
         status.tracking_seconds += spent.as_secs_f64();
     }
 
-    /// The mean time to track a frame since the last call.
-    pub(super) fn recent_ms(&mut self) -> f32 {
+    /// What tracking has cost since the last call.
+    pub(super) fn load(&mut self) -> Load {
         let (frames, seconds) = std::mem::replace(&mut self.mark, (self.status.frames, self.status.tracking_seconds));
-        (1000.0 * (self.mark.1 - seconds) / (self.mark.0 - frames).max(1) as f64) as f32
+        let tracking_ms = (1000.0 * (self.mark.1 - seconds) / (self.mark.0 - frames).max(1) as f64) as f32;
+        Load { tracking_ms, pixels: self.pixels }
     }
 
     pub(super) fn fill(&self, status: &mut Status) {

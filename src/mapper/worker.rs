@@ -4,7 +4,7 @@
 //! point of the stream, so the result does not depend on timing. Live, it is taken as soon as it is there.
 
 use super::backend::Backend;
-use super::status::{Status, Tally};
+use super::status::{Load, Status, Tally};
 use crate::error::{Context, Error, Result};
 use crate::model::{Batch, Snapshot};
 use crate::tracking::Tracker;
@@ -13,12 +13,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
 
+type Job = (Batch, Load);
+
 /// The back end's share of the status, and when it began its current batch.
 type Board = Mutex<(Status, Option<Instant>)>;
 
 pub(super) struct Worker {
-    /// Each batch comes with the mean time that its frames took to track, in ms.
-    running: Option<(SyncSender<(Batch, f32)>, JoinHandle<Result<()>>)>,
+    running: Option<(SyncSender<Job>, JoinHandle<Result<()>>)>,
     snapshots: Receiver<Arc<Snapshot>>,
     board: Arc<Board>,
     is_live: bool,
@@ -31,13 +32,13 @@ fn lock(board: &Board) -> MutexGuard<'_, (Status, Option<Instant>)> {
 
 impl Worker {
     pub(super) fn spawn(mut backend: Backend, is_live: bool) -> Result<Self> {
-        let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<(Batch, f32)>(1), sync_channel(1));
+        let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
         let board = Arc::new(Mutex::new((backend.status(), None)));
         let posted = board.clone();
         let run = move || {
-            for (batch, tracking_ms) in inbox {
+            for (batch, load) in inbox {
                 lock(&posted).1 = Some(Instant::now());
-                let snapshot = backend.process(batch, tracking_ms)?;
+                let snapshot = backend.process(batch, load)?;
                 *lock(&posted) = (backend.status(), None);
                 let _ = outbox.send(Arc::new(snapshot));
             }
@@ -79,7 +80,7 @@ impl Worker {
                 return Ok(());
             };
             // If the thread has ended, the wait for its snapshot finds out why.
-            let _ = batches.send((batch, tally.recent_ms()));
+            let _ = batches.send((batch, tally.load()));
             self.is_waiting = true;
         }
     }

@@ -8,8 +8,10 @@ use crate::model::{Descriptor, Feature, KeyframeId};
 const TABLES: usize = 16;
 /// Only a keyframe's most telling features are filed. This sets what the index grows by: 12 kB a keyframe.
 const FILED: usize = 128;
-/// A key that more descriptors than this share says little. The older ones are passed over, which bounds a query.
-const LONGEST_CHAIN: usize = 48;
+/// A key that more descriptors than this share says little, and is passed over. That bounds a query's time.
+const COMMON: u8 = 24;
+/// A query uses this many of a keyframe's features.
+const ASKED: usize = 256;
 /// Descriptors this many bits apart count for nothing; nearer ones count for more.
 const FARTHEST: u16 = 56;
 const NONE: u32 = u32::MAX;
@@ -21,7 +23,9 @@ struct Entry {
 }
 
 pub(super) struct Index {
+    /// For each table and key, the newest entry and the number of entries.
     heads: Vec<u32>,
+    counts: Vec<u8>,
     /// Entry number n is `keyframes[n / FILED].1[n % FILED]`.
     keyframes: Vec<(KeyframeId, Vec<Entry>)>,
 }
@@ -32,7 +36,7 @@ fn slots(descriptor: &Descriptor) -> impl Iterator<Item = (usize, usize)> {
 
 impl Index {
     pub(super) fn new() -> Self {
-        Self { heads: vec![NONE; TABLES << 16], keyframes: Vec::new() }
+        Self { heads: vec![NONE; TABLES << 16], counts: vec![0; TABLES << 16], keyframes: Vec::new() }
     }
 
     pub(super) fn insert(&mut self, keyframe: KeyframeId, features: &[Feature]) {
@@ -40,6 +44,7 @@ impl Index {
         let file = |(index, feature): (usize, &Feature)| {
             let mut next = [NONE; TABLES];
             for (table, slot) in slots(&feature.descriptor) {
+                self.counts[slot] = self.counts[slot].saturating_add(1);
                 next[table] = std::mem::replace(&mut self.heads[slot], (first + index) as u32);
             }
             Entry { descriptor: feature.descriptor, next }
@@ -52,12 +57,11 @@ impl Index {
     pub(super) fn query(&self, features: &[Feature]) -> Vec<(f32, KeyframeId)> {
         // For each keyframe: its score, and the last feature that voted for it.
         let mut votes = vec![(0.0, usize::MAX); self.keyframes.len()];
-        for (voter, feature) in features.iter().enumerate() {
-            for (table, slot) in slots(&feature.descriptor) {
+        for (voter, feature) in features.iter().take(ASKED).enumerate() {
+            for (table, slot) in slots(&feature.descriptor).filter(|(_, slot)| self.counts[*slot] <= COMMON) {
                 let mut number = self.heads[slot];
-                for _ in 0..LONGEST_CHAIN {
+                while let Some((_, entries)) = self.keyframes.get(number as usize / FILED) {
                     let owner = number as usize / FILED;
-                    let Some((_, entries)) = self.keyframes.get(owner) else { break };
                     let entry = &entries[number as usize % FILED];
                     let distance = hamming(&feature.descriptor, &entry.descriptor);
                     if distance < FARTHEST && votes[owner].1 != voter {

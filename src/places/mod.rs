@@ -97,11 +97,11 @@ impl Places {
         let relative = others
             .filter(|p| p.part == own.part && p.keyframe != own.keyframe)
             .map(|p| (p.keyframe, p.part_from_camera.inv_mul(&own.part_from_camera)));
-        let close = relative.filter(|(_, guess)| guess.translation.vector.norm() < k!(NEAR_BASELINE) * self.range());
+        let close = relative.filter(|(_, guess)| guess.translation.vector.norm() < NEAR_BASELINE * self.range());
         let scored = close.map(|(keyframe, guess)| {
             (self.new.outlook.overlap(&guess), Candidate { keyframe, guess, search: Search::Medium })
         });
-        let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > k!(NEAR_OVERLAP)).collect();
+        let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > NEAR_OVERLAP).collect();
         let merit = |(overlap, candidate): &(f64, Candidate)| {
             overlap - 0.5 * candidate.guess.translation.vector.norm() / self.range()
         };
@@ -127,7 +127,7 @@ impl Places {
             let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
             return best(scores, LEAST_FERN_SIMILARITY, RECOGNISED).map(candidate).collect();
         }
-        let olds: Vec<_> = best(self.index.query(own), k!(LEAST_SCORE), RECOGNISED)
+        let olds: Vec<_> = best(self.index.query(own), LEAST_SCORE, RECOGNISED)
             .filter_map(|id| Some((id, self.keyframes.features(id)?)))
             .collect();
         let sets: Vec<Vec<Descriptor>> = olds.iter().map(|(_, old)| features::descriptors(old)).collect();
@@ -153,23 +153,10 @@ impl Places {
         // Tracking already knows this pose. An alignment that strays from it has slipped.
         let has_slipped = kind == EdgeKind::Odometry
             && pose::displacement(&alignment.target_from_source, &candidate.guess, self.range()) > 0.05 * self.range();
-        log::debug!(
-            "  edge {}-{} {kind:?} {:?} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} off {:.3}",
-            candidate.keyframe.0,
-            self.new_id.0,
-            candidate.search,
-            alignment.fit,
-            alignment.corners_found,
-            alignment.corners_in_view,
-            alignment.surface_agreement(),
-            alignment.correlation(),
-            alignment.sigmas,
-            pose::displacement(&alignment.target_from_source, &candidate.guess, 1.0)
-        );
         if alignment.fit == Fit::Failed || has_slipped || (kind == EdgeKind::Neighbour && alignment.is_doubtful()) {
             return None;
         }
-        let constraint: Constraint = self.aligner.constraint(&request, &alignment);
+        let constraint = self.aligner.constraint(&request, &alignment);
         (kind != EdgeKind::Loop || self.is_same_place(&alignment)).then_some(Edge {
             target: candidate.keyframe,
             source: self.new_id,
@@ -194,7 +181,7 @@ impl Places {
             Some(Edge { target: *target, source: own.keyframe, kind: EdgeKind::Plane, constraint })
         });
         self.planes.push_back((own.keyframe, found));
-        self.planes.drain(..self.planes.len().saturating_sub(k!(PLANE_MEMORY)));
+        self.planes.drain(..self.planes.len().saturating_sub(PLANE_MEMORY));
         edge
     }
 

@@ -65,7 +65,7 @@ impl Cluster {
         let (centre, eigen) = (self.sum / self.count, self.scatter().try_symmetric_eigen(1e-12, 100)?);
         let normal = eigen.eigenvectors.column(eigen.eigenvalues.imin()).into_owned();
         let narrowest = eigen.eigenvalues.sum() - eigen.eigenvalues.max() - eigen.eigenvalues.min();
-        let offset_sigma = (self.thickness() / k!(WORTH)).sqrt().max(LEAST_SIGMA);
+        let offset_sigma = (self.thickness() / WORTH).sqrt().max(LEAST_SIGMA);
         Some(Plane {
             centre,
             normal: normal * -normal.dot(&centre).signum(),

@@ -45,6 +45,10 @@ impl Journal {
         self.open.readings.push(reading);
     }
 
+    pub(super) fn drop_readings(&mut self) {
+        self.open.readings.clear();
+    }
+
     /// The last frame has become a keyframe.
     pub(super) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
         self.open.stations.push(Station { time, anchor, information: None, is_firm });

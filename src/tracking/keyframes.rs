@@ -24,12 +24,8 @@ const SAME_PLACE: f64 = 0.06;
 
 /// How new a view is to a reference: 1 at the point where it is worth a keyframe.
 pub(super) fn novelty(view: &Outlook, reference_from_view: &Pose) -> f64 {
-    let baseline = reference_from_view.translation.vector.norm() / (k!(NEW_BASELINE) * view.range);
-    if baseline > OLD_PATIENCE {
-        baseline
-    } else {
-        baseline.max((1.0 - view.overlap(reference_from_view)) / k!(NEW_SHARE))
-    }
+    let baseline = reference_from_view.translation.vector.norm() / (NEW_BASELINE * view.range);
+    if baseline > OLD_PATIENCE { baseline } else { baseline.max((1.0 - view.overlap(reference_from_view)) / NEW_SHARE) }
 }
 
 impl Tracker {
@@ -101,9 +97,9 @@ impl Tracker {
             .chain([mooring.world_from_reference])
             .map(|pose| pose.inv_mul(&world_from_camera));
         let outside = 1.0 - view.overlap(&camera_from_reference.inverse());
-        self.current.unseen = if outside > k!(SWING_SHARE) { view.unseen(others) } else { 0.0 };
+        self.current.unseen = if outside > SWING_SHARE { view.unseen(others) } else { 0.0 };
         let (now, before) = (self.current.unseen, self.previous.unseen);
-        !self.snapshot.is_full && (now > k!(NEW_SHARE) || (before > k!(SWING_SHARE) && now < before))
+        !self.snapshot.is_full && (now > NEW_SHARE || (before > SWING_SHARE && now < before))
     }
 
     /// Loads the stored keyframe that best serves the current frame into the spare, if one serves well.
@@ -111,7 +107,7 @@ impl Tracker {
         let own = self.mooring?.anchor?;
         let part = self.resolve(&own)?.0;
         let patience =
-            |keyframe: KeyframeId| if keyframe.0 + RECENT < self.next_keyframe.0 { k!(OLD_PATIENCE) } else { 1.0 };
+            |keyframe: KeyframeId| if keyframe.0 + RECENT < self.next_keyframe.0 { OLD_PATIENCE } else { 1.0 };
         let others =
             self.snapshot.placements.iter().filter(|p| {
                 p.part == part && (p.keyframe != own.keyframe || own.keyframe_from_camera != Pose::identity())
@@ -272,6 +268,8 @@ impl Tracker {
     /// Files the current frame at a pose from the user.
     pub(super) fn follow_given(&mut self, world_from_camera: Pose) {
         let time = self.current.time;
+        // The IMU has nothing to add to given poses.
+        self.journal.drop_readings();
         let before = if self.previous.is_seen() { self.belief } else { Belief { world_from_camera, ..self.belief } };
         self.belief =
             Belief { time, ..before }.correct(&before, &world_from_camera, &(Matrix6::identity() * 1e6), true, None);

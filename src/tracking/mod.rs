@@ -33,8 +33,6 @@ const REACQUIRE: f64 = 0.08;
 /// Seconds without a frame after which the pose counts as inertial only.
 const SILENCE: f64 = 0.3;
 
-const LAG: f64 = 0.0;
-
 /// A frame, and what became of it.
 #[derive(Default)]
 struct Shot {
@@ -193,7 +191,7 @@ impl Tracker {
         }
         (shot.time, shot.unseen, shot.is_reference) = (frame.time, 0.0, false);
         shot.sweep = Sweep {
-            depth_lag: frame.depth_time.since(frame.time) + k!(LAG),
+            depth_lag: frame.depth_time.since(frame.time),
             readout: self.shutter.readout(),
             ..Sweep::default()
         };
@@ -271,19 +269,6 @@ impl Tracker {
         } else {
             is_known || best.fit == Fit::Full
         };
-        log::debug!(
-            "kf {:?} ro {:.4} {} {:?} corners {}/{} surf {:.2} corr {:.2?} sig {:.2?} spare {use_spare} plausible {is_plausible} off {:.3}",
-            self.next_keyframe.0,
-            self.shutter.readout(),
-            self.current.time,
-            best.fit,
-            best.corners_found,
-            best.corners_in_view,
-            best.surface_agreement(),
-            best.correlation(),
-            best.sigmas,
-            pose::displacement(&best.target_from_source, &request.guess, 1.0)
-        );
         (best.fit != Fit::Failed && is_plausible).then_some(best)
     }
 

@@ -154,3 +154,19 @@ impl Filter {
         }
     }
 }
+
+#[test]
+fn the_filters_measurement_jacobian_matches_finite_differences() {
+    use crate::geometry::testing::{assert_jacobian, random_pose};
+    let random = &mut fastrand::Rng::with_seed(1);
+    let (world_from_imu, imu_from_camera) = (random_pose(random, 1.0), random_pose(random, 1.0));
+    let (filter, world_from_camera) = (
+        Filter { velocity: Vector3::zeros(), covariance: Matrix9::zeros(), imu_from_camera },
+        world_from_imu * imu_from_camera,
+    );
+    assert_jacobian(&filter.camera_step(&world_from_camera), 1e-7, |error| {
+        let position = world_from_imu.translation.vector + error.fixed_rows::<3>(6);
+        let moved = Pose::from_parts(position.into(), world_from_imu.rotation * pose::exp(error.xyz()));
+        pose::to_twist(&world_from_camera.inv_mul(&(moved * imu_from_camera)))
+    });
+}

@@ -19,14 +19,15 @@ pub(super) struct Reference {
     depth: Image<f32>,
     weight: Image<f32>,
     chroma: Image<[u8; 2]>,
-    absorbed: u32,
+    /// The frames that were offered to it.
+    offered: u32,
 }
 
 impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant. Set `intruders` first.
     pub(super) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
         let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
-        (self.absorbed, self.sweep) = (0, Some(*sweep));
+        (self.offered, self.sweep) = (0, Some(*sweep));
         self.chroma.copy_from(chroma);
         self.depth.copy_from(raw);
         self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { GUESS });
@@ -62,11 +63,13 @@ impl Reference {
     }
 
     pub(super) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, sweep: &Sweep) {
-        let warp = frame.depth_warp(frame_from_reference, sweep, 0);
-        absorb(&self.template.pyramid.camera, &mut self.depth, &mut self.weight, &frame.depth[0], &warp);
-        self.absorbed += 1;
-        // Noise falls with the root of the count, so tracking's samples are renewed ever more rarely.
-        if matches!(self.absorbed, 2 | 10) {
+        // Noise falls only with the root of the count, so later frames are worth less and less work.
+        self.offered += 1;
+        if self.offered <= 2 || self.offered.is_multiple_of(2) {
+            let warp = frame.depth_warp(frame_from_reference, sweep, 0);
+            absorb(&self.template.pyramid.camera, &mut self.depth, &mut self.weight, &frame.depth[0], &warp);
+        }
+        if self.offered == 2 {
             self.publish_depth();
             self.template.pyramid.build_depth_levels();
             self.template.resample();

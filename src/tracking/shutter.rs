@@ -57,7 +57,7 @@ impl Shutter {
         let information = curvature - absorbed.dot(&mixed);
         let estimate = alignment.sweep.readout - (slope - absorbed.dot(&gradient)) / information;
         if information > 0.0 && estimate.abs() < 3.0 * SLOWEST {
-            let weight = 1.0 / (1.0 + 1.0 / (information * k!(FRAME_SIGMA).powi(2)));
+            let weight = 1.0 / (1.0 + 1.0 / (information * FRAME_SIGMA.powi(2)));
             (self.weight, self.weighted_sum) = (self.weight + weight, self.weighted_sum + weight * estimate);
         }
     }

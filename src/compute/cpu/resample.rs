@@ -34,9 +34,9 @@ pub(crate) fn chroma_of(colour: &Image<[u8; 3]>, step: usize, out: &mut Image<[u
         let (top, bottom) = (colour.row(y * step + step / 2 - 1), colour.row(y * step + step / 2));
         for ((out, top), bottom) in out.row_mut(y).iter_mut().zip(top.chunks_exact(step)).zip(bottom.chunks_exact(step))
         {
-            let [r, g, b] = [0, 1, 2].map(|c| i32::from(top[step / 2 - 1][c]) + i32::from(bottom[step / 2][c]));
-            *out = [-43 * r - 85 * g + 128 * b, 128 * r - 107 * g - 21 * b]
-                .map(|c| (((c + 256) >> 9) + 128).min(255) as u8);
+            let sum = |c: usize| i32::from(top[step / 2 - 1][c]) + i32::from(bottom[step / 2][c]);
+            let (r, g, b, byte) = (sum(0), sum(1), sum(2), |c: i32| (((c + 256) >> 9) + 128).min(255) as u8);
+            *out = [byte(-43 * r - 85 * g + 128 * b), byte(128 * r - 107 * g - 21 * b)];
         }
     }
 }

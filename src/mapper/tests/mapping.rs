@@ -48,6 +48,9 @@ fn a_room_is_tracked_to_millimetres_and_planners_see_it() {
     assert!(flown.ate() < 0.003 && flown.share_exported() == 1.0, "{} {}", flown.ate(), flown.share_exported());
     assert_eq!(flown.states(0.0..99.0), [TrackingState::Starting, TrackingState::Tracking]);
     assert!(flown.status.loops_accepted > 0 && flown.status.loops_rejected == 0, "{:?}", flown.status);
+    let errors = surface_errors(&flown);
+    let mean = errors.iter().sum::<f64>() / errors.len() as f64;
+    assert!(errors.len() > 5000 && mean < 0.015, "{mean} over {} vertices", errors.len());
     assert_eq!(probes, Some([Occupancy::Free, Occupancy::Unknown]));
 }
 
@@ -55,13 +58,23 @@ fn a_room_is_tracked_to_millimetres_and_planners_see_it() {
 #[test]
 fn closing_a_drifted_loop_leaves_one_wall_not_two() {
     let (folder, truth) = (tempfile::tempdir().unwrap(), laps(1.25, rig()));
-    let (map, mut simulation, mut estimates) = (folder.path().join("map"), truth.clone(), Vec::new());
-    let mut mapper = Mapper::open(&map, Mode::Create, &Settings { voxel: 0.04, ..settings() }).unwrap();
-    while let Some(Measurement::Frame(frame)) = simulation.next() {
-        let camera = Camera { fx: frame.camera.fx * 0.975, fy: frame.camera.fy * 0.975, ..frame.camera };
-        estimates.push(mapper.push_frame(&Frame { camera, ..frame.clone() }).unwrap());
-    }
-    let flown = Flown { truth, estimates, status: mapper.finish().unwrap(), path: path_of(&map), map, _folder: None };
+    let (map, settings) = (folder.path().join("map"), Settings { voxel: 0.04, ..settings() });
+    let frame_at = |time: Time| {
+        let mut frame = Frame::default();
+        truth.render(time, &mut frame);
+        Frame { camera: Camera { fx: frame.camera.fx * 0.975, fy: frame.camera.fy * 0.975, ..frame.camera }, ..frame }
+    };
+    let mut mapper = Mapper::open(&map, Mode::Create, &settings).unwrap();
+    let estimates =
+        (0..225).map(|i| mapper.push_frame(&frame_at(Time::from_seconds(f64::from(i) / 15.0))).unwrap()).collect();
+    let flown = Flown {
+        truth: truth.clone(),
+        estimates,
+        status: mapper.finish().unwrap(),
+        path: path_of(&map),
+        map,
+        _folder: None,
+    };
     let poses = |pick: fn(&Estimate) -> Option<CameraPose>| {
         flown.estimates.iter().filter_map(|e| Some((e.time, pick(e)?.to_pose()?))).collect::<Vec<_>>()
     };
@@ -77,9 +90,15 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
     assert!(jump > 0.12 && step < 0.03, "the map pose jumped {jump} m at the loop, and the smooth one {step} m");
     // The same wall, a lap apart.
     assert!(error(&flown.path[20], &flown.path[200]) < 0.02, "{}", error(&flown.path[20], &flown.path[200]));
-    let errors = surface_errors(&flown);
-    let stray = errors.iter().filter(|error| **error > 0.08).count() as f64 / errors.len() as f64;
-    assert!(errors.len() > 10_000 && stray < 0.01, "{stray} of {}", errors.len());
+    // Fused at the smooth poses, which never take the correction, the last quarter lap is there twice.
+    let unclosed = folder.path().join("unclosed");
+    let mut mapper = Mapper::open(&unclosed, Mode::Create, &settings).unwrap();
+    for (time, pose) in poses(|e| Some(e.odometry?.pose)) {
+        mapper.push_frame_at(&frame_at(time), CameraPose::of(&pose)).unwrap();
+    }
+    drop(mapper);
+    let [once, twice] = [&flown.map, &unclosed].map(|map| mesh_bytes(map).len() as f64);
+    assert!(once < 0.96 * twice, "{once} {twice}");
 }
 
 #[test]

@@ -22,13 +22,6 @@ fn rig_with_imu() -> Rig {
 }
 
 fn settings() -> Settings {
-    if std::env::var("LOG").is_ok() {
-        let _ = tracing_subscriber::fmt()
-            .without_time()
-            .with_target(false)
-            .with_max_level(tracing::Level::DEBUG)
-            .try_init();
-    } // KNOB
     Settings { voxel: 0.08, backend: Backend::Cpu, ..Settings::default() }
 }
 
