@@ -68,7 +68,12 @@ fn as_text(map: &MapReader) -> String {
         format!("log        {:.1} MB, format {}", map.archive().log_bytes() as f64 / 1e6, segment::FORMAT),
     ];
     lines.extend(state.sessions.iter().map(|run| &run.session).map(|session| {
-        format!("session    {:?}, {} back end, {} m voxels", session.source, session.backend, session.voxel)
+        format!(
+            "session    {:?}, {} back end, {} m voxels",
+            session.source,
+            session.backend.escape_debug(),
+            session.voxel
+        )
     }));
     let main = state.main_part();
     lines.extend(state.parts().into_iter().map(|(part, keyframes)| {

@@ -63,27 +63,20 @@ impl Plan {
         self.first.as_dvec2() * f64::from(self.cell)
     }
 
-    /// Hands `sink` each row in Nav2's greys, from the greatest y down. A column is occupied if any of its cells is,
-    /// and otherwise free if any is.
+    /// Hands `sink` each row in Nav2's greys, from the greatest y down.
     pub(super) fn rows(&self, volume: &Rebuild, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * self.level.level_from_map();
         let layers = ((self.heights[1] - self.heights[0]) / f64::from(self.cell)).round().max(1.0) as i32;
-        let (width, row_cells) = (self.size.x as usize, self.size.x as usize * layers as usize);
-        let rows_at_once = volume.cells_at_once(self.cell, row_cells)? / row_cells;
+        let width = self.size.x as usize;
+        let rows_at_once = volume.rows_at_once(self.cell, width, layers as usize)?;
         for done in (0..self.size.y).step_by(rows_at_once) {
             let rows = rows_at_once.min((self.size.y - done) as usize);
             let low = IVec3::new(self.first.x, self.first.y + self.size.y - done - rows as i32, 0);
-            let sums = volume.space(&band_from_map, self.cell, low, IVec3::new(self.size.x, rows as i32, layers))?;
-            for row in (0..rows).rev() {
-                let column = |x| sums[row * width + x..].iter().step_by(rows * width).map(|&sums| verdict(sums));
-                let grey =
-                    |x| match (column(x).any(|c| c == Occupancy::Occupied), column(x).any(|c| c == Occupancy::Free)) {
-                        (true, _) => 0,
-                        (false, true) => 254,
-                        (false, false) => 205,
-                    };
-                sink(&(0..width).map(grey).collect::<Vec<u8>>())?;
-            }
+            volume.space(&band_from_map, self.cell, low, IVec3::new(self.size.x, rows as i32, layers), |sums| {
+                let column = |first: usize| grey(sums[first..].iter().step_by(rows * width).map(|&sums| verdict(sums)));
+                let row = |y: usize| (y * width..(y + 1) * width).map(column).collect::<Vec<u8>>();
+                (0..rows).rev().try_for_each(|y| sink(&row(y)))
+            })?;
         }
         Ok(())
     }
@@ -109,6 +102,15 @@ impl Plan {
         yaml.put(lines.join("\n").as_bytes())?;
         image.commit().and_then(|()| yaml.commit())
     }
+}
+
+/// A column is occupied if any of its cells is, and otherwise free if any is.
+fn grey(column: impl Iterator<Item = Occupancy>) -> u8 {
+    column.fold(205, |grey, cell| match cell {
+        Occupancy::Occupied => 0,
+        Occupancy::Free if grey != 0 => 254,
+        _ => grey,
+    })
 }
 
 pub(crate) fn image_path(yaml: &Path) -> PathBuf {

@@ -2,9 +2,13 @@
 
 use crate::error::{Context, Result, bail};
 use crate::store::folder;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Seek, Write};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+
+const DESCRIPTORS: &str = "/proc/self/fd";
 
 /// Finds out before any long work whether the outputs can be written, and that none would replace another or a
 /// file of the map.
@@ -32,10 +36,19 @@ fn resolve(path: &Path) -> PathBuf {
 }
 
 fn is_stream(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|found| !found.is_file() && !found.is_dir())
+    // Behind a descriptor there may be a plain file, which the shell has opened and which must stay the same file.
+    let descriptor = ["/dev/stdout", "/dev/stderr", "/dev/fd", DESCRIPTORS].iter().any(|own| path.starts_with(own));
+    descriptor || fs::metadata(path).is_ok_and(|found| !found.is_file() && !found.is_dir())
 }
 
-/// A file being written under another name. Until [`Output::commit`], whatever is at its path stays as it was.
+/// A file in a folder that has no name yet, so that nothing is left if the process is killed.
+fn nameless(folder: &Path) -> Option<File> {
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    let file = rustix::fs::open(folder, flags, Mode::from_raw_mode(0o666)).ok();
+    file.filter(|_| Path::new(DESCRIPTORS).exists()).map(File::from)
+}
+
+/// A file being written without a name, or under another. Until [`Output::commit`], whatever is at its path stays as it was.
 pub(crate) struct Output {
     path: PathBuf,
     /// None for a pipe or a device, which is written in place.
@@ -53,7 +66,10 @@ impl Output {
             let name: String = name.to_string_lossy().chars().take(48).collect();
             (target.with_file_name(format!(".{name}.{:08x}.part", fastrand::u32(..))), target.clone())
         });
-        let file = File::create(draft.as_ref().map_or(path, |(draft, _)| draft));
+        let file = match &draft {
+            Some((draft, _)) => draft.parent().and_then(nameless).map_or_else(|| File::create(draft), Ok),
+            None => File::options().append(true).open(path),
+        };
         let file = file.context(|| format!("{}: cannot write there", path.display()))?;
         Ok(Self { path: path.to_owned(), draft, file: BufWriter::with_capacity(1 << 16, file) })
     }
@@ -87,6 +103,10 @@ impl Output {
         self.file.flush()?;
         if let Some((draft, target)) = &self.draft {
             self.file.get_ref().sync_data()?;
+            if !draft.exists() {
+                let descriptor = format!("{DESCRIPTORS}/{}", self.file.get_ref().as_raw_fd());
+                rustix::fs::linkat(CWD, descriptor, CWD, draft, AtFlags::SYMLINK_FOLLOW)?;
+            }
             fs::rename(draft, target)?;
         }
         self.draft = None;

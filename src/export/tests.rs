@@ -129,7 +129,7 @@ fn the_grid_has_the_floor_free_the_walls_occupied_and_nothing_free_behind_them()
     simulation.world.blocks.truncate(1);
     simulation.world.blocks.push(Block { present: -1.0..6.0, ..Block::new([1.5, 1.6, 0.6], [0.3, 0.5, 1.2], 5) });
     let map = saved(&film(&simulation, 30));
-    let files = [DEFAULT_MEMORY, 30 << 20].map(|memory| {
+    let files = [DEFAULT_MEMORY, 44 << 20].map(|memory| {
         let volume = Rebuild::survey(&MapReader::open(map.path()).unwrap(), memory).unwrap();
         let level = Level::of(&volume).unwrap();
         let plan = Plan::new(&volume, level, level.floor.unwrap(), DEFAULT_BAND, DEFAULT_CELL).unwrap();
@@ -221,14 +221,14 @@ fn highlights_locate_their_lamps_and_stay_out_of_the_colour() {
 fn users_text_in_the_report_stays_text() {
     let (folder, text) = (tempdir().unwrap(), "<img src=x onerror=alert(1)><!--");
     let writer = write(&folder.path().join(text), &LAP[..3]);
-    let source = format!("</script>{text}");
+    let backend = format!("</script>{text}");
     writer
-        .append(&Record::Session(crate::model::Session { source: source.clone(), backend: "cpu".into(), voxel: 0.1 }))
+        .append(&Record::Session(crate::model::Session { source: "test".into(), backend: backend.clone(), voxel: 0.1 }))
         .unwrap();
     Map::open(folder.path().join(text)).unwrap().export_report(folder.path().join("r.html")).unwrap();
     let page = fs::read_to_string(folder.path().join("r.html")).unwrap();
     assert!(!page.contains("<img") && !page.contains("<!--") && !page.contains("://"));
     let data = page.split_once("application/json\">").unwrap().1.split_once("</script>").unwrap().0;
     let data: serde_json::Value = serde_json::from_str(data).unwrap();
-    assert_eq!((data["title"].as_str(), data["sources"][1].as_str()), (Some(text), Some(&source[..])));
+    assert_eq!((data["title"].as_str(), data["backend"].as_str()), (Some(text), Some(&backend[..])));
 }

@@ -20,7 +20,8 @@ pub(crate) fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, 
             Record::Session(_) => session += 1,
             Record::Frames(frames) => held.extend(frames.iter().filter_map(|frame| {
                 let (part, pose) = frame.resolve(|id| state.placement(id))?;
-                (Some(part) == main).then_some(((session, frame.time), (frame.state, pose)))
+                let is_finite = pose.to_homogeneous().iter().all(|entry| entry.is_finite());
+                (Some(part) == main && is_finite).then_some(((session, frame.time), (frame.state, pose)))
             })),
             _ => {}
         }

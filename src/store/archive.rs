@@ -114,6 +114,10 @@ impl Archive {
         self.0.log_bytes.load(Ordering::Relaxed)
     }
 
+    pub(super) fn has_quota(&self) -> bool {
+        self.0.quota.is_some()
+    }
+
     /// What the log has left of the quota.
     pub(super) fn quota_left(&self) -> u64 {
         self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(self.log_bytes()))

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -25,6 +26,8 @@ pub(crate) const MAPPED_BYTES: usize = WINDOWS * (WINDOW_BYTES as usize + MAX_SL
 const LOG_RESERVE: u64 = 32 << 20;
 /// The file may grow by this much between two looks at the free space.
 const GROWTH: u64 = 1 << 20;
+/// Writing out starts after this many bytes. Left to the kernel it comes in bursts, which hold up the log's syncs.
+const WRITEBACK: u64 = 4 << 20;
 
 /// Where a block is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -125,6 +128,10 @@ impl BlockFile {
             self.end = self.end.checked_add(units as u32).ok_or(ErrorKind::FileTooLarge)?;
         }
         self.unsynced += bytes.len() as u64;
+        if self.unsynced % WRITEBACK < bytes.len() as u64 {
+            // SAFETY: the call takes no pointer. It starts writing the file's dirty pages, and waits for none.
+            unsafe { libc::sync_file_range(self.file()?.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+        }
         self.file()?.write_all_at(bytes, slot.offset()).map(|()| slot)
     }
 

@@ -88,6 +88,10 @@ pub(super) fn remove_if_present(path: &Path) -> io::Result<()> {
     }
 }
 
+pub(super) fn blocks_size(map: &Path) -> u64 {
+    [BLOCKS, CHECKPOINT].iter().filter_map(|name| fs::metadata(map.join(name)).ok()).map(|found| found.len()).sum()
+}
+
 /// Removes the block file and its checkpoint, which the log can rebuild.
 pub(crate) fn remove_blocks(map: &Path) -> io::Result<()> {
     let checkpoint = map.join(CHECKPOINT);

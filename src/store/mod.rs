@@ -12,6 +12,7 @@ pub(crate) mod repair;
 mod scan;
 pub(crate) mod segment;
 mod state;
+mod tail;
 #[cfg(test)]
 mod tests;
 mod writer;

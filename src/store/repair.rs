@@ -3,7 +3,7 @@
 use super::folder::{self, LOG, UNFINISHED};
 use super::reader::Survey;
 use super::scan::{Damage, Layout, Walk};
-use super::writer::Tail;
+use super::tail::Tail;
 use super::{Archive, MapState};
 use crate::error::{Context, Result, bail};
 use rustix::fs::{CWD, RenameFlags};

@@ -74,7 +74,7 @@ impl MapState {
     pub(super) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
         let counts = |id: &KeyframeId| self.keyframes.get(id).is_some_and(|keyframe| keyframe.session <= session);
         match &mut record {
-            Record::Placements(placements) => placements.retain(|p| counts(&p.keyframe) && is_finite(p)),
+            Record::Placements(placements) => placements.retain(|p| counts(&p.keyframe) && is_rigid(p)),
             Record::Motions(motions) => motions.retain(|(id, _)| counts(id)),
             Record::Frames(frames) => frames.retain_mut(|frame| {
                 frame.blend = frame.blend.filter(|(anchor, _)| counts(&anchor.keyframe));
@@ -102,9 +102,9 @@ pub(crate) fn main_part(counts: &BTreeMap<PartId, usize>) -> Option<PartId> {
     counts.iter().rev().max_by_key(|(_, count)| **count).map(|(part, _)| *part)
 }
 
-fn is_finite(placement: &Placement) -> bool {
+fn is_rigid(placement: &Placement) -> bool {
     let pose = &placement.part_from_camera;
-    pose.translation.vector.iter().chain(&pose.rotation.coords).all(|x| x.is_finite())
+    pose.translation.vector.iter().all(|x| x.is_finite()) && (pose.rotation.coords.norm_squared() - 1.0).abs() < 1e-4
 }
 
 /// Builds a [`MapState`] from the log's entries, in order.
@@ -133,7 +133,7 @@ impl Replay {
                 self.end_session();
                 self.state.sessions.push(SessionState { session, last_frame: None });
             }
-            Record::Placements(placements) => placements.into_iter().filter(is_finite).for_each(|p| self.place(p)),
+            Record::Placements(placements) => placements.into_iter().filter(is_rigid).for_each(|p| self.place(p)),
             Record::Frames(frames) => {
                 for frame in frames {
                     if self.state.keyframes.contains_key(&frame.anchor.keyframe) {

@@ -1,7 +1,7 @@
 //! The log under crashes, damage, other writers and a lack of space.
 
 use super::fixtures::{append, frame, noise, placement, session, write};
-use super::folder::{LOG, segment_path};
+use super::folder::{BLOCKS, LOG, segment_path};
 use super::repair::{check, repair};
 use super::scan::Damage;
 use super::segment::{ENTRY_HEAD_BYTES, HEADER_BYTES};
@@ -175,8 +175,10 @@ fn nothing_is_overwritten_unasked_and_only_the_map_when_asked() {
 #[test]
 fn a_quota_stops_the_map_and_leaves_it_sound() {
     let written = keyframes(0..40, 6);
-    for quota in [500, 9_000, 20_011] {
+    for quota in [500, 9_000, 20_011, 30_000] {
         let map = tempdir().unwrap();
+        write(map.path(), &[]).finish().unwrap();
+        fs::write(map.path().join(BLOCKS), [0; 400]).unwrap();
         for _ in 0..2 {
             let (writer, state) = MapWriter::open(map.path(), Mode::Resume, Some(quota)).unwrap();
             writer.append(&session()).unwrap();
@@ -187,6 +189,8 @@ fn a_quota_stops_the_map_and_leaves_it_sound() {
         let used = MapReader::open(map.path()).unwrap().archive().log_bytes();
         assert!(used <= quota && used + 6000 > quota, "{used} of {quota}");
         assert_eq!(intact(map.path(), &written) > 0, quota > 500);
+        let blocks = fs::metadata(map.path().join(BLOCKS)).map_or(0, |found| found.len());
+        assert!(used + blocks <= quota, "the block file counts too, and goes first");
     }
 }
 
@@ -260,4 +264,14 @@ fn garbled_views_never_panic_the_decoder() {
             postcard::from_bytes(&payload).ok().and_then(|view: super::codec::StoredView| view.decode()).iter().count();
     }
     assert!((1..3000).contains(&decoded));
+}
+
+#[test]
+fn a_placement_that_is_no_rigid_motion_is_passed_over() {
+    let (map, written) = (tempdir().unwrap(), keyframes(0..2, 12));
+    let stretch = nalgebra::Unit::new_unchecked(nalgebra::Quaternion::new(1e9, 0.0, 3e8, 0.0));
+    let nonsense =
+        [placement(0, Pose::translation(f64::NAN, 0.0, 0.0)), placement(1, Pose::from_parts([0.0; 3].into(), stretch))];
+    write(map.path(), &written).append(&Record::Placements(nonsense.to_vec())).unwrap();
+    assert_eq!(intact(map.path(), &written), 2);
 }

@@ -16,6 +16,8 @@ use serde::{Deserialize, Serialize};
 const STRIDE: usize = 2;
 /// The share of the band, round each point, whose blocks are updated. The rest would rarely reach the mesh.
 const ALLOCATED_BAND: f32 = 0.45;
+/// Ranges of blocks that are remembered as already listed.
+const RECENT: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Recipe {
@@ -66,14 +68,14 @@ impl Contribution {
         let radius = ALLOCATED_BAND * grid.band() / grid.block_edge() as f32;
         // Shifted to be positive, where truncation is the same as rounding down, and cheaper.
         let shift = (REACH / grid.block_edge() as f32 + radius) as i32 + 2;
-        let (mut seen, mut last) = (rustc_hash::FxHashSet::default(), Default::default());
+        // Neighbouring points mostly give the same range of blocks, along a row and in the rows before.
+        let (mut seen, mut recent) = (rustc_hash::FxHashSet::default(), [[IVec3::MAX; 2]; RECENT]);
         for point in &self.points {
             let centre = blocks_from_camera.transform_point3a(*point) + shift as f32;
-            let range = ((centre - radius).as_ivec3(), (centre + radius).as_ivec3());
-            if std::mem::replace(&mut last, range) != range {
-                grid::span(range.0, range.1).for_each(|block| {
-                    seen.insert(block);
-                });
+            let range = [(centre - radius).as_ivec3(), (centre + radius).as_ivec3()];
+            let place = (range[0] + range[1]).dot(IVec3::new(1, 37, 421)) as usize % RECENT;
+            if std::mem::replace(&mut recent[place], range) != range {
+                seen.extend(grid::span(range[0], range[1]));
             }
         }
         let mut blocks: Vec<IVec3> = seen.into_iter().map(|block| base + block - shift).collect();

@@ -144,11 +144,6 @@ impl Volume {
         }
     }
 
-    /// The part that the volume shows. Queries are in its frame, and say nothing about any other.
-    pub(crate) fn part(&self) -> Option<PartId> {
-        self.part
-    }
-
     /// Brings up to `budget` keyframes up to date: new ones first, then those that are most wrong and nearest to
     /// `near`. Returns how many are still waiting.
     pub(crate) fn work(&mut self, budget: usize, near: Vector3<f64>) -> Result<usize> {

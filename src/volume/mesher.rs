@@ -37,9 +37,12 @@ pub(super) struct Patch {
 
 /// The voxels at the corners of one block's cubes.
 pub(super) struct Lattice {
-    /// In bands. NaN where too little was seen.
+    /// In bands.
     distances: [f32; POINTS],
-    colours: [[i32; 4]; POINTS],
+    colours: [[i32; POINTS]; 4],
+    /// For each row along x, a bit for each voxel that was seen, and for each that lies behind the surface.
+    seen: [u16; EDGE * EDGE],
+    behind: [u16; EDGE * EDGE],
 }
 
 fn lattice_index(point: IVec3) -> usize {
@@ -52,21 +55,35 @@ fn lattice_point(index: usize) -> IVec3 {
 
 impl Lattice {
     pub(super) fn new() -> Self {
-        Self { distances: [f32::NAN; POINTS], colours: [[0; 4]; POINTS] }
+        Self { distances: [0.0; POINTS], colours: [[0; POINTS]; 4], seen: [0; EDGE * EDGE], behind: [0; EDGE * EDGE] }
     }
 
     /// Takes what it needs of the block at [`grid::corner`] `neighbour` from its own.
     pub(super) fn fill(&mut self, neighbour: usize, block: &Block) {
         let offset = grid::corner(neighbour);
-        let (first, [nx, ny, nz]) =
+        let (first, [_, rows, layers]) =
             (lattice_index(offset * SIDE as i32), offset.to_array().map(|c| [SIDE, 1][c as usize]));
-        for (y, z) in (0..nz).flat_map(|z| (0..ny).map(move |y| (y, z))) {
-            for x in 0..nx {
-                let (from, to) = (x + SIDE * (y + SIDE * z), first + x + EDGE * (y + EDGE * z));
-                if block.weight[from] > 0 {
-                    self.distances[to] = block.distance[from] as f32 / (block.weight[from] as f32 * BAND as f32);
-                    self.colours[to] = [0, 1, 2, 3].map(|channel| block.colour[channel][from]);
-                }
+        for z in 0..layers {
+            for y in 0..rows {
+                let (from, to) = (SIDE * (y + SIDE * z), first + EDGE * (y + EDGE * z));
+                if offset.x == 0 { self.copy::<SIDE>(block, from, to) } else { self.copy::<1>(block, from, to) }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn copy<const COUNT: usize>(&mut self, block: &Block, from: usize, to: usize) {
+        let (sums, weights) = (&block.distance[from..][..COUNT], &block.weight[from..][..COUNT]);
+        let (mut seen, mut behind) = (0, 0);
+        for (x, distance) in self.distances[to..][..COUNT].iter_mut().enumerate() {
+            *distance = sums[x] as f32 / (weights[x] as f32 * BAND as f32);
+            (seen, behind) = (seen | u16::from(weights[x] > 0) << x, behind | u16::from(sums[x] < 0) << x);
+        }
+        self.seen[to / EDGE] |= seen << (to % EDGE);
+        self.behind[to / EDGE] |= behind << (to % EDGE);
+        if seen != 0 {
+            for (colours, sums) in self.colours.iter_mut().zip(&block.colour) {
+                colours[to..][..COUNT].copy_from_slice(&sums[from..][..COUNT]);
             }
         }
     }
@@ -75,12 +92,10 @@ impl Lattice {
         let (mut patch, mut numbers) = (Patch::default(), [u16::MAX; 3 * POINTS]);
         let offsets: [usize; 8] = std::array::from_fn(|corner| lattice_index(grid::corner(corner)));
         let steepest = STEEPEST * grid.voxel / grid.band();
-        for cube in (0..SIDE.pow(3)).map(|i| i % SIDE + EDGE * (i / SIDE % SIDE + EDGE * (i / SIDE / SIDE))) {
+        for cube in self.crossed_cubes() {
             let corners = offsets.map(|offset| self.distances[cube + offset]);
             let behind = (0..8).fold(0, |set, corner| set | usize::from(corners[corner] < 0.0) << corner);
-            if behind == 0 || behind == 255 || corners.iter().any(|distance| distance.is_nan()) {
-                continue;
-            }
+
             let triangles = &TRIANGLES[behind];
             if triangles.as_flattened().iter().any(|&(c, axis)| (corners[c] - corners[c | 1 << axis]).abs() > steepest)
             {
@@ -102,6 +117,22 @@ impl Lattice {
         patch
     }
 
+    /// The first lattice point of each cube whose corners were all seen, and lie on both sides of the surface.
+    fn crossed_cubes(&self) -> impl Iterator<Item = usize> {
+        let rows = (0..SIDE * SIDE).map(|row| row % SIDE + EDGE * (row / SIDE));
+        rows.flat_map(|row| {
+            let four = |bits: &[u16]| [0, 1, EDGE, EDGE + 1].map(|next| bits[row + next]);
+            let all = |[a, b, c, d]: [u16; 4]| a & b & c & d & (a & b & c & d) >> 1;
+            let (seen, behind) = (four(&self.seen), four(&self.behind));
+            let mut cubes = all(seen) & !all(behind) & !all(behind.map(|bits| !bits));
+            std::iter::from_fn(move || {
+                let x = (cubes != 0).then(|| cubes.trailing_zeros() as usize)?;
+                cubes &= cubes - 1;
+                Some(row * EDGE + x)
+            })
+        })
+    }
+
     /// `corners` are the distances of a cube beside the edge, which give the normal.
     fn vertex(&self, grid: Grid, block: IVec3, edge: usize, corners: &[f32; 8]) -> Vertex {
         let (low, axis) = (edge / 3, edge % 3);
@@ -111,7 +142,7 @@ impl Lattice {
         let mut voxels = block.as_dvec3() * SIDE as f64 + lattice_point(low).as_dvec3() + 0.5;
         voxels[axis] += f64::from(share);
         let gradient: Vec3 = (0..8).map(|corner| (grid::corner(corner).as_vec3() - 0.5) * corners[corner]).sum();
-        let sum = |c: usize| self.colours[low][c] as f32 * (1.0 - share) + self.colours[high][c] as f32 * share;
+        let sum = |c: usize| self.colours[c][low] as f32 * (1.0 - share) + self.colours[c][high] as f32 * share;
         Vertex {
             position: voxels * f64::from(grid.voxel),
             normal: gradient.normalize_or(Vec3::AXES[axis] * (to - from).signum()),

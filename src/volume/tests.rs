@@ -131,17 +131,17 @@ fn a_resumed_volume_catches_up_from_its_checkpoint_whatever_was_paged_out_since(
 #[test]
 fn a_damaged_block_file_or_checkpoint_is_rebuilt_from_the_log() {
     let (lap, expected) = (&LAP[..6], fresh(&LAP[..6]));
-    let flip = |bytes: &mut Vec<u8>| bytes.iter_mut().step_by(50_021).for_each(|byte| *byte ^= 4);
-    let harms: [(&str, &dyn Fn(&mut Vec<u8>)); 4] =
-        [(BLOCKS, &flip), (CHECKPOINT, &flip), (BLOCKS, &|bytes| bytes.truncate(9000)), (CHECKPOINT, &Vec::clear)];
-    for (name, harm) in harms {
+    for (name, cut) in [(BLOCKS, None), (CHECKPOINT, None), (BLOCKS, Some(9000)), (CHECKPOINT, Some(0))] {
         let map = tempdir().unwrap();
         let writer = write(map.path(), lap);
         let mut volume = open(map.path(), &writer, AMPLE);
         settle(&mut volume, &drifted(lap));
         volume.close();
         let mut bytes = fs::read(map.path().join(name)).unwrap();
-        harm(&mut bytes);
+        match cut {
+            Some(length) => bytes.truncate(length),
+            None => bytes.iter_mut().step_by(50_021).for_each(|byte| *byte ^= 4),
+        }
         fs::write(map.path().join(name), bytes).unwrap();
 
         assert!(verify_blocks(map.path(), writer.archive()).is_err());

@@ -136,7 +136,7 @@ mod tests {
             let job = |i: u32| {
                 let near =
                     [random.i32(-400_000..2_400_000), random.i32(-400_000..1_800_000), random.i32(1700..2100) << 8];
-                Job { origin: if i % 8 == 0 { near.map(|_| random.i32(..)) } else { near }, slot: i + i / 3 }
+                Job { origin: if i.is_multiple_of(8) { near.map(|_| random.i32(..)) } else { near }, slot: i + i / 3 }
             };
             let jobs: Vec<Job> = (0..2 * JOBS_PER_TASK as u32).map(job).collect();
             let mut pool = vec![Block::zeroed(); 3 * JOBS_PER_TASK];

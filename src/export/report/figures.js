@@ -47,12 +47,11 @@ function onResize(canvas, draw) {
 function showFacts() {
   document.title = `${data.title} - voxroam`;
   byId("title").textContent = data.title;
-  byId("sources").textContent = [...new Set(data.sources)].join(" · ");
   const facts = [
     ["frames", data.frames], ["keyframes", data.keyframes], ["path", `${data.length.toFixed(1)} m`],
     ["surface", `about ${Number(data.area.toPrecision(2))} m²`],
     ["loops accepted", data.accepted], ["loops rejected", data.rejected],
-    ["log", `${(data.logBytes / 1e6).toFixed(1)} MB`],
+    ["log", `${(data.logBytes / 1e6).toFixed(1)} MB`], ["back end", data.backend ?? "unknown"],
   ];
   if (data.parts > 1) facts.push(["parts not joined, and not shown", data.parts - 1]);
   for (const [name, value] of facts) {

@@ -44,11 +44,10 @@ pub(crate) fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path
     output.put(b"<script id=\"mesh\" type=\"text/plain\">")?;
     let (vertices, triangles) = put_mesh(volume, voxel, &frame, &mut output)?;
     let state = map.state();
-    let sources: Vec<&str> = state.sessions.iter().map(|run| run.session.source.as_str()).collect();
     let (path, length) = path_of(map, &frame)?;
     let data = json!({
         "title": folder.file_name().unwrap_or_default().to_string_lossy(),
-        "sources": sources,
+        "backend": state.sessions.last().map(|run| &run.session.backend),
         "keyframes": state.keyframes.len(),
         "frames": state.frames,
         "parts": state.parts().len(),

@@ -85,14 +85,28 @@ function showView(canvas) {
   gl.enable(gl.CULL_FACE);
 
   const span = Math.hypot(...data.mesh.size);
-  const orbit = { target: data.mesh.size.map((s) => s / 2), distance: 1.15 * span, yaw: -2.1, pitch: 0.85 };
-  orbit.target[2] -= 0.06 * span;
+  const orbit = { target: data.mesh.size.map((s) => s / 2), distance: span, yaw: -2.1, pitch: 0.85 };
   // The camera's right, up and back.
   const axes = () => {
     const [c, s, level, rise] = [Math.cos(orbit.yaw), Math.sin(orbit.yaw), Math.cos(orbit.pitch), Math.sin(orbit.pitch)];
     return [[-s, c, 0], [-c * rise, -s * rise, level], [c * level, s * level, rise]];
   };
   const FOCAL = 2.6;
+  // Centres the surface, and backs off until all but its outliers are in view.
+  const sample = [];
+  for (let i = 0; i < mesh.positions.length; i += 3 * 61) sample.push(mesh.positions.subarray(i, i + 3));
+  const along = (axis, point) => axis.reduce((sum, part, i) => sum + part * (point[i] - orbit.target[i]), 0);
+  const quantile = (values, share) => Float32Array.from(values).sort()[Math.floor(share * values.length)] ?? 0;
+  for (const axis of axes()) {
+    const offsets = sample.map((point) => along(axis, point));
+    const middle = (quantile(offsets, 0.005) + quantile(offsets, 0.995)) / 2;
+    orbit.target = orbit.target.map((t, i) => t + middle * axis[i]);
+  }
+  const needed = sample.map((point) => {
+    const [x, y, z] = axes().map((axis) => along(axis, point));
+    return z + FOCAL * Math.max((Math.abs(x) * canvas.clientHeight) / canvas.clientWidth, Math.abs(y));
+  });
+  orbit.distance = 1.08 * quantile(needed, 0.995) || span;
   const draw = () => {
     const [near, far, { width, height }] = [orbit.distance / 100, orbit.distance + 3 * span, canvas];
     gl.viewport(0, 0, width, height);

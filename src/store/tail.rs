@@ -1,0 +1,161 @@
+//! The growing end of the log: segments, marks, and what happens when space runs out.
+//!
+//! No byte of a segment is ever rewritten: each run starts a new segment, whose header says where the last one
+//! ends. A copy of the log can therefore be brought up to date by fetching only what it lacks.
+
+use super::scan::Layout;
+use super::segment::{self, ENTRY_HEAD_BYTES, HEADER_BYTES, Header, Kind, Location, MAX_PAYLOAD};
+use super::{Archive, folder};
+use crate::error::{Context, Error, Result, bail};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// Keeps files small enough for any file system and copying tool.
+const SEGMENT_BYTES: u64 = 64 << 20;
+/// Quota kept back for a segment's header and the marks that close the log.
+const CLOSING_BYTES: u64 = 128;
+
+pub(super) fn lock(tail: &Mutex<Tail>) -> MutexGuard<'_, Tail> {
+    tail.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Syncs without holding up appends, then leaves a mark that says how far the sync reached.
+pub(super) fn sync(tail: &Mutex<Tail>) {
+    let (file, reached) = {
+        let mut tail = lock(tail);
+        let (true, Some(file)) = (std::mem::take(&mut tail.dirty), tail.file.clone()) else { return };
+        (file, tail.end)
+    };
+    let synced = file.sync_data();
+    let mut tail = lock(tail);
+    match synced {
+        Ok(()) if tail.end.segment == reached.segment => drop(tail.write(Kind::Mark, &reached.offset.to_le_bytes())),
+        Ok(()) => {}
+        Err(error) => tail.fail(&error),
+    }
+}
+
+/// The end of the log.
+pub(super) struct Tail {
+    log: PathBuf,
+    archive: Archive,
+    /// None if there was no room to begin a segment.
+    file: Option<Arc<File>>,
+    pub end: Location,
+    /// Whether anything but a mark awaits a sync.
+    dirty: bool,
+    pub full: bool,
+    /// Set by a failed write or sync. The file's end is then in doubt, so not even a mark may follow.
+    stuck: bool,
+    failure: Option<Error>,
+    entry: Vec<u8>,
+}
+
+impl Tail {
+    /// Begins a segment after those of `layout`.
+    pub(super) fn after(layout: &Layout, archive: Archive) -> Result<Self> {
+        let (log, end, entry) = (layout.log.clone(), Location::default(), Vec::new());
+        let mut tail =
+            Self { log, archive, file: None, end, dirty: false, full: false, stuck: false, failure: None, entry };
+        let last = layout.extents.last();
+        tail.claim_quota(0);
+        if last.is_some() && tail.full {
+            return Ok(tail);
+        }
+        let previous = last.map(|last| Location { segment: last.number, offset: last.end });
+        match tail.begin_segment(previous) {
+            Err(error) if last.is_some() && folder::is_out_of_space(&error) => tail.fail(&error),
+            other => other.context(|| format!("{}: cannot write the log", layout.log.display()))?,
+        }
+        Ok(tail)
+    }
+
+    /// The new header vouches for the previous segment, which is therefore synced first.
+    fn begin_segment(&mut self, previous: Option<Location>) -> io::Result<()> {
+        if let Some(previous) = previous {
+            File::open(folder::segment_path(&self.log, previous.segment))?.sync_data()?;
+        }
+        let (number, previous_length) = previous.map_or((0, 0), |end| (end.segment.saturating_add(1), end.offset));
+        let header = Header { number, identity: self.archive.identity(), previous_length }.encode();
+        let path = folder::segment_path(&self.log, number);
+        let file = self.with_room(|| folder::publish(&path, |mut file| file.write_all(&header)))?;
+        (self.file, self.end) = (Some(Arc::new(file)), Location { segment: number, offset: HEADER_BYTES as u64 });
+        self.archive.count_bytes(HEADER_BYTES as u64);
+        Ok(())
+    }
+
+    /// Returns where the entry went, or None if the log is full.
+    pub(super) fn append(&mut self, kind: Kind, payload: &[u8]) -> Result<Option<Location>> {
+        if payload.len() > MAX_PAYLOAD {
+            bail!("{}: a record of {} bytes is too large for the log", self.log.display(), payload.len());
+        }
+        self.claim_quota((ENTRY_HEAD_BYTES + payload.len()) as u64);
+        if !self.full && !self.stuck && self.end.offset >= SEGMENT_BYTES {
+            self.begin_segment(Some(self.end)).unwrap_or_else(|error| self.fail(&error));
+        }
+        let at = if self.full { None } else { self.write(kind, payload) };
+        self.dirty |= at.is_some();
+        self.failure.clone().map_or(Ok(at), Err)
+    }
+
+    /// Syncs everything, and then a last mark, so that any later loss is known for damage.
+    pub(super) fn seal(&mut self) -> Result<()> {
+        if let Some(file) = self.file.clone() {
+            let marked = file.sync_data().map(|()| self.write(Kind::Mark, &self.end.offset.to_le_bytes()));
+            marked.and_then(|_| file.sync_data()).unwrap_or_else(|error| self.fail(&error));
+        }
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    fn write(&mut self, kind: Kind, payload: &[u8]) -> Option<Location> {
+        let (file, at) = (self.file.as_ref().filter(|_| !self.stuck)?, self.end);
+        segment::encode_entry(kind, payload, at, segment::salt(self.archive.identity()), &mut self.entry);
+        self.with_room(|| file.write_all_at(&self.entry, at.offset)).map_err(|error| self.fail(&error)).ok()?;
+        self.end.offset += self.entry.len() as u64;
+        self.archive.count_bytes(self.entry.len() as u64);
+        Some(at)
+    }
+
+    fn map(&self) -> &Path {
+        self.log.parent().unwrap_or(&self.log)
+    }
+
+    /// Stops the log unless the quota has room for it to grow by `bytes`. A running volume gives way long before,
+    /// so a block file that has to go here was left by an earlier run.
+    fn claim_quota(&mut self, bytes: u64) {
+        let Some(spare) = self.archive.quota_left().checked_sub(bytes + CLOSING_BYTES) else {
+            return self.stop("the map has reached its disk quota");
+        };
+        if self.archive.has_quota() && spare < folder::blocks_size(self.map()) {
+            let _ = folder::remove_blocks(self.map());
+        }
+    }
+
+    /// On a full disk, removes the block file and writes the same bytes again.
+    fn with_room<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        write().or_else(|error| match folder::is_out_of_space(&error) && folder::blocks_size(self.map()) > 0 {
+            true => folder::remove_blocks(self.map()).and_then(|()| write()),
+            false => Err(error),
+        })
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        self.stuck = true;
+        if folder::is_out_of_space(error) {
+            self.stop("the disk is full");
+        } else {
+            let message = format!("{}: cannot write the log: {error}. Check the disk", self.log.display());
+            self.failure.get_or_insert(Error::new(message));
+        }
+    }
+
+    fn stop(&mut self, cause: &str) {
+        if !std::mem::replace(&mut self.full, true) {
+            let map = self.map().display();
+            log::warn!("{map}: {cause}. The map is sound but grows no more; tracking goes on. Make room, then resume");
+        }
+    }
+}

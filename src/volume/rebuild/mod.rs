@@ -1,0 +1,196 @@
+//! Makes the exact volume of a map again from its log, a region at a time, within a memory budget.
+//!
+//! What depends on other keyframes (exposure, highlights, things that left) is settled first, from thumbnails. Sums
+//! do not depend on any order, so the result is the same for every budget and thread count.
+
+mod cells;
+mod surface;
+
+use super::appearance::{Appearance, Retouch, Swatch};
+use super::contribution::{Contribution, Recipe};
+use super::grid::{self, Grid, RANGE, REACH};
+use super::outline::Outline;
+use super::vanish::{Evidence, Sight};
+use crate::compute::fusion::Block;
+use crate::error::{Context, Result, bail};
+use crate::geometry::{Pose, pose};
+use crate::model::{Keyframe, Placement};
+use crate::store::{Archive, MapReader};
+use glam::{DVec3, Vec3A};
+use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use std::cell::RefCell;
+use std::sync::Arc;
+
+/// The program itself, keyframes being decoded and prepared, patches, and output buffers.
+const WORKING_BYTES: usize = 30 << 20;
+/// Memory for each keyframe: its place in the map's summary, its thumbnails and its recipe.
+const KEYFRAME_BYTES: usize = 9 << 10;
+/// With fewer at a time, most of the work would go on the blocks round each region.
+const MIN_BLOCKS: usize = 256;
+/// Each thread prepares one keyframe at a time, and the allocator keeps its leavings. Two threads are part of the
+/// working memory; each further one, up to the most that help, needs this much to spare and is charged a quarter.
+const SPARE_FOR_THREAD: usize = 32 << 20;
+const THREADS: std::ops::RangeInclusive<usize> = 2..=4;
+/// The cache of keyframes is charged one part in this many of the spare memory. It holds half of that, up to what
+/// one region needs: freed images linger with the thread that decoded them.
+const CACHE_SHARE: usize = 4;
+const LARGEST_CACHE: usize = 24 << 20;
+
+/// The keyframes of a map's main part, with all that is decided about them before any is fused.
+pub(crate) struct Rebuild {
+    archive: Archive,
+    recipes: Vec<Recipe>,
+    outlines: Vec<Outline>,
+    appearance: Appearance,
+    retouches: Vec<Retouch>,
+    z_is_up: bool,
+    memory: usize,
+    threads: ThreadPool,
+    /// One for each thread.
+    prepared: RefCell<Vec<Contribution>>,
+}
+
+impl Rebuild {
+    /// `memory` bounds the resident size of a process that does nothing else.
+    pub(crate) fn survey(map: &MapReader, memory: usize) -> Result<Self> {
+        let (state, archive) = (map.state(), map.archive());
+        // A sixteenth is left unused, so that the bound also holds for one who meant millions of bytes.
+        let memory = memory - memory / 16;
+        let spare = spare_memory(memory, WORKING_BYTES + state.keyframes.len() * KEYFRAME_BYTES)?;
+        let extra = (spare / SPARE_FOR_THREAD).min(THREADS.end() - THREADS.start());
+        let count = rayon::current_num_threads().min(THREADS.start() + extra);
+        let threads =
+            ThreadPoolBuilder::new().num_threads(count).build().context(|| "starting the export's threads")?;
+        archive.set_cache_bytes((spare / CACHE_SHARE / 2).min(LARGEST_CACHE));
+        let main = state.main_part();
+        let placements: Vec<_> = state.placements().filter(|placement| Some(placement.part) == main).collect();
+        if placements.is_empty() {
+            bail!("the map has no keyframes yet, so there is no surface to export");
+        }
+        let mut thumbnails = (Vec::new(), Vec::new());
+        for some in placements.chunks(count) {
+            let load = |placement: &Placement| {
+                let view = &archive.load(placement.keyframe)?.view;
+                Ok((Outline::of(&view.camera, &view.depth), (placement.part_from_camera, Swatch::of(view))))
+            };
+            thumbnails.extend(threads.install(|| some.par_iter().map(load).collect::<Result<Vec<_>>>())?);
+        }
+        let (outlines, shots) = thumbnails;
+        let appearance = threads.install(|| Appearance::new(shots, &outlines));
+        let retouch = |i| appearance.retouch(i, &outlines);
+        let retouches = threads.install(|| (0..outlines.len()).into_par_iter().map(retouch).collect());
+        let sight = |i: usize| Sight {
+            id: placements[i].keyframe,
+            map_from_camera: &placements[i].part_from_camera,
+            outline: &outlines[i],
+        };
+        let mut recipes = Vec::with_capacity(placements.len());
+        for (i, placement) in placements.iter().enumerate() {
+            let evidence = Evidence::gather(sight(i), (i + 1..placements.len()).map(sight));
+            let verdict = |keyframe: Arc<Keyframe>| evidence.verdict(&keyframe.view, &outlines[i]);
+            let erased = (!evidence.witnesses.is_empty()).then(|| archive.load(placement.keyframe).map(verdict));
+            let (map_from_camera, erased) = (placement.part_from_camera, erased.transpose()?.unwrap_or_default());
+            recipes.push(Recipe { keyframe: placement.keyframe, map_from_camera, erased });
+        }
+        Ok(Self {
+            archive,
+            recipes,
+            outlines,
+            appearance,
+            retouches,
+            z_is_up: main.is_some_and(|main| state.level.contains(&main)),
+            memory: memory - spare / CACHE_SHARE - extra * SPARE_FOR_THREAD / 4,
+            prepared: RefCell::new((0..count).map(|_| Contribution::default()).collect()),
+            threads,
+        })
+    }
+
+    /// The number of keyframes.
+    pub(crate) fn len(&self) -> usize {
+        self.recipes.len()
+    }
+
+    /// Whether an IMU has levelled the map.
+    pub(crate) fn z_is_up(&self) -> bool {
+        self.z_is_up
+    }
+
+    pub(crate) fn keyframe(&self, index: usize) -> Result<(Arc<Keyframe>, Pose)> {
+        Ok((self.archive.load(self.recipes[index].keyframe)?, self.recipes[index].map_from_camera))
+    }
+
+    pub(crate) fn cameras(&self) -> impl Iterator<Item = DVec3> {
+        self.recipes.iter().map(|recipe| grid::position(&recipe.map_from_camera))
+    }
+
+    /// How much brighter each tile of a keyframe is than other views of its surface, where there are any.
+    pub(crate) fn excess_brightness(&self, index: usize) -> (Vec<Option<f32>>, &Outline) {
+        (self.appearance.excess(index, &self.outlines), &self.outlines[index])
+    }
+
+    /// Whether some keyframe saw `clearance` metres past a point, and all round it.
+    pub(crate) fn is_seen_through(&self, point: DVec3, clearance: f32) -> bool {
+        self.recipes.iter().zip(&self.outlines).any(|(recipe, outline)| {
+            let seen = recipe.map_from_camera.inverse_transform_point(&point.to_array().into());
+            let seen = Vec3A::from(pose::single(&seen.coords));
+            let clear =
+                |probe: Vec3A| outline.tile_of(probe).is_some_and(|t| outline.bounds(t)[0] > probe.z + clearance);
+            [Vec3A::ZERO, Vec3A::X, Vec3A::NEG_X, Vec3A::Y, Vec3A::NEG_Y]
+                .iter()
+                .all(|side| clear(seen + side * clearance / 2.0))
+        })
+    }
+
+    /// The corners of a box round the cameras and what they saw, in some other frame.
+    pub(crate) fn bounds(&self, frame_from_map: &Pose) -> [DVec3; 2] {
+        (0..self.len())
+            .map(|i| self.bounds_of(i, frame_from_map))
+            .fold([DVec3::MAX, DVec3::MIN], |all, one| [all[0].min(one[0]), all[1].max(one[1])])
+    }
+
+    fn bounds_of(&self, keyframe: usize, frame_from_map: &Pose) -> [DVec3; 2] {
+        let (outline, frame_from_camera) =
+            (&self.outlines[keyframe], frame_from_map * self.recipes[keyframe].map_from_camera);
+        let turn = pose::affine(&frame_from_camera).matrix3;
+        let ends = (0..outline.len()).map(|tile| turn * outline.point(tile, outline.bounds(tile)[1].min(RANGE)));
+        let ends = ends.filter(|end| end.length() < REACH);
+        let corners = ends.fold([Vec3A::ZERO; 2], |[low, high], end| [low.min(end), high.max(end)]);
+        corners.map(|corner| grid::position(&frame_from_camera) + corner.as_dvec3())
+    }
+
+    /// What is left of the budget when `bytes` more are in use.
+    pub(crate) fn spare(&self, bytes: usize) -> Result<usize> {
+        spare_memory(self.memory, WORKING_BYTES + self.recipes.len() * KEYFRAME_BYTES + bytes)
+    }
+
+    /// Prepares the given keyframes, a few at once, and hands each to `visit` in order with what `derive` made of it.
+    fn each<T: Send>(
+        &self,
+        grid: Grid,
+        keyframes: &[usize],
+        derive: impl Fn(usize, &mut Contribution) -> T + Sync,
+        mut visit: impl FnMut(&Contribution, T) -> Result<()>,
+    ) -> Result<()> {
+        let (prepared, archive, recipes) = (&mut *self.prepared.borrow_mut(), &self.archive, &self.recipes);
+        for some in keyframes.chunks(prepared.len()) {
+            let prepare = |(out, &i): (&mut Contribution, &usize)| {
+                out.prepare(archive, &recipes[i], grid).map(|()| derive(i, out))
+            };
+            let derived: Vec<Result<T>> =
+                self.threads.install(|| prepared.par_iter_mut().zip(some).map(prepare).collect());
+            prepared.iter().zip(derived).try_for_each(|(keyframe, derived)| visit(keyframe, derived?))?;
+        }
+        Ok(())
+    }
+}
+
+fn spare_memory(memory: usize, used: usize) -> Result<usize> {
+    let least = used + MIN_BLOCKS * size_of::<Block>();
+    if memory < least {
+        // With room for the cache of keyframes, and for a list of blocks that is still growing.
+        let needed = (least + least / 2).div_ceil(1 << 20);
+        bail!("the memory budget is too small for this export. Give --memory {needed}M or more");
+    }
+    Ok(memory - used)
+}
