@@ -73,7 +73,10 @@ impl Transforms {
             let ((_, parent), child) = (wire.header()?, wire.text()?.trim_start_matches('/'));
             let [x, y, z, qx, qy, qz, qw] = wire.floats()?;
             let quaternion = Quaternion::new(qw, qx, qy, qz);
-            if (quaternion.norm() - 1.0).abs() < 0.02 && self.0.len() < MAX_FRAMES && parent.len() + child.len() < MAX_NAMES {
+            if (quaternion.norm() - 1.0).abs() < 0.02
+                && self.0.len() < MAX_FRAMES
+                && parent.len() + child.len() < MAX_NAMES
+            {
                 let pose = Pose::from_parts(Vector3::new(x, y, z).into(), Rotation::from_quaternion(quaternion));
                 self.0.insert(child.to_owned(), (parent.to_owned(), pose));
             }
