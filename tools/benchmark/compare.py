@@ -38,7 +38,8 @@ def voxroam(program: str, data: Dataset, folder: Path, flags: list[object]) -> F
     # The kernel's figure for a child's peak starts at this script's own size, so the summary's is taken.
     patterns = {"peak MB": r"peak memory (\d+)", "median ms": r"median ([\d.]+)", "p99 ms": r"p99 ([\d.]+)"}
     for column, pattern in (patterns | {"late": r"(\d+) late"}).items():
-        figures |= {column: float(found) for found in re.findall(pattern, summary)}
+        if found := re.search(pattern, summary):
+            figures[column] = float(found[1])
     execute([program, "export", folder / "map", "--trajectory", path], log)
     return figures if "--poses" in flags else figures | data.score(np.loadtxt(path))
 
@@ -57,7 +58,9 @@ def compare(program: str, data: Dataset, peers: list[str]) -> None:
     for name in [*own, *peers]:
         with tempfile.TemporaryDirectory() as scratch:
             try:
-                row = voxroam(program, data, Path(scratch), own[name]) if name in own else peer(name, data, Path(scratch))
+                row = (
+                    voxroam(program, data, Path(scratch), own[name]) if name in own else peer(name, data, Path(scratch))
+                )
             except RuntimeError as error:
                 print(f"{name:18} {error}")
                 continue
