@@ -14,6 +14,8 @@ const WORST_STRAIN: f64 = 9.0;
 /// A slightly wrong calibration errs the same way in every edge, far beyond their noise. So no edge counts as
 /// wrong until it is also off by this many metres, at 2 m.
 const SYSTEMATIC: f64 = 0.04;
+/// Drift gathers in the few weakest edges of a chain, so a loop may bend one this many times as far.
+const DRIFT_GATHERS: f64 = 2.5;
 /// The most that a true loop moves a bias, in standard deviations over its six axes.
 const WORST_BIAS_CHANGE: f64 = 7.0;
 /// The most that a true loop adds to the cost of the IMU's factors.
@@ -38,7 +40,7 @@ impl Evidence {
     }
 
     pub(super) fn is_acceptable(&self) -> bool {
-        !self.bends_the_biases() && self.inertial_rise < WORST_INERTIAL_RISE && self.strain < WORST_STRAIN
+        !self.bends_the_biases() && self.inertial_rise < WORST_INERTIAL_RISE && self.strain < WORST_STRAIN * DRIFT_GATHERS.powi(2)
     }
 }
 
