@@ -13,8 +13,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-/// Fusions for each batch: the new keyframe, and one that has moved taken out and put back.
-const FUSIONS_A_BATCH: usize = 2;
+/// Each batch fuses one keyframe: its own, or else one that has moved. One batch in this many takes out and puts
+/// back a second, so that a loop's backlog shrinks even in new territory, without a burst of load.
+const CATCH_UP_EVERY: usize = 4;
 /// Live, a backlog is also worked off between batches, one keyframe at this interval.
 const IDLE: Duration = Duration::from_millis(100);
 /// Checkpoints only save re-fusing after a crash, so they are rare, which spares the flash.
@@ -99,17 +100,17 @@ impl Fusing {
 }
 
 fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {
-    let (mut camera, mut backlog, mut saved) = (Vector3::zeros(), 0, Instant::now());
+    let (mut camera, mut backlog, mut batches, mut saved) = (Vector3::zeros(), 0, 0usize, Instant::now());
     loop {
         let received = inbox.recv_timeout(if is_live && backlog > 0 { IDLE } else { CHECKPOINT_PERIOD });
         let start = Instant::now();
         let fusions = match received {
             Ok(update) => {
-                camera = update.camera.unwrap_or(camera);
+                (camera, batches) = (update.camera.unwrap_or(camera), batches + 1);
                 volume.with(|volume| {
                     volume.set_memory(update.memory);
                     volume.place(&update.moved);
-                    Ok(FUSIONS_A_BATCH)
+                    Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))
                 })?
             }
             Err(RecvTimeoutError::Timeout) => 1,

@@ -16,6 +16,8 @@ pub(super) const VICINITY: u8 = 3;
 const NEIGHBOURS: usize = 3;
 const LOOPS: usize = 2;
 const LOOP_ATTEMPTS: usize = 3;
+/// A keyframe with this many features gains nothing from planes, whose long edges would only slow the solver.
+const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
 /// the directions that they leave free, until the IMU or a loop knows better.
 pub(super) const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
@@ -133,6 +135,9 @@ impl Backend {
             self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
         for candidate in self.places.near(&own, others).into_iter().take(NEIGHBOURS) {
             self.try_edge(&candidate, EdgeKind::Neighbour)?;
+        }
+        if added.features.len() >= WELL_TEXTURED {
+            return Ok(());
         }
         let linked: Vec<KeyframeId> = self.graph.edges_from(added.id).map(|edge| edge.target).collect();
         let unlinked = |keyframe: KeyframeId| self.graph.placement(keyframe).filter(|_| !linked.contains(&keyframe));
