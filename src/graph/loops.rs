@@ -40,7 +40,9 @@ impl Evidence {
     }
 
     pub(super) fn is_acceptable(&self) -> bool {
-        !self.bends_the_biases() && self.inertial_rise < WORST_INERTIAL_RISE && self.strain < WORST_STRAIN * DRIFT_GATHERS.powi(2)
+        !self.bends_the_biases()
+            && self.inertial_rise < WORST_INERTIAL_RISE
+            && self.strain < WORST_STRAIN * DRIFT_GATHERS.powi(2)
     }
 }
 
