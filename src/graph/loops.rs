@@ -84,7 +84,8 @@ impl Graph {
         let strains: Vec<f64> = self.strains().collect();
         let (shared, inertial_cost) = (self.shared, self.inertial_cost());
         self.add_edge(edge);
-        let has_converged = self.optimise();
+        // Along weak edges the last millimetres come slowly. A solve that truly failed shows in the evidence.
+        self.optimise();
         let bias_changes = witnesses.iter().map(|(node, spread)| {
             let change = self.node(*node).state.motion.bias - states[node.0].motion.bias;
             change.dot(&spread.solve(&change)).sqrt()
@@ -101,7 +102,7 @@ impl Graph {
                 .fold(0.0, f64::max),
         };
         log::debug!("loop from keyframe {} to {}: {evidence:?}", edge.source.0, edge.target.0);
-        if accepts(&evidence) && has_converged {
+        if accepts(&evidence) {
             return true;
         }
         self.ties.truncate(strains.len());

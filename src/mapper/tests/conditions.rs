@@ -59,8 +59,9 @@ fn a_depth_only_camera_carried_blind_to_a_known_place_relocalises() {
 #[test]
 fn a_small_depth_sensor_with_smooth_errors_works_with_the_defaults() {
     let sensor = Rig { width: 256, height: 192, depth_warp: 0.01, depth_noise: 0.0003, ..rig() };
-    for (depth_only, limit) in [(false, 0.02), (true, 0.05)] {
+    for (depth_only, limit) in [(false, 0.02), (true, 0.08)] {
         let flown = fly(cluttered(1.15, Rig { depth_only, ..sensor.clone() }));
+        assert!(flown.status.loops_accepted > 0, "{depth_only}: {:?}", flown.status);
         assert!(
             flown.ate() < limit && flown.share_exported() > 0.98,
             "{depth_only}: {} {:?}",

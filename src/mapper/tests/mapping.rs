@@ -13,9 +13,9 @@ fn mesh_bytes(map: &Path) -> Vec<u8> {
     fs::read(file).unwrap()
 }
 
-/// Each mesh vertex's distance from the true surface.
-fn surface_errors(flown: &Flown) -> Vec<f64> {
-    let (bytes, world_from_map) = (mesh_bytes(&flown.map), flown.truth.alignment(&flown.path).unwrap());
+/// Each vertex of a map's mesh, in the world's frame.
+fn vertices(map: &Path, world_from_map: &Pose) -> Vec<nalgebra::Vector3<f64>> {
+    let bytes = mesh_bytes(map);
     let end = bytes.windows(11).position(|window| window == b"end_header\n").unwrap() + 11;
     let header = std::str::from_utf8(&bytes[..end]).unwrap();
     let count: usize =
@@ -26,11 +26,7 @@ fn surface_errors(flown: &Flown) -> Vec<f64> {
             [0, 4, 8].map(|at| f64::from(f32::from_le_bytes(vertex[at..at + 4].try_into().unwrap()))),
         )
     };
-    bytes[end..]
-        .chunks(stride)
-        .take(count)
-        .map(|vertex| flown.truth.distance_to_surface((world_from_map * point(vertex)).coords))
-        .collect()
+    bytes[end..].chunks(stride).take(count).map(|vertex| (world_from_map * point(vertex)).coords).collect()
 }
 
 #[test]
@@ -48,13 +44,14 @@ fn a_room_is_tracked_to_millimetres_and_planners_see_it() {
     assert!(flown.ate() < 0.003 && flown.share_exported() == 1.0, "{} {}", flown.ate(), flown.share_exported());
     assert_eq!(flown.states(0.0..99.0), [TrackingState::Starting, TrackingState::Tracking]);
     assert!(flown.status.loops_accepted > 0 && flown.status.loops_rejected == 0, "{:?}", flown.status);
-    let errors = surface_errors(&flown);
+    let mesh = vertices(&flown.map, &flown.truth.alignment(&flown.path).unwrap());
+    let errors: Vec<f64> = mesh.into_iter().map(|vertex| flown.truth.distance_to_surface(vertex)).collect();
     let mean = errors.iter().sum::<f64>() / errors.len() as f64;
     assert!(errors.len() > 5000 && mean < 0.015, "{mean} over {} vertices", errors.len());
     assert_eq!(probes, Some([Occupancy::Free, Occupancy::Unknown]));
 }
 
-/// The camera's focal length is given 2.5% too short, so a lap comes out nine degrees too long.
+/// On the far side of the lap, depth reads up to 30% too long, so the camera comes back 25 cm off.
 #[test]
 fn closing_a_drifted_loop_leaves_one_wall_not_two() {
     let (folder, truth) = (tempfile::tempdir().unwrap(), laps(1.25, rig()));
@@ -62,7 +59,8 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
     let frame_at = |time: Time| {
         let mut frame = Frame::default();
         truth.render(time, &mut frame);
-        Frame { camera: Camera { fx: frame.camera.fx * 0.975, fy: frame.camera.fy * 0.975, ..frame.camera }, ..frame }
+        let far_side = ((seconds(time) as f32 - 3.0) / 6.0).clamp(0.0, 1.0) * std::f32::consts::PI;
+        Frame { depth_unit: frame.depth_unit * (1.0 + 0.3 * far_side.sin().powi(2)), ..frame }
     };
     let mut mapper = Mapper::open(&map, Mode::Create, &settings).unwrap();
     let estimates =
@@ -87,9 +85,9 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
     };
     let worst_step = |path: &[(Time, Pose)]| path.windows(2).map(|pair| error(&pair[0], &pair[1])).fold(0.0, f64::max);
     let (jump, step) = (worst_step(&poses(|e| e.map_pose)), worst_step(&poses(|e| Some(e.odometry?.pose))));
-    assert!(jump > 0.12 && step < 0.03, "the map pose jumped {jump} m at the loop, and the smooth one {step} m");
+    assert!(jump > 0.15 && step < 0.06, "the map pose jumped {jump} m at the loop, and the smooth one {step} m");
     // The same wall, a lap apart.
-    assert!(error(&flown.path[20], &flown.path[200]) < 0.02, "{}", error(&flown.path[20], &flown.path[200]));
+    assert!(error(&flown.path[20], &flown.path[200]) < 0.04, "{}", error(&flown.path[20], &flown.path[200]));
     // Fused at the smooth poses, which never take the correction, the last quarter lap is there twice.
     let unclosed = folder.path().join("unclosed");
     let mut mapper = Mapper::open(&unclosed, Mode::Create, &settings).unwrap();
@@ -97,8 +95,14 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
         mapper.push_frame_at(&frame_at(time), CameraPose::of(&pose)).unwrap();
     }
     drop(mapper);
-    let [once, twice] = [&flown.map, &unclosed].map(|map| mesh_bytes(map).len() as f64);
-    assert!(once < 0.96 * twice, "{once} {twice}");
+    let world_from_map = truth.true_pose(flown.path[0].0) * flown.path[0].1.inverse();
+    let [once, twice] = [&flown.map, &unclosed].map(|map| {
+        let seen_twice: Vec<_> =
+            vertices(map, &world_from_map).into_iter().filter(|v| (0.3..1.1).contains(&v.y.atan2(v.x))).collect();
+        seen_twice.iter().filter(|vertex| truth.distance_to_surface(**vertex) > 0.08).count() as f64
+            / seen_twice.len() as f64
+    });
+    assert!(once < 0.02 && twice > 0.1, "stray shares: {once} with the loop, {twice} without");
 }
 
 #[test]
