@@ -102,7 +102,7 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
         seen_twice.iter().filter(|vertex| truth.distance_to_surface(**vertex) > 0.08).count() as f64
             / seen_twice.len() as f64
     });
-    assert!(once < 0.02 && twice > 0.1, "stray shares: {once} with the loop, {twice} without");
+    assert!(once < 0.002 && twice > 0.02, "stray shares: {once} with the loop, {twice} without");
 }
 
 #[test]
