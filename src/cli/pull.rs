@@ -30,7 +30,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
         };
         return print(&robot.list()?.into_iter().map(line).collect::<Vec<_>>().join("\n"));
     };
-    let style = ProgressStyle::with_template("{bar:30} {decimal_bytes}/{decimal_total_bytes} {decimal_bytes_per_sec} {eta}");
+    let style =
+        ProgressStyle::with_template("{bar:30} {decimal_bytes}/{decimal_total_bytes} {decimal_bytes_per_sec} {eta}");
     let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     let pulled = robot.pull(&dest, &mut |fetched, missing| {
         bar.set_length(missing);
@@ -39,5 +40,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     bar.finish_and_clear();
     let pulled = pulled?;
     let (map, dest) = (&pulled.map, dest.display());
-    print(&format!("{map:?} is in {dest}: {} keyframes, fetched {} of {} bytes", pulled.keyframes, pulled.fetched, pulled.total))
+    print(&format!(
+        "{map:?} is in {dest}: {} keyframes, fetched {} of {} bytes",
+        pulled.keyframes, pulled.fetched, pulled.total
+    ))
 }

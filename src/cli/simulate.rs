@@ -40,7 +40,15 @@ pub(crate) fn run(args: Args) -> Result<()> {
         _ => bail!("--through takes six numbers a point"),
     };
     let blackouts = args.cover.iter().map(|&from| f64::from(from)..f64::INFINITY).collect();
-    let rig = Rig { width, height: width * 3 / 4, rate: args.rate.into(), depth_warp: args.warp, blackouts, imu: Some(Imu::default()), ..Rig::default() };
+    let rig = Rig {
+        width,
+        height: width * 3 / 4,
+        rate: args.rate.into(),
+        depth_warp: args.warp,
+        blackouts,
+        imu: Some(Imu::default()),
+        ..Rig::default()
+    };
     let (mut simulation, mut writer) = (Simulation::new(World::room(1), flight, rig, 1), Writer::create(&args.out)?);
     while let Some(measurement) = simulation.next() {
         writer.push(measurement)?;

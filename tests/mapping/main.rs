@@ -1,18 +1,14 @@
 //! `map`, `localize`, `refine` and `demo`, run as a user runs them.
 
+#[path = "../common/program.rs"]
+mod program;
 mod real;
 
+use program::command;
 use std::fs;
 use std::path::Path;
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
-
-/// The command, with its arguments split at spaces, to run in `folder`.
-fn command(folder: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_voxroam"));
-    command.current_dir(folder).args(line.split(' '));
-    command
-}
 
 #[track_caller]
 fn succeed(command: &mut Command) -> String {

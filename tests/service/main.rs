@@ -2,6 +2,8 @@
 //! `tests/rigs/prepare` fetches the outside programs that they talk to.
 
 mod autopilot;
+#[path = "../common/program.rs"]
+mod program;
 mod pull;
 mod run;
 mod support;

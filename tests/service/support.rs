@@ -19,13 +19,8 @@ pub fn turn() -> MutexGuard<'static, ()> {
     TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
 }
 
-/// The program, behind the emulator if the tests are cross-built.
 pub fn voxroam(folder: &Path) -> Command {
-    let runner = std::env::var("VOXROAM_RUNNER").unwrap_or_default();
-    let mut words = runner.split_whitespace().chain([env!("CARGO_BIN_EXE_voxroam")]);
-    let mut command = Command::new(words.next().unwrap());
-    command.args(words).current_dir(folder).env_remove("NOTIFY_SOCKET");
-    command
+    crate::program::command(folder, "")
 }
 
 pub fn project(path: &str) -> PathBuf {

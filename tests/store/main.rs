@@ -2,5 +2,7 @@
 
 mod commands;
 mod disks;
+#[path = "../common/program.rs"]
+mod program;
 mod stored;
 mod support;

@@ -18,14 +18,7 @@ pub static FLIGHT: LazyLock<PathBuf> = LazyLock::new(|| {
     folder.join("store-flight")
 });
 
-/// The program with these words as arguments, behind the emulator if the tests are cross-built.
-pub fn voxroam(folder: &Path, words: &str) -> Command {
-    let runner = std::env::var("VOXROAM_RUNNER").unwrap_or_default();
-    let mut program = runner.split_whitespace().chain([env!("CARGO_BIN_EXE_voxroam")]);
-    let mut command = Command::new(program.next().unwrap());
-    command.args(program).args(words.split_whitespace()).current_dir(folder).env_remove("NOTIFY_SOCKET");
-    command
-}
+pub use crate::program::command as voxroam;
 
 /// `voxroam map` of the flight.
 pub fn mapping(folder: &Path, options: &str) -> Command {

@@ -1,9 +1,11 @@
 //! The program on a Vulkan device, without one, and when it loses one. The kernels' own tests are beside them.
 
+#[path = "../common/program.rs"]
+mod program;
+
 use serde_json::Value;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::LazyLock;
 use tempfile::tempdir;
 
@@ -11,10 +13,7 @@ const VALIDATED: (&str, &str) = ("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validat
 
 /// Whether the command succeeded, and all that it printed.
 fn voxroam(folder: &Path, arguments: &str, environment: &[(&str, &str)]) -> (bool, String) {
-    let runner = std::env::var("VOXROAM_RUNNER").unwrap_or_default();
-    let mut words = runner.split_whitespace().chain([env!("CARGO_BIN_EXE_voxroam")]).chain(arguments.split(' '));
-    let mut command = Command::new(words.next().unwrap());
-    let output = command.args(words).current_dir(folder).envs(environment.iter().copied()).output().unwrap();
+    let output = program::command(folder, arguments).envs(environment.iter().copied()).output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(matches!(output.status.code(), Some(0 | 1)) && !text.contains("Validation"), "{arguments}: {text}");
     (output.status.success(), text)

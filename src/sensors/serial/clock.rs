@@ -175,7 +175,9 @@ mod tests {
         let taken = |i: i32| f64::from(i) * 0.005_001;
         let stamped = (0..6000).map(|i| (Stamp::Seconds(77.0 + f64::from(i) * 0.005), taken(i)));
         let counted = (0..6000).map(|i| (Stamp::Ticks(f64::from(i)), taken(i)));
-        for (times, settled) in [(through_adapter(stamped, 20.0..20.8), 1.0), (through_adapter(counted, 20.0..20.8), 8.0)] {
+        for (times, settled) in
+            [(through_adapter(stamped, 20.0..20.8), 1.0), (through_adapter(counted, 20.0..20.8), 8.0)]
+        {
             assert!(times.len() > 5850, "{}", times.len());
             assert!(worst_error(&times, settled) < 0.002, "{}", worst_error(&times, settled));
         }
@@ -183,7 +185,8 @@ mod tests {
 
     #[test]
     fn a_hole_in_counted_samples_is_stepped_over() {
-        let sent = (0..4000).map(|i| (Stamp::Ticks(f64::from(i)), f64::from(i) * 0.005 + if i > 2000 { 0.4 } else { 0.0 }));
+        let sent =
+            (0..4000).map(|i| (Stamp::Ticks(f64::from(i)), f64::from(i) * 0.005 + if i > 2000 { 0.4 } else { 0.0 }));
         let times = through_adapter(sent, 0.0..0.0);
         assert!(worst_error(&times, 10.6) < 0.004, "{}", worst_error(&times, 10.6));
     }
@@ -195,7 +198,11 @@ mod tests {
         for (before, after) in [(0.02, 0.005), (0.005, 0.02)] {
             let taken = |i: i32| f64::from(i.min(1000)) * before + f64::from((i - 1000).max(0)) * after;
             let times = through_adapter((0..4000).map(|i| (Stamp::Ticks(f64::from(i)), taken(i))), 0.0..0.0);
-            assert!(worst_error(&times, taken(1000) + 8.0) < 0.004, "{before}: {}", worst_error(&times, taken(1000) + 8.0));
+            assert!(
+                worst_error(&times, taken(1000) + 8.0) < 0.004,
+                "{before}: {}",
+                worst_error(&times, taken(1000) + 8.0)
+            );
         }
     }
 }

@@ -51,7 +51,8 @@ impl TryFrom<String> for Columns {
         let names: Vec<_> = words(&text).collect();
         let place = |name: &str| names.iter().position(|&other| other == name);
         let complete = AXES.iter().all(|axis| place(axis).is_some()) && names.len() <= MOST_COLUMNS;
-        let sound = |(i, &name): (usize, &&str)| name == "_" || place(name) == Some(i) && (name == "t" || AXES.contains(&name));
+        let sound =
+            |(i, &name): (usize, &&str)| name == "_" || place(name) == Some(i) && (name == "t" || AXES.contains(&name));
         if !complete || !names.iter().enumerate().all(sound) {
             return Err("name each of gx gy gz ax ay az once, with t for a time and _ for a column to skip".into());
         }

@@ -108,7 +108,10 @@ fn entries(folder: &Path) -> Vec<PathBuf> {
 /// The USB serial ports in `dev`. A board's own UARTs are left out: one of them is its console.
 pub(super) fn usb_ports(dev: &Path) -> Vec<PathBuf> {
     let is_usb = |name: &str| name.starts_with("ttyUSB") || name.starts_with("ttyACM");
-    entries(dev).into_iter().filter(|path| path.file_name().and_then(|name| name.to_str()).is_some_and(is_usb)).collect()
+    entries(dev)
+        .into_iter()
+        .filter(|path| path.file_name().and_then(|name| name.to_str()).is_some_and(is_usb))
+        .collect()
 }
 
 /// Whether both paths lead to one device.

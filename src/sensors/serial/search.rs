@@ -92,7 +92,11 @@ impl Search {
         let settings = &self.settings;
         let bauds: Vec<u32> = match settings.baud {
             Some(baud) => vec![baud],
-            None => self.last_baud.into_iter().chain(BAUD_RATES.into_iter().filter(|&b| Some(b) != self.last_baud)).collect(),
+            None => self
+                .last_baud
+                .into_iter()
+                .chain(BAUD_RATES.into_iter().filter(|&b| Some(b) != self.last_baud))
+                .collect(),
         };
         let mut port = Port::open(path, bauds[0])?;
         let mut heard = Heard::Silence;

@@ -12,7 +12,8 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-const WITMOTION: &str = "55 50 00 00 00 00 05 28 95 01 68 55 51 0C 00 93 02 6D 08 B7 07 7A 55 52 00 00 00 00 00 00 B7 07 65";
+const WITMOTION: &str =
+    "55 50 00 00 00 00 05 28 95 01 68 55 51 0C 00 93 02 6D 08 B7 07 7A 55 52 00 00 00 00 00 00 B7 07 65";
 const XSENS: &str = "FA FF 36 25 10 60 04 03 14 ED 53 40 20 0C BC 8E 54 66 C0 E8 2F 10 BF 9A D2 9E 80 20 0C BB 42 5C 34 \
                      3B 10 68 DF 3A E1 C7 E5 29";
 const VECTORNAV_ANGLES: &str = "FA 01 08 00 93 50 2E 42 83 3E F1 3F 48 B5 04 BB 92 88";
@@ -81,7 +82,9 @@ fn sample(protocol: Protocol, i: u64) -> Vec<u8> {
     match protocol {
         Protocol::WitMotion => hex(WITMOTION),
         Protocol::Mavlink => Sender::new(1).frame(&highres(i)).to_vec(),
-        Protocol::Xsens => xsens_frame(&[&[0x10, 0x60, 4], &(i as u32 * 50).to_be_bytes()[..], &hex(XSENS)[11..41]].concat()),
+        Protocol::Xsens => {
+            xsens_frame(&[&[0x10, 0x60, 4], &(i as u32 * 50).to_be_bytes()[..], &hex(XSENS)[11..41]].concat())
+        }
         Protocol::VectorNav => {
             let payload = [&(i * 5_000_000).to_le_bytes()[..], &floats(&[0.5, 0.25, -1.0, 1.0, 2.0, -9.5])].concat();
             vectornav_frame(&[0x01, 0x21, 0x01], &payload)
@@ -127,14 +130,16 @@ fn xsens_fixed_point_formats_decode() {
 #[test]
 fn vectornav_frames_decode_to_their_values() {
     let angles = hex(VECTORNAV_ANGLES);
-    let (readings, decoder) = over_pty(Protocol::VectorNav, &[angles.clone(), sample(Protocol::VectorNav, 200)].concat());
+    let (readings, decoder) =
+        over_pty(Protocol::VectorNav, &[angles.clone(), sample(Protocol::VectorNav, 200)].concat());
     assert_eq!(decoder.frames, 2);
     assert_eq!(readings, [Reading { stamp: Stamp::Seconds(1.0), gyro: [0.5, 0.25, -1.0], accel: [1.0, 2.0, -9.5] }]);
     let data = vectornav::find(&angles, 0, 3).unwrap();
     let angle = |at| f64::from(f32::from_le_bytes(framing::field(data, at).unwrap()));
     assert_near([0, 4, 8].map(angle), [43.5787, 1.8847, -0.0020], 1e-4);
 
-    let both = vectornav_frame(&[0x05, 0x20, 0x01, 0x0C, 0x00], &floats(&[9., 9., 9., 9., 9., 9., 1., 2., 3., 4., 5., 6.]));
+    let both =
+        vectornav_frame(&[0x05, 0x20, 0x01, 0x0C, 0x00], &floats(&[9., 9., 9., 9., 9., 9., 1., 2., 3., 4., 5., 6.]));
     let uncompensated = decode(Protocol::VectorNav, Default::default(), &both)[0];
     assert_eq!((uncompensated.accel, uncompensated.gyro), ([1.0, 2.0, 3.0], [4.0, 5.0, 6.0]));
 }
@@ -169,7 +174,8 @@ fn pixhawk_capture_yields_all_277_samples_that_pymavlink_finds_in_it() {
 
 #[test]
 fn csv_follows_its_layout_and_skips_broken_lines() {
-    let (readings, _) = over_pty(Protocol::Csv, b"2,3,4,5,6,7\r\nboot ok\n10, 1, 2, 3, 4, 5, 6\n20;1;2;3;4;5;6\n30 1 2 nan 4 5 6\n");
+    let (readings, _) =
+        over_pty(Protocol::Csv, b"2,3,4,5,6,7\r\nboot ok\n10, 1, 2, 3, 4, 5, 6\n20;1;2;3;4;5;6\n30 1 2 nan 4 5 6\n");
     assert_eq!(readings, [Reading { stamp: Stamp::Ticks(20.0), gyro: [1.0, 2.0, 3.0], accel: [4.0, 5.0, 6.0] }]);
     let layout = toml::from_str("columns = 'ax ay az _ gx gy gz'\ngyro_unit = 'deg/s'\naccel_unit = 'g'").unwrap();
     let reading = decode(Protocol::Csv, layout, &b"0\t0\t1\t25\t180\t0\t0\r".repeat(2))[0];
@@ -288,7 +294,8 @@ fn an_autopilot_that_only_beats_is_asked_for_the_rate_that_the_link_carries() {
     while request.is_none() {
         assert!(port::readable(device.as_fd(), Duration::from_secs(20)));
         let count = device.read(&mut buffer).unwrap();
-        framer.feed(&buffer[..count], mavlink::judge, |frame| request = Packet::of(frame).message::<COMMAND_LONG_DATA>());
+        framer
+            .feed(&buffer[..count], mavlink::judge, |frame| request = Packet::of(frame).message::<COMMAND_LONG_DATA>());
     }
     let request = request.unwrap();
     assert_eq!((request.command, request.target_system), (MavCmd::MAV_CMD_SET_MESSAGE_INTERVAL, 7));
@@ -314,7 +321,10 @@ fn a_message_of_an_unknown_dialect_does_not_hold_up_the_samples_behind_it() {
     // The payload reads as the start of a 200-byte frame.
     let body = hex("04 00 00 07 01 01 B2 00 00 FE C8 00 00");
     let foreign = [&[0xFD], &body[..], &::mavlink::calculate_crc(&body, 47).to_le_bytes()].concat();
-    assert_eq!(decode(Protocol::Mavlink, Default::default(), &[foreign, sample(Protocol::Mavlink, 1)].concat()).len(), 1);
+    assert_eq!(
+        decode(Protocol::Mavlink, Default::default(), &[foreign, sample(Protocol::Mavlink, 1)].concat()).len(),
+        1
+    );
 }
 
 #[test]

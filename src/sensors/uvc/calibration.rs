@@ -43,7 +43,8 @@ impl Calibration {
                 Ok((lens(colour, Distortion::RealSense(colour.distortion)), colour_from_depth))
             }
         });
-        let problem = image.as_ref().and_then(|image| image.as_ref().err()).map(|why| format!("using depth alone: {why}"));
+        let problem =
+            image.as_ref().and_then(|image| image.as_ref().err()).map(|why| format!("using depth alone: {why}"));
         Ok(Self { depth, depth_unit, image: image.and_then(Result::ok), problem })
     }
 }

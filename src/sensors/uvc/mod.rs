@@ -69,7 +69,8 @@ impl Inspector {
 
     fn accepts(&mut self, shot: &Shot, whole: bool, now: Time, losses: &mut Losses) -> bool {
         let is_depth = u64::from(self.side == Side::Depth);
-        let skipped = self.last_sequence.replace(shot.sequence).map(|last| shot.sequence.wrapping_sub(last).wrapping_sub(1));
+        let skipped =
+            self.last_sequence.replace(shot.sequence).map(|last| shot.sequence.wrapping_sub(last).wrapping_sub(1));
         losses.lost += is_depth * u64::from(skipped.filter(|&count| count < LONGEST_LOSS).unwrap_or(0));
         if shot.flagged || !whole {
             losses.damaged += 1;
@@ -104,7 +105,8 @@ impl Capture {
         let calibration = Calibration::gather(&plan, settings, &nodes[0]).context(|| &plan.camera)?;
         let image = plan.image.as_ref().filter(|_| calibration.image.is_some());
         nodes.extend(image.map(Node::open).transpose()?);
-        let rectifier = Rectifier::new(&calibration.depth, calibration.image.as_ref().map(|(lens, pose)| (lens, pose)))?;
+        let rectifier =
+            Rectifier::new(&calibration.depth, calibration.image.as_ref().map(|(lens, pose)| (lens, pose)))?;
         if let Err(error) = nodes.iter().try_for_each(Node::start) {
             bail!("{} would not start: {error}. Try a USB 3 port, or a lower camera.size or camera.rate", plan.camera);
         }
@@ -123,7 +125,8 @@ impl Capture {
     /// What keeps the camera from doing its best, and how to mend it.
     pub fn problem(&self) -> Option<&str> {
         const STALLED: &str = "its images have stopped, so depth is used alone. Check the cable and the power supply";
-        const USB2: &str = "it is on USB 2, which limits its size and rate. If it can do USB 3, use such a port and cable";
+        const USB2: &str =
+            "it is on USB 2, which limits its size and rate. If it can do USB 3, use such a port and cable";
         let problem = self.calibration.problem.as_deref();
         problem.or(self.image_stalled.then_some(STALLED)).or(self.plan.on_usb2().then_some(USB2))
     }
@@ -147,7 +150,8 @@ impl Capture {
 
     /// Takes every filled buffer from the driver.
     fn collect(&mut self, losses: &mut Losses) -> io::Result<()> {
-        let mut fds: heapless::Vec<_, 2> = self.streams.iter().map(|s| PollFd::from_borrowed_fd(s.0.fd(), PollFlags::IN)).collect();
+        let mut fds: heapless::Vec<_, 2> =
+            self.streams.iter().map(|s| PollFd::from_borrowed_fd(s.0.fd(), PollFlags::IN)).collect();
         // A failed poll, as after a signal, only means that the nodes are asked a little early.
         let _ = rustix::event::poll(&mut fds, Some(&POLL));
         drop(fds);
@@ -157,7 +161,9 @@ impl Capture {
                 let whole = node.layout.is_whole(node.bytes(&shot));
                 if !inspector.accepts(&shot, whole, Time::monotonic(), losses) {
                     node.give_back(shot)?;
-                } else if let Some(overtaken) = self.pairing.add(inspector.side, Shot { time: inspector.cadence.steady(shot.time), ..shot }) {
+                } else if let Some(overtaken) =
+                    self.pairing.add(inspector.side, Shot { time: inspector.cadence.steady(shot.time), ..shot })
+                {
                     losses.stale += u64::from(inspector.side == Side::Depth);
                     node.give_back(overtaken)?;
                 }

@@ -57,7 +57,8 @@ impl Node {
         let name = mode.node.display();
         let device = v4l::Device::with_path(&mode.node).context(|| &name)?;
         let [width, height] = mode.size.map(|side| side as usize);
-        let mut node = Self { buffers: Vec::new(), device, layout: Layout { format: mode.format, width, height, stride: 0 } };
+        let mut node =
+            Self { buffers: Vec::new(), device, layout: Layout { format: mode.format, width, height, stride: 0 } };
         match node.set_mode(mode).and_then(|granted| node.map_buffers().map(|()| granted)) {
             Ok(true) => Ok(node),
             Ok(false) => bail!("{name} lists {mode} but does not grant it. Try another camera.size"),
@@ -85,7 +86,8 @@ impl Node {
 
     fn map_buffers(&mut self) -> io::Result<()> {
         // SAFETY: the struct is plain data, for which zeros are valid.
-        let mut request = v4l2_requestbuffers { count: BUFFERS, type_: CAPTURE, memory: MAPPED, ..unsafe { std::mem::zeroed() } };
+        let mut request =
+            v4l2_requestbuffers { count: BUFFERS, type_: CAPTURE, memory: MAPPED, ..unsafe { std::mem::zeroed() } };
         // SAFETY: REQBUFS takes a v4l2_requestbuffers.
         unsafe { self.ioctl(vidioc::VIDIOC_REQBUFS, &mut request)? };
         for index in 0..request.count {
@@ -113,7 +115,9 @@ impl Node {
     /// The oldest filled buffer, without waiting.
     pub fn take(&self) -> io::Result<Option<Shot>> {
         let buffer = match self.buffer_call(vidioc::VIDIOC_DQBUF, 0) {
-            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => return Ok(None),
+            Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
+                return Ok(None);
+            }
             other => other?,
         };
         let stamp = Time::from_seconds(buffer.timestamp.tv_sec as f64).plus(buffer.timestamp.tv_usec as f64 * 1e-6);

@@ -80,7 +80,8 @@ mod tests {
         for &group in arrivals {
             for &(side, ms) in group {
                 let time = Time::from_seconds(f64::from(ms) * 1e-3);
-                out += pairing.add(side, Shot { index: ms, length: 0, time, sequence: 0, flagged: false }).iter().count();
+                out +=
+                    pairing.add(side, Shot { index: ms, length: 0, time, sequence: 0, flagged: false }).iter().count();
             }
             if let Some((depth, image)) = pairing.pair(|_, _| out += 1) {
                 out += 1 + image.iter().count();
@@ -94,7 +95,10 @@ mod tests {
     #[test]
     fn a_stream_that_runs_ahead_or_loses_a_frame_is_paired_by_time() {
         let arrivals = [(Depth, 0), (Depth, 33), (Image, 4), (Depth, 66), (Image, 70), (Image, 103), (Depth, 99)];
-        assert_eq!(pairs(&arrivals.each_ref().map(std::slice::from_ref)), [(0, Some(4)), (66, Some(70)), (99, Some(103))]);
+        assert_eq!(
+            pairs(&arrivals.each_ref().map(std::slice::from_ref)),
+            [(0, Some(4)), (66, Some(70)), (99, Some(103))]
+        );
     }
 
     #[test]

@@ -19,7 +19,9 @@ pub(crate) enum Format {
 
 impl Format {
     pub fn from_fourcc(fourcc: &[u8; 4]) -> Option<Self> {
-        [Self::Z16, Self::Y16, Self::Yuyv, Self::Uyvy, Self::Grey, Self::Mjpeg].into_iter().find(|f| f.fourcc() == fourcc)
+        [Self::Z16, Self::Y16, Self::Yuyv, Self::Uyvy, Self::Grey, Self::Mjpeg]
+            .into_iter()
+            .find(|f| f.fourcc() == fourcc)
     }
 
     pub fn fourcc(self) -> &'static [u8; 4] {

@@ -28,7 +28,11 @@ pub(super) struct Plan {
 impl Plan {
     /// A camera's nodes appear, and get their permissions, one by one. A plan made halfway would do without the
     /// images for the whole flight, so anything short of a full plan is looked at again after a pause.
-    pub fn when_settled(mut look: impl FnMut() -> Vec<UsbCamera>, settings: &Settings, pause: Duration) -> Result<Self> {
+    pub fn when_settled(
+        mut look: impl FnMut() -> Vec<UsbCamera>,
+        settings: &Settings,
+        pause: Duration,
+    ) -> Result<Self> {
         let cameras = look();
         let (none, plan) = (cameras.is_empty(), Self::new(cameras, settings));
         if none || plan.as_ref().is_ok_and(|plan| plan.image.is_some() || settings.image == ImageChoice::None) {
@@ -45,7 +49,9 @@ impl Plan {
     pub fn new(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<Self> {
         let camera = choose(cameras, settings)?;
         if realsense::model(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {
-            bail!("{camera} cannot report its calibration. Give camera.depth and camera.depth_unit in the configuration");
+            bail!(
+                "{camera} cannot report its calibration. Give camera.depth and camera.depth_unit in the configuration"
+            );
         }
         let fits = |mode: &&Mode, size: Option<[u32; 2]>| size.is_none_or(|size| size == mode.size);
         let depths = camera.modes.iter().filter(|m| m.format.is_depth() && fits(m, settings.depth.map(|i| i.size)));
@@ -64,18 +70,26 @@ impl Plan {
             .collect();
         if pairs.is_empty() {
             match settings.image {
-                ImageChoice::Infrared => bail!("{camera}: camera.image = \"infrared\" needs a RealSense D400, whose \
-                                                projector can be switched off. Use \"grey\" or \"none\""),
+                ImageChoice::Infrared => bail!(
+                    "{camera}: camera.image = \"infrared\" needs a RealSense D400, whose \
+                                                projector can be switched off. Use \"grey\" or \"none\""
+                ),
                 ImageChoice::None => {}
-                _ if settings.colour.is_some() => bail!("{camera} cannot send depth together with an image of the size \
-                                                         in camera.colour. Its images are {}", sizes(&camera, false)),
+                _ if settings.colour.is_some() => bail!(
+                    "{camera} cannot send depth together with an image of the size \
+                                                         in camera.colour. Its images are {}",
+                    sizes(&camera, false)
+                ),
                 ImageChoice::Auto => {}
-                _ => bail!("{camera} has no calibrated image of the kind in camera.image. Give camera.colour, or use \"auto\""),
+                _ => bail!(
+                    "{camera} has no calibrated image of the kind in camera.image. Give camera.colour, or use \"auto\""
+                ),
             }
             pairs.extend(depths.iter().map(|&depth| (depth, None)));
         }
         let cost = |&(depth, image): &(&Mode, Option<&Mode>)| cost(depth, image, &camera, settings);
-        let (depth, image) = pairs.iter().fold(pairs[0], |best, pair| if cost(pair) < cost(&best) { *pair } else { best });
+        let (depth, image) =
+            pairs.iter().fold(pairs[0], |best, pair| if cost(pair) < cost(&best) { *pair } else { best });
         Ok(Self { depth: depth.clone(), image: image.cloned(), camera })
     }
 
@@ -86,7 +100,8 @@ impl Plan {
 
 fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
     let seen = cameras.iter().map(UsbCamera::to_string).collect::<Vec<_>>().join(", ");
-    let mut wanted: Vec<_> = cameras.into_iter().filter(|c| settings.device.as_ref().is_none_or(|name| c.answers_to(name))).collect();
+    let mut wanted: Vec<_> =
+        cameras.into_iter().filter(|c| settings.device.as_ref().is_none_or(|name| c.answers_to(name))).collect();
     // Without a calibration in the configuration, only a RealSense can serve.
     wanted.sort_by_key(|camera| settings.depth.is_none() && realsense::model(camera).is_none());
     if let Some(index) = wanted.iter().position(|camera| camera.modes.iter().any(|mode| mode.format.is_depth())) {

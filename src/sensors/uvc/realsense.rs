@@ -104,7 +104,8 @@ impl RealSense<'_> {
             std::thread::sleep(RETRY_PAUSE * attempt);
             let mut message = [0; MONITOR_BYTES];
             message[..12].copy_from_slice([0xCDAB_0014, opcode, parameter].map(u32::to_le_bytes).as_flattened());
-            let exchange = [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, MONITOR, q, &mut message));
+            let exchange =
+                [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, MONITOR, q, &mut message));
             let word = |at| field(&message, at).map_or(0, i32::from_le_bytes);
             let (status, length) = (word(0), word(MONITOR_BYTES - 4) as u32 as usize);
             fault = match exchange {
@@ -130,7 +131,8 @@ impl RealSense<'_> {
     /// The depth image's and the left infrared image's calibration at this size.
     pub fn depth(&self, size: [u32; 2]) -> Result<Imager> {
         let records = self.ask(Query::DepthIntrinsics).ok().flatten().unwrap_or_default();
-        let of_size = |record: &&[u8]| [0, 2].map(|at| u32::from(field(record, at).map_or(0, u16::from_le_bytes))) == size;
+        let of_size =
+            |record: &&[u8]| [0, 2].map(|at| u32::from(field(record, at).map_or(0, u16::from_le_bytes))) == size;
         let imager = |intrinsics| Imager { size, intrinsics, distortion: [0.0; 5] };
         let listed = records.chunks_exact(20).find(of_size).and_then(|record| floats(record, 4).ok()).map(imager);
         if let Some(listed) = listed.filter(|imager| imager.check().is_ok()) {
@@ -151,9 +153,11 @@ impl RealSense<'_> {
     pub fn colour(&self, size: [u32; 2]) -> Result<(Imager, Pose)> {
         let read = || {
             let table = self.table(Query::ColourTable)?;
-            let imager = Imager { size, intrinsics: self.colour_intrinsics(&table, size)?, distortion: floats(&table, 52)? };
+            let imager =
+                Imager { size, intrinsics: self.colour_intrinsics(&table, size)?, distortion: floats(&table, 52)? };
             imager.check()?;
-            let (m, t) = (floats::<9>(&table, 184)?.map(f64::from), floats::<3>(&table, 220)?.map(|mm| f64::from(mm) * 1e-3));
+            let (m, t) =
+                (floats::<9>(&table, 184)?.map(f64::from), floats::<3>(&table, 220)?.map(|mm| f64::from(mm) * 1e-3));
             let row = |r: &[f64]| [r[0], r[1], r[2], r[0] * t[0] + r[1] * t[1] + r[2] * t[2]];
             let pose = rigid(&[row(&m[..3]), row(&m[3..6]), row(&m[6..])]).context(|| "the extrinsics")?;
             let too_near = self.model != Model::D405 && pose.translation.vector.norm() < SMALLEST_BASELINE;
@@ -208,7 +212,8 @@ impl RealSense<'_> {
         (0..ATTEMPTS).any(|attempt| {
             std::thread::sleep(RETRY_PAUSE * attempt);
             let mut state = [u8::from(on)];
-            let exchange = [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, EMITTER, q, &mut state));
+            let exchange =
+                [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, EMITTER, q, &mut state));
             exchange.is_ok() && state == [u8::from(on)]
         })
     }

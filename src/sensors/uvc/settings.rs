@@ -106,8 +106,10 @@ impl Settings {
         }
         self.colour_from_depth.as_ref().map(rigid).transpose().context(|| "camera.colour_from_depth")?;
         if self.colour.is_some() != self.colour_from_depth.is_some() {
-            bail!("camera.colour and camera.colour_from_depth go together. For a camera that registers its own \
-                   depth, the second is [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0]]");
+            bail!(
+                "camera.colour and camera.colour_from_depth go together. For a camera that registers its own \
+                   depth, the second is [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 0]]"
+            );
         }
         if self.depth_unit.is_some_and(|unit| !is_depth_unit(unit)) {
             bail!("camera.depth_unit is in metres per count: 0.001 for millimetres");

@@ -8,13 +8,25 @@ use std::cell::{Cell, RefCell};
 use std::fs;
 
 fn modes(node: &str, interface: u8, format: Format, list: &[(u32, u32, u32)]) -> Vec<Mode> {
-    let mode = |&(width, height, rate): &_| Mode { node: node.into(), interface, format, size: [width, height], interval: [1, rate] };
+    let mode = |&(width, height, rate): &_| Mode {
+        node: node.into(),
+        interface,
+        format,
+        size: [width, height],
+        interval: [1, rate],
+    };
     list.iter().map(mode).collect()
 }
 
 fn d435(megabits: f64) -> UsbCamera {
     let list = [(1280, 720, 30), (848, 480, 60), (848, 480, 30), (640, 480, 30), (640, 480, 15), (424, 240, 30)];
-    let nodes = [("ir", 0, Format::Uyvy), ("ir", 0, Format::Grey), ("ir", 0, Format::Y16), ("z", 0, Format::Z16), ("rgb", 3, Format::Yuyv)];
+    let nodes = [
+        ("ir", 0, Format::Uyvy),
+        ("ir", 0, Format::Grey),
+        ("ir", 0, Format::Y16),
+        ("z", 0, Format::Z16),
+        ("rgb", 3, Format::Yuyv),
+    ];
     let modes = nodes.iter().flat_map(|&(node, interface, format)| modes(node, interface, format, &list)).collect();
     UsbCamera { name: "D435".into(), id: [0x8086, 0x0B07], port: "2-1".into(), megabits, modes, ..UsbCamera::default() }
 }
@@ -132,7 +144,10 @@ fn nodes_are_grouped_by_usb_device_whatever_their_numbers() {
         node => Ok(modes(node, interface, if interface == 0 { Format::Z16 } else { Format::Yuyv }, &[(640, 480, 30)])),
     });
     let plan = Plan::new(cameras.clone(), &Settings::default()).unwrap();
-    assert_eq!((plan.depth.node.to_str(), plan.image.unwrap().node.to_str()), (Some("/dev/video10"), Some("/dev/video1")));
+    assert_eq!(
+        (plan.depth.node.to_str(), plan.image.unwrap().node.to_str()),
+        (Some("/dev/video10"), Some("/dev/video1"))
+    );
     assert!(planned(cameras, "device = '1-4'").contains("group video"));
 }
 
@@ -164,7 +179,8 @@ fn a_camera_whose_colour_node_is_not_ready_yet_is_not_taken_for_one_without() {
 
 #[test]
 fn another_camera_needs_a_calibration_and_is_sent_no_command() {
-    let modes = [modes("a", 0, Format::Y16, &[(320, 240, 30)]), modes("b", 2, Format::Mjpeg, &[(640, 480, 30)])].concat();
+    let modes =
+        [modes("a", 0, Format::Y16, &[(320, 240, 30)]), modes("b", 2, Format::Mjpeg, &[(640, 480, 30)])].concat();
     let other = UsbCamera { id: [0x1209, 1], port: "1-1".into(), megabits: 480.0, modes, ..UsbCamera::default() };
     let depth = "depth_unit = 0.001\ndepth = { size = [320, 240], intrinsics = [250, 250, 160, 120] }\n";
     let both = format!(
@@ -205,7 +221,9 @@ fn factory_calibration_is_read_from_a_busy_camera() {
 
 #[test]
 fn calibration_that_makes_no_sense_is_never_used() {
-    for (rotation, shift) in [([0.0; 9], [0.0; 3]), ([f32::NAN; 9], [15.0; 3]), (TURNED, [0.0; 3]), (TURNED, [f32::NAN; 3])] {
+    for (rotation, shift) in
+        [([0.0; 9], [0.0; 3]), ([f32::NAN; 9], [15.0; 3]), (TURNED, [0.0; 3]), (TURNED, [f32::NAN; 3])]
+    {
         let unit = FakeUnit { colour_table: colour_table(rotation, shift), ..FakeUnit::default() };
         let calibration = calibrate(&unit, "").unwrap();
         assert!(calibration.image.is_none() && calibration.problem.unwrap().contains("extrinsics"));
