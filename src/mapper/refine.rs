@@ -22,8 +22,9 @@ use std::sync::Arc;
 /// The sources that the sessions of a refinement and of its undoing name.
 const REFINE: &str = "refine";
 const UNDO: &str = "undo";
-/// Each keyframe is aligned with up to this many of those that overlap it.
-const OVERLAPS: usize = 6;
+/// Each keyframe is aligned with up to this many more that overlap it. Further ones mostly repeat the same
+/// systematic errors.
+const OVERLAPS: usize = 2;
 
 /// What a refinement did.
 #[derive(Debug, Default)]
