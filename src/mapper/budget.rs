@@ -11,7 +11,7 @@ const FIXED: u64 = 56 << 20;
 const PER_PIXEL: usize = 32;
 /// The graph's own count is multiplied by this, for spare capacity and the copies made while ordering.
 const GROWTH_MARGIN: f64 = 1.5;
-/// The least that a budget must leave for the graph and the index: about 150 keyframes.
+/// The least that a budget must leave for the graph and the index: about 90 keyframes with an IMU.
 const LEAST_GROWTH: u64 = 8 << 20;
 /// About what a keyframe adds, margin included.
 const PER_KEYFRAME: u64 = 56 << 10;
