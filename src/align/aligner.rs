@@ -362,10 +362,9 @@ fn free_directions(surface: &DenseSums) -> impl Iterator<Item = Twist> + use<> {
     basis.fixed_view_mut::<3, 3>(0, 0).unscale_mut(radius);
     basis.fixed_view_mut::<3, 3>(3, 0).copy_from(&(centre.cross_matrix() / radius));
     let shape = basis.transpose() * surface.hessian * basis / weight;
-    let limit = FREE_BELOW;
-    let is_loose = radius > 0.0 && (shape - Matrix6::identity() * limit).cholesky().is_none();
+    let is_loose = radius > 0.0 && (shape - Matrix6::identity() * FREE_BELOW).cholesky().is_none();
     let eigen = is_loose.then(|| shape.try_symmetric_eigen(1e-12, 200)).flatten();
     (0..6).filter_map(move |i| {
-        eigen.as_ref().filter(|e| e.eigenvalues[i] < limit).map(|e| basis * e.eigenvectors.column(i))
+        eigen.as_ref().filter(|e| e.eigenvalues[i] < FREE_BELOW).map(|e| basis * e.eigenvectors.column(i))
     })
 }

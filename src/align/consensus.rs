@@ -85,7 +85,9 @@ fn hypothesis(triple: [&Pair; 3]) -> Option<Pose> {
         let (before, after) = (triple[i].source.distance(triple[j].source), targets[i].distance(targets[j]));
         before > 0.02 && (before - after).abs() < 0.01 * (targets[i].z + targets[j].z) + 0.03 * before
     };
-    [(0, 1), (1, 2), (2, 0)].into_iter().all(keeps_its_length).then_some(())?;
+    if ![(0, 1), (1, 2), (2, 0)].into_iter().all(keeps_its_length) {
+        return None;
+    }
     pose::rigid_fit((0..3).map(|i| (pose::double(triple[i].source), pose::double(targets[i]))))
 }
 

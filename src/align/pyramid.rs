@@ -26,7 +26,7 @@ pub(crate) struct Sweep {
 }
 
 /// Level 0 is the working size; each further level is half the one before.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Pyramid {
     pub camera: Camera,
     /// Metres; zero for no reading.
@@ -56,6 +56,14 @@ impl Pyramid {
             self.luma.swap(0, 1);
         }
         self.build_levels(has_colour);
+    }
+
+    /// Becomes a copy of `other`, keeping the allocations.
+    pub(crate) fn copy_from(&mut self, other: &Self) {
+        (self.camera, self.lit) = (other.camera, other.lit);
+        for (own, others) in self.depth.iter_mut().chain(&mut self.luma).zip(other.depth.iter().chain(&other.luma)) {
+            own.copy_from(others);
+        }
     }
 
     pub(crate) fn fill_from_view(&mut self, view: &View) {

@@ -40,12 +40,17 @@ pub(crate) struct Template {
     /// The corner response of level 0. Empty unless the pyramid is lit.
     pub(super) response: Image<f32>,
     slopes: Image<Vec2>,
+    steepness: Image<f32>,
 }
 
 impl Template {
     /// Call after filling `pyramid`.
     pub(crate) fn prepare(&mut self) {
-        self.response = if self.pyramid.lit { corner_response(&self.pyramid.luma[0]) } else { Image::default() };
+        if self.pyramid.lit {
+            corner_response(&self.pyramid.luma[0], &mut self.response);
+        } else {
+            self.response.reshape(0, 0);
+        }
         self.resample();
     }
 
@@ -102,20 +107,17 @@ impl Template {
 
     fn pick_texels(&mut self) {
         let (luma, depth, camera) = (&self.pyramid.luma[1], &self.pyramid.depth[1], self.pyramid.camera_at(1));
+        measure_steepness(luma, depth, &mut self.steepness);
         let mut count = 0;
         for top in (1..luma.height().saturating_sub(2)).step_by(2) {
+            let (upper, lower) = (self.steepness.row(top), self.steepness.row(top + 1));
             for left in (1..luma.width().saturating_sub(2)).step_by(2) {
-                let steepness = |(x, y): (usize, usize)| {
-                    Vec2::new(luma.at(x + 1, y) - luma.at(x - 1, y), luma.at(x, y + 1) - luma.at(x, y - 1))
-                        .length_squared()
-                };
-                let (mut best, mut place) = ((2.0 * LEAST_GRADIENT).powi(2), None);
-                for (x, y) in [(left, top), (left + 1, top), (left, top + 1), (left + 1, top + 1)] {
-                    if steepness((x, y)) > best && depth.at(x, y) > 0.0 && luma.at(x, y) < BRIGHTEST {
-                        (best, place) = (steepness((x, y)), Some((x, y)));
-                    }
+                let cell = [upper[left], upper[left + 1], lower[left], lower[left + 1]];
+                let best = (1..4).fold(0, |best, i| if cell[i] > cell[best] { i } else { best });
+                if cell[best] <= (2.0 * LEAST_GRADIENT).powi(2) {
+                    continue;
                 }
-                let Some((x, y)) = place else { continue };
+                let (x, y) = (left + best % 2, top + best / 2);
                 let point = camera.unproject(Vec2::new(x as f32, y as f32), depth.at(x, y));
                 let (group, lane) = next_lane(&mut self.texels, &mut count);
                 group.luma[lane] = luma.at(x, y);
@@ -143,6 +145,21 @@ impl Template {
                 }
                 self.corners.extend(place.and_then(|pixel| corner_at(&self.pyramid, pixel)));
             }
+        }
+    }
+}
+
+/// The squared central difference of each inner pixel, or zero where it has no depth or is a highlight.
+fn measure_steepness(luma: &Image<f32>, depth: &Image<f32>, out: &mut Image<f32>) {
+    out.reshape(luma.width(), luma.height());
+    let inner = luma.width().saturating_sub(2);
+    for y in 1..luma.height().saturating_sub(1) {
+        let [up, down, left, grey, right] =
+            [(1, y - 1), (1, y + 1), (0, y), (1, y), (2, y)].map(|(x, y)| &luma.row(y)[x..][..inner]);
+        let (depths, out) = (&depth.row(y)[1..][..inner], &mut out.row_mut(y)[1..][..inner]);
+        for x in 0..inner {
+            let steepness = (right[x] - left[x]).powi(2) + (down[x] - up[x]).powi(2);
+            out[x] = if (depths[x] > 0.0) & (grey[x] < BRIGHTEST) { steepness } else { 0.0 };
         }
     }
 }

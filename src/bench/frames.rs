@@ -3,9 +3,9 @@
 use super::{Line, Timing, traffic};
 use crate::align::{Aligner, Fit, Pyramid, Request, Search, Sweep, Template, features};
 use crate::compute::Compute;
-use crate::compute::cpu::{absorb::absorb, corners::corner_response};
+use crate::compute::cpu::{absorb::absorb, corners::corner_response, straighten::straighten};
 use crate::error::{Context, Result, bail};
-use crate::geometry::{Frame, Image, Time};
+use crate::geometry::{Frame, Image, Pose, Time, Twist};
 use crate::sensors::decode;
 use crate::sensors::simulator::{Flight, Rig, Simulation, World};
 
@@ -30,10 +30,11 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
     let decoded = Some((decoding.thread, "decoding"));
     let raw = size_of_val(frame.depth.pixels()) + size_of_val(frame.colour.pixels());
     let plane = size_of_val(template.pyramid.depth[0].pixels());
+    let mut scratch = Image::default();
     let mut lines = vec![
         Line { job: "decoding a frame's two PNGs".into(), floor: None, cpu: decoding, device: None },
         line("image pyramids", traffic(raw + 2 * plane * 21 / 16, rate), &mut || pyramid.fill(&frame)),
-        line("corner response", traffic(2 * plane, rate), &mut || drop(corner_response(&pyramid.luma[0]))),
+        line("corner response", traffic(2 * plane, rate), &mut || corner_response(&pyramid.luma[0], &mut scratch)),
         line("a keyframe's samples", decoded, &mut || template.prepare()),
         line("a keyframe's descriptors", decoded, &mut || drop(features::describe(&template))),
     ];
@@ -51,6 +52,10 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
     let mut weight = Image::new(depth.width(), depth.height());
     let mut average = || absorb(&pyramid.camera, &mut depth, &mut weight, &pyramid.depth[0], &warp);
     lines.push(line("averaging depth", traffic(5 * plane, rate), &mut average));
+    let rolling =
+        pyramid.luma_warp(&Pose::identity(), &Sweep { velocity: Twist::repeat(0.3), readout: 0.03, depth_lag: 0.0 }, 0);
+    let mut correct = || straighten(&pyramid.luma[0], &depth, &rolling, &mut scratch);
+    lines.push(line("undoing a rolling shutter", traffic(3 * plane, rate), &mut correct));
     Ok(lines)
 }
 

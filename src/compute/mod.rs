@@ -57,7 +57,9 @@ impl Compute {
                 .ok(),
             Backend::Vulkan => Some(Device::open(Duty::Everything, spare).context(|| "the vulkan back end")?),
         };
-        device.iter().for_each(|device| log::info!("computing on {}", device.description()));
+        if let Some(device) = &device {
+            log::info!("computing on {}", device.description());
+        }
         Ok(Self(device))
     }
 

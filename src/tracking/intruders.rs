@@ -66,7 +66,9 @@ impl Intruders {
     /// The least known depth of the four pixels round a place, so that an edge is not taken for an intruder.
     fn free_to(&self, at: Vec2) -> Option<f32> {
         let last = Vec2::new(self.background.width() as f32, self.background.height() as f32) - 1.0;
-        (at.cmpge(Vec2::ZERO).all() && at.cmplt(last).all()).then_some(())?;
+        if !(at.cmpge(Vec2::ZERO).all() && at.cmplt(last).all()) {
+            return None;
+        }
         let corner = at.as_usizevec2();
         let around = [(0, 0), (1, 0), (0, 1), (1, 1)].map(|(x, y)| self.background.at(corner.x + x, corner.y + y));
         around.into_iter().reduce(f32::min).filter(|least| *least > 0.0)

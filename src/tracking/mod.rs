@@ -4,9 +4,11 @@
 //! takes its place, or else the frame before this one becomes a keyframe: by then its velocity is known from both
 //! sides, which is what brings its depth to the colour image's instant.
 
+mod given;
 mod intruders;
 mod journal;
 mod keyframes;
+mod mooring;
 mod motion;
 mod odometry;
 mod reference;
@@ -17,10 +19,10 @@ use crate::compute::cpu::resample;
 use crate::geometry::{Frame, Image, ImuSample, Pose, Time, pose};
 use crate::inertial::{History, Screen};
 use crate::model::{
-    Anchor, Batch, CameraPose, Estimate, InertialEstimate, KeyframeId, Keyframes, Odometry, Origin, Snapshot,
-    TrackingState,
+    Batch, CameraPose, Estimate, InertialEstimate, KeyframeId, Keyframes, Odometry, Origin, Snapshot, TrackingState,
 };
 use journal::Journal;
+use mooring::Mooring;
 use motion::{Belief, INERTIAL_ALLOWANCE};
 use odometry::OdometryFrame;
 use reference::Reference;
@@ -55,16 +57,6 @@ impl Shot {
     }
 }
 
-/// Where the reference is.
-#[derive(Clone, Copy)]
-struct Mooring {
-    /// The identity, unless the map could not grow when the reference was made. None if it was also lost then.
-    anchor: Option<Anchor>,
-    world_from_reference: Pose,
-    /// How new a view must be to need another reference; see [`keyframes::novelty`].
-    patience: f64,
-}
-
 pub(crate) struct Tracker {
     aligner: Aligner,
     keyframes: Arc<dyn Keyframes>,
@@ -74,6 +66,8 @@ pub(crate) struct Tracker {
     reference: Reference,
     /// Candidates for the reference are prepared here.
     spare: Reference,
+    /// The current frame is prepared here, when only descriptors can find it.
+    described: Template,
     mooring: Option<Mooring>,
     /// The keyframe that the reference will be sealed as, while it still absorbs depth.
     draft: Option<(KeyframeId, Time, Origin)>,
@@ -107,6 +101,7 @@ impl Tracker {
             previous: Shot::default(),
             reference: Reference::default(),
             spare: Reference::default(),
+            described: Template::default(),
             mooring: None,
             draft: None,
             unplaced: Vec::new(),
@@ -140,8 +135,8 @@ impl Tracker {
         if self.journal.is_due(frame.time) {
             self.seal();
         }
-        let (state, has_pose) =
-            (self.current.state, !matches!(self.current.state, TrackingState::Starting | TrackingState::Lost));
+        let state = self.current.state;
+        let has_pose = !matches!(state, TrackingState::Starting | TrackingState::Lost);
         Estimate {
             time: frame.time,
             state,
@@ -153,13 +148,13 @@ impl Tracker {
     /// The smooth pose at the newest IMU sample. None without a calibrated IMU, or once it may no longer carry the pose.
     pub(crate) fn odometry(&self) -> Option<Odometry> {
         let time = self.history.newest()?.plus(-self.inertial()?.calibration.timeshift).max(self.belief.time);
-        (time.since(self.last_seen) < INERTIAL_ALLOWANCE).then_some(())?;
-        let belief =
-            Some(self.belief.predict(time, &self.history, self.inertial())).filter(|belief| belief.filter.is_some())?;
-        Some(self.odometry.express(
-            &belief,
-            if time.since(self.belief.time) > SILENCE { TrackingState::InertialOnly } else { self.current.state },
-        ))
+        if time.since(self.last_seen) >= INERTIAL_ALLOWANCE {
+            return None;
+        }
+        let belief = self.belief.predict(time, &self.history, self.inertial());
+        let state =
+            if time.since(self.belief.time) > SILENCE { TrackingState::InertialOnly } else { self.current.state };
+        belief.filter.is_some().then(|| self.odometry.express(&belief, state))
     }
 
     /// The batches that are ready for the back end, oldest first.
@@ -233,8 +228,10 @@ impl Tracker {
 
     /// Aligns the frame with the reference or the spare, searching ever more widely.
     fn align_with(&mut self, use_spare: bool, world_from_source: &Pose, predicted: &Belief) -> Option<Alignment> {
-        let source = if use_spare { &self.spare.template } else { &self.reference.template };
-        let (is_inertial, seconds) = (predicted.filter.is_some(), self.current.time.since(self.previous.time));
+        let reference = if use_spare { &self.spare } else { &self.reference };
+        let source = &reference.template;
+        let is_inertial = predicted.filter.is_some();
+        let seconds = self.current.time.since(self.previous.time);
         let request = Request {
             sweep: self.current.sweep,
             earlier: (!is_inertial && self.previous.is_seen())
@@ -252,11 +249,10 @@ impl Tracker {
         if source.pyramid.lit && request.target.lit && best.is_doubtful() {
             best = best.or_better(self.aligner.align(&Request { search: Search::Wide, ..request }));
             if best.is_doubtful() && !is_carried {
-                let mut target = Template::default();
-                target.pyramid.clone_from(request.target);
-                target.prepare();
+                self.described.pyramid.copy_from(request.target);
+                self.described.prepare();
                 if let Some(guess) =
-                    self.aligner.recognise(&features::describe(source), &features::describe(&target), request.target)
+                    self.aligner.recognise(reference.features(), &features::describe(&self.described), request.target)
                 {
                     best = best.or_better(self.aligner.align(&Request { guess, search: Search::Narrow, ..request }));
                 }
@@ -287,9 +283,7 @@ impl Tracker {
         } else if self.previous.state != TrackingState::Tracking && is_full && predicted.filter.is_some() {
             self.odometry.absorb(&predicted.world_from_camera, &self.belief.world_from_camera, self.is_level);
         }
-        if let Some(anchor) =
-            mooring.anchor.map(|anchor| anchor.then(&mooring.world_from_reference.inv_mul(&world_from_camera)))
-        {
+        if let Some(anchor) = mooring.anchor_of(&world_from_camera) {
             self.journal.smooth_carried(time, &anchor, &predicted.world_from_camera);
             self.journal.add_frame(time, state, anchor, Some(&alignment.information));
         }
@@ -297,8 +291,9 @@ impl Tracker {
             self.reference.absorb(&self.current.pyramid, &alignment.target_from_source, &alignment.sweep);
         }
         self.last_seen = time;
-        (self.current.state, self.current.world_from_camera, self.current.sweep) =
-            (state, world_from_camera, alignment.sweep);
+        self.current.state = state;
+        self.current.world_from_camera = world_from_camera;
+        self.current.sweep = alignment.sweep;
     }
 
     /// The images gave no pose.
@@ -306,8 +301,7 @@ impl Tracker {
         if let (Some(mooring), Some(_)) = (self.mooring, predicted.filter) {
             self.belief = predicted;
             self.current.state = TrackingState::InertialOnly;
-            if let Some(anchor) = mooring.anchor {
-                let anchor = anchor.then(&mooring.world_from_reference.inv_mul(&predicted.world_from_camera));
+            if let Some(anchor) = mooring.anchor_of(&predicted.world_from_camera) {
                 self.journal.add_carried(predicted.time, anchor, predicted.world_from_camera);
             }
         } else {

@@ -106,8 +106,11 @@ impl Belief {
     }
 
     fn update(&self, filter: &Filter, seen: &Pose, information: &Matrix6<f64>) -> Option<Self> {
-        (pose::displacement(&self.world_from_camera, seen, 1.0) < SURPRISE + 4.0 * filter.position_sigma())
-            .then_some(())?;
+        let is_expected =
+            pose::displacement(&self.world_from_camera, seen, 1.0) < SURPRISE + 4.0 * filter.position_sigma();
+        if !is_expected {
+            return None;
+        }
         let world_from_imu = self.world_from_camera * filter.imu_from_camera.inverse();
         let (view, innovation) =
             (filter.camera_step(&self.world_from_camera), pose::to_twist(&self.world_from_camera.inv_mul(seen)));

@@ -1,11 +1,11 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
 use super::intruders::Intruders;
-use crate::align::{Pyramid, Sweep, Template};
-use crate::compute::cpu::absorb::absorb;
+use crate::align::{Pyramid, Sweep, Template, features};
+use crate::compute::cpu::{absorb::absorb, straighten::straighten};
 use crate::geometry::{Image, Pose};
-use crate::model::{DEPTH_UNIT, View};
-use glam::Vec2;
+use crate::model::{DEPTH_UNIT, Feature, View};
+use std::cell::OnceCell;
 
 /// The first guess of the depth where there is no reading, in metres.
 const GUESS: f32 = 2.0;
@@ -21,6 +21,7 @@ pub(super) struct Reference {
     chroma: Image<[u8; 2]>,
     /// The frames that were offered to it.
     offered: u32,
+    features: OnceCell<Vec<Feature>>,
 }
 
 impl Reference {
@@ -39,15 +40,15 @@ impl Reference {
         self.weight.pixels_mut().fill(0.0);
         absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
         pyramid.camera = frame.camera;
-        pyramid.luma[0].copy_from(&frame.luma[0]);
         if frame.lit && sweep.readout != 0.0 {
-            let warp = frame.luma_warp(&Pose::identity(), sweep, 0);
-            for y in 0..raw.height() {
-                for (x, (out, depth)) in pyramid.luma[0].row_mut(y).iter_mut().zip(self.depth.row(y)).enumerate() {
-                    let point = warp.apply(frame.camera.unproject(Vec2::new(x as f32, y as f32), *depth));
-                    *out = frame.luma[0].sample(frame.camera.project(point));
-                }
-            }
+            straighten(
+                &frame.luma[0],
+                &self.depth,
+                &frame.luma_warp(&Pose::identity(), sweep, 0),
+                &mut pyramid.luma[0],
+            );
+        } else {
+            pyramid.luma[0].copy_from(&frame.luma[0]);
         }
         self.publish_depth();
         self.template.pyramid.build_levels(frame.lit);
@@ -57,6 +58,7 @@ impl Reference {
     /// Becomes a stored keyframe, which absorbs nothing.
     pub(super) fn recall(&mut self, view: &View) {
         self.sweep = None;
+        self.features.take();
         self.template.pyramid.fill_from_view(view);
         self.intruders.clear(&self.template.pyramid);
         self.template.prepare();
@@ -76,32 +78,32 @@ impl Reference {
         }
     }
 
+    /// Only wanted when patches fail, but then for every frame.
+    pub(super) fn features(&self) -> &[Feature] {
+        self.features.get_or_init(|| features::describe(&self.template))
+    }
+
     /// The images to store.
     pub(super) fn view(&self) -> View {
         let pyramid = &self.template.pyramid;
-        let mut view = View {
-            camera: pyramid.camera,
-            depth: Image::new(self.depth.width(), self.depth.height()),
-            ..View::default()
-        };
-        for (out, (depth, weight)) in
-            view.depth.pixels_mut().iter_mut().zip(self.depth.pixels().iter().zip(self.weight.pixels()))
-        {
+        let mut view = View { camera: pyramid.camera, ..View::default() };
+        view.depth.reshape(self.depth.width(), self.depth.height());
+        let means = self.depth.pixels().iter().zip(self.weight.pixels());
+        for (out, (depth, weight)) in view.depth.pixels_mut().iter_mut().zip(means) {
             *out = if *weight > 0.0 { (depth / DEPTH_UNIT + 0.5) as u16 } else { 0 };
         }
         if pyramid.lit {
-            view.luma = Image::new(self.depth.width(), self.depth.height());
-            view.luma
-                .pixels_mut()
-                .iter_mut()
-                .zip(pyramid.luma[0].pixels())
-                .for_each(|(out, grey)| *out = (grey + 0.5) as u8);
+            view.luma.reshape(self.depth.width(), self.depth.height());
+            for (out, grey) in view.luma.pixels_mut().iter_mut().zip(pyramid.luma[0].pixels()) {
+                *out = (grey + 0.5) as u8;
+            }
             view.chroma = self.chroma.clone();
         }
         view
     }
 
     fn publish_depth(&mut self) {
+        self.features.take();
         let published = &mut self.template.pyramid.depth[0];
         published.reshape(self.depth.width(), self.depth.height());
         for (out, (depth, weight)) in

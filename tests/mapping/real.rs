@@ -42,10 +42,7 @@ fn recording(name: &str) -> Option<(tempfile::TempDir, PathBuf)> {
     let Some(source) =
         std::env::var_os("VOXROAM_RECORDINGS").map(|all| Path::new(&all).join(name)).filter(|path| path.exists())
     else {
-        assert!(
-            std::env::var("CI").is_ok_and(|ci| ci != "true") || std::env::var_os("CI").is_none(),
-            "VOXROAM_RECORDINGS has no {name}"
-        );
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "VOXROAM_RECORDINGS has no {name}");
         // Past the test harness, which would hide it.
         std::io::Write::write_all(
             &mut std::io::stderr(),

@@ -41,8 +41,7 @@ fn absorb_rows<S: Simd>(
             let x = start.min(width - LANES);
             let (depths, weights) = (&mut depths[x..x + LANES], &mut weights[x..x + LANES]);
             let (z, w, column) = (f32x8::from_slice(simd, depths), f32x8::from_slice(simd, weights), ramp + x as f32);
-            let point = [(column - camera.cx) * (1.0 / camera.fx) * z, z * ((y as f32 - camera.cy) / camera.fy), z];
-            let p = lanes::warp(warp, point);
+            let p = lanes::warp(warp, lanes::unproject_row(camera, column, y, z));
             let (seen, valid) = lanes::observe(&warp.camera, frame, p);
             let valid = valid & column.simd_ge(start as f32);
             let step = lanes::dot(optical_axis, [seen[0] - p[0], seen[1] - p[1], seen[2] - p[2]]);

@@ -5,8 +5,12 @@ use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 
 /// The response in (grey levels a pixel)², over a 5x5 binomial window. It is zero within 3 pixels of the border.
-pub(crate) fn corner_response(luma: &Image<f32>) -> Image<f32> {
-    dispatch!(Level::new(), simd => response(simd, luma))
+pub(crate) fn corner_response(luma: &Image<f32>, out: &mut Image<f32>) {
+    out.reshape(luma.width(), luma.height());
+    out.pixels_mut().fill(0.0);
+    if luma.width() >= 8 && luma.height() >= 8 {
+        dispatch!(Level::new(), simd => response(simd, luma, out));
+    }
 }
 
 #[inline(always)]
@@ -18,11 +22,7 @@ fn binomial(taps: [&[f32]; 5], out: &mut [f32]) {
 }
 
 #[simd]
-fn response<S: Simd>(_: S, luma: &Image<f32>) -> Image<f32> {
-    let mut out = Image::new(luma.width(), luma.height());
-    if luma.width() < 8 || luma.height() < 8 {
-        return out;
-    }
+fn response<S: Simd>(_: S, luma: &Image<f32>, out: &mut Image<f32>) {
     // A row holds the products xx, xy and yy one after another. The ring keeps the last five rows.
     let n = luma.width() - 2;
     let (mut ring, mut column, mut sums) = (Image::<f32>::new(3 * n, 5), vec![0.0; 3 * n], vec![0.0; 3 * n - 4]);
@@ -47,5 +47,4 @@ fn response<S: Simd>(_: S, luma: &Image<f32>) -> Image<f32> {
             out[x] = (xx[x] + yy[x]) * 0.5 - (half_gap * half_gap + xy[x] * xy[x]).sqrt();
         }
     }
-    out
 }

@@ -52,6 +52,19 @@ pub(super) fn warp<S: Simd>(warp: &Warp, source: Points<S>) -> Points<S> {
     [p[0] - (spin[0] + v.x) * seconds, p[1] - (spin[1] + v.y) * seconds, p[2] - (spin[2] + v.z) * seconds]
 }
 
+/// The points at depths `z`, in these columns of one row.
+#[inline(always)]
+pub(super) fn unproject_row<S: Simd>(camera: &Camera, columns: f32x8<S>, row: usize, z: f32x8<S>) -> Points<S> {
+    [(columns - camera.cx) * (1.0 / camera.fx) * z, z * ((row as f32 - camera.cy) / camera.fy), z]
+}
+
+/// The column and row of each point.
+#[inline(always)]
+pub(super) fn project<S: Simd>(camera: &Camera, p: Points<S>) -> (f32x8<S>, f32x8<S>) {
+    let scale = p[2].recip();
+    ((p[0] * scale).mul_add(camera.fx, camera.cx), (p[1] * scale).mul_add(camera.fy, camera.cy))
+}
+
 /// Where points land in an image, kept `margin` pixels inside its outermost pixel centres.
 pub(super) struct Landing<S: Simd> {
     /// Zero where not `inside`.
@@ -62,8 +75,7 @@ pub(super) struct Landing<S: Simd> {
 
 #[inline(always)]
 pub(super) fn land<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>, margin: f32) -> Landing<S> {
-    let scale = p[2].recip();
-    let (u, v) = ((p[0] * scale).mul_add(camera.fx, camera.cx), (p[1] * scale).mul_add(camera.fy, camera.cy));
+    let (u, v) = project(camera, p);
     let (right, bottom) = (image.width() as f32 - 1.0 - margin, image.height() as f32 - 1.0 - margin);
     let inside = p[2].simd_gt(NEAREST) & u.simd_ge(margin) & v.simd_ge(margin) & u.simd_lt(right) & v.simd_lt(bottom);
     Landing { u: only(inside, u), v: only(inside, v), inside }
@@ -84,6 +96,17 @@ pub(super) fn gather<S: Simd>(simd: S, image: &Image<f32>, offsets: &[i32; LANES
         values[lane] = pixels[offsets[lane] as usize];
     }
     f32x8::load_array(simd, values)
+}
+
+/// Bilinear samples at points that are known to lie inside the image.
+#[inline(always)]
+pub(super) fn sample<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> f32x8<S> {
+    let (simd, left, top, width) = (u.simd, u.floor(), v.floor(), image.width());
+    let at = offsets(image, left, top);
+    let (a, c) = (gather(simd, image, &at, 0), gather(simd, image, &at, width));
+    let upper = (gather(simd, image, &at, 1) - a).mul_add(u - left, a);
+    let lower = (gather(simd, image, &at, width + 1) - c).mul_add(u - left, c);
+    (lower - upper).mul_add(v - top, upper)
 }
 
 /// The point that a depth image holds at the pixel nearest to each of `p`, and where there is one.

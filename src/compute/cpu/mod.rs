@@ -7,5 +7,6 @@ mod lanes;
 pub(crate) mod patch;
 pub(crate) mod registration;
 pub(crate) mod resample;
+pub(crate) mod straighten;
 #[cfg(test)]
 mod tests;

@@ -54,17 +54,6 @@ fn centred<S: Simd>(mut rows: Rows<S>) -> Rows<S> {
     rows
 }
 
-/// Bilinear samples at points that are known to lie inside the image.
-#[inline(always)]
-fn sample<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> f32x8<S> {
-    let (simd, left, top, width) = (u.simd, u.floor(), v.floor(), image.width());
-    let at = lanes::offsets(image, left, top);
-    let (a, c) = (lanes::gather(simd, image, &at, 0), lanes::gather(simd, image, &at, width));
-    let upper = (lanes::gather(simd, image, &at, 1) - a).mul_add(u - left, a);
-    let lower = (lanes::gather(simd, image, &at, width + 1) - c).mul_add(u - left, c);
-    (lower - upper).mul_add(v - top, upper)
-}
-
 /// Whether a box reaching `reach` from `centre` can be sampled bilinearly. False for NaN.
 #[inline(always)]
 fn fits(image: &Image<f32>, centre: Vec2, reach: Vec2) -> bool {
@@ -84,11 +73,11 @@ impl<S: Simd> Patch<S> {
         let mut rows = [ramp; 10];
         for (y, row) in rows.iter_mut().enumerate() {
             let middle = centre + down * (y as f32 - HALF - 1.0);
-            *row = sample(image, ramp.mul_add(across.x, middle.x), ramp.mul_add(across.y, middle.y));
+            *row = lanes::sample(image, ramp.mul_add(across.x, middle.x), ramp.mul_add(across.y, middle.y));
         }
         let (left, right) = (centre - across * (HALF + 1.0), centre + across * (HALF + 1.0));
-        let left = sample(image, ramp.mul_add(down.x, left.x), ramp.mul_add(down.y, left.y));
-        let right = sample(image, ramp.mul_add(down.x, right.x), ramp.mul_add(down.y, right.y));
+        let left = lanes::sample(image, ramp.mul_add(down.x, left.x), ramp.mul_add(down.y, left.y));
+        let right = lanes::sample(image, ramp.mul_add(down.x, right.x), ramp.mul_add(down.y, right.y));
         let (mut values, mut slope_x, mut slope_y) = ([ramp; 8], [ramp; 8], [ramp; 8]);
         for y in 0..8 {
             values[y] = rows[y + 1];

@@ -1,7 +1,7 @@
 //! Each tracking kernel against a plain version of itself.
 
 use super::registration::CpuRegistration;
-use super::{absorb, corners, patch::Patch, resample};
+use super::{absorb, corners, patch::Patch, resample, straighten::straighten};
 use crate::compute::registration::*;
 use crate::geometry::testing::{assert_jacobian, random_pose, vector};
 use crate::geometry::{Camera, Image, Pose, Twist, pose};
@@ -218,7 +218,9 @@ fn halving_averages_cells_but_never_across_a_depth_edge() {
 #[test]
 fn corner_response_is_the_smaller_eigenvalue() {
     let (luma, taps) = (image(waves), [1.0, 4.0, 6.0, 4.0, 1.0]);
-    let response = corners::corner_response(&luma);
+    let mut response = image(|_| 99.0);
+    corners::corner_response(&luma, &mut response);
+    assert_eq!((response.at(2, 9), response.at(9, SIZE.1 - 3)), (0.0, 0.0));
     for (x, y) in (3..SIZE.1 - 3).flat_map(|y| (3..SIZE.0 - 3).map(move |x| (x, y))) {
         let moment: nalgebra::Matrix2<f32> = (0..25)
             .map(|i| {
@@ -277,4 +279,23 @@ fn absorbing_matches_its_rule_pixel_by_pixel() {
     };
     // Rounding may send the odd point to the next pixel.
     assert!((0..SIZE.0 * SIZE.1).filter(differs).count() <= 3);
+}
+
+#[test]
+fn straightening_samples_each_pixel_where_its_row_saw_it() {
+    let (luma, mut out) = (image(waves), Image::default());
+    let depth = image(|at| 0.5 + waves(at) / 100.0);
+    // Fast enough to reach beyond the border.
+    let warp = Warp { turn_rate: Vec3::new(3.0, -4.0, 1.0), ..warp(&Pose::identity()) };
+    straighten(&luma, &depth, &warp, &mut out);
+    let expected = image(|at| {
+        let point = CAMERA.unproject(at, depth.at(at.x as usize, at.y as usize));
+        luma.sample(CAMERA.project(warp.apply(point)))
+    });
+    let gap = |a: &Image<f32>, b: &Image<f32>| {
+        a.pixels().iter().zip(b.pixels()).map(|(a, b)| (a - b).abs()).max_by(f32::total_cmp).unwrap()
+    };
+    assert!(gap(&out, &expected) < 0.01 && gap(&out, &luma) > 10.0, "{}", gap(&out, &expected));
+    straighten(&luma, &depth, &Warp { velocity: Vec3::NAN, ..warp }, &mut out);
+    assert!(out.pixels().iter().all(|grey| *grey == luma.at(0, 0)));
 }
