@@ -73,7 +73,9 @@ impl Fusing {
         let busy_micros = Arc::new(AtomicU64::new(0));
         let (volume, busy) = (shared.clone(), busy_micros.clone());
         let run = move || {
-            if let Err(error) = fuse(&volume, &inbox, is_live, &busy) {
+            let shared = volume.clone();
+            let work = move || fuse(&shared, &inbox, is_live, &busy);
+            if let Err(error) = if is_live { on_one_core(work) } else { work() } {
                 log::warn!("{error}. Fusion has stopped; the map is still recorded, and exports are whole");
             }
             volume.0.lock().unwrap_or_else(PoisonError::into_inner).take().into_iter().for_each(Volume::close);
@@ -97,6 +99,13 @@ impl Fusing {
         let _ = self.thread.join();
         self.busy_micros.load(Ordering::Relaxed) as f64 * 1e-6
     }
+}
+
+/// Live, a keyframe is not worth a burst on every core.
+fn on_one_core(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    super::priority::stand_back();
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build();
+    pool.context(|| "starting the volume's thread")?.install(work)
 }
 
 fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {

@@ -11,6 +11,7 @@ mod budget;
 mod fusing;
 mod linking;
 mod overlay;
+mod priority;
 pub(crate) mod refine;
 mod setup;
 mod status;

@@ -36,6 +36,9 @@ impl Worker {
         let board = Arc::new(Mutex::new((backend.status(), None)));
         let posted = board.clone();
         let run = move || {
+            if is_live {
+                super::priority::stand_back();
+            }
             for (batch, load) in inbox {
                 lock(&posted).1 = Some(Instant::now());
                 let snapshot = backend.process(batch, load)?;
