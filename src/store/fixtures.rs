@@ -1,12 +1,10 @@
-//! Maps for tests, written straight from the simulator at known poses.
+//! Maps for tests, written straight from keyframes at known poses.
 
 use super::{MapWriter, Mode};
-use crate::geometry::{Camera, Frame, Image, Pose, Time};
+use crate::geometry::{Camera, Image, Pose, Time};
 use crate::model::{
-    Anchor, DEPTH_UNIT, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session, TrackingState,
-    View,
+    Anchor, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session, TrackingState, View,
 };
-use crate::sensors::simulator::{Flight, Rig, Simulation, World};
 use std::path::Path;
 
 pub(crate) fn session() -> Record {
@@ -19,7 +17,7 @@ pub(crate) fn placement(id: u32, part_from_camera: Pose) -> Placement {
 
 /// A frame taken from where its keyframe was.
 pub(crate) fn frame(millis: i64, anchor: u32) -> FramePose {
-    let anchor = Anchor { keyframe: KeyframeId(anchor), keyframe_from_camera: Pose::identity() };
+    let anchor = Anchor::at(KeyframeId(anchor));
     FramePose { time: Time::from_nanos(millis * 1_000_000), state: TrackingState::Tracking, anchor, blend: None }
 }
 
@@ -36,33 +34,6 @@ pub(crate) fn noise(id: u32, random: &mut fastrand::Rng) -> Keyframe {
     let features =
         (0..random.u32(..5)).map(|i| Feature { point: [i as f32, 0.5, 2.0], descriptor: [random.u32(..); 8] });
     Keyframe { id: KeyframeId(id), time: Time::from_seconds(id.into()), view, features: features.collect() }
-}
-
-/// Laps of the simulator's room, of twelve seconds each, through a small camera.
-pub(crate) fn room(laps: f64) -> Simulation {
-    let rig = Rig { width: 160, height: 120, depth_noise: 0.0007, ..Rig::default() };
-    Simulation::new(World::room(1), Flight::laps(laps, 12.0), rig, 1)
-}
-
-/// Keyframes evenly spaced over a flight, at their true poses.
-pub(crate) fn film(simulation: &Simulation, count: u32) -> Vec<(Keyframe, Placement)> {
-    let mut frame = Frame::default();
-    let shoot = |id: u32| {
-        let time = Time::from_seconds(simulation.flight.seconds() * f64::from(id) / f64::from(count));
-        simulation.render(time, &mut frame);
-        let (width, height) = (frame.colour.width(), frame.colour.height());
-        let mix = |x, y, shares: [f32; 3]| (0..3).map(|c| shares[c] * f32::from(frame.colour.at(x, y)[c])).sum::<f32>();
-        let count = |x, y| (f32::from(frame.depth.at(x, y)) * frame.depth_unit / DEPTH_UNIT).round() as u16;
-        let chroma = [[-0.1687, -0.3313, 0.5], [0.5, -0.4187, -0.0813]];
-        let view = View {
-            camera: frame.camera,
-            depth: Image::from_fn(frame.depth.width(), frame.depth.height(), count),
-            luma: Image::from_fn(width, height, |x, y| (mix(x, y, [0.299, 0.587, 0.114]) + 0.5) as u8),
-            chroma: Image::from_fn(width / 2, height / 2, |x, y| chroma.map(|c| (mix(2 * x, 2 * y, c) + 128.5) as u8)),
-        };
-        (Keyframe { id: KeyframeId(id), time, view, features: Vec::new() }, placement(id, simulation.true_pose(time)))
-    };
-    (0..count).map(shoot).collect()
 }
 
 /// Stores a keyframe, its placement and one frame.

@@ -1,9 +1,10 @@
 //! The volume across back ends, and across the loss of a device.
 
+use super::fixtures::room;
 use super::tests::{AMPLE, LAP, VOXEL, contents, drifted, fresh, placements, settle, stray};
 use super::{MIN_MEMORY, Volume};
 use crate::compute::{Compute, with_device};
-use crate::store::fixtures::{room, write};
+use crate::store::fixtures::write;
 use tempfile::tempdir;
 
 #[test]

@@ -10,6 +10,8 @@ mod cubes;
 #[cfg(test)]
 mod device_tests;
 mod facet;
+#[cfg(test)]
+pub(crate) mod fixtures;
 mod grid;
 mod live;
 pub(crate) mod mesher;

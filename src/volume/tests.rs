@@ -1,12 +1,13 @@
 //! The live volume: exact corrections, paging, recovery, and what planners ask of it.
 
+use super::fixtures::{film, room};
 use super::grid::{Key, position};
 use super::{MIN_MEMORY, MeshBlock, Occupancy, Sector, Volume, verify_blocks};
 use crate::compute::cpu::fuse::CpuFuser;
 use crate::geometry::Pose;
 use crate::model::{Keyframe, KeyframeId, PartId, Placement};
 use crate::sensors::simulator::{Block, Flight, Simulation, World};
-use crate::store::fixtures::{self, film, room, write};
+use crate::store::fixtures::{self, write};
 use crate::store::folder::{BLOCKS, CHECKPOINT, LOG, segment_path};
 use crate::store::{MapWriter, Mode};
 use nalgebra::Vector3;
