@@ -23,7 +23,7 @@ mod tests;
 pub(crate) use fusion::Fusion;
 
 use crate::geometry::{Pose, Time};
-use crate::model::{Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
+use crate::model::{self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
 use chain::Link;
 use factors::{Shared, State};
 use solver::Solver;
@@ -153,9 +153,8 @@ impl Graph {
         (0..self.keyframes.len() as u32).filter_map(|number| self.placement(KeyframeId(number)))
     }
 
-    /// The part with the most keyframes; the oldest among equals.
     pub(crate) fn main_part(&self) -> Option<PartId> {
-        self.parts.iter().rev().max_by_key(|(_, part)| part.keyframes).map(|(id, _)| *id)
+        model::main_part(self.parts.iter().map(|(id, part)| (*id, part.keyframes)))
     }
 
     pub(crate) fn part_count(&self) -> usize {

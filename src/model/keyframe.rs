@@ -16,10 +16,6 @@ impl KeyframeId {
     }
 }
 
-/// A connected part of the map, with a frame of its own. It is named after one of its keyframes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct PartId(pub u32);
-
 /// A 256-bit binary descriptor.
 pub(crate) type Descriptor = [u32; 8];
 

@@ -19,6 +19,6 @@ mod writer;
 
 pub(crate) use archive::Archive;
 pub(crate) use reader::MapReader;
-pub(crate) use state::{MapState, count_parts, main_part};
+pub(crate) use state::MapState;
 pub(crate) use writer::MapWriter;
 pub use writer::Mode;

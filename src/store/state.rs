@@ -2,7 +2,7 @@
 
 use super::segment::Location;
 use crate::geometry::Time;
-use crate::model::{ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
+use crate::model::{self, ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
 use std::collections::BTreeMap;
 
 /// Where a keyframe's entries are.
@@ -63,11 +63,11 @@ impl MapState {
 
     /// The number of keyframes in each part.
     pub(crate) fn parts(&self) -> BTreeMap<PartId, usize> {
-        count_parts(self.placements().map(|placement| placement.part))
+        model::count_parts(self.placements().map(|placement| placement.part))
     }
 
     pub(crate) fn main_part(&self) -> Option<PartId> {
-        main_part(&self.parts())
+        model::main_part(self.parts())
     }
 
     /// Takes out of a record of the given session whatever names a keyframe that does not count.
@@ -89,17 +89,6 @@ impl MapState {
         }
         Some(record)
     }
-}
-
-pub(crate) fn count_parts(parts: impl Iterator<Item = PartId>) -> BTreeMap<PartId, usize> {
-    let mut counts = BTreeMap::new();
-    parts.for_each(|part| *counts.entry(part).or_default() += 1);
-    counts
-}
-
-/// The part with the most keyframes; of equals, the oldest.
-pub(crate) fn main_part(counts: &BTreeMap<PartId, usize>) -> Option<PartId> {
-    counts.iter().rev().max_by_key(|(_, count)| **count).map(|(part, _)| *part)
 }
 
 fn is_rigid(placement: &Placement) -> bool {

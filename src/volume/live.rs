@@ -15,9 +15,9 @@ use super::vanish::{self, Evidence, Sight};
 use crate::compute::fusion::{Block, Fuser};
 use crate::error::{Context, Error, Result, bail};
 use crate::geometry::{Pose, pose};
-use crate::model::{KeyframeId, PartId, Placement};
+use crate::model::{self, KeyframeId, PartId, Placement};
 use crate::store::block_file::{BlockFile, MAPPED_BYTES};
-use crate::store::{self, Archive, folder};
+use crate::store::{Archive, folder};
 use glam::{DVec3, IVec3};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
@@ -136,7 +136,7 @@ impl Volume {
     pub(crate) fn place(&mut self, placements: &[Placement]) {
         let stored = placements.iter().filter(|placement| self.archive.contains(placement.keyframe));
         self.placements.extend(stored.map(|placement| (placement.keyframe, *placement)));
-        self.part = store::main_part(&store::count_parts(self.placements.values().map(|placement| placement.part)));
+        self.part = model::main_part(model::count_parts(self.placements.values().map(|placement| placement.part)));
         let astray = |fused: &&Fused| self.error(fused.recipe.keyframe, &fused.recipe.map_from_camera) > NEW_FRAME;
         let foreign = self.fused.keys().any(|id| self.placements.get(id).is_some_and(|p| Some(p.part) != self.part));
         if foreign || 2 * self.fused.values().filter(astray).count() > self.fused.len() {
