@@ -3,13 +3,12 @@
 use super::feed::{Flags, Run, print};
 use super::pace::Pace;
 use crate::error::{Error, Result, bail};
-use crate::export::mapped_voxel;
 use crate::geometry::{Measurement, Pose, Time, pose};
 use crate::mapper::{self, Input, Mapper, Target};
 use crate::model::CameraPose;
 use crate::sensors::recording::{self, Recording};
 use crate::settings;
-use crate::store::{MapReader, Mode};
+use crate::store::Mode;
 use std::path::{Path, PathBuf};
 
 /// Given poses further apart than this many seconds are not interpolated between.
@@ -50,9 +49,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let mut settings = args.flags.settings()?;
-    let resumed =
-        args.resume.then(|| MapReader::open(&args.out).ok()).flatten().filter(|map| !map.state().sessions.is_empty());
-    settings.voxel = args.voxel.or(resumed.map(|map| mapped_voxel(&map))).unwrap_or(settings.voxel);
+    settings.voxel = args.voxel.unwrap_or(settings.voxel);
     settings.disk_quota = args.disk_quota.or(settings.disk_quota);
     settings.live = args.paced;
     let mut recording = Recording::open(&args.recording, &args.input)?;
@@ -65,11 +62,15 @@ pub(crate) fn run(args: Args) -> Result<()> {
         (_, true) => Mode::Overwrite,
         _ => Mode::Create,
     };
-    let mut mapper = Mapper::start(Target::Map(&args.out, mode), &settings, Input::of(&recording))?;
-    let resumes_after = mapper.resumes_after();
-    resumes_after.into_iter().for_each(|time| recording.skip_through(time));
+    let input = Input { keeps_voxel: args.voxel.is_none(), ..Input::of(&recording) };
+    let mut mapper = Mapper::start(Target::Map(&args.out, mode), &settings, input)?;
+    if let Some(time) = mapper.resumes_after() {
+        recording.skip_through(time);
+    }
     // Until here a signal ends the process at once, which is safe, however long a large map takes to load.
-    let (run, mut unposed, mut pace) = (Run::begin(recording.frame_count())?, 0, Pace::new());
+    let run = Run::begin(recording.frame_count())?;
+    let mut pace = Pace::new();
+    let mut unposed = 0;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
             match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
@@ -85,11 +86,13 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if args.paced {
         print(&pace.summary());
     }
-    if let Some(file) = args.poses.as_ref().filter(|_| unposed > 0 && status.frames > 0) {
+    if let Some(file) = &args.poses
+        && unposed > 0
+    {
+        if status.frames == 0 {
+            return Err(no_poses(file));
+        }
         log::warn!("{}: {unposed} frames have no pose near their time, and were left out", file.display());
-    }
-    if let Some(file) = args.poses.as_ref().filter(|_| status.frames == 0 && unposed > 0) {
-        return Err(no_poses(file));
     }
     if status.keyframes == 0 && !run.is_stopped() {
         bail!(
@@ -103,10 +106,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
 /// Reads up to the first frame that can be used, so that input which is no good costs nobody their old map.
 fn check_input(args: &Args, poses: Option<&[(Time, Pose)]>) -> Result<()> {
     let mut recording = Recording::open(&args.recording, &args.input)?;
-    poses
-        .and_then(<[_]>::first)
-        .into_iter()
-        .for_each(|(first, _)| recording.skip_through(first.plus(-2.0 * NEAR_POSE)));
+    if let Some([(first, _), ..]) = poses {
+        recording.skip_through(first.plus(-2.0 * NEAR_POSE));
+    }
     while let Some(measurement) = recording.next()? {
         match (measurement, poses) {
             (Measurement::Imu(_), _) => {}

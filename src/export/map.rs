@@ -14,7 +14,7 @@ const DEFAULT_VOXEL: f32 = 0.02;
 
 /// The voxel edge that a map was last written with.
 pub(crate) fn mapped_voxel(map: &MapReader) -> f32 {
-    map.state().sessions.last().map_or(DEFAULT_VOXEL, |last| last.session.voxel)
+    map.state().voxel().unwrap_or(DEFAULT_VOXEL)
 }
 
 /// A saved map, as it was when it was opened. It may be on a read-only disk, or still being written.

@@ -39,7 +39,7 @@ pub(crate) fn segments(map: &Path) -> Result<Option<Vec<u32>>> {
 }
 
 /// As [`segments`], for a folder that has to be a map.
-pub(super) fn require_map(map: &Path) -> Result<Vec<u32>> {
+pub(crate) fn require_map(map: &Path) -> Result<Vec<u32>> {
     match segments(map)? {
         Some(numbers) => Ok(numbers),
         None if !map.exists() => bail!("{}: no such map. `voxroam map RECORDING --out MAP` makes one", map.display()),

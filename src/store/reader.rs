@@ -55,7 +55,11 @@ impl MapReader {
     pub(crate) fn open(map: &Path) -> Result<Self> {
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let archive = Archive::new(layout.log.clone(), layout.identity.unwrap_or(0), &state, layout.bytes, None);
-        Ok(Self { state, layout, archive })
+        Ok(Self::new(state, layout, archive))
+    }
+
+    pub(super) fn new(state: MapState, layout: Layout, archive: Archive) -> Self {
+        Self { state, layout, archive }
     }
 
     pub(crate) fn state(&self) -> &MapState {

@@ -70,6 +70,22 @@ impl MapState {
         model::main_part(self.parts())
     }
 
+    /// The voxel edge that the map was last written with. None if it has no session.
+    pub(crate) fn voxel(&self) -> Option<f32> {
+        self.sessions.last().map(|last| last.session.voxel)
+    }
+
+    /// The number of loops with this verdict.
+    pub(crate) fn count_loops(&self, accepted: bool) -> usize {
+        self.loops.values().filter(|verdict| **verdict == accepted).count()
+    }
+
+    /// The time of the last frame that the map has from this source. None for a source without a name.
+    pub(crate) fn last_frame_of(&self, source: &str) -> Option<Time> {
+        let runs = self.sessions.iter().filter(|run| !source.is_empty() && run.session.source == source);
+        runs.filter_map(|run| run.last_frame).max()
+    }
+
     /// Takes out of a record of the given session whatever names a keyframe that does not count.
     pub(super) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
         let counts = |id: &KeyframeId| self.keyframes.get(id).is_some_and(|keyframe| keyframe.session <= session);

@@ -41,7 +41,7 @@ fn intact(map: &Path, written: &[(Keyframe, Placement)]) -> usize {
     whole
 }
 
-fn refusal<T>(result: crate::Result<T>) -> String {
+fn refusal<T>(result: crate::error::Result<T>) -> String {
     result.err().expect("a refusal").to_string()
 }
 
@@ -164,7 +164,7 @@ fn nothing_is_overwritten_unasked_and_only_the_map_when_asked() {
     assert!(refusal(MapWriter::open(map.path(), Mode::Create, None)).contains("--overwrite"));
 
     fs::write(map.path().join("notes.txt"), "mine").unwrap();
-    assert!(MapWriter::open(map.path(), Mode::Overwrite, None).unwrap().1.keyframes.is_empty());
+    assert!(MapWriter::open(map.path(), Mode::Overwrite, None).unwrap().1.state().keyframes.is_empty());
     assert_eq!(fs::read(map.path().join("notes.txt")).unwrap(), b"mine");
 
     fs::create_dir(papers.path().join(LOG)).unwrap();
@@ -180,9 +180,11 @@ fn a_quota_stops_the_map_and_leaves_it_sound() {
         write(map.path(), &[]).finish().unwrap();
         fs::write(map.path().join(BLOCKS), [0; 400]).unwrap();
         for _ in 0..2 {
-            let (writer, state) = MapWriter::open(map.path(), Mode::Resume, Some(quota)).unwrap();
+            let (writer, stored) = MapWriter::open(map.path(), Mode::Resume, Some(quota)).unwrap();
             writer.append(&session()).unwrap();
-            written[state.next_keyframe().index()..].iter().for_each(|(k, placement)| append(&writer, k, *placement));
+            written[stored.state().next_keyframe().index()..]
+                .iter()
+                .for_each(|(k, placement)| append(&writer, k, *placement));
             assert!(writer.is_full() && !writer.archive().contains(KeyframeId(39)));
             writer.finish().unwrap();
         }

@@ -6,7 +6,7 @@ use super::scan::Layout;
 use super::segment::Kind;
 use super::state::Stored;
 use super::tail::{Tail, lock, sync};
-use super::{Archive, MapState, codec};
+use super::{Archive, MapReader, codec};
 use crate::error::{Context, Result, bail};
 use crate::model::{Keyframe, Record};
 use std::fs::{self, File};
@@ -41,13 +41,16 @@ pub(crate) struct MapWriter {
 
 impl MapWriter {
     /// `quota` bounds the bytes of the whole folder. The first record appended should be a `Record::Session`.
-    pub(crate) fn open(map: &Path, mode: Mode, quota: Option<u64>) -> Result<(Self, MapState)> {
+    ///
+    /// Also returns what the map held before, so that nobody need verify the log again. The two share one archive.
+    pub(crate) fn open(map: &Path, mode: Mode, quota: Option<u64>) -> Result<(Self, MapReader)> {
         let lock = prepare(map, mode)?;
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let identity = layout.identity.unwrap_or_else(|| fastrand::u64(..));
         let archive = Archive::new(layout.log.clone(), identity, &state, layout.bytes, quota);
         let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone())?));
-        let ((stop, stopped), shared) = (mpsc::channel(), tail.clone());
+        let (stop, stopped) = mpsc::channel();
+        let shared = tail.clone();
         let syncer = thread::Builder::new().name("log sync".into()).spawn(move || {
             let mut wait = SYNC_PERIOD;
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
@@ -57,7 +60,8 @@ impl MapWriter {
             }
         });
         let syncer = syncer.context(|| "starting the thread that syncs the log")?;
-        Ok((Self { tail, archive, syncer: Some((stop, syncer)), _lock: lock }, state))
+        let stored = MapReader::new(state, layout, archive.clone());
+        Ok((Self { tail, archive, syncer: Some((stop, syncer)), _lock: lock }, stored))
     }
 
     pub(crate) fn append(&self, record: &Record) -> Result<()> {
@@ -128,7 +132,8 @@ fn prepare(map: &Path, mode: Mode) -> Result<File> {
     let fresh: Vec<&Path> = map.ancestors().take_while(|path| !path.exists() && *path != Path::new("")).collect();
     let made = fs::create_dir_all(map).and_then(|()| fresh.into_iter().try_for_each(folder::sync_parent));
     made.context(|| format!("{}: cannot make the map's folder", map.display()))?;
-    let (lock, log) = (folder::lock(map)?, map.join(LOG));
+    let lock = folder::lock(map)?;
+    let log = map.join(LOG);
     match folder::segments(map)? {
         None if folder::names(map).context(|| map.display())?.iter().any(|name| name != "lost+found") => {
             bail!("{}: the folder holds other files and is not a map. Choose a new or empty folder", map.display())
@@ -139,6 +144,7 @@ fn prepare(map: &Path, mode: Mode) -> Result<File> {
             bail!("{}: a map is already there. Add to it with --resume, or replace it with --overwrite", map.display())
         }
         Some(numbers) => {
+            // Refuses a map of a newer format.
             Layout::read(map)?;
             folder::remove_blocks(map).context(|| map.display())?;
             // From the end, so that a sound map is left at every step.

@@ -5,16 +5,15 @@
 
 use super::budget::Budget;
 use super::linking::{self, VICINITY};
-use super::setup::{Shelves, restore};
+use super::setup::restore;
 use crate::align::{Aligner, Search};
 use crate::error::{Result, bail};
-use crate::export::mapped_voxel;
 use crate::geometry::pose;
 use crate::graph::{Fusion, Graph};
 use crate::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
 use crate::places::{Candidate, Places};
 use crate::settings::Settings;
-use crate::store::{MapReader, MapWriter, Mode};
+use crate::store::{MapReader, MapWriter, Mode, Shelves, folder};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
@@ -72,7 +71,8 @@ pub(crate) fn refine(
     outcome.moved = shifts
         .map(|(now, then)| pose::displacement(&now.part_from_camera, &then.part_from_camera, 0.0))
         .fold(0.0, f64::max);
-    let session = Session { source: REFINE.into(), backend: compute.name(), voxel: mapped_voxel(&stored) };
+    let voxel = stored.state().voxel().unwrap_or(settings.voxel);
+    let session = Session { source: REFINE.into(), backend: compute.name(), voxel };
     let dropped = before.difference(&after).map(|&(target, source)| Record::EdgeDropped { target, source });
     // The placements go first and in one record, so that a power cut leaves the old poses or the new.
     let head = [
@@ -120,8 +120,8 @@ pub(crate) fn undo(map: &Path) -> Result<()> {
 
 fn open(map: &Path) -> Result<(MapWriter, MapReader)> {
     // Opening the writer would make a map where there is none.
-    MapReader::open(map)?;
-    Ok((MapWriter::open(map, Mode::Resume, None)?.0, MapReader::open(map)?))
+    folder::require_map(map)?;
+    MapWriter::open(map, Mode::Resume, None)
 }
 
 fn append(map: &Path, writer: MapWriter, mut records: impl Iterator<Item = Record>) -> Result<()> {

@@ -1,0 +1,25 @@
+//! Archives as the pipeline reads them: a keyframe that cannot be read is a warning, and mapping goes on.
+
+use super::Archive;
+use crate::error::Result;
+use crate::model::{Feature, Keyframe, KeyframeId, Keyframes};
+use std::sync::Arc;
+
+/// The archives that a run reads: its own, and when localising the map's too.
+pub(crate) struct Shelves(pub Vec<Archive>);
+
+impl Shelves {
+    fn read<T>(&self, id: KeyframeId, read: impl FnOnce(&Archive) -> Result<T>) -> Option<T> {
+        read(self.0.iter().find(|archive| archive.contains(id))?).inspect_err(|error| log::warn!("{error}")).ok()
+    }
+}
+
+impl Keyframes for Shelves {
+    fn load(&self, id: KeyframeId) -> Option<Arc<Keyframe>> {
+        self.read(id, |archive| archive.load(id))
+    }
+
+    fn features(&self, id: KeyframeId) -> Option<Vec<Feature>> {
+        self.read(id, |archive| archive.features(id))
+    }
+}
