@@ -19,6 +19,11 @@ const MAX_WAYPOINTS: usize = 150;
 pub(super) const LONGEST_LINK: f64 = 6.0;
 /// A factor whose cost stays above this after solving is not noise: 9 is expected.
 const WORST_COST: f64 = 150.0;
+/// The least standard deviations of a calibration from elsewhere, in radians, metres and seconds. However sure an
+/// earlier run was, mountings flex and latencies change.
+const SUREST_ROTATION: f64 = 0.01;
+const SUREST_TRANSLATION: f64 = 0.01;
+const SUREST_TIMESHIFT: f64 = 0.003;
 
 /// How a node's velocity and bias follow from the node before it.
 #[derive(Clone, Debug)]
@@ -35,6 +40,16 @@ impl Graph {
         self.shared = Shared { camera_from_imu: prior.imu_from_camera.inverse(), timeshift: prior.timeshift };
         self.prior = Some(prior);
         self.solver.invalidate();
+    }
+
+    /// Takes a stored or given calibration as the prior.
+    pub(crate) fn start_from_calibration(&mut self, known: ImuCalibration) {
+        self.set_calibration(ImuCalibration {
+            rotation_sigma: known.rotation_sigma.max(SUREST_ROTATION),
+            translation_sigma: known.translation_sigma.max(SUREST_TRANSLATION),
+            timeshift_sigma: known.timeshift_sigma.max(SUREST_TIMESHIFT),
+            ..known
+        });
     }
 
     /// The current estimate, with its uncertainty as of the last solve.

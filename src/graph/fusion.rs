@@ -52,8 +52,9 @@ pub(crate) struct Fusion {
 impl Fusion {
     /// `known` is a stored or given calibration, to be used at once and checked when there is motion.
     pub(crate) fn new(graph: &mut Graph, known: Option<ImuCalibration>) -> Self {
-        // However sure an earlier run was, mountings flex and latencies change.
-        known.into_iter().for_each(|known| graph.set_calibration(known.no_surer_than(0.01, 0.01, 0.003)));
+        if let Some(known) = known {
+            graph.start_from_calibration(known);
+        }
         Self {
             history: History::new(WINDOW + 2.0),
             turns: VecDeque::new(),

@@ -61,12 +61,3 @@ pub(crate) struct InertialLink {
     pub to: KeyframeId,
     pub delta: Preintegrated,
 }
-
-impl ImuCalibration {
-    /// With at least these standard deviations.
-    pub(crate) fn no_surer_than(self, radians: f64, metres: f64, seconds: f64) -> Self {
-        let (rotation_sigma, translation_sigma) =
-            (self.rotation_sigma.max(radians), self.translation_sigma.max(metres));
-        Self { rotation_sigma, translation_sigma, timeshift_sigma: self.timeshift_sigma.max(seconds), ..self }
-    }
-}

@@ -3,18 +3,24 @@
 //!
 //! The result is appended to the log like any other change, so what the map was before is still there.
 
+#[cfg(test)]
+mod tests;
+mod undo;
+
+pub(crate) use undo::undo;
+
 use super::budget::Budget;
 use super::linking::{self, VICINITY};
 use super::setup::restore;
 use crate::align::{Aligner, Search};
 use crate::error::{Result, bail};
 use crate::geometry::pose;
-use crate::graph::{Fusion, Graph};
+use crate::graph::Graph;
 use crate::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
 use crate::places::{Candidate, Places};
 use crate::settings::Settings;
 use crate::store::{MapReader, MapWriter, Mode, Shelves, folder};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -44,9 +50,11 @@ pub(crate) fn refine(
     let (budget, compute) = Budget::open(settings)?;
     let (writer, stored) = open(map)?;
     let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![stored.archive()]));
-    let (mut graph, mut places) =
-        (Graph::with_kernels(compute.solver()), Places::new(Aligner::new(compute.registration()), keyframes.clone()));
-    Fusion::new(&mut graph, stored.state().calibration);
+    let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
+    let mut graph = Graph::with_kernels(compute.solver());
+    if let Some(known) = stored.state().calibration {
+        graph.start_from_calibration(known);
+    }
     restore(&stored, &mut graph, &mut places, keyframes.as_ref(), false, &budget)?;
     let (mut outcome, mut verdicts) = (Refinement::default(), Vec::new());
     let before: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
@@ -67,6 +75,8 @@ pub(crate) fn refine(
     let after: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
     verdicts.retain(|verdict| after.contains(&(verdict.old, verdict.new)));
     outcome.loops = verdicts.len();
+    let dropped_loops = before.difference(&after).filter(|ends| stored.state().loops.get(ends) == Some(&true));
+    verdicts.extend(dropped_loops.map(|&(old, new)| Loop { old, new, accepted: false }));
     let shifts = graph.placements().zip(stored.state().placements()).filter(|(now, then)| now.part == then.part);
     outcome.moved = shifts
         .map(|(now, then)| pose::displacement(&now.part_from_camera, &then.part_from_camera, 0.0))
@@ -83,39 +93,6 @@ pub(crate) fn refine(
     let edges = graph.edges().map(|edge| Record::Edge(Box::new(edge)));
     append(map, writer, head.into_iter().chain(dropped).chain(edges).chain(verdicts.into_iter().map(Record::Loop)))?;
     Ok(Some(outcome))
-}
-
-/// Puts the map back as it was before the refinements that end its log.
-pub(crate) fn undo(map: &Path) -> Result<()> {
-    let (writer, stored) = open(map)?;
-    let sessions = &stored.state().sessions;
-    let kept = sessions.iter().rposition(|run| run.session.source != REFINE).map_or(0, |index| index + 1);
-    let Some(last) = sessions[kept..].last() else {
-        bail!("{}: the last change to this map was not a refinement, so there is none to undo", map.display());
-    };
-    let (mut begun, mut placements, mut level, mut edges, mut verdicts) =
-        (0, BTreeMap::new(), Vec::new(), BTreeMap::new(), Vec::new());
-    for record in stored.records() {
-        match record? {
-            Record::Session(_) => begun += 1,
-            Record::Edge(edge) if begun > kept => drop(edges.entry((edge.target, edge.source)).or_insert(None)),
-            Record::Loop(verdict) if begun > kept => verdicts.push(Record::Loop(Loop { accepted: false, ..verdict })),
-            _ if begun > kept => {}
-            Record::Edge(edge) => drop(edges.insert((edge.target, edge.source), Some(edge))),
-            Record::EdgeDropped { target, source } => drop(edges.remove(&(target, source))),
-            Record::Placements(moved) => {
-                placements.extend(moved.into_iter().map(|placement| (placement.keyframe, placement)))
-            }
-            Record::Level(parts) => level = parts,
-            _ => {}
-        }
-    }
-    let session = Session { source: UNDO.into(), ..last.session.clone() };
-    let head = [Record::Session(session), Record::Placements(placements.into_values().collect()), Record::Level(level)];
-    let edges = edges
-        .into_iter()
-        .map(|((target, source), edge)| edge.map_or(Record::EdgeDropped { target, source }, Record::Edge));
-    append(map, writer, head.into_iter().chain(edges).chain(verdicts))
 }
 
 fn open(map: &Path) -> Result<(MapWriter, MapReader)> {
@@ -139,24 +116,27 @@ fn append(map: &Path, writer: MapWriter, mut records: impl Iterator<Item = Recor
 fn rebuild_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId) -> usize {
     let olds: Vec<Edge> =
         graph.edges_from(source).filter(|edge| edge.kind != EdgeKind::Plane && edge.constraint.has_points()).collect();
-    let rebuild = |old: Edge| {
-        let guess = graph.placement(old.target)?.part_from_camera.inv_mul(&graph.placement(source)?.part_from_camera);
-        let mut edge = places.edge_to(&Candidate { keyframe: old.target, guess, search: Search::Narrow }, old.kind)?;
+    let mut rebuilt = 0;
+    for old in olds {
+        let (Some(target), Some(own)) = (graph.placement(old.target), graph.placement(source)) else { continue };
+        let guess = target.part_from_camera.inv_mul(&own.part_from_camera);
+        let candidate = Candidate { keyframe: old.target, guess, search: Search::Narrow };
+        let Some(mut edge) = places.edge_to(&candidate, old.kind) else { continue };
         if edge.kind == EdgeKind::Odometry {
             edge.constraint.moments +=
                 linking::weak(edge.constraint.target_from_source, linking::TRACKED_SIGMAS).moments;
         }
         graph.replace_edge(&edge);
-        Some(())
-    };
-    olds.into_iter().filter_map(rebuild).count()
+        rebuilt += 1;
+    }
+    rebuilt
 }
 
 /// Links the keyframe in view to earlier and later ones that overlap it or look like it. Returns how many.
 fn add_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId, verdicts: &mut Vec<Loop>) -> usize {
     let Some(own) = graph.placement(source).filter(|_| !graph.is_given(source)) else { return 0 };
-    let (is_near, linked): (_, BTreeSet<_>) =
-        (graph.vicinity(source, VICINITY), graph.edges_from(source).map(|edge| edge.target).collect());
+    let is_near = graph.vicinity(source, VICINITY);
+    let linked: BTreeSet<_> = graph.edges_from(source).map(|edge| edge.target).collect();
     let mut candidates = places.near(&own, graph.placements().filter(|p| !linked.contains(&p.keyframe)));
     let (features, ferns) = places.describe();
     let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near[candidate.keyframe.index()]).copied();
@@ -169,11 +149,9 @@ fn add_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId, verdict
             && places.edge_to(&candidate, kind).is_some_and(|edge| graph.offer(&edge, places.range()))
         {
             added.insert(candidate.keyframe);
-            verdicts.extend((kind == EdgeKind::Loop).then_some(Loop {
-                old: candidate.keyframe,
-                new: source,
-                accepted: true,
-            }));
+            if kind == EdgeKind::Loop {
+                verdicts.push(Loop { old: candidate.keyframe, new: source, accepted: true });
+            }
         }
     }
     added.len()
