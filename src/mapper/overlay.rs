@@ -2,7 +2,7 @@
 //! whatever it would add goes to a scratch folder, so that the camera can leave the map and come back.
 
 use crate::error::{Context, Result};
-use crate::export::trajectory;
+use crate::export::{output, trajectory};
 use crate::model::{FramePose, KeyframeId, PartId, Placement};
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
@@ -20,7 +20,8 @@ pub(super) struct Overlay {
 
 impl Overlay {
     /// `part` is the map's main part: the frame of the trajectory.
-    pub(super) fn new(part: PartId, trajectory: &Path) -> Result<Self> {
+    pub(super) fn new(map: &Path, part: PartId, trajectory: &Path) -> Result<Self> {
+        output::check_paths(map, &[trajectory])?;
         let scratch = tempfile::tempdir().context(|| SCRATCH)?;
         let frames = BufWriter::new(File::create(scratch.path().join("frames")).context(|| SCRATCH)?);
         Ok(Self { scratch, frames, part, trajectory: trajectory.into() })

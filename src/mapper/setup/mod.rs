@@ -1,5 +1,8 @@
 //! Builds the pipeline, on an empty map or from what a log holds.
 
+#[cfg(test)]
+mod tests;
+
 use super::Mapper;
 use super::backend::Backend;
 use super::budget::Budget;
@@ -49,7 +52,7 @@ impl Target<'_> {
                 let Some(part) = stored.state().main_part() else {
                     bail!("{}: the map is empty. Make one with `voxroam map` first", map.display());
                 };
-                let overlay = Overlay::new(part, file)?;
+                let overlay = Overlay::new(map, part, file)?;
                 let (writer, _) = MapWriter::open(&overlay.map(), Mode::Create, quota)?;
                 Ok((writer, stored, Some(overlay)))
             }
@@ -98,7 +101,8 @@ impl Mapper {
         writer.append(&Record::Session(Session { source: input.source.clone(), backend: compute.name(), voxel }))?;
         let (fusing, surroundings) = match target {
             Target::Map(map, _) => {
-                let mut volume = Volume::open(map, writer.archive(), voxel, volume::MIN_MEMORY, compute.fuser())?;
+                let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(volume::MIN_MEMORY);
+                let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (fusing, surroundings) = Fusing::spawn(volume, settings.live)?;
                 (Some(fusing), surroundings)
