@@ -157,7 +157,7 @@ impl Backend {
                     || pose::displacement(&then.part_from_camera, &now.part_from_camera, LEVER) > threshold
             })
         };
-        let mut moved: Vec<Placement> = self.graph.placements().filter(has_moved).collect();
+        let moved: Vec<Placement> = self.graph.placements().filter(has_moved).collect();
         self.logged.extend(moved.iter().map(|placement| (placement.keyframe, *placement)));
         if !moved.is_empty() {
             self.log(&Record::Placements(moved.clone()))?;
@@ -177,9 +177,7 @@ impl Backend {
         }
         self.status.map_full |= room.is_none() || self.writer.is_full();
         if let Some(fusing) = &self.fusing {
-            let archive = self.writer.archive();
-            moved.retain(|placement| archive.contains(placement.keyframe));
-            fusing.send(Update { moved, camera, memory: room.unwrap_or(MIN_MEMORY) });
+            fusing.send(Update { moved, camera, memory: room.unwrap_or(MIN_MEMORY), is_full: self.status.map_full });
         }
         Ok(())
     }

@@ -29,6 +29,8 @@ pub struct Surroundings(Arc<Mutex<Option<Volume>>>);
 
 impl Surroundings {
     /// Whether a point is free, occupied or unknown, and how far it is from the nearest surface.
+    ///
+    /// While [`Status::map_full`](super::Status::map_full) is set, that is of the world as it last was mapped.
     pub fn probe(&self, point: [f64; 3]) -> Result<Probe> {
         self.with(|volume| volume.probe(point))
     }
@@ -59,6 +61,8 @@ pub(super) struct Update {
     pub camera: Option<Vector3<f64>>,
     /// The bytes that the volume may now hold.
     pub memory: usize,
+    /// Whether the map has stopped growing.
+    pub is_full: bool,
 }
 
 pub(super) struct Fusing {
@@ -110,6 +114,9 @@ fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_mic
                 volume.with(|volume| {
                     volume.set_memory(update.memory);
                     volume.place(&update.moved);
+                    if update.is_full {
+                        volume.mark_stale();
+                    }
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))
                 })?
             }

@@ -84,6 +84,8 @@ pub(crate) struct Volume {
     limit: usize,
     /// Whether damaged blocks have been rebuilt once already.
     rebuilt: bool,
+    /// Whether the map has stopped growing, so that what the camera sees no longer comes in.
+    is_stale: bool,
     /// The version of the blocks at the last checkpoint.
     saved: u64,
     contribution: Contribution,
@@ -127,6 +129,7 @@ impl Volume {
             pager,
             limit: usize::MAX,
             rebuilt: false,
+            is_stale: false,
             contribution: Contribution::default(),
             surroundings: None,
         })
@@ -172,6 +175,11 @@ impl Volume {
         Ok(waiting.len())
     }
 
+    /// Notes that no more keyframes will come, though the robot goes on.
+    pub(crate) fn mark_stale(&mut self) {
+        self.is_stale = true;
+    }
+
     /// Changes the budget. One below [`MIN_MEMORY`] counts as that.
     pub(crate) fn set_memory(&mut self, bytes: usize) {
         self.memory = bytes.max(MIN_MEMORY);
@@ -207,8 +215,11 @@ impl Volume {
     }
 
     /// What lies in each of 72 directions in a frame's x-y plane: from its x axis towards its y axis, so clockwise
-    /// for a level forward-right-down frame.
+    /// for a level forward-right-down frame. A stale volume knows nothing: an autopilot would take its word as current.
     pub(crate) fn sectors(&mut self, map_from_body: &Pose) -> Result<[Sector; 72]> {
+        if self.is_stale {
+            return Ok([Sector::Unknown; 72]);
+        }
         Ok(self.surroundings(grid::position(map_from_body))?.sectors(map_from_body))
     }
 

@@ -1,17 +1,20 @@
-//! Starting on a map that is already there.
+//! Starting on a map that is already there, or that has little room.
 
 use super::{Input, Target};
 use crate::compute::Backend;
 use crate::compute::cpu::fuse::CpuFuser;
+use crate::geometry::{Measurement, Pose};
 use crate::mapper::Mapper;
+use crate::model::CameraPose;
 use crate::settings::Settings;
 use crate::store::fixtures::write;
 use crate::store::folder::CHECKPOINT;
 use crate::store::{MapReader, Mode};
 use crate::volume::fixtures::{film, room};
-use crate::volume::{MIN_MEMORY, Volume};
+use crate::volume::{MIN_MEMORY, Sector, Volume};
 use nalgebra::Vector3;
 use std::fs;
+use std::time::{Duration, Instant};
 use tempfile::{TempDir, tempdir};
 
 fn settings() -> Settings {
@@ -62,4 +65,29 @@ fn localising_refuses_at_once_a_trajectory_that_would_replace_the_log_or_cannot_
         assert!(refusal.contains(cause), "{refusal}");
     }
     assert_eq!(MapReader::open(map.path()).unwrap().state().keyframes.len(), 1);
+}
+
+#[test]
+fn sectors_turn_unknown_once_the_map_is_full_while_the_mesh_stays() {
+    let map = tempdir().unwrap();
+    let truth = room(1.0);
+    let mut simulation = truth.clone();
+    let mut mapper =
+        Mapper::open(map.path(), Mode::Create, &Settings { disk_quota: Some(300 << 10), ..settings() }).unwrap();
+    let surroundings = mapper.surroundings();
+    let knows_any = || surroundings.sectors(&Pose::translation(0.0, 0.0, 1.2)).unwrap() != [Sector::Unknown; 72];
+    let mut knew_any = false;
+    while !mapper.status().map_full {
+        if let Measurement::Frame(frame) = simulation.next().expect("the quota runs out within a lap") {
+            mapper.push_frame_at(frame, CameraPose::of(&truth.true_pose(frame.time))).unwrap();
+            knew_any = knew_any || knows_any();
+        }
+    }
+    // The volume's thread hears of it a moment later.
+    let start = Instant::now();
+    while knows_any() && start.elapsed() < Duration::from_secs(20) {
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    assert!(knew_any && !knows_any());
+    assert!(!surroundings.mesh_changes(0).unwrap().blocks.is_empty());
 }
