@@ -18,6 +18,8 @@ pub(crate) const DEFAULT_BAND: [f64; 2] = [0.15, 1.5];
 const CELL_LIMITS: [f32; 2] = [0.02, 1.0];
 /// Cells along a side. Image readers refuse more.
 const LONGEST_SIDE: i32 = 32_768;
+/// Cells from the origin: beyond any that is fused, and with room for a whole grid in an `i32`.
+const FURTHEST_CELL: f64 = 1e9;
 /// Metres: a tall hall.
 const TALLEST_BAND: f64 = 50.0;
 
@@ -54,6 +56,9 @@ impl Plan {
         let (first, size) = (low.floor() - 1.0, high.floor() - low.floor() + 3.0);
         if !(size.min_element() > 0.0 && size.max_element() <= LONGEST_SIDE.into()) {
             bail!("the grid would be over {LONGEST_SIDE} cells wide. Give a larger --cell");
+        }
+        if first.abs().max_element() > FURTHEST_CELL {
+            bail!("the map is too far from its origin for a grid. Were its poses given in metres?");
         }
         Ok(Self { level, cell, heights: band.map(|h| floor + h), first: first.as_ivec2(), size: size.as_ivec2() })
     }

@@ -68,6 +68,8 @@ fn vertical(surface: &[Facet], guess: Vec3) -> Vec3 {
 }
 
 fn floor(mut heights: Vec<f64>) -> Option<f64> {
+    // A pose beyond single precision gives no height at all.
+    heights.retain(|height| height.is_finite());
     heights.sort_unstable_by(f64::total_cmp);
     let above = |i: usize, metres: f64| &heights[i..heights.partition_point(|height| *height <= heights[i] + metres)];
     let largest = (0..heights.len()).map(|i| above(i, SAME_HEIGHT).len()).max()?;

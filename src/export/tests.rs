@@ -174,6 +174,19 @@ fn up_and_the_floor_are_found_in_a_map_that_starts_at_its_first_camera() {
     assert!((level.floor.unwrap() - level_from_world.translation.z).abs() < 0.02);
 }
 
+#[test]
+fn absurdly_distant_poses_leave_the_floor_alone_and_are_refused_a_grid() {
+    let far = |metres: f64, keyframes| moved(keyframes, Pose::translation(metres, metres, 0.0));
+    let map = saved(&[&LAP[..12], &far(1e300, &LAP[12..])[..]].concat());
+    let floor = Level::of(&rebuild(&map)).unwrap().floor;
+    assert!(floor.unwrap().abs() < 0.02, "{floor:?}");
+
+    let volume = rebuild(&saved(&far(1e12, &LAP[..1])));
+    let level = Level { rotation: glam::DQuat::IDENTITY, floor: None };
+    let refusal = Plan::new(&volume, level, 0.0, DEFAULT_BAND, DEFAULT_CELL).err().unwrap().to_string();
+    assert!(refusal.contains("too far"), "{refusal}");
+}
+
 /// The standard deviation of brightness over the vertices, as a share of its mean.
 fn unevenness<'a>(vertices: impl Iterator<Item = &'a Vertex>) -> f64 {
     let greens: Vec<f64> = vertices.map(|vertex| vertex.colour[1].into()).collect();
