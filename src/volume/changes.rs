@@ -45,7 +45,10 @@ pub(super) fn since(version: u64, pager: &mut Pager, grid: Grid) -> io::Result<M
     let (mut oldest, mut more) = (BinaryHeap::new(), false);
     for (key, entry) in pager.index.iter().filter(|(key, entry)| key.1 == Layer::Surface && entry.stamp > known) {
         oldest.push((entry.stamp, key.0));
-        more |= oldest.len() > PAGE && oldest.pop().is_some();
+        if oldest.len() > PAGE {
+            oldest.pop();
+            more = true;
+        }
     }
     let reached = oldest.peek().filter(|_| more).map_or(pager.version(), |(stamp, _)| pager.epoch + u64::from(*stamp));
     // A block's cubes reach into the blocks after it. One that changed later still will have its own turn.

@@ -52,9 +52,11 @@ fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
 
 /// An upper bound on a checkpoint's size.
 pub(super) fn size(pager: &Pager, fused: &Holdings) -> u64 {
-    (pager.index.len() * 32
-        + fused.values().map(|f| 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len()) + 512).sum::<usize>())
-        as u64
+    const ENTRY_BYTES: usize = 32;
+    /// A keyframe's pose, camera and witnesses.
+    const HEAD_BYTES: usize = 512;
+    let keyframe = |f: &Fused| HEAD_BYTES + 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len());
+    (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64
 }
 
 pub(super) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Archive) -> io::Result<()> {

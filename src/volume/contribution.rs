@@ -44,7 +44,8 @@ impl Contribution {
         let masked = (!recipe.erased.is_empty()).then(|| vanish::erase(&keyframe.view, &recipe.erased));
         let depth = masked.as_ref().unwrap_or(&keyframe.view.depth);
         texels::prepare(&keyframe.view, depth, grid, &mut self.texels);
-        (self.camera, self.width) = (keyframe.view.camera, depth.width().max(1));
+        self.camera = keyframe.view.camera;
+        self.width = depth.width().max(1);
         self.map_from_camera = recipe.map_from_camera;
         self.points.clear();
         let rays: Vec<f32> = (0..self.width).map(|x| self.camera.unproject(Vec2::new(x as f32, 0.0), 1.0).x).collect();

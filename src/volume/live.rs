@@ -10,7 +10,7 @@ use super::grid::{self, Grid, Key, check_voxel};
 use super::outline::Outline;
 use super::pager::Pager;
 use super::space;
-use super::surroundings::{self, CELL, Probe, Sector, Surroundings};
+use super::surroundings::{self, CELL, Cube, Probe, Sector};
 use super::vanish::{self, Evidence, Sight};
 use crate::compute::fusion::{Block, Fuser};
 use crate::error::{Context, Error, Result, bail};
@@ -68,6 +68,14 @@ impl From<io::Error> for Fault {
     }
 }
 
+/// Why a keyframe needs work, the least urgent first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Need {
+    Correction,
+    Addition,
+    Removal,
+}
+
 /// The surface and free space of a map's main part.
 pub(crate) struct Volume {
     map: PathBuf,
@@ -89,7 +97,8 @@ pub(crate) struct Volume {
     /// The version of the blocks at the last checkpoint.
     saved: u64,
     contribution: Contribution,
-    surroundings: Option<Surroundings>,
+    /// Round the last point asked about.
+    cube: Option<Cube>,
 }
 
 impl Volume {
@@ -131,7 +140,7 @@ impl Volume {
             rebuilt: false,
             is_stale: false,
             contribution: Contribution::default(),
-            surroundings: None,
+            cube: None,
         })
     }
 
@@ -183,10 +192,12 @@ impl Volume {
     /// Changes the budget. One below [`MIN_MEMORY`] counts as that.
     pub(crate) fn set_memory(&mut self, bytes: usize) {
         self.memory = bytes.max(MIN_MEMORY);
-        self.fit().unwrap_or_else(|cause| self.recover(&cause));
+        if let Err(cause) = self.fit() {
+            self.recover(&cause);
+        }
     }
 
-    /// Saves the blocks, so that a resumed map starts from here. It waits for the disk; once a minute is plenty.
+    /// Saves the blocks, so that a resumed map starts from here. It waits for the disk, so do it rarely.
     pub(crate) fn checkpoint(&mut self) {
         if self.saved == self.pager.version() {
             return;
@@ -211,7 +222,7 @@ impl Volume {
     /// The occupancy at a point, and its distance from the nearest obstacle. Points within 1.6 m of the last are
     /// answered at once; others, and the first after a change, take some milliseconds.
     pub(crate) fn probe(&mut self, point: [f64; 3]) -> Result<Probe> {
-        Ok(self.surroundings(point.into())?.probe(point.into()))
+        Ok(self.cube(point.into())?.probe(point.into()))
     }
 
     /// What lies in each of 72 directions in a frame's x-y plane: from its x axis towards its y axis, so clockwise
@@ -220,7 +231,7 @@ impl Volume {
         if self.is_stale {
             return Ok([Sector::Unknown; 72]);
         }
-        Ok(self.surroundings(grid::position(map_from_body))?.sectors(map_from_body))
+        Ok(self.cube(grid::position(map_from_body))?.sectors(map_from_body))
     }
 
     /// The next page of mesh blocks that changed since `version`. Start with zero.
@@ -229,13 +240,16 @@ impl Volume {
         self.read(|pager| changes::since(version, pager, grid))
     }
 
-    fn surroundings(&mut self, point: DVec3) -> Result<&mut Surroundings> {
+    fn cube(&mut self, point: DVec3) -> Result<&mut Cube> {
         if !point.is_finite() {
             bail!("the point {point} is not finite");
         }
-        let kept = self.surroundings.take().filter(|cube| cube.version == self.pager.version() && cube.serves(point));
-        let cube = kept.map_or_else(|| self.read(|pager| Surroundings::round(point, pager)), Ok)?;
-        Ok(self.surroundings.insert(cube))
+        let kept = self.cube.take().filter(|cube| cube.version == self.pager.version() && cube.serves(point));
+        let cube = match kept {
+            Some(cube) => cube,
+            None => self.read(|pager| Cube::round(point, pager))?,
+        };
+        Ok(self.cube.insert(cube))
     }
 
     /// Damage that a query meets empties the volume, and the query is answered from that.
@@ -265,26 +279,29 @@ impl Volume {
         }
         let tolerance = TOLERANCE * f64::from(self.grid.voxel);
         let mut tasks: Vec<_> =
-            self.fused.keys().filter(|id| self.pose(**id).is_none()).map(|id| (2, 0.0, *id)).collect();
+            self.fused.keys().filter(|id| self.pose(**id).is_none()).map(|id| (Need::Removal, 0.0, *id)).collect();
         for (rank, (distance, id)) in ranked.into_iter().enumerate() {
             match self.fused.get(&id) {
-                Some(_) if rank >= self.limit => tasks.push((2, distance, id)),
+                Some(_) if rank >= self.limit => tasks.push((Need::Removal, distance, id)),
                 // The gap between coming and going keeps a keyframe from doing both in turn.
-                None if rank < self.limit - self.limit / 4 => tasks.push((1, -distance, id)),
+                None if rank < self.limit - self.limit / 4 => tasks.push((Need::Addition, -distance, id)),
                 None => {}
                 Some(Fused { recipe, contradicted, .. }) => {
                     let error = if *contradicted { NEW_FRAME } else { self.error(id, &recipe.map_from_camera) };
-                    tasks.extend((error > tolerance).then_some((0, error / (LEVER + distance), id)));
+                    if error > tolerance {
+                        tasks.push((Need::Correction, error / (LEVER + distance), id));
+                    }
                 }
             }
         }
         tasks.sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)).then(a.2.cmp(&b.2)));
-        tasks.into_iter().map(|(class, _, id)| (id, class != 2)).collect()
+        tasks.into_iter().map(|(need, _, id)| (id, need != Need::Removal)).collect()
     }
 
     /// Brings one keyframe up to date, or takes it out if it is not `wanted`.
     pub(super) fn update(&mut self, id: KeyframeId, wanted: bool) -> std::result::Result<(), Fault> {
-        let (old, pose) = (self.fused.remove(&id), self.pose(id).copied().filter(|_| wanted));
+        let old = self.fused.remove(&id);
+        let pose = self.pose(id).copied().filter(|_| wanted);
         let mut new = None;
         if let Some(map_from_camera) = pose {
             let view = &self.archive.load(id)?.view;
@@ -314,7 +331,9 @@ impl Volume {
                 self.apply(outline, sign)?;
             }
         }
-        self.fused.extend(new.map(|new| (id, new)));
+        if let Some(new) = new {
+            self.fused.insert(id, new);
+        }
         Ok(())
     }
 

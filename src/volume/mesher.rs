@@ -1,10 +1,9 @@
-//! Marching cubes over one block, and the stitching of blocks into one indexed mesh.
+//! Marching cubes over one block.
 
 use super::cubes::TRIANGLES;
 use super::grid::{self, Grid};
 use crate::compute::fusion::{BAND, Block, SIDE};
 use glam::{DVec3, IVec3, Vec3};
-use rustc_hash::FxHashMap;
 
 /// A block's cubes reach one voxel into the blocks after it.
 const EDGE: usize = SIDE + 1;
@@ -31,7 +30,7 @@ pub(crate) struct Vertex {
 pub(super) struct Patch {
     pub vertices: Vec<Vertex>,
     /// For each vertex, its edge: three times the lattice point at the lower end, plus the axis.
-    edges: Vec<u16>,
+    pub edges: Vec<u16>,
     pub triangles: Vec<[u16; 3]>,
 }
 
@@ -45,11 +44,11 @@ pub(super) struct Lattice {
     behind: [u16; EDGE * EDGE],
 }
 
-fn lattice_index(point: IVec3) -> usize {
+pub(super) fn lattice_index(point: IVec3) -> usize {
     point.x as usize + EDGE * (point.y as usize + EDGE * point.z as usize)
 }
 
-fn lattice_point(index: usize) -> IVec3 {
+pub(super) fn lattice_point(index: usize) -> IVec3 {
     IVec3::from_array(STRIDES.map(|stride| (index / stride % EDGE) as i32))
 }
 
@@ -95,7 +94,6 @@ impl Lattice {
         for cube in self.crossed_cubes() {
             let corners = offsets.map(|offset| self.distances[cube + offset]);
             let behind = (0..8).fold(0, |set, corner| set | usize::from(corners[corner] < 0.0) << corner);
-
             let triangles = &TRIANGLES[behind];
             if triangles.as_flattened().iter().any(|&(c, axis)| (corners[c] - corners[c | 1 << axis]).abs() > steepest)
             {
@@ -155,86 +153,4 @@ impl Lattice {
 fn rgb([luma, blue, red]: [f32; 3]) -> [u8; 3] {
     let (blue, red) = (blue - 128.0, red - 128.0);
     [1.402 * red, -0.344_136 * blue - 0.714_136 * red, 1.772 * blue].map(|tint| (luma + tint + 0.5) as u8)
-}
-
-/// Numbers the vertices of patches so that those on a shared edge become one.
-///
-/// A block must come after all blocks that are no greater on any axis. The last block to use a vertex is then the
-/// one that holds its edge, so only the seam between done and undone blocks is remembered.
-#[derive(Default)]
-pub(super) struct Stitcher {
-    /// By the block that holds them: edges that have a vertex already, and its number.
-    seam: FxHashMap<IVec3, Vec<(u16, u32)>>,
-    count: u32,
-}
-
-impl Stitcher {
-    /// The vertices that are new, and the triangles in the whole mesh's numbers. None when those run out.
-    pub(super) fn add(&mut self, block: IVec3, patch: &Patch) -> Option<(Vec<Vertex>, Vec<[u32; 3]>)> {
-        let (own, mut fresh) = (self.seam.remove(&block).unwrap_or_default(), Vec::new());
-        let mut numbers = Vec::with_capacity(patch.vertices.len());
-        for (vertex, &edge) in patch.vertices.iter().zip(&patch.edges) {
-            let point = lattice_point(usize::from(edge / 3));
-            let (holder, edge) = (point / SIDE as i32, 3 * lattice_index(point % SIDE as i32) as u16 + edge % 3);
-            let later = (holder != IVec3::ZERO).then(|| self.seam.entry(block + holder).or_default());
-            let known = later.as_deref().unwrap_or(&own).iter().find(|(other, _)| *other == edge).map(|known| known.1);
-            numbers.push(known.unwrap_or(self.count));
-            if known.is_none() {
-                later.into_iter().for_each(|later| later.push((edge, self.count)));
-                fresh.push(*vertex);
-                self.count = self.count.checked_add(1)?;
-            }
-        }
-        Some((fresh, patch.triangles.iter().map(|triangle| triangle.map(|i| numbers[usize::from(i)])).collect()))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use bytemuck::Zeroable;
-    use rustc_hash::FxHashSet;
-
-    /// Meshes a field, given in voxels, over the blocks from -2 to 1.
-    fn mesh(field: impl Fn(IVec3) -> f32) -> (Vec<Vertex>, Vec<[u32; 3]>) {
-        let (mut stitcher, mut whole, grid) = (Stitcher::default(), (Vec::new(), Vec::new()), Grid { voxel: 0.1 });
-        for block in grid::span(IVec3::splat(-2), IVec3::ONE) {
-            let mut lattice = Lattice::new();
-            for neighbour in 0..8 {
-                let (first, mut sums) = ((block + grid::corner(neighbour)) * SIDE as i32, Block::zeroed());
-                for (i, voxel) in grid::span(first, first + SIDE as i32 - 1).enumerate() {
-                    let bands = (field(voxel) * grid.voxel / grid.band()).clamp(-1.0, 1.0);
-                    (sums.distance[i], sums.weight[i]) = ((bands * 100.0 * BAND as f32) as i32, 100);
-                }
-                lattice.fill(neighbour, &sums);
-            }
-            let (vertices, triangles) = stitcher.add(block, &lattice.mesh(grid, block)).unwrap();
-            whole.0.extend(vertices);
-            whole.1.extend(triangles);
-        }
-        assert!(stitcher.seam.is_empty());
-        whole
-    }
-
-    #[test]
-    fn any_field_gives_a_closed_surface_without_seams() {
-        let noise = |voxel: IVec3| {
-            let seed = crc32fast::hash(bytemuck::bytes_of(&voxel));
-            if voxel.abs().max_element() < 12 { fastrand::Rng::with_seed(seed.into()).f32() - 0.5 } else { 0.5 }
-        };
-        let (vertices, triangles) = mesh(noise);
-        let edges: FxHashSet<_> = triangles.iter().flat_map(|&[a, b, c]| [(a, b), (b, c), (c, a)]).collect();
-        assert!(edges.len() == 3 * triangles.len() && edges.iter().all(|&(a, b)| edges.contains(&(b, a))));
-        let places: FxHashSet<_> = vertices.iter().map(|vertex| vertex.position.to_array().map(f64::to_bits)).collect();
-        assert!(places.len() == vertices.len() && vertices.len() > 15_000);
-    }
-
-    #[test]
-    fn a_ball_has_its_volume_and_faces_outwards() {
-        let (vertices, triangles) = mesh(|voxel| (voxel.as_vec3() + 0.5).length() - 10.0);
-        let cones =
-            triangles.iter().map(|t| t.map(|i| vertices[i as usize].position)).map(|[a, b, c]| a.dot(b.cross(c)) / 6.0);
-        assert!((cones.sum::<f64>() / (4.0 / 3.0 * std::f64::consts::PI) - 1.0).abs() < 0.01);
-        assert!(vertices.iter().all(|vertex| vertex.normal.as_dvec3().dot(vertex.position) > 0.99));
-    }
 }

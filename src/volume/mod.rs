@@ -21,6 +21,7 @@ mod pager;
 mod pool;
 pub(crate) mod rebuild;
 pub(crate) mod space;
+mod stitcher;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -33,4 +34,5 @@ pub(crate) use facet::{Facet, facets};
 pub(crate) use grid::{check_voxel, position};
 pub(crate) use live::{MIN_MEMORY, Volume};
 pub use space::Occupancy;
-pub use surroundings::{Probe, Sector};
+pub use surroundings::Probe;
+pub(crate) use surroundings::Sector;

@@ -137,7 +137,8 @@ impl Pager {
                     return Err(io::Error::new(ErrorKind::InvalidData, "a block does not match its keyframes"));
                 }
                 self.vacant.extend(entry.hot.take());
-                (*tenant, self.gone) = (None, self.gone + 1);
+                *tenant = None;
+                self.gone += 1;
             }
         }
         Ok(())
@@ -170,14 +171,19 @@ impl Pager {
         if views > MAX_VIEWS {
             return Err(io::Error::new(ErrorKind::OutOfMemory, "too many keyframes see one block"));
         }
-        let slot = before.hot.map_or_else(|| self.vacate(), |slot| Ok(slot.into()))?;
+        let slot = match before.hot {
+            Some(slot) => slot.into(),
+            None => self.vacate()?,
+        };
         let block = &mut self.pool.blocks_mut()[slot];
         match (before.hot, before.cold) {
             (None, Some(cold)) => unpack(&mut self.file, cold, block)?,
             (None, None) => *block = Block::zeroed(),
             _ => {}
         }
-        before.cold.into_iter().for_each(|cold| self.file.release(cold));
+        if let Some(cold) = before.cold {
+            self.file.release(cold);
+        }
         self.gone -= usize::from(before.views == 0 && before.stamp != 0);
         self.clock += 1;
         self.index.insert(key, Entry { views, cold: None, hot: Some(slot as u16), stamp: self.clock });
@@ -205,7 +211,9 @@ impl Pager {
     }
 
     fn evict(&mut self, slot: usize) -> io::Result<()> {
-        self.write_back(slot)?.into_iter().for_each(|entry| entry.hot = None);
+        if let Some(entry) = self.write_back(slot)? {
+            entry.hot = None;
+        }
         self.tenants[slot] = None;
         Ok(())
     }
@@ -228,7 +236,8 @@ impl Pager {
         while self.epoch == previous {
             self.epoch = fastrand::u64(1..1 << 21) << 32;
         }
-        (self.gone, self.clock) = (0, self.index.len() as u32);
+        self.gone = 0;
+        self.clock = self.index.len() as u32;
         self.index.values_mut().zip(1..).for_each(|(entry, stamp)| entry.stamp = stamp);
     }
 }

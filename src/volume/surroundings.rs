@@ -34,9 +34,8 @@ pub struct Probe {
 }
 
 /// What lies in one horizontal direction.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Sector {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Sector {
     /// No obstacle is known, but part of the way has not been seen.
     Unknown,
     /// Free as far as [`Sector::RANGE`].
@@ -47,10 +46,10 @@ pub enum Sector {
 
 impl Sector {
     /// How far sectors look, in metres.
-    pub const RANGE: f32 = FARTHEST as f32 * CELL;
+    pub(crate) const RANGE: f32 = FARTHEST as f32 * CELL;
 }
 
-pub(super) struct Surroundings {
+pub(super) struct Cube {
     /// The volume's version when this was computed.
     pub version: u64,
     low: IVec3,
@@ -64,17 +63,17 @@ fn cell_of(point: DVec3) -> IVec3 {
     (point / f64::from(CELL)).floor().as_ivec3().clamp(IVec3::splat(-1 << 30), IVec3::splat(1 << 30))
 }
 
-impl Surroundings {
+impl Cube {
     pub(super) fn round(point: DVec3, pager: &mut Pager) -> io::Result<Self> {
         let (low, states) = (cell_of(point) - EDGE as i32 / 2, vec![Occupancy::Unknown; EDGE.pow(3)]);
         let mut cube = Self { version: pager.version(), low, states, squared_distances: Vec::new() };
         for number in grid::span(low.div_euclid(SHAPE), (low + EDGE as i32 - 1).div_euclid(SHAPE)) {
             let Some(block) = pager.peek(Key::space(number))? else { continue };
-            space::cells(number, block).for_each(|(cell, sums)| {
+            for (cell, sums) in space::cells(number, block) {
                 if let Some(index) = cube.index(cell) {
                     cube.states[index] = space::verdict(sums);
                 }
-            });
+            }
         }
         Ok(cube)
     }

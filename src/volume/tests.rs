@@ -62,8 +62,11 @@ fn follow(volume: &mut Volume, version: &mut u64, copy: &mut BTreeMap<[i32; 3], 
     let mut fetched = 0;
     loop {
         let changes = volume.mesh_changes(*version).unwrap();
-        copy.retain(|_, _| !changes.reset);
-        (*version, fetched) = (changes.version, fetched + changes.blocks.len());
+        if changes.reset {
+            copy.clear();
+        }
+        *version = changes.version;
+        fetched += changes.blocks.len();
         copy.extend(changes.blocks.into_iter().map(|block| (block.index, block)));
         if !changes.more {
             copy.retain(|_, block| !block.triangles.is_empty());

@@ -17,6 +17,8 @@ const MAJORITY: usize = 2;
 const QUORUM: usize = 8;
 /// The cosine of 35°, within which a facet's normal joins a patch: loose enough for noise, tight enough for a crease.
 const SAME_PATCH: f32 = 0.82;
+/// The sine of 30°. A step to the next facet that leaves the patch's plane more steeply is a jump in depth.
+const STEEPEST_STEP: f32 = 0.5;
 
 /// Metres by which a witness must see past a point at this depth: errors of pose, then three sigma of depth.
 fn margin(depth: f32) -> f32 {
@@ -91,13 +93,16 @@ impl Evidence {
         for new in newer {
             let findings = compare(old, new);
             let is_witness = findings.iter().filter(|(_, gone)| *gone).count() >= LEAST_TILES;
-            evidence.witnesses.extend(is_witness.then_some(new.id));
+            if is_witness {
+                evidence.witnesses.push(new.id);
+            }
             for (tile, gone) in findings {
                 let tile = &mut evidence.tiles[tile];
                 if !gone {
                     tile.last_seen = Some(new.id);
                 } else if is_witness {
-                    (tile.first_through, tile.last_through) = (tile.first_through.or(Some(new.id)), Some(new.id));
+                    tile.first_through.get_or_insert(new.id);
+                    tile.last_through = Some(new.id);
                 }
             }
         }
@@ -144,8 +149,12 @@ fn grow_patch(seed: usize, facets: &[Option<Facet>], outline: &Outline, taken: &
     while let Some(&(tile, here)) = patch.get(done) {
         for (next, facet) in outline.around(tile).filter_map(|next| Some((next, facets[next]?))) {
             let (normal, step) = (normals.normalize(), facet.point - here.point);
-            if !taken[next] && facet.normal.dot(normal) > SAME_PATCH && step.normalize().dot(normal).abs() < 0.5 {
-                (taken[next], normals) = (true, normals + facet.normal);
+            if !taken[next]
+                && facet.normal.dot(normal) > SAME_PATCH
+                && step.normalize().dot(normal).abs() < STEEPEST_STEP
+            {
+                taken[next] = true;
+                normals += facet.normal;
                 patch.push((next, facet));
             }
         }

@@ -88,10 +88,12 @@ impl Rebuild {
         let mut recipes = Vec::with_capacity(placements.len());
         for (i, placement) in placements.iter().enumerate() {
             let evidence = Evidence::gather(sight(i), (i + 1..placements.len()).map(sight));
-            let verdict = |keyframe: Arc<Keyframe>| evidence.verdict(&keyframe.view, &outlines[i]);
-            let erased = (!evidence.witnesses.is_empty()).then(|| archive.load(placement.keyframe).map(verdict));
-            let (map_from_camera, erased) = (placement.part_from_camera, erased.transpose()?.unwrap_or_default());
-            recipes.push(Recipe { keyframe: placement.keyframe, map_from_camera, erased });
+            let erased = if evidence.witnesses.is_empty() {
+                Vec::new()
+            } else {
+                evidence.verdict(&archive.load(placement.keyframe)?.view, &outlines[i])
+            };
+            recipes.push(Recipe { keyframe: placement.keyframe, map_from_camera: placement.part_from_camera, erased });
         }
         Ok(Self {
             archive,

@@ -7,8 +7,9 @@ use crate::compute::fusion::{Block, Fuser, MAX_VIEWS};
 use crate::error::{Error, Result};
 use crate::volume::contribution::Contribution;
 use crate::volume::grid::{self, Grid, check_voxel};
-use crate::volume::mesher::{Lattice, Patch, Stitcher, Vertex};
+use crate::volume::mesher::{Lattice, Patch, Vertex};
 use crate::volume::pool::{MAX_BLOCKS, Pool};
+use crate::volume::stitcher::Stitcher;
 use crate::volume::texels;
 use bytemuck::Zeroable;
 use glam::IVec3;
@@ -18,6 +19,8 @@ use std::collections::BTreeMap;
 
 /// Memory for each tile of the list of blocks.
 const TILE_BYTES: usize = 64;
+/// Memory for each block in the pool, besides the block: its place in the lists of a run.
+const SLOT_BYTES: usize = 64;
 /// Blocks along the edge of a tile, whose 64 blocks are listed in one word.
 const TILE: i32 = 4;
 /// How many blocks are meshed at once: a megabyte or two of patches.
@@ -42,7 +45,7 @@ impl Rebuild {
             let first = IVec3::from(tile) * TILE;
             grid::span(first, first + TILE - 1).filter(exists)
         });
-        let capacity = (self.spare(tiles.len() * TILE_BYTES)? / (size_of::<Block>() + 64)).min(MAX_BLOCKS);
+        let capacity = (self.spare(tiles.len() * TILE_BYTES)? / (size_of::<Block>() + SLOT_BYTES)).min(MAX_BLOCKS);
         let (mut pool, mut stitcher) = (Pool::new()?, Stitcher::default());
         loop {
             let (mut run, mut slots) = (Vec::new(), FxHashMap::default());
