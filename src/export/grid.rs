@@ -22,6 +22,10 @@ const LONGEST_SIDE: i32 = 32_768;
 const FURTHEST_CELL: f64 = 1e9;
 /// Metres: a tall hall.
 const TALLEST_BAND: f64 = 50.0;
+/// Nav2's greys.
+const OCCUPIED: u8 = 0;
+const UNKNOWN: u8 = 205;
+const FREE: u8 = 254;
 
 /// Which part of the map a plan shows, in the level frame.
 pub(crate) struct Plan {
@@ -111,9 +115,9 @@ impl Plan {
 
 /// A column is occupied if any of its cells is, and otherwise free if any is.
 fn grey(column: impl Iterator<Item = Occupancy>) -> u8 {
-    column.fold(205, |grey, cell| match cell {
-        Occupancy::Occupied => 0,
-        Occupancy::Free if grey != 0 => 254,
+    column.fold(UNKNOWN, |grey, cell| match cell {
+        Occupancy::Occupied => OCCUPIED,
+        Occupancy::Free if grey != OCCUPIED => FREE,
         _ => grey,
     })
 }

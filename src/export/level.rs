@@ -12,6 +12,8 @@ const SAMPLED_KEYFRAMES: usize = 48;
 const CANDIDATES: usize = 200;
 /// The cosine of 10°: how nearly parallel two noisy normals of one plane are.
 const PARALLEL: f32 = 0.985;
+/// The cosine of 84°: how nearly square to the vertical a wall's normal is.
+const PERPENDICULAR: f32 = 0.1;
 /// The cosine of 3°. A vertical this near z is z: the poses were given in a level frame.
 const ALREADY_LEVEL: f32 = 0.9986;
 /// Metres within which heights belong to one level surface.
@@ -54,7 +56,7 @@ impl Level {
 fn vertical(surface: &[Facet], guess: Vec3) -> Vec3 {
     let normals = || surface.iter().map(|facet| facet.normal);
     let score = |up: &Vec3| {
-        let square = |cosine: f32| if cosine > PARALLEL { 1.0 } else { f32::from(cosine < 0.1) / 2.0 };
+        let square = |cosine: f32| if cosine > PARALLEL { 1.0 } else { f32::from(cosine < PERPENDICULAR) / 2.0 };
         normals().step_by(4).map(|normal| square(normal.dot(*up).abs())).sum::<f32>() * up.dot(guess).powi(2)
     };
     let candidates = normals().step_by(surface.len() / CANDIDATES + 1).map(|n| n * n.dot(guess).signum());

@@ -63,7 +63,8 @@ impl Ray {
 }
 
 pub(crate) fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
-    let (mut output, lights) = (Output::create(path)?, find(volume)?);
+    let mut output = Output::create(path)?;
+    let lights = find(volume)?;
     output.put(&serde_json::to_vec_pretty(&lights).context(|| path.display())?)?;
     output.put(b"\n")?;
     output.commit().map(|()| lights.len())
@@ -146,7 +147,9 @@ fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
         let (mut normal, mut pull, mut count) = (DMat3::ZERO, DVec3::ZERO, 0);
         for Ray { origin, direction: d } in rays.iter().filter(|ray| ray.miss(place, slack).is_some()) {
             let across = DMat3::IDENTITY - DMat3::from_cols(d * d.x, d * d.y, d * d.z);
-            (normal, pull, count) = (normal + across, pull + across * (origin - place), count + 1);
+            normal += across;
+            pull += across * (origin - place);
+            count += 1;
         }
         // Two eigenvalues are near the count, so the determinant gives the third.
         if count < LEAST_RAYS || normal.determinant() < LEAST_SPREAD * (count as f64).powi(3) {

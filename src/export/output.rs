@@ -48,10 +48,11 @@ fn nameless(folder: &Path) -> Option<File> {
     file.filter(|_| Path::new(DESCRIPTORS).exists()).map(File::from)
 }
 
-/// A file being written without a name, or under another. Until [`Output::commit`], whatever is at its path stays as it was.
+/// A file being written without a name, or under another. Until [`Output::commit`], whatever is at its path stays as
+/// it was.
 pub(crate) struct Output {
     path: PathBuf,
-    /// None for a pipe or a device, which is written in place.
+    /// The draft's name, and the file that it replaces. None for a pipe or a device, which is written in place.
     draft: Option<(PathBuf, PathBuf)>,
     file: BufWriter<File>,
 }

@@ -54,7 +54,8 @@ impl Extent {
     pub(super) const EMPTY: Self = Self { vertices: 0, triangles: 0, low: DVec3::INFINITY, high: DVec3::NEG_INFINITY };
 
     pub(super) fn grow(&mut self, vertices: &[Vertex], triangles: usize) {
-        (self.vertices, self.triangles) = (self.vertices + vertices.len() as u64, self.triangles + triangles as u64);
+        self.vertices += vertices.len() as u64;
+        self.triangles += triangles as u64;
         for vertex in vertices {
             (self.low, self.high) = (self.low.min(vertex.position), self.high.max(vertex.position));
         }
@@ -85,7 +86,10 @@ pub(crate) fn write(volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> 
             writer.vertices.put(&bytes)?;
             bytes.clear();
             for triangle in triangles.iter().filter(|_| writer.format != Format::PlyCloud) {
-                bytes.extend((writer.format == Format::PlyMesh).then_some(3));
+                if writer.format == Format::PlyMesh {
+                    // The length of the list of corners.
+                    bytes.push(3);
+                }
                 bytes.extend_from_slice(triangle.map(u32::to_le_bytes).as_flattened());
             }
             writer.triangles.put(&bytes)

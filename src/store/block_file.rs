@@ -119,7 +119,9 @@ impl BlockFile {
         let units = slot.units();
         if let Some((start, run)) = (units..self.free.len()).find_map(|run| Some((self.free[run].pop()?, run))) {
             slot.start = start;
-            self.free[run - units].extend((run > units).then_some(start + units as u32));
+            if run > units {
+                self.free[run - units].push(start + units as u32);
+            }
         } else {
             if slot.offset() + bytes.len() as u64 > self.granted {
                 self.require_room(GROWTH)?;
@@ -128,7 +130,8 @@ impl BlockFile {
             self.end = self.end.checked_add(units as u32).ok_or(ErrorKind::FileTooLarge)?;
         }
         self.unsynced += bytes.len() as u64;
-        if self.unsynced % WRITEBACK < bytes.len() as u64 {
+        let has_passed_a_multiple = self.unsynced % WRITEBACK < bytes.len() as u64;
+        if has_passed_a_multiple {
             // SAFETY: the call takes no pointer. It starts writing the file's dirty pages, and waits for none.
             unsafe { libc::sync_file_range(self.file()?.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
         }
@@ -181,7 +184,8 @@ impl BlockFile {
             let Summed(_, checksum) = summed.into_inner().map_err(|error| error.into_error())?;
             file.write_all(&checksum.finalize().to_le_bytes())
         })?;
-        (self.checkpoint_bytes, self.unsynced) = (file.metadata()?.len(), 0);
+        self.checkpoint_bytes = file.metadata()?.len();
+        self.unsynced = 0;
         Ok(())
     }
 

@@ -90,6 +90,13 @@ impl MapReader {
             Ok(None)
         };
         let mut failed = false;
-        std::iter::from_fn(move || if failed { None } else { next().inspect_err(|_| failed = true).transpose() })
+        std::iter::from_fn(move || {
+            if failed {
+                return None;
+            }
+            let record = next();
+            failed = record.is_err();
+            record.transpose()
+        })
     }
 }

@@ -8,7 +8,7 @@ use super::{Archive, MapState};
 use crate::error::{Context, Result, bail};
 use rustix::fs::{CWD, RenameFlags};
 use std::fs;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 /// What reading a whole log found.
@@ -32,7 +32,8 @@ pub(crate) fn check(map: &Path) -> Result<Findings> {
 /// The new log has a new identity, since it no longer continues any copy of the old one.
 pub(crate) fn repair(map: &Path) -> Result<PathBuf> {
     let _lock = folder::lock(map)?;
-    let (mut walk, draft) = (Walk::new(Layout::read(map)?), map.join(LOG).with_extension(UNFINISHED));
+    let mut walk = Walk::new(Layout::read(map)?);
+    let draft = map.join(LOG).with_extension(UNFINISHED);
     match fs::remove_dir_all(&draft) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
         _ => fs::create_dir(&draft),
@@ -42,27 +43,31 @@ pub(crate) fn repair(map: &Path) -> Result<PathBuf> {
         let _ = fs::remove_dir_all(&draft);
         return Err(error);
     }
-    let (log, mut original) = (map.join(LOG), map.join(format!("{LOG}.damaged")));
+    let mut original = map.join(format!("{LOG}.damaged"));
     for number in 2.. {
         if !original.exists() {
             break;
         }
         original.set_extension(format!("damaged-{number}"));
     }
-    // Under its final name first, so that the original is never at a name that a later repair would clear.
-    let swapped = fs::rename(&draft, &original).and_then(|()| folder::sync_parent(&log)).and_then(|()| {
-        // File systems that cannot exchange two names get the same result in three steps.
-        rustix::fs::renameat_with(CWD, &log, CWD, &original, RenameFlags::EXCHANGE).or_else(|_| {
-            fs::rename(&original, &draft)?;
-            fs::rename(&log, &original)?;
-            fs::rename(&draft, &log)
-        })
-    });
-    swapped
-        .and_then(|()| folder::remove_blocks(map))
-        .and_then(|()| folder::sync_parent(&log))
-        .context(|| map.display())?;
+    put_in_force(map, &draft, &original).context(|| map.display())?;
     Ok(original)
+}
+
+/// Makes `draft` the map's log, and leaves the one that was at `original`.
+fn put_in_force(map: &Path, draft: &Path, original: &Path) -> io::Result<()> {
+    let log = map.join(LOG);
+    // Under its final name first, so that the original is never at a name that a later repair would clear.
+    fs::rename(draft, original)?;
+    folder::sync_parent(&log)?;
+    if rustix::fs::renameat_with(CWD, &log, CWD, original, RenameFlags::EXCHANGE).is_err() {
+        // File systems that cannot exchange two names get the same result in three steps.
+        fs::rename(original, draft)?;
+        fs::rename(&log, original)?;
+        fs::rename(draft, &log)?;
+    }
+    folder::remove_blocks(map)?;
+    folder::sync_parent(&log)
 }
 
 fn copy(walk: &mut Walk, draft: &Path) -> Result<()> {

@@ -5,7 +5,7 @@
 
 use super::folder::{self, LOG};
 use super::segment::{self, BadHeader, ENTRY_HEAD_BYTES, FORMAT, HEADER_BYTES, Header, Kind, Location, MARKER};
-use crate::error::{Context, Result, bail};
+use crate::error::{Context, Error, Result, bail};
 use std::collections::VecDeque;
 use std::fmt;
 use std::fs::File;
@@ -91,7 +91,8 @@ impl Layout {
                 }
                 Some(header) => {
                     if let Some(previous) = layout.extents.last_mut().filter(|e| e.number + 1 == number) {
-                        (previous.end, previous.closed) = (header.previous_length, true);
+                        previous.end = header.previous_length;
+                        previous.closed = true;
                     }
                 }
                 None => layout.damage.push(Damage::Header(number)),
@@ -139,8 +140,8 @@ impl Walk {
     }
 
     /// The error for an entry that is sound, yet not understood.
-    pub(super) fn unknown(&self, at: Location) -> crate::Error {
-        crate::Error::new(format!(
+    pub(super) fn unknown(&self, at: Location) -> Error {
+        Error::new(format!(
             "{}: the entry at byte {} was written by a newer voxroam. The map was left untouched: upgrade to use it",
             folder::segment_path(&self.layout.log, at.segment).display(),
             at.offset
@@ -194,7 +195,8 @@ impl Cursor {
             && let Some((found, _, salt)) = cursor.find(offset, payload)?
         {
             cursor.extent.salt = last.filter(|&last| last == salt);
-            (offset, last) = (found + 1, Some(salt));
+            offset = found + 1;
+            last = Some(salt);
         }
         Ok(cursor)
     }

@@ -145,13 +145,18 @@ impl Replay {
                         self.count_frames(1, frame.time);
                     } else {
                         let (count, last) = self.waiting.entry(frame.anchor.keyframe).or_insert((0, frame.time));
-                        (*count, *last) = (*count + 1, frame.time.max(*last));
+                        *count += 1;
+                        *last = frame.time.max(*last);
                     }
                 }
             }
-            Record::Loop(verdict) => drop(self.state.loops.insert((verdict.old, verdict.new), verdict.accepted)),
+            Record::Loop(verdict) => {
+                self.state.loops.insert((verdict.old, verdict.new), verdict.accepted);
+            }
             Record::Backend(name) => {
-                self.state.sessions.last_mut().into_iter().for_each(|run| run.session.backend.clone_from(&name));
+                if let Some(run) = self.state.sessions.last_mut() {
+                    run.session.backend = name;
+                }
             }
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),

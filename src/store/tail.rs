@@ -26,13 +26,16 @@ pub(super) fn lock(tail: &Mutex<Tail>) -> MutexGuard<'_, Tail> {
 pub(super) fn sync(tail: &Mutex<Tail>) {
     let (file, reached) = {
         let mut tail = lock(tail);
-        let (true, Some(file)) = (std::mem::take(&mut tail.dirty), tail.file.clone()) else { return };
+        if !std::mem::take(&mut tail.dirty) {
+            return;
+        }
+        let Some(file) = tail.file.clone() else { return };
         (file, tail.end)
     };
     let synced = file.sync_data();
     let mut tail = lock(tail);
     match synced {
-        Ok(()) if tail.end.segment == reached.segment => drop(tail.write(Kind::Mark, &reached.offset.to_le_bytes())),
+        Ok(()) if tail.end.segment == reached.segment => tail.mark(reached.offset),
         Ok(()) => {}
         Err(error) => tail.fail(&error),
     }
@@ -82,7 +85,8 @@ impl Tail {
         let header = Header { number, identity: self.archive.identity(), previous_length }.encode();
         let path = folder::segment_path(&self.log, number);
         let file = self.with_room(|| folder::publish(&path, |mut file| file.write_all(&header)))?;
-        (self.file, self.end) = (Some(Arc::new(file)), Location { segment: number, offset: HEADER_BYTES as u64 });
+        self.file = Some(Arc::new(file));
+        self.end = Location { segment: number, offset: HEADER_BYTES as u64 };
         self.archive.count_bytes(HEADER_BYTES as u64);
         Ok(())
     }
@@ -93,8 +97,12 @@ impl Tail {
             bail!("{}: a record of {} bytes is too large for the log", self.log.display(), payload.len());
         }
         self.claim_quota((ENTRY_HEAD_BYTES + payload.len()) as u64);
-        if !self.full && !self.stuck && self.end.offset >= SEGMENT_BYTES {
-            self.begin_segment(Some(self.end)).unwrap_or_else(|error| self.fail(&error));
+        if !self.full
+            && !self.stuck
+            && self.end.offset >= SEGMENT_BYTES
+            && let Err(error) = self.begin_segment(Some(self.end))
+        {
+            self.fail(&error);
         }
         let at = if self.full { None } else { self.write(kind, payload) };
         self.dirty |= at.is_some();
@@ -104,16 +112,29 @@ impl Tail {
     /// Syncs everything, and then a last mark, so that any later loss is known for damage.
     pub(super) fn seal(&mut self) -> Result<()> {
         if let Some(file) = self.file.clone() {
-            let marked = file.sync_data().map(|()| self.write(Kind::Mark, &self.end.offset.to_le_bytes()));
-            marked.and_then(|_| file.sync_data()).unwrap_or_else(|error| self.fail(&error));
+            let sealed = file.sync_data().and_then(|()| {
+                self.mark(self.end.offset);
+                file.sync_data()
+            });
+            if let Err(error) = sealed {
+                self.fail(&error);
+            }
         }
         self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// States that so many bytes of this segment are on the disk.
+    fn mark(&mut self, synced: u64) {
+        self.write(Kind::Mark, &synced.to_le_bytes());
     }
 
     fn write(&mut self, kind: Kind, payload: &[u8]) -> Option<Location> {
         let (file, at) = (self.file.as_ref().filter(|_| !self.stuck)?, self.end);
         segment::encode_entry(kind, payload, at, segment::salt(self.archive.identity()), &mut self.entry);
-        self.with_room(|| file.write_all_at(&self.entry, at.offset)).map_err(|error| self.fail(&error)).ok()?;
+        if let Err(error) = self.with_room(|| file.write_all_at(&self.entry, at.offset)) {
+            self.fail(&error);
+            return None;
+        }
         self.end.offset += self.entry.len() as u64;
         self.archive.count_bytes(self.entry.len() as u64);
         Some(at)
@@ -136,10 +157,13 @@ impl Tail {
 
     /// On a full disk, removes the block file and writes the same bytes again.
     fn with_room<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        write().or_else(|error| match folder::is_out_of_space(&error) && folder::blocks_size(self.map()) > 0 {
-            true => folder::remove_blocks(self.map()).and_then(|()| write()),
-            false => Err(error),
-        })
+        match write() {
+            Err(error) if folder::is_out_of_space(&error) && folder::blocks_size(self.map()) > 0 => {
+                folder::remove_blocks(self.map())?;
+                write()
+            }
+            other => other,
+        }
     }
 
     fn fail(&mut self, error: &io::Error) {

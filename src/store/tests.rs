@@ -262,8 +262,8 @@ fn garbled_views_never_panic_the_decoder() {
         let mut payload = super::codec::encode(&noise(0, &mut random)).unwrap();
         let at = random.usize(..payload.len().min(if random.clone().bool() { 32 } else { usize::MAX }));
         payload[at] = random.u8(..);
-        decoded +=
-            postcard::from_bytes(&payload).ok().and_then(|view: super::codec::StoredView| view.decode()).iter().count();
+        let view = postcard::from_bytes::<super::codec::StoredView>(&payload).ok().and_then(|view| view.decode());
+        decoded += usize::from(view.is_some());
     }
     assert!((1..3000).contains(&decoded));
 }

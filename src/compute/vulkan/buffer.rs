@@ -69,7 +69,9 @@ impl Buffer {
     /// The memory must stay mapped while the buffer lives, and nothing else may touch it while the device works on it.
     pub(super) unsafe fn import(gpu: &Arc<Gpu>, start: *mut u8, size: usize) -> Option<Self> {
         let (importer, alignment) = gpu.importer.as_ref()?;
-        (start.addr().is_multiple_of(*alignment) && size.is_multiple_of(*alignment)).then_some(())?;
+        if !start.addr().is_multiple_of(*alignment) || !size.is_multiple_of(*alignment) {
+            return None;
+        }
         let kind = vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(kind);
         let info = vk::BufferCreateInfo::default().push_next(&mut external);

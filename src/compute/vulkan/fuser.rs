@@ -89,7 +89,9 @@ impl Fuser for VulkanFuser {
         }
         if self.may_copy && gpu.attempt(|| stream.upload(TEXELS, texels)).is_some() {
             for batch in jobs.chunks(STAGED) {
-                let Some(()) = gpu.attempt(|| fuse_copies(stream, projection, batch, pool)) else { break };
+                if gpu.attempt(|| fuse_copies(stream, projection, batch, pool)).is_none() {
+                    break;
+                }
                 rest = &rest[batch.len()..];
             }
         }

@@ -58,7 +58,9 @@ impl Device {
             let (name, takes, more) = (&device.gpu.adapter.name, device.bytes() >> 20, lacking.div_ceil(1 << 20));
             bail!("the driver of {name} takes {takes}M of memory. Raise the budget by {more}M or more");
         }
-        drill.into_iter().for_each(|submission| device.lose_at(submission));
+        if let Some(submission) = drill {
+            device.lose_at(submission);
+        }
         Ok(device)
     }
 
@@ -111,7 +113,9 @@ impl Device {
     }
 
     pub(super) fn solver(&self) -> Option<Box<dyn SolverKernels>> {
-        (self.duty == Duty::Everything).then_some(())?;
+        if self.duty != Duty::Everything {
+            return None;
+        }
         Some(Box::new(self.gpu.attempt(|| solver::VulkanSolver::new(&self.gpu))?))
     }
 }

@@ -89,7 +89,9 @@ impl Plan {
             let height = heights[column];
             longest_rows.resize(longest_rows.len().max(height + 1), 0);
             longest_rows[height] = longest_rows[height].max(rows.span(column).len());
-            parent.iter().for_each(|parent| heights[*parent] = heights[*parent].max(height + 1));
+            if let Some(parent) = *parent {
+                heights[parent] = heights[parent].max(height + 1);
+            }
         }
         let levels = Lists::of(longest_rows.len(), block_columns.iter().map(|j| heights[*j as usize] as u32).zip(0..));
         let (tasks, stages) = cut(&parents);

@@ -84,7 +84,9 @@ impl VulkanRegistration {
 
     fn dense(&mut self, term: &DenseTerm, columns: usize) -> Option<Sums> {
         let (image, warp, stream) = (term.image, &term.warp, &mut self.stream);
-        (self.reduces && image.width() >= 2 && image.height() >= 2).then_some(())?;
+        if !self.reduces || image.width() < 2 || image.height() < 2 {
+            return None;
+        }
         let (samples, groups, kind, level): (&[f32], _, _, _) = match term.samples {
             Samples::Surface { surfels, gate } => (bytemuck::cast_slice(surfels), surfels.len(), SURFACE, gate),
             Samples::Texture { texels, gain } => (bytemuck::cast_slice(texels), texels.len(), TEXTURE, gain),

@@ -12,7 +12,9 @@ use nalgebra::Matrix6;
 
 pub(super) fn run(device: &Device) -> Result<()> {
     let (mut own, mut expected) = (FusionTrial::new(1, 20)?, FusionTrial::new(1, 20)?);
-    device.fuser().map(|mut fuser| own.run(fuser.as_mut())).transpose()?;
+    if let Some(mut fuser) = device.fuser() {
+        own.run(fuser.as_mut())?;
+    }
     expected.run(&mut CpuFuser::default())?;
     let verdicts = [
         ("fusion", own.blocks() == expected.blocks()),

@@ -21,6 +21,7 @@ use std::path::Path;
 const VERTICES: f32 = 300_000.0;
 /// Metres. A mesh at this voxel is quick to make, and gives the surface's area.
 const TRIAL_VOXEL: f32 = 0.125;
+/// About the most that is drawn of each: more would not show on a screen.
 const PATH_POINTS: u64 = 6000;
 const LOOPS: usize = 2000;
 const PLOT_POINTS: usize = 800;
@@ -29,7 +30,8 @@ const PLAN_PIXELS: f64 = 1200.0;
 /// The page takes its title from the map's `folder`.
 pub(crate) fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
-    let (mut output, level) = (Output::create(path)?, Level::of(volume)?);
+    let mut output = Output::create(path)?;
+    let level = Level::of(volume)?;
     let [low, high] = volume.bounds(&level.level_from_map());
     // Thumbnails give the bounds, and leave out a little at the edges.
     let frame = Frame { level, low: low - 0.5, size: high - low + 1.0 };
