@@ -128,6 +128,7 @@ impl Graph {
 
     /// Restores a link from the log, unless it disagrees with the poses: the IMU may have been moved since.
     pub(crate) fn restore_link(&mut self, stored: InertialLink) {
+        /// Radians: well above an edge's error, and below any turn of the mounting that would matter.
         const STILL_AGREES: f64 = 0.03;
         let (Some(from), Some(to)) = (self.node_of(stored.from), self.node_of(stored.to)) else { return };
         let (bias, part) = (stored.delta.bias, self.node(to).part);

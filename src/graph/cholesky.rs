@@ -61,7 +61,8 @@ impl Cholesky {
     /// Forgets the structure. Needed whenever the system is cleared.
     pub(super) fn clear(&mut self) {
         self.columns.clear();
-        (self.corner, self.blocks) = (Corner::default(), 0);
+        self.corner = Corner::default();
+        self.blocks = 0;
     }
 
     /// The step that minimises the system's quadratic, by [`Var::slot`]. False if it is not positive definite.
@@ -156,7 +157,9 @@ fn factorise<S: Simd>(_: S, factor: &mut Cholesky, system: &mut System) -> bool 
             places[row.slot()] = None;
             system.column_mut(*row).changed = true;
             if columns[var.slot()].below.binary_search_by_key(row, |(row, _)| *row).is_err() {
-                columns[row.slot()].left.extend(Some(var).filter(|_| !row.is_shared()));
+                if !row.is_shared() {
+                    columns[row.slot()].left.push(var);
+                }
                 *blocks += 1;
             }
         }

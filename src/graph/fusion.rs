@@ -4,6 +4,7 @@
 //! found; then they all enter the graph at once. An IMU that stops agreeing is dropped, and matched afresh.
 
 use super::chain::LONGEST_LINK;
+use super::linearise::GYRO_BIAS_SIGMA;
 use super::{Graph, NodeId};
 use crate::geometry::{Pose, Time, pose};
 use crate::inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
@@ -21,6 +22,8 @@ const WINDOW: f64 = 20.0;
 const TURN_SECONDS: f64 = 0.09;
 /// Each disagreement is a strike and each agreement takes half of one back. At this many, the IMU is dropped.
 const STRIKES: f64 = 3.0;
+/// A factor that the solved graph cannot bear counts for this many: two in a row drop the IMU.
+const ABSURD_STRIKES: f64 = 1.5;
 /// Gyroscope and camera disagree if they differ by this many radians, plus a multiple of their usual misfit.
 const TURN_TOLERANCE: f64 = 0.004;
 /// Seconds by which a live frame's stamp may be off.
@@ -28,6 +31,11 @@ const STAMP_JITTER: f64 = 0.005;
 const NEEDS_MOTION: &str = "the IMU is not in use yet: to calibrate it, turn the camera to and fro about two axes";
 /// The misfit in rad/s assumed until it has been measured.
 const UNKNOWN_MISFIT: f64 = 0.05;
+/// What a first fit is trusted to, in radians and seconds: loosely, since the graph then sees the same data again.
+const FIT_ROTATION_SIGMA: f64 = 0.1;
+const FIT_TIMESHIFT_SIGMA: f64 = 0.01;
+/// Seconds that a leg of the gravity fit may last. In shorter ones pose noise dominates, and in longer ones bias.
+const LEG_SECONDS: std::ops::Range<f64> = 0.05..1.0;
 
 pub(crate) struct Fusion {
     history: History,
@@ -109,11 +117,12 @@ impl Fusion {
 
     /// What the tracker needs to use the IMU. None while it should not.
     pub(crate) fn estimate(&self, graph: &Graph) -> Option<InertialEstimate> {
-        let (node, calibration) = (graph.node(self.last.filter(|_| self.is_trusted)?.0), graph.calibration()?);
+        let (last, _) = self.last.filter(|_| self.is_trusted)?;
+        let calibration = graph.calibration()?;
         let timeshift = calibration.timeshift + self.clock_step;
         Some(InertialEstimate {
             calibration: ImuCalibration { timeshift, ..calibration },
-            bias: node.state.motion.bias,
+            bias: graph.node(last).state.motion.bias,
         })
     }
 
@@ -164,7 +173,7 @@ impl Fusion {
         let fit = self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step);
         // While a given calibration is unchecked, a misfit may be its fault and not the accelerometer's.
         let gravity = fit.map_err(|setback| if self.verified.is_some() { setback } else { Setback::Waiting })?.gravity;
-        graph.level(part, &gravity).then_some(()).ok_or(Setback::Waiting)
+        if graph.level(part, &gravity) { Ok(()) } else { Err(Setback::Waiting) }
     }
 
     /// Goes on with the calibration in use if the fit bears it out, and starts afresh from the fit if not.
@@ -179,7 +188,8 @@ impl Fusion {
             self.warnings.raise(contradiction);
             graph.forget_inertia();
             self.distrust();
-            (self.last, self.clock_step) = (None, 0.0);
+            self.last = None;
+            self.clock_step = 0.0;
         }
         if !self.is_trusted {
             self.bias = pose::twist(fit.bias, Vector3::zeros());
@@ -192,20 +202,24 @@ impl Fusion {
                 graph.set_calibration(ImuCalibration {
                     imu_from_camera,
                     timeshift: fit.timeshift,
-                    rotation_sigma: 0.1,
+                    rotation_sigma: FIT_ROTATION_SIGMA,
                     translation_sigma: LEVER_SIGMA,
-                    timeshift_sigma: 0.01,
+                    timeshift_sigma: FIT_TIMESHIFT_SIGMA,
                 });
             }
             self.warnings.withdraw(NEEDS_MOTION);
             log::info!("the IMU is calibrated and in use");
         }
-        (self.is_trusted, self.verified, self.strikes) = (true, Some(fit), 0.0);
+        self.is_trusted = true;
+        self.verified = Some(fit);
+        self.strikes = 0.0;
         self.get_ready(graph)
     }
 
     fn distrust(&mut self) {
-        (self.is_trusted, self.verified, self.since_keyframe) = (false, None, None);
+        self.is_trusted = false;
+        self.verified = None;
+        self.since_keyframe = None;
     }
 
     /// From the waiting stations that vision has fixed in the newest one's part.
@@ -227,7 +241,7 @@ impl Fusion {
             let delta = self
                 .history
                 .integrate(a.time, b.time, timeshift, &self.bias)
-                .filter(|d| (0.05..1.0).contains(&d.seconds))?;
+                .filter(|d| LEG_SECONDS.contains(&d.seconds))?;
             Some(Leg { from: firm(a)?, to: firm(b)?, delta })
         };
         let legs: Vec<Option<Leg>> = self.waiting.iter().zip(self.waiting.iter().skip(1)).map(leg).collect();
@@ -242,7 +256,10 @@ impl Fusion {
         let mut added = Vec::new();
         while let Some(station) = self.waiting.pop_front() {
             let is_level = graph.placement(station.anchor.keyframe).is_some_and(|p| graph.is_level(p.part));
-            let Some(node) = is_level.then(|| graph.add_station(&station)).flatten() else { continue };
+            if !is_level {
+                continue;
+            }
+            let Some(node) = graph.add_station(&station) else { continue };
             let delta = self.last.and_then(|last| self.measure(graph, last, (node, station.is_firm)));
             graph.link(self.last.map(|(last, _)| last), node, delta, &self.bias);
             self.last = Some((node, station.is_firm));
@@ -251,7 +268,7 @@ impl Fusion {
         graph.optimise();
         for node in &added {
             if graph.cut_if_absurd(*node) {
-                self.strikes += 1.5;
+                self.strikes += ABSURD_STRIKES;
             }
         }
         graph.optimise();
@@ -274,14 +291,16 @@ impl Fusion {
     ) -> Option<Preintegrated> {
         let times: [Time; 2] = [from, to].map(|node| graph.node(node).time.plus(self.clock_step));
         let seconds = times[1].since(times[0]);
-        (graph.node(from).part == graph.node(to).part && seconds > 0.0 && seconds < LONGEST_LINK).then_some(())?;
+        if graph.node(from).part != graph.node(to).part || seconds <= 0.0 || seconds >= LONGEST_LINK {
+            return None;
+        }
         let delta = self.history.integrate(times[0], times[1], graph.shared.timeshift, &self.bias)?;
         if from_is_firm && to_is_firm {
             let tolerance = TURN_TOLERANCE
                 + self.verified.map_or(UNKNOWN_MISFIT, |fit| fit.misfit) * (3.0 * TURN_SECONDS + seconds);
             let tolerance = tolerance + STAMP_JITTER * pose::log(&delta.rotation).norm() / seconds;
             // Before the first factor, the gyroscope's bias is unknown.
-            let slack = if self.bias == Vector6::zeros() { 0.1 * seconds } else { 0.0 };
+            let slack = if self.bias == Vector6::zeros() { GYRO_BIAS_SIGMA * seconds } else { 0.0 };
             if graph.turn_error(from, to, &delta) > tolerance + slack {
                 self.strikes += 1.0;
                 return None;

@@ -8,8 +8,10 @@ use crate::inertial::bootstrap::ACCEL_BIAS_SIGMA;
 
 /// Holds an unknown in place, among edges whose weights are about 10⁶.
 const HELD: f64 = 1e12;
+/// Keeps a level part's tilt within about 0.1 rad where nothing observes it.
+const GENTLY_HELD: f64 = 100.0;
 /// What is known of a gyroscope's bias beforehand, in rad/s.
-const GYRO_BIAS_SIGMA: f64 = 0.1;
+pub(super) const GYRO_BIAS_SIGMA: f64 = 0.1;
 
 /// A node's unknowns and the point at which they are linearised.
 #[derive(Clone, Copy, Default)]
@@ -64,7 +66,8 @@ impl Graph {
         self.solver.new_links.clear();
         let point = &mut self.solver.point;
         point.entries.fill(Entry::default());
-        (point.shared, point.ties_held) = (self.shared, 0);
+        point.shared = self.shared;
+        point.ties_held = 0;
         for index in order {
             self.enter_motion(NodeId(*index), equations);
             self.enter_pose(NodeId(*index), equations);
@@ -83,8 +86,7 @@ impl Graph {
         entry.origin.part_from_camera = node.state.part_from_camera;
         let part = self.parts.get(&node.part).filter(|part| part.root == id);
         if node.is_fixed || part.is_some() {
-            // A tilt that nothing observes is still held gently.
-            let tilt = if !node.is_fixed && part.is_some_and(|part| part.is_level) { 100.0 } else { HELD };
+            let tilt = if !node.is_fixed && part.is_some_and(|part| part.is_level) { GENTLY_HELD } else { HELD };
             equations.add_prior(var, &Twist::new(tilt, tilt, HELD, HELD, HELD, HELD), &Twist::zeros());
         }
     }

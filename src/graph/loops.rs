@@ -12,8 +12,9 @@ const HARMLESS: f64 = 0.08;
 /// An edge whose points end up a mean of three standard deviations from where it saw them is wrong.
 const WORST_STRAIN: f64 = 9.0;
 /// A slightly wrong calibration errs the same way in every edge, far beyond their noise. So no edge counts as
-/// wrong until it is also off by this many metres, at 2 m.
+/// wrong until it is also off by this many metres, at [`LEVER`] metres from the camera.
 const SYSTEMATIC: f64 = 0.04;
+const LEVER: f64 = 2.0;
 /// Drift gathers in the few weakest edges of a chain, so a loop may bend one this many times as far.
 const DRIFT_GATHERS: f64 = 2.5;
 /// The most that a true loop moves a bias, in standard deviations over its six axes.
@@ -114,6 +115,7 @@ impl Graph {
 
     /// Optimises, and drops edges, worst first, while one stays strained. Returns their targets, sources and kinds.
     pub(crate) fn settle(&mut self) -> Vec<(KeyframeId, KeyframeId, EdgeKind)> {
+        /// Each costs a full solve. The rest wait for the next keyframe.
         const MOST_AT_ONCE: usize = 4;
         let mut dropped = Vec::new();
         loop {
@@ -135,7 +137,7 @@ impl Graph {
     fn strains(&self) -> impl Iterator<Item = f64> {
         self.ties.iter().map(|tie| {
             let relative = self.relative(tie);
-            let bend = pose::displacement(&relative, &tie.constraint.target_from_source, 2.0) / SYSTEMATIC;
+            let bend = pose::displacement(&relative, &tie.constraint.target_from_source, LEVER) / SYSTEMATIC;
             tie.constraint.strain(&relative).min(WORST_STRAIN * bend * bend)
         })
     }

@@ -137,7 +137,7 @@ impl Graph {
         self.ties.iter().any(|tie| tie.kind == EdgeKind::Given && [Some(tie.target), Some(tie.source)].contains(&node))
     }
 
-    pub(crate) fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
+    fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
         let ends = (self.node_of(target), self.node_of(source));
         self.ties.retain(|tie| (Some(tie.target), Some(tie.source)) != ends);
         self.solver.invalidate();
@@ -169,7 +169,9 @@ impl Graph {
     /// For each keyframe's number, whether it is within `hops` edges of this one, by edges that were seen.
     pub(crate) fn vicinity(&self, keyframe: KeyframeId, hops: u8) -> Vec<bool> {
         let mut distances = vec![u8::MAX; self.nodes.len()];
-        self.node_of(keyframe).into_iter().for_each(|node| distances[node.0] = 0);
+        if let Some(node) = self.node_of(keyframe) {
+            distances[node.0] = 0;
+        }
         for hop in 0..hops {
             for (a, b) in self
                 .ties

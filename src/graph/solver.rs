@@ -18,6 +18,9 @@ const TRUSTED_SHIFT: f64 = 0.15;
 pub(super) const MAX_ITERATIONS: usize = 8;
 /// This many of the newest nodes are eliminated last: the next factors will most likely touch them.
 const RECENT: usize = 6;
+/// Ordering anew pays once the factor's blocks for each unknown have grown by this factor, and this many more.
+const CROWDED_FACTOR: f64 = 1.3;
+const CROWDED_BLOCKS: f64 = 2.0;
 
 #[derive(Default)]
 pub(super) struct Solver {
@@ -41,8 +44,11 @@ pub(super) struct Solver {
 
 impl Solver {
     pub(super) fn invalidate(&mut self) {
-        (self.is_current, self.settled_ties) = (false, None);
-        self.device.iter_mut().for_each(Device::invalidate);
+        self.is_current = false;
+        self.settled_ties = None;
+        if let Some(device) = &mut self.device {
+            device.invalidate();
+        }
     }
 
     pub(super) fn note_node(&mut self, node: NodeId) {
@@ -51,8 +57,9 @@ impl Solver {
         self.recent.retain(|other| *other != node);
         self.recent.push(node);
         if self.recent.len() > 4 * RECENT {
-            self.is_current &= self.point.entries[self.recent.remove(0).0].pose.is_some();
-            self.recent.drain(..self.recent.len().saturating_sub(4 * RECENT));
+            // A node that leaves the list before it is in the system can only get there with all the others.
+            let oldest = self.recent.remove(0);
+            self.is_current &= self.point.entries[oldest.0].pose.is_some();
         }
     }
 
@@ -121,7 +128,7 @@ impl Graph {
             if is_fresh {
                 solver.ordered_fill = fill;
             }
-            let is_crowded = fill > 1.3 * solver.ordered_fill + 2.0;
+            let is_crowded = fill > CROWDED_FACTOR * solver.ordered_fill + CROWDED_BLOCKS;
             if self.apply_step() && !is_crowded {
                 return true;
             }
@@ -133,7 +140,9 @@ impl Graph {
     /// Optimises from a fresh linearisation, for when the estimates must be as good as they can be.
     pub(crate) fn polish(&mut self) {
         self.solver.invalidate();
-        self.solver.device.iter_mut().for_each(Device::forget_covariance);
+        if let Some(device) = &mut self.solver.device {
+            device.forget_covariance();
+        }
         self.optimise();
     }
 
@@ -164,12 +173,11 @@ impl Graph {
 
     /// Moves a new node's linearisation point to where it would be had its neighbour not left its own.
     fn follow_neighbour(&mut self, node: NodeId) {
-        let ends = self.ties[self.solver.point.ties_held..]
+        let mut ends = self.ties[self.solver.point.ties_held..]
             .iter()
             .flat_map(|tie| [(tie.source, tie.target), (tie.target, tie.source)]);
         let entries = &mut self.solver.point.entries;
-        if let Some((_, other)) = ends.into_iter().find(|(own, other)| *own == node && entries[other.0].pose.is_some())
-        {
+        if let Some((_, other)) = ends.find(|(own, other)| *own == node && entries[other.0].pose.is_some()) {
             let relative =
                 self.nodes[other.0].state.part_from_camera.inv_mul(&self.nodes[node.0].state.part_from_camera);
             if !self.nodes[node.0].is_fixed {

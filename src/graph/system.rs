@@ -117,7 +117,9 @@ impl Equations for System {
         }
         let column = &mut self.columns[self.len];
         column.below.clear();
-        (column.diagonal, column.gradient, column.changed) = (Block::identity() * DAMPING, Twist::zeros(), true);
+        column.diagonal = Block::identity() * DAMPING;
+        column.gradient = Twist::zeros();
+        column.changed = true;
         self.len += 1;
         Var((self.len as u32).wrapping_sub(3))
     }

@@ -20,6 +20,12 @@ pub(crate) const ACCEL_BIAS_SIGMA: f64 = 0.3;
 /// The error in m/s expected of a change in velocity, and the most that is put up with.
 const VELOCITY_SIGMA: f64 = 0.02;
 const WORST_VELOCITY_MISFIT: f64 = 0.08;
+/// A given calibration stands if it is within these degrees and seconds of the fit, which is itself only rough.
+const SAME_DEGREES: f64 = 5.0;
+const SAME_SECONDS: f64 = 0.008;
+/// The m/s² by which the mean force, manoeuvres included, and the fitted gravity may differ from the true one.
+const WORST_FORCE_ERROR: f64 = 3.0;
+const WORST_GRAVITY_ERROR: f64 = 1.0;
 
 /// The camera's mean turn rate over a short time, in its own frame.
 #[derive(Clone, Copy, Debug)]
@@ -48,8 +54,8 @@ pub(crate) struct GyroFit {
 impl GyroFit {
     /// What is wrong with a calibration that was given beforehand, if anything.
     pub(crate) fn contradiction(&self, given: &ImuCalibration) -> Option<&'static str> {
-        let matches = |rotation: Rotation| rotation.angle_to(&self.imu_from_camera) < 5f64.to_radians();
-        let is_on_time = |timeshift: f64| (timeshift - self.timeshift).abs() < 0.008;
+        let matches = |rotation: Rotation| rotation.angle_to(&self.imu_from_camera) < SAME_DEGREES.to_radians();
+        let is_on_time = |timeshift: f64| (timeshift - self.timeshift).abs() < SAME_SECONDS;
         let rotation = given.imu_from_camera.rotation;
         if !matches(rotation) && matches(rotation.inverse()) {
             Some(
@@ -83,7 +89,8 @@ impl Scatter {
             let Some(rate) = history.mean(turn.from.plus(timeshift), turn.seconds).map(|values| values.xyz()) else {
                 continue;
             };
-            (count, sums) = (count + 1, (sums.0 + turn.rate, sums.1 + rate));
+            count += 1;
+            sums = (sums.0 + turn.rate, sums.1 + rate);
             camera += turn.rate * turn.rate.transpose();
             mixed += rate * turn.rate.transpose();
             gyro += rate.norm_squared();
@@ -181,19 +188,20 @@ pub(crate) fn fit_gravity(pairs: &[(&Leg, &Leg)], camera_from_imu: &Pose) -> Res
     let mut normal = SMatrix::<f64, 9, 9>::from_diagonal(&SVector::from_fn(|i, _| prior[i / 3].powi(2)));
     let mut right = SVector::<f64, 9>::zeros();
     for (a, b) in &equations {
-        (normal, right) = (normal + a.tr_mul(a), right + a.tr_mul(b));
+        normal += a.tr_mul(a);
+        right += a.tr_mul(b);
     }
     let x = normal.cholesky().ok_or(Setback::Waiting)?.solve(&right);
     let misfit =
         (equations.iter().map(|(a, b)| (a * x - b).norm_squared()).sum::<f64>() / equations.len() as f64).sqrt();
     let (gravity, (lever, bias)) = (x.xyz(), pose::halves(&Vector6::from(x.fixed_rows::<6>(3))));
-    if (force - GRAVITY.norm()).abs() > 3.0 {
+    if (force - GRAVITY.norm()).abs() > WORST_FORCE_ERROR {
         return Err(Setback::Fault(
             "the accelerometer does not read 9.81 m/s² at rest: its scale is wrong, or it leaves gravity out. Going on by vision alone",
         ));
     }
     if misfit > WORST_VELOCITY_MISFIT
-        || (gravity.norm() - GRAVITY.norm()).abs() > 1.0
+        || (gravity.norm() - GRAVITY.norm()).abs() > WORST_GRAVITY_ERROR
         || bias.norm() > 4.0 * ACCEL_BIAS_SIGMA
     {
         return Err(Setback::Fault(

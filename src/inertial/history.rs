@@ -56,10 +56,13 @@ impl History {
             let held = Reading { time: before.time.plus(HOLD), ..*before };
             let after = self.readings.get(index + 1).or((to <= held.time).then_some(&held))?;
             let (span, end) = (after.time.since(before.time), after.time.min(to));
-            (before.sound && after.sound && span < LONGEST_GAP).then_some(())?;
+            if !before.sound || !after.sound || span >= LONGEST_GAP {
+                return None;
+            }
             let middle = (now.since(before.time) + end.since(before.time)) / (2.0 * span);
             piece(end.since(now), before.values.lerp(&after.values, middle));
-            (index, now) = (index + 1, end);
+            index += 1;
+            now = end;
         }
         Some(())
     }

@@ -1,3 +1,5 @@
+//! Preintegration against finite differences and Monte Carlo, and the screening of samples.
+
 use super::preintegration::{Matrix9, Noise};
 use super::{History, Screen};
 use crate::geometry::testing::{assert_jacobian, vector};

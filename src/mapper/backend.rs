@@ -69,8 +69,8 @@ impl Backend {
             self.prune()?;
         }
         if let Some(added) = &added {
-            let (graph_ms, resident_mb) =
-                (start.elapsed().as_secs_f32() * 1000.0, (budget::process_bytes("VmRSS") >> 20) as f32);
+            let graph_ms = start.elapsed().as_secs_f32() * 1000.0;
+            let resident_mb = (budget::process_bytes("VmRSS") >> 20) as f32;
             records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));
             records.extend(self.fusion.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
         }
@@ -123,18 +123,22 @@ impl Backend {
     }
 
     pub(super) fn log_loop(&mut self, old: KeyframeId, new: KeyframeId, accepted: bool) -> Result<()> {
-        *(if accepted { &mut self.status.loops_accepted } else { &mut self.status.loops_rejected }) += 1;
+        if accepted {
+            self.status.loops_accepted += 1;
+        } else {
+            self.status.loops_rejected += 1;
+        }
         self.log(&Record::Loop(Loop { old, new, accepted }))
     }
 
     /// The log names the back end that really ran, which changes if a device is lost.
     fn note_backend(&mut self) -> Result<()> {
         let name = self.compute.name();
-        if std::mem::replace(&mut self.status.backend, name.clone()) == name {
-            Ok(())
-        } else {
-            self.log(&Record::Backend(name))
+        if self.status.backend == name {
+            return Ok(());
         }
+        self.status.backend.clone_from(&name);
+        self.log(&Record::Backend(name))
     }
 
     fn prune(&mut self) -> Result<()> {

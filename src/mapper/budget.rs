@@ -46,8 +46,8 @@ impl Budget {
 
     /// The least budget that holds a stored map of so many keyframes, if this one does not.
     pub(super) fn shortfall(&self, keyframes: usize) -> Option<u64> {
-        Some((self.fixed() + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20))
-            .filter(|least| *least > self.bytes)
+        let least = (self.fixed() + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20);
+        (least > self.bytes).then_some(least)
     }
 
     /// The bytes left for the volume when the graph and the index hold `grown`. None if that is too little,

@@ -21,8 +21,11 @@ const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
 /// the directions that they leave free, until the IMU or a loop knows better.
 pub(super) const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
+/// A given pose is not questioned; one that was reckoned without sight holds only loosely.
 const GIVEN_SIGMAS: (f64, f64) = (1e-5, 1e-5);
 const RECKONED_SIGMAS: (f64, f64) = (0.3, 1.0);
+/// Metres to the scene of a crossing, whose images the back end never sees.
+const CROSSING_RANGE: f64 = 1.0;
 
 /// A keyframe that is stored and in the graph, but not yet in the place index.
 pub(super) struct Added {
@@ -51,8 +54,9 @@ impl Backend {
         });
         let (mut placement, parent) = self.place(id, origin);
         let edge = parent.map(|parent| self.parent_edge(id, &parent, origin));
-        if let Some((edge, target)) =
-            edge.as_ref().and_then(|edge| Some((edge, self.graph.placement(edge.target)?))).filter(|_| !is_given)
+        if !is_given
+            && let Some(edge) = &edge
+            && let Some(target) = self.graph.placement(edge.target)
         {
             placement.part_from_camera = pose::normalised(target.part_from_camera * edge.constraint.target_from_source);
         }
@@ -118,7 +122,7 @@ impl Backend {
                     constraint: weak(candidate.guess, GIVEN_SIGMAS),
                 };
             }
-            _ => (None, RECKONED_SIGMAS),
+            Origin::Reckoned(_) | Origin::Unknown => (None, RECKONED_SIGMAS),
         };
         let mut constraint =
             weak(seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source), sigmas);
@@ -170,7 +174,7 @@ impl Backend {
         if is_known || self.status.map_full {
             return Ok(());
         }
-        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, 1.0));
+        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, CROSSING_RANGE));
         self.log_loop(edge.target, edge.source, accepted)?;
         if accepted { self.log(&Record::Edge(Box::new(edge))) } else { Ok(()) }
     }
@@ -196,8 +200,8 @@ impl Backend {
         let Some(edge) = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, kind)) else {
             return Ok(None);
         };
-        let (source, accepted) =
-            (edge.source, timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, self.places.range())));
+        let source = edge.source;
+        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, self.places.range()));
         if accepted {
             self.log(&Record::Edge(Box::new(edge)))?;
         }

@@ -25,7 +25,28 @@ const RECOGNISED: usize = 4;
 const LEAST_SCORE: f32 = 2.0;
 /// The descriptor matches that must agree on one motion before it is worth aligning.
 const LEAST_INLIERS: usize = 10;
+/// The share of the ferns that must agree. They only propose: the dense check decides.
 const LEAST_FERN_SIMILARITY: f32 = 0.6;
+/// In ranking near keyframes, the overlap that a baseline of the scene's distance costs: wide ones align worse.
+const BASELINE_PENALTY: f64 = 0.5;
+/// Tracking already knows an odometry edge's pose. An alignment that strays by this share of the scene's distance
+/// has slipped.
+const SLIP: f64 = 0.05;
+/// The correlation in brightness that two views of one place reach, whatever their exposures.
+const LEAST_CORRELATION: f64 = 0.6;
+
+/// What the dense check asks of each view's surface in the other.
+struct Agreement {
+    /// Shares of what is visible.
+    least_inliers: f64,
+    most_seen_through: f64,
+    /// The surface's noise, in multiples of that expected.
+    worst_sigma: f32,
+}
+
+const WITH_TEXTURE: Agreement = Agreement { least_inliers: 0.5, most_seen_through: 0.1, worst_sigma: 4.0 };
+/// Many places have much the same shape, so that alone must agree far better.
+const BY_SHAPE_ALONE: Agreement = Agreement { least_inliers: 0.75, most_seen_through: 0.02, worst_sigma: 2.0 };
 
 /// Planes are matched over this many keyframes: few enough for drift not to confuse one wall with another.
 const PLANE_MEMORY: usize = 12;
@@ -103,7 +124,7 @@ impl Places {
         });
         let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > NEAR_OVERLAP).collect();
         let merit = |(overlap, candidate): &(f64, Candidate)| {
-            overlap - 0.5 * candidate.guess.translation.vector.norm() / self.range()
+            overlap - BASELINE_PENALTY * candidate.guess.translation.vector.norm() / self.range()
         };
         near.sort_by(|a, b| merit(b).total_cmp(&merit(a)));
         near.into_iter().map(|(_, candidate)| candidate).collect()
@@ -150,9 +171,8 @@ impl Places {
         self.old.pyramid.fill_from_view(&self.keyframes.load(candidate.keyframe)?.view);
         let request = Request::new(&self.new, &self.old.pyramid, candidate.guess, candidate.search);
         let alignment = self.aligner.align(&request);
-        // Tracking already knows this pose. An alignment that strays from it has slipped.
         let has_slipped = kind == EdgeKind::Odometry
-            && pose::displacement(&alignment.target_from_source, &candidate.guess, self.range()) > 0.05 * self.range();
+            && pose::displacement(&alignment.target_from_source, &candidate.guess, self.range()) > SLIP * self.range();
         if alignment.fit == Fit::Failed || has_slipped || (kind == EdgeKind::Neighbour && alignment.is_doubtful()) {
             return None;
         }
@@ -186,13 +206,12 @@ impl Places {
     }
 
     /// The two-way dense check: neither view may see through much of the other, and the brightness must correlate.
-    /// Shape alone must agree far better than shape with texture.
     fn is_same_place(&mut self, alignment: &Alignment) -> bool {
-        let (least_agreement, most_seen_through, worst_sigma) =
-            if alignment.has_patches() { (0.5, 0.1, 4.0) } else { (0.75, 0.02, 2.0) };
+        let Agreement { least_inliers, most_seen_through, worst_sigma } =
+            if alignment.has_patches() { WITH_TEXTURE } else { BY_SHAPE_ALONE };
         if alignment.fit != Fit::Full
             || alignment.is_doubtful()
-            || alignment.correlation().is_some_and(|c| c < 0.6)
+            || alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION)
             || alignment.sigmas[1] > worst_sigma
         {
             return false;
@@ -201,7 +220,7 @@ impl Places {
         let back = Request::new(&self.old, &self.new.pyramid, alignment.target_from_source.inverse(), Search::Narrow);
         let directions = [alignment.surface, self.aligner.compare(&back, alignment.sigmas[1])];
         directions.iter().all(|sums| {
-            sums.inliers > least_agreement * sums.visible && sums.extras[0] < most_seen_through * sums.visible
+            sums.inliers > least_inliers * sums.visible && sums.extras[0] < most_seen_through * sums.visible
         })
     }
 }

@@ -11,6 +11,8 @@ use std::collections::BinaryHeap;
 
 /// A cell is this many pixels of level 2 across.
 const CELL: usize = 5;
+/// The share of a cell's pixels that must have depth. Holes gather at edges.
+const LEAST_FILL: f64 = 0.8;
 /// A plane covers at least this share of the image.
 const LEAST_SHARE: f64 = 0.08;
 /// Points lie on a plane if their RMS distance from it is under this multiple of [`DEPTH_NOISE`].
@@ -86,7 +88,7 @@ pub(super) fn extract(view: &Pyramid) -> Vec<Plane> {
             .map(|(x, y)| pose::double(camera.unproject(Vec2::new(x as f32, y as f32), depth.at(x, y))));
         let cluster = points
             .fold(Cluster::default(), |sum, p| sum.with(&Cluster { count: 1.0, sum: p, outer: p * p.transpose() }));
-        (cluster.count > 0.8 * (CELL * CELL) as f64 && cluster.roughness() < 1.0).then_some(cluster)
+        (cluster.count > LEAST_FILL * (CELL * CELL) as f64 && cluster.roughness() < 1.0).then_some(cluster)
     };
     let mut clusters: Vec<Option<Cluster>> = (0..columns * rows).map(cell).collect();
     let mut owners: Vec<usize> = (0..clusters.len()).collect();
@@ -102,12 +104,15 @@ pub(super) fn extract(view: &Pyramid) -> Vec<Plane> {
         let merged = first.with(&second);
         let added =
             merged.roughness() * merged.count - first.roughness() * first.count - second.roughness() * second.count;
+        // In hundredths of what is allowed, since the queue needs whole numbers.
         let cost = ((added / first.count.min(second.count)).max(merged.roughness()) * 100.0) as u32;
         if cost > queued && cost < 100 {
             queue.push(Reverse((cost, pair)));
         } else if cost < 100 {
             let (kept, gone) = if first.count >= second.count { (a, b) } else { (b, a) };
-            (clusters[kept], clusters[gone], owners[gone]) = (Some(merged), None, kept);
+            clusters[kept] = Some(merged);
+            clusters[gone] = None;
+            owners[gone] = kept;
         }
     }
     clusters

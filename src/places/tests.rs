@@ -1,3 +1,5 @@
+//! Planes in rendered views, and what their edges do for drift.
+
 use super::*;
 use crate::compute::cpu::registration::CpuRegistration;
 use crate::geometry::{Frame, Image, Time};

@@ -1,3 +1,5 @@
+//! The factors' Jacobians, against finite differences.
+
 mod loops;
 
 use super::factors::{ImuFactor, Shared, State, relative_jacobians};
