@@ -7,7 +7,8 @@ use crate::geometry::Pose;
 use crate::model::{Keyframe, PartId, Placement, Record};
 use crate::sensors::simulator::{Block, Flight, Simulation, World};
 use crate::store::MapReader;
-use crate::store::fixtures::{film, frame, placement, room, write};
+use crate::store::fixtures::{frame, placement, write};
+use crate::volume::fixtures::{film, room};
 use crate::volume::mesher::Vertex;
 use crate::volume::rebuild::Rebuild;
 use glam::DVec3;
@@ -171,6 +172,19 @@ fn up_and_the_floor_are_found_in_a_map_that_starts_at_its_first_camera() {
     let level_from_world = level.level_from_map() * map_from_world;
     assert!((level_from_world * Vector3::z() - Vector3::z()).norm() < 0.005);
     assert!((level.floor.unwrap() - level_from_world.translation.z).abs() < 0.02);
+}
+
+#[test]
+fn absurdly_distant_poses_leave_the_floor_alone_and_are_refused_a_grid() {
+    let far = |metres: f64, keyframes| moved(keyframes, Pose::translation(metres, metres, 0.0));
+    let map = saved(&[&LAP[..12], &far(1e300, &LAP[12..])[..]].concat());
+    let floor = Level::of(&rebuild(&map)).unwrap().floor;
+    assert!(floor.unwrap().abs() < 0.02, "{floor:?}");
+
+    let volume = rebuild(&saved(&far(1e12, &LAP[..1])));
+    let level = Level { rotation: glam::DQuat::IDENTITY, floor: None };
+    let refusal = Plan::new(&volume, level, 0.0, DEFAULT_BAND, DEFAULT_CELL).err().unwrap().to_string();
+    assert!(refusal.contains("too far"), "{refusal}");
 }
 
 /// The standard deviation of brightness over the vertices, as a share of its mean.

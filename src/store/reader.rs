@@ -55,7 +55,11 @@ impl MapReader {
     pub(crate) fn open(map: &Path) -> Result<Self> {
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let archive = Archive::new(layout.log.clone(), layout.identity.unwrap_or(0), &state, layout.bytes, None);
-        Ok(Self { state, layout, archive })
+        Ok(Self::new(state, layout, archive))
+    }
+
+    pub(super) fn new(state: MapState, layout: Layout, archive: Archive) -> Self {
+        Self { state, layout, archive }
     }
 
     pub(crate) fn state(&self) -> &MapState {
@@ -86,6 +90,13 @@ impl MapReader {
             Ok(None)
         };
         let mut failed = false;
-        std::iter::from_fn(move || if failed { None } else { next().inspect_err(|_| failed = true).transpose() })
+        std::iter::from_fn(move || {
+            if failed {
+                return None;
+            }
+            let record = next();
+            failed = record.is_err();
+            record.transpose()
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::segment::Location;
 use crate::geometry::Time;
-use crate::model::{ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
+use crate::model::{self, ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
 use std::collections::BTreeMap;
 
 /// Where a keyframe's entries are.
@@ -63,11 +63,27 @@ impl MapState {
 
     /// The number of keyframes in each part.
     pub(crate) fn parts(&self) -> BTreeMap<PartId, usize> {
-        count_parts(self.placements().map(|placement| placement.part))
+        model::count_parts(self.placements().map(|placement| placement.part))
     }
 
     pub(crate) fn main_part(&self) -> Option<PartId> {
-        main_part(&self.parts())
+        model::main_part(self.parts())
+    }
+
+    /// The voxel edge that the map was last written with. None if it has no session.
+    pub(crate) fn voxel(&self) -> Option<f32> {
+        self.sessions.last().map(|last| last.session.voxel)
+    }
+
+    /// The number of loops with this verdict.
+    pub(crate) fn count_loops(&self, accepted: bool) -> usize {
+        self.loops.values().filter(|verdict| **verdict == accepted).count()
+    }
+
+    /// The time of the last frame that the map has from this source. None for a source without a name.
+    pub(crate) fn last_frame_of(&self, source: &str) -> Option<Time> {
+        let runs = self.sessions.iter().filter(|run| !source.is_empty() && run.session.source == source);
+        runs.filter_map(|run| run.last_frame).max()
     }
 
     /// Takes out of a record of the given session whatever names a keyframe that does not count.
@@ -89,17 +105,6 @@ impl MapState {
         }
         Some(record)
     }
-}
-
-pub(crate) fn count_parts(parts: impl Iterator<Item = PartId>) -> BTreeMap<PartId, usize> {
-    let mut counts = BTreeMap::new();
-    parts.for_each(|part| *counts.entry(part).or_default() += 1);
-    counts
-}
-
-/// The part with the most keyframes; of equals, the oldest.
-pub(crate) fn main_part(counts: &BTreeMap<PartId, usize>) -> Option<PartId> {
-    counts.iter().rev().max_by_key(|(_, count)| **count).map(|(part, _)| *part)
 }
 
 fn is_rigid(placement: &Placement) -> bool {
@@ -140,13 +145,18 @@ impl Replay {
                         self.count_frames(1, frame.time);
                     } else {
                         let (count, last) = self.waiting.entry(frame.anchor.keyframe).or_insert((0, frame.time));
-                        (*count, *last) = (*count + 1, frame.time.max(*last));
+                        *count += 1;
+                        *last = frame.time.max(*last);
                     }
                 }
             }
-            Record::Loop(verdict) => drop(self.state.loops.insert((verdict.old, verdict.new), verdict.accepted)),
+            Record::Loop(verdict) => {
+                self.state.loops.insert((verdict.old, verdict.new), verdict.accepted);
+            }
             Record::Backend(name) => {
-                self.state.sessions.last_mut().into_iter().for_each(|run| run.session.backend.clone_from(&name));
+                if let Some(run) = self.state.sessions.last_mut() {
+                    run.session.backend = name;
+                }
             }
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),

@@ -10,6 +10,8 @@ mod cubes;
 #[cfg(test)]
 mod device_tests;
 mod facet;
+#[cfg(test)]
+pub(crate) mod fixtures;
 mod grid;
 mod live;
 pub(crate) mod mesher;
@@ -19,6 +21,7 @@ mod pager;
 mod pool;
 pub(crate) mod rebuild;
 pub(crate) mod space;
+mod stitcher;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -31,4 +34,5 @@ pub(crate) use facet::{Facet, facets};
 pub(crate) use grid::{check_voxel, position};
 pub(crate) use live::{MIN_MEMORY, Volume};
 pub use space::Occupancy;
-pub use surroundings::{Probe, Sector};
+pub use surroundings::Probe;
+pub(crate) use surroundings::Sector;

@@ -21,6 +21,7 @@ use std::path::Path;
 const VERTICES: f32 = 300_000.0;
 /// Metres. A mesh at this voxel is quick to make, and gives the surface's area.
 const TRIAL_VOXEL: f32 = 0.125;
+/// About the most that is drawn of each: more would not show on a screen.
 const PATH_POINTS: u64 = 6000;
 const LOOPS: usize = 2000;
 const PLOT_POINTS: usize = 800;
@@ -29,7 +30,8 @@ const PLAN_PIXELS: f64 = 1200.0;
 /// The page takes its title from the map's `folder`.
 pub(crate) fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
-    let (mut output, level) = (Output::create(path)?, Level::of(volume)?);
+    let mut output = Output::create(path)?;
+    let level = Level::of(volume)?;
     let [low, high] = volume.bounds(&level.level_from_map());
     // Thumbnails give the bounds, and leave out a little at the edges.
     let frame = Frame { level, low: low - 0.5, size: high - low + 1.0 };
@@ -52,8 +54,8 @@ pub(crate) fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path
         "frames": state.frames,
         "parts": state.parts().len(),
         "logBytes": map.archive().log_bytes(),
-        "accepted": state.loops.values().filter(|accepted| **accepted).count(),
-        "rejected": state.loops.values().filter(|accepted| !**accepted).count(),
+        "accepted": state.count_loops(true),
+        "rejected": state.count_loops(false),
         "length": length,
         "area": trial as f32 * TRIAL_VOXEL * TRIAL_VOXEL,
         "mesh": {"voxel": voxel, "vertices": vertices, "triangles": triangles, "size": frame.size.to_array()},
