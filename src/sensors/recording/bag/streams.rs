@@ -1,16 +1,17 @@
 //! Gives each chosen topic as a stream of its own, in bounded memory, however the bag interleaves them.
 //!
-//! One cursor feeds a queue for each topic. A topic that runs so far ahead that its queue fills is let go, and goes
-//! on with a cursor of its own. That costs another pass over the file, which a bag from a recorder rarely needs.
+//! One cursor feeds a queue for each topic. A topic whose next message lies so far ahead that the others' would fill
+//! the queues goes on with a cursor of its own. That costs another pass over the file, and no more memory for messages.
 
 use super::container::{Cursor, Files, Message};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::geometry::Time;
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// Bytes queued for a topic: half a second of 848x480 colour, which covers the IMU's lead. Tests use less.
-const MAX_QUEUED: usize = if cfg!(test) { 256 << 10 } else { 20 << 20 };
+/// Bytes queued for all topics together: the raw 848x480 images that the IMU's lead passes at 30 Hz. Tests use less.
+const MAX_QUEUED: usize = if cfg!(test) { 256 << 10 } else { 8 << 20 };
 /// What a queued message costs besides its data.
 const OVERHEAD: usize = 64;
 /// Messages among which the earliest stamp goes first.
@@ -31,10 +32,9 @@ pub(super) type Stamped = (Result<Time>, Message);
 struct Stream {
     name: Option<String>,
     queue: VecDeque<Message>,
-    bytes: usize,
     /// Messages that the shared cursor has given it.
     received: u64,
-    let_go: bool,
+    /// Once it has left the shared cursor.
     own: Option<Cursor>,
     sorting: Vec<Stamped>,
     latest: Option<Time>,
@@ -46,13 +46,15 @@ pub(super) struct Streams {
     files: Arc<Files>,
     shared: Cursor,
     streams: [Stream; 4],
+    /// Bytes in all the queues.
+    queued: usize,
 }
 
 impl Streams {
     /// `names` are in the order of [`Role`].
     pub(super) fn new(files: &Arc<Files>, names: [Option<&str>; 4]) -> Self {
         let streams = names.map(|name| Stream { name: name.map(str::to_owned), ..Stream::default() });
-        Self { files: files.clone(), shared: Cursor::resumed(files), streams }
+        Self { files: files.clone(), shared: Cursor::resumed(files), streams, queued: 0 }
     }
 
     pub(super) fn has(&self, role: Role) -> bool {
@@ -73,7 +75,7 @@ impl Streams {
         if stream.overtaken > 2 * REORDER {
             let (stamp, message) = stream.sorting.remove(0);
             stream.overtaken = 0;
-            let fault = |stamp| Err(crate::error::Error::new(format!("is at {stamp} s, ahead of those after it")));
+            let fault = |stamp| Err(Error::new(format!("is at {stamp} s, ahead of those after it")));
             return Ok(Some((stamp.and_then(fault), message)));
         }
         let stamps = stream.sorting.iter().enumerate().filter_map(|(i, message)| Some((rising(message)?, i)));
@@ -89,27 +91,55 @@ impl Streams {
             let stream = &mut self.streams[role];
             let Some(name) = &stream.name else { return Ok(None) };
             if let Some(message) = stream.queue.pop_front() {
-                stream.bytes -= message.data.len() + OVERHEAD;
+                self.queued -= message.data.len() + OVERHEAD;
                 return Ok(Some(message));
             }
-            if stream.let_go {
-                let cursor = stream.own.get_or_insert_with(|| Cursor::resumed(&self.files));
-                let to_pass = std::cell::Cell::new(std::mem::take(&mut stream.received));
-                return cursor
-                    .next(&|topic| topic.name == *name && to_pass.replace(to_pass.get().saturating_sub(1)) == 0);
+            if stream.own.is_none() && self.queued > MAX_QUEUED {
+                stream.own = Some(Cursor::resumed(&self.files));
             }
-            let is_for = |stream: &Stream, name: &str| !stream.let_go && stream.name.as_deref() == Some(name);
+            if let Some(cursor) = &mut stream.own {
+                // A new cursor first passes over what the shared one gave.
+                let to_pass = Cell::new(std::mem::take(&mut stream.received));
+                let is_new = || to_pass.replace(to_pass.get().saturating_sub(1)) == 0;
+                return cursor.next(&|topic| topic.name == *name && is_new());
+            }
+            let is_for = |stream: &Stream, name: &str| stream.own.is_none() && stream.name.as_deref() == Some(name);
             let Some(message) = self.shared.next(&|topic| self.streams.iter().any(|s| is_for(s, &topic.name)))? else {
                 return Ok(None);
             };
-            if let Some((index, stream)) =
-                self.streams.iter_mut().enumerate().find(|(_, s)| is_for(s, &message.topic.name))
-            {
-                stream.bytes += message.data.len() + OVERHEAD;
+            if let Some(stream) = self.streams.iter_mut().find(|stream| is_for(stream, &message.topic.name)) {
+                self.queued += message.data.len() + OVERHEAD;
                 stream.received += 1;
                 stream.queue.push_back(message);
-                stream.let_go = stream.bytes > MAX_QUEUED && index != role;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sensors::recording::tests::Contents;
+    use crate::sensors::recording::tests::bag_writer::{COLOUR, DEPTH, Form, realsense, write};
+
+    #[test]
+    fn an_imu_read_far_ahead_queues_no_more_than_the_limit_and_the_images_still_share_one_pass() {
+        let (file, flight) = (tempfile::NamedTempFile::new().unwrap(), Contents::flight(60, 64));
+        write(file.path(), Form::Mcap(""), &realsense(&flight));
+        let names = [Some(DEPTH), Some(COLOUR), Some("/camera/imu"), None];
+        let mut streams = Streams::new(&Files::new(vec![file.path().into()]), names);
+        let mut next_stamp = |role| {
+            let (stamp, _) = streams.next(role).unwrap().unwrap();
+            let held: usize = streams.streams.iter().flat_map(|s| &s.queue).map(|message| message.data.len()).sum();
+            assert!(held < MAX_QUEUED + 10_000, "{held} bytes");
+            stamp.unwrap()
+        };
+        for sample in &flight.imu {
+            assert_eq!(next_stamp(Role::Gyro), sample.time);
+        }
+        for frame in &flight.frames {
+            assert_eq!([Role::Depth, Role::Colour].map(&mut next_stamp), [frame.depth_time, frame.time]);
+        }
+        assert_eq!(streams.streams.each_ref().map(|stream| stream.own.is_some()), [false, false, true, false]);
     }
 }

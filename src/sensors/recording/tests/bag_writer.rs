@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
 
-pub(super) const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
-pub(super) const COLOUR: &str = "/camera/color/image_raw";
+pub(crate) const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
+pub(crate) const COLOUR: &str = "/camera/color/image_raw";
 
 #[derive(Clone)]
 enum Field {
