@@ -157,7 +157,7 @@ fn stream_poses(mut stream: UnixStream, hub: &Hub) -> io::Result<()> {
     // A small buffer, so that a slow reader misses poses and is not served old ones.
     rustix::net::sockopt::set_socket_send_buffer_size(&stream, 16 << 10)?;
     loop {
-        match feed.recv_timeout(TICK) {
+        match feed.updates.recv_timeout(TICK) {
             Ok(update) => send(&mut stream, &update.to_json())?,
             // Writing nothing still fails once the client has gone.
             Err(RecvTimeoutError::Timeout) if hub.running() => drop(stream.write(&[])?),

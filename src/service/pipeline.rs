@@ -190,8 +190,9 @@ impl Pipeline<'_> {
 
     fn close(&mut self) -> Result<()> {
         self.pulse.allow(MAP_WORK_SECONDS);
-        let _withdrawn = (self.hub.poses.take_latest(), self.hub.poses.take_place());
-        (*lock(&self.hub.map), self.last_pose) = (None, None);
+        self.hub.poses.withdraw();
+        *lock(&self.hub.map) = None;
+        self.last_pose = None;
         let Some(mapper) = self.mapper.take() else { return Ok(()) };
         let map = self.hub.status().map.take().unwrap_or_default();
         log::info!("closed {map} with {} keyframes", mapper.finish()?.keyframes);

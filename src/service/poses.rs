@@ -2,10 +2,10 @@
 
 use super::lock;
 use crate::geometry::Time;
-use crate::{CameraPose, Odometry, TrackingState};
+use crate::model::{CameraPose, Odometry, TrackingState};
 use serde_json::{Value, json};
-use std::sync::Mutex;
-use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, Weak};
 
 /// A client that is this many poses behind misses the next ones.
 const BACKLOG: usize = 32;
@@ -41,21 +41,38 @@ impl Update {
     }
 }
 
+/// A client's poses. Its queue is freed when it is dropped, whether or not poses are flowing.
+pub(super) struct Subscription {
+    pub updates: Receiver<Update>,
+    _sender: Arc<SyncSender<Update>>,
+}
+
 #[derive(Default)]
 pub(super) struct Poses {
     latest: Mutex<Option<(u32, Odometry)>>,
     place: Mutex<Option<Update>>,
-    clients: Mutex<Vec<SyncSender<Update>>>,
+    clients: Mutex<Vec<Weak<SyncSender<Update>>>>,
 }
 
 impl Poses {
     /// `newest` is the smooth pose to fly by, which for a frame may be later than the frame. None withdraws it.
     pub fn publish(&self, update: Update, newest: Option<Odometry>) {
         *lock(&self.latest) = newest.map(|odometry| (update.generation, odometry));
-        if update.map_pose.is_some() {
+        if update.state == TrackingState::Lost {
+            *lock(&self.place) = None;
+        } else if update.map_pose.is_some() {
             *lock(&self.place) = Some(update);
         }
-        lock(&self.clients).retain(|client| !matches!(client.try_send(update), Err(TrySendError::Disconnected(_))));
+        for client in lock(&self.clients).iter().filter_map(Weak::upgrade) {
+            // A full queue is a slow client, which misses this pose.
+            let _ = client.try_send(update);
+        }
+    }
+
+    /// Takes back whatever has not been taken, since its map is closed.
+    pub fn withdraw(&self) {
+        *lock(&self.latest) = None;
+        *lock(&self.place) = None;
     }
 
     /// The newest smooth pose and its generation, if it has not been taken yet.
@@ -68,9 +85,46 @@ impl Poses {
         lock(&self.place).take()
     }
 
-    pub fn subscribe(&self) -> Receiver<Update> {
-        let (sender, receiver) = sync_channel(BACKLOG);
-        lock(&self.clients).push(sender);
-        receiver
+    pub fn subscribe(&self) -> Subscription {
+        let (sender, updates) = sync_channel(BACKLOG);
+        let sender = Arc::new(sender);
+        let mut clients = lock(&self.clients);
+        clients.retain(|client| client.strong_count() > 0);
+        clients.push(Arc::downgrade(&sender));
+        Subscription { updates, _sender: sender }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::geometry::Pose;
+
+    fn update(state: TrackingState, map_pose: Option<CameraPose>) -> Update {
+        Update { time: Time::default(), state, generation: 1, map_pose, odometry: None }
+    }
+
+    #[test]
+    fn clients_that_come_and_go_while_no_pose_flows_leave_nothing_behind() {
+        let poses = Poses::default();
+        for _ in 0..100 {
+            drop(poses.subscribe());
+        }
+        let staying = poses.subscribe();
+        assert_eq!(lock(&poses.clients).len(), 1);
+        for _ in 0..2 * BACKLOG {
+            poses.publish(update(TrackingState::Tracking, None), None);
+        }
+        assert_eq!(staying.updates.try_iter().count(), BACKLOG);
+    }
+
+    #[test]
+    fn the_place_outlasts_an_imu_update_but_not_a_loss() {
+        let poses = Poses::default();
+        for (state, is_kept) in [(TrackingState::Tracking, true), (TrackingState::Lost, false)] {
+            poses.publish(update(TrackingState::Tracking, Some(CameraPose::of(&Pose::identity()))), None);
+            poses.publish(update(state, None), None);
+            assert_eq!(poses.take_place().is_some(), is_kept);
+        }
     }
 }
