@@ -27,8 +27,8 @@ pub(super) struct Hub {
     pub stop: Arc<AtomicBool>,
     /// The map that is being written; None before its first frame.
     pub map: Mutex<Option<(PathBuf, Surroundings)>>,
-    /// Waiting for the autopilot's thread to send it.
-    pub obstacles: Mutex<Option<OBSTACLE_DISTANCE_DATA>>,
+    /// Waiting for the autopilot's thread to send it, with the time of the pose that it was measured from.
+    pub obstacles: Mutex<Option<(Time, OBSTACLE_DISTANCE_DATA)>>,
     status: Mutex<Status>,
     /// Nanoseconds from CLOCK_MONOTONIC to the sensors' clock. Zero unless a recording is played.
     clock_offset: AtomicI64,

@@ -7,7 +7,6 @@ mod odometry;
 pub(super) use link::Wire;
 
 use super::hub::{Hub, Pulse, TICK};
-use super::lock;
 use crate::config::{Autopilot, Config, Link};
 use crate::error::Result;
 use crate::geometry::Time;
@@ -36,6 +35,11 @@ const RETRY: Duration = Duration::from_millis(500);
 pub(super) const SILENT: &str =
     "no heartbeat from the autopilot. Check the wiring, autopilot.baud, and that its port speaks MAVLink 2";
 const CONGESTED: &str = "the link cannot keep up, and poses are dropped. Lower autopilot.rate, or raise the baud rate";
+
+/// Whether what was measured at `time` may still be flown by.
+fn is_fresh(hub: &Hub, time: Time) -> bool {
+    hub.now().since(time) < OLDEST_POSE_SECONDS
+}
 
 /// The poses a second that the link carries, and a complaint if that is fewer than configured.
 pub(super) fn affordable_rate(settings: &Autopilot) -> (f64, Option<String>) {
@@ -115,7 +119,7 @@ impl<'a> Session<'a> {
                     next_pose = now.plus(1.0 / rate);
                 }
             }
-            if let Some(obstacles) = lock(&self.hub.obstacles).take() {
+            if let Some(obstacles) = obstacles::take(self.hub) {
                 self.wire.send(self.sender.frame(&obstacles));
             }
             if now >= next_heartbeat {
@@ -166,8 +170,7 @@ impl<'a> Session<'a> {
 
     /// Whether there was a new, good pose to send.
     fn send_pose(&mut self, translator: &mut Translator, now: Time) -> bool {
-        let fresh =
-            self.hub.poses.take_latest().filter(|(_, pose)| self.hub.now().since(pose.time) < OLDEST_POSE_SECONDS);
+        let fresh = self.hub.poses.take_latest().filter(|(_, pose)| is_fresh(self.hub, pose.time));
         let Some(message) = fresh.and_then(|(map, pose)| translator.message(map, &pose)) else { return false };
         let sent = self.wire.send(self.sender.frame(&message));
         let mut status = self.hub.status();

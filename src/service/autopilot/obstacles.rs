@@ -2,7 +2,7 @@
 //!
 //! It has a thread of its own, since a query may wait for the volume and poses must not.
 
-use super::OLDEST_POSE_SECONDS;
+use super::is_fresh;
 use super::odometry::body_from_camera;
 use crate::config::Autopilot;
 use crate::geometry::{Pose, Time, pose};
@@ -22,14 +22,20 @@ pub(in crate::service) fn run(hub: &Hub, settings: &Autopilot) {
     let camera_from_body = body_from_camera(settings).inverse();
     while hub.running() {
         hub.rest(Duration::from_secs_f64(1.0 / RATE));
-        let place = hub.poses.take_place().filter(|place| hub.now().since(place.time) < OLDEST_POSE_SECONDS);
+        let place = hub.poses.take_place().filter(|place| is_fresh(hub, place.time));
         let message = place.and_then(|place| {
             let map_from_body = place.map_pose?.to_pose()? * camera_from_body;
             let map_from_body = if place.odometry?.gravity_aligned { levelled(&map_from_body) } else { map_from_body };
-            Some(message(place.time, hub.surroundings().ok()?.sectors(&map_from_body).ok()?))
+            Some((place.time, message(place.time, hub.surroundings().ok()?.sectors(&map_from_body).ok()?)))
         });
         *lock(&hub.obstacles) = message;
     }
+}
+
+/// The message that waits to be sent, unless a slow query or a broken link has let it grow old.
+pub(super) fn take(hub: &Hub) -> Option<OBSTACLE_DISTANCE_DATA> {
+    let (time, message) = lock(&hub.obstacles).take()?;
+    is_fresh(hub, time).then_some(message)
 }
 
 /// Forward, right and down with the vehicle's heading, but without its tilt, in a map whose z is up.
@@ -56,5 +62,22 @@ fn message(time: Time, sectors: [Sector; 72]) -> OBSTACLE_DISTANCE_DATA {
         increment_f: 5.0,
         angle_offset: 0.0,
         frame: MavFrame::MAV_FRAME_BODY_FRD,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn obstacles_are_sent_once_and_never_when_they_have_grown_old() {
+        let hub = Hub::default();
+        // A time ahead of the clock stays fresh however slowly the test runs.
+        for (age, expected) in [(-60.0, Some(150)), (0.5, None)] {
+            let time = hub.now().plus(-age);
+            *lock(&hub.obstacles) = Some((time, message(time, [Sector::Obstacle(1.5); 72])));
+            assert_eq!(take(&hub).map(|message| message.distances[0]), expected);
+            assert!(take(&hub).is_none());
+        }
     }
 }
