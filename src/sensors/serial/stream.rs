@@ -14,6 +14,30 @@ const RATE_WINDOW_SECONDS: f64 = 2.0;
 const GRANTED_SHARE: f64 = 0.6;
 /// A serial link fuller than this has no room for a higher rate.
 const FULL_LINK: f64 = 0.4;
+/// Below this many baud, no protocol here carries a useful rate.
+const SLOW_BAUD: u32 = 38_400;
+/// With the start and the stop bit.
+const BITS_A_BYTE: f64 = 10.0;
+/// Locking on costs a window a quarter of its readings. If under this share get a time, the stamps are at fault.
+const TIMED_SHARE: f64 = 0.25;
+
+/// What came in one window.
+#[derive(Default)]
+struct Counts {
+    readings: u32,
+    /// The readings that the clock gave a time.
+    timed: u32,
+    bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Measured {
+    /// Readings a second.
+    rate: f64,
+    /// The share of the link in use.
+    load: f64,
+    is_timed: bool,
+}
 
 pub(crate) struct Stream {
     decoder: Decoder,
@@ -21,10 +45,9 @@ pub(crate) struct Stream {
     baud: Option<u32>,
     wanted_rate: f64,
     window_start: Time,
-    window_readings: u32,
-    window_bytes: usize,
-    /// Readings a second and the share of the link in use, over the last full window.
-    measured: Option<(f64, f64)>,
+    window: Counts,
+    /// Over the last full window.
+    measured: Option<Measured>,
     last_request: Option<Time>,
 }
 
@@ -41,8 +64,7 @@ impl Stream {
             baud,
             wanted_rate: affordable_rate(settings.rate, baud),
             window_start: now,
-            window_readings: 0,
-            window_bytes: 0,
+            window: Counts::default(),
             measured: None,
             last_request: None,
         }
@@ -59,24 +81,29 @@ impl Stream {
     /// Takes the bytes of one read. Call it with none after a timeout too, so that the rate stays true.
     pub fn feed(&mut self, bytes: &[u8], arrival: Time, mut emit: impl FnMut(ImuSample)) {
         self.decoder.feed(bytes, |reading| {
-            self.window_readings += 1;
+            self.window.readings += 1;
             if let Some(time) = self.clock.time(reading.stamp, arrival) {
+                self.window.timed += 1;
                 emit(ImuSample { time, gyro: reading.gyro, accel: reading.accel });
             }
         });
-        self.window_bytes += bytes.len();
+        self.window.bytes += bytes.len();
         let elapsed = arrival.since(self.window_start);
         if elapsed >= RATE_WINDOW_SECONDS {
-            let load = self.baud.map_or(0.0, |baud| self.window_bytes as f64 * 10.0 / elapsed / f64::from(baud));
-            self.measured = Some((f64::from(self.window_readings) / elapsed, load));
-            (self.window_start, self.window_readings, self.window_bytes) = (arrival, 0, 0);
+            let Counts { readings, timed, bytes } = std::mem::take(&mut self.window);
+            self.measured = Some(Measured {
+                rate: f64::from(readings) / elapsed,
+                load: self.baud.map_or(0.0, |baud| bytes as f64 * BITS_A_BYTE / elapsed / f64::from(baud)),
+                is_timed: f64::from(timed) >= TIMED_SHARE * f64::from(readings),
+            });
+            self.window_start = arrival;
         }
     }
 
     /// The command to send now, if an autopilot has yet to grant the rate.
     pub fn request(&mut self, now: Time) -> Option<COMMAND_LONG_DATA> {
         let Parser::Mavlink(parser) = &mut self.decoder.parser else { return None };
-        let granted = self.measured.is_some_and(|(rate, _)| rate >= GRANTED_SHARE * self.wanted_rate);
+        let granted = self.measured.is_some_and(|measured| measured.rate >= GRANTED_SHARE * self.wanted_rate);
         if granted || self.last_request.is_some_and(|last| now.since(last) < RATE_WINDOW_SECONDS) {
             return None;
         }
@@ -96,15 +123,17 @@ impl Stream {
 
     /// Samples a second, once measured.
     pub fn rate(&self) -> Option<f64> {
-        self.measured.map(|(rate, _)| rate)
+        self.measured.map(|measured| measured.rate)
     }
 
     /// What keeps this IMU from being useful, and how to mend it. The words do not change with each measurement.
     pub fn problem(&self) -> Option<&'static str> {
-        let (rate, load) = self.measured?;
-        if rate >= USEFUL_RATE {
+        let Measured { rate, load, is_timed } = self.measured?;
+        if rate >= USEFUL_RATE && is_timed {
             None
-        } else if load > FULL_LINK || self.baud.is_some_and(|baud| baud < 38_400) {
+        } else if rate >= USEFUL_RATE {
+            Some("its timestamps do not advance, so its samples are not used. For text, check imu.csv.columns")
+        } else if load > FULL_LINK || self.baud.is_some_and(|baud| baud < SLOW_BAUD) {
             Some("the link is too slow for 50 samples a second. Raise the device's baud rate to 115200 or more")
         } else if rate == 0.0 {
             Some("the device sends no acceleration and turn rate. Switch both outputs on with its maker's tool")

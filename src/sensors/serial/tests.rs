@@ -317,6 +317,18 @@ fn a_slow_link_and_a_slow_device_are_told_apart() {
 }
 
 #[test]
+fn an_imu_whose_time_stands_still_is_reported_and_not_taken_for_a_good_one() {
+    for (step, is_reported) in [(0, true), (5, false)] {
+        let mut stream = Stream::new(Protocol::Csv, Some(115_200), &Settings::default(), Time::default());
+        for i in 0..600 {
+            let line = format!("{},0,0,0,0,0,9.8\n", i * step);
+            stream.feed(line.as_bytes(), Time::from_seconds(f64::from(i) * 0.005), |_| {});
+        }
+        assert_eq!(stream.problem().map(|problem| problem.contains("do not advance")), is_reported.then_some(true));
+    }
+}
+
+#[test]
 fn a_message_of_an_unknown_dialect_does_not_hold_up_the_samples_behind_it() {
     // The payload reads as the start of a 200-byte frame.
     let body = hex("04 00 00 07 01 01 B2 00 00 FE C8 00 00");
