@@ -4,8 +4,9 @@
 
 use super::hub::{Hub, Pulse, TICK};
 use super::inbox::copy_frame;
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::geometry::{Frame, ImuSample, Measurement, Time};
+use crate::mapper::check_frame;
 use crate::sensors::recording::Recording;
 use crate::sensors::serial::Search;
 use crate::sensors::uvc::{self, Capture, Losses};
@@ -28,6 +29,8 @@ pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings) {
             // Not a beat: restarting a stalled image stream takes control transfers too.
             pulse.allow(OPENING_SECONDS / 4.0);
             if capture.read(&mut frame, &mut losses)? {
+                // A frame that the mapper refuses is the camera's fault, and must not end the service.
+                check_frame(&frame, None).context(|| &name)?;
                 hub.deliver_frame(&mut frame);
                 hub.status().camera.report("camera", Some(&name), capture.problem());
             }

@@ -17,12 +17,8 @@ pub(super) struct Calibration {
     pub problem: Option<String>,
 }
 
-fn lens(imager: Imager, distortion: Distortion) -> Lens {
-    Lens { camera: imager.camera(), width: imager.size[0] as usize, height: imager.size[1] as usize, distortion }
-}
-
 fn configured(imager: Imager) -> Lens {
-    lens(imager, Distortion::brown_conrady(&imager.distortion))
+    imager.lens(Distortion::brown_conrady(&imager.distortion))
 }
 
 impl Calibration {
@@ -40,7 +36,7 @@ impl Calibration {
             Some((colour, rows)) => Ok((configured(colour), rigid(&rows)?)),
             None => {
                 let (colour, colour_from_depth) = factory()?.colour(mode.size)?;
-                Ok((lens(colour, Distortion::RealSense(colour.distortion)), colour_from_depth))
+                Ok((colour.lens(Distortion::RealSense(colour.distortion)), colour_from_depth))
             }
         });
         let problem =

@@ -1,7 +1,7 @@
 //! Lists the USB cameras and their modes. Nodes are grouped by USB device, since their numbers change.
 
 use super::pixels::Format;
-use super::settings::LARGEST_SIDE;
+use super::settings::is_image_size;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 use v4l::frameinterval::FrameIntervalEnum;
@@ -115,7 +115,7 @@ pub(super) fn driver_modes(node: &Path, interface: u8) -> io::Result<Vec<Mode>> 
                     FrameIntervalEnum::Stepwise(range) => range.min,
                 };
                 let (size, interval) = ([size.width, size.height], [interval.numerator, interval.denominator]);
-                if size.iter().all(|side| (16..=LARGEST_SIDE).contains(side)) && !interval.contains(&0) {
+                if is_image_size(size) && !interval.contains(&0) {
                     modes.push(Mode { node: node.into(), interface, format, size, interval });
                 }
             }

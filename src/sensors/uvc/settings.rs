@@ -1,7 +1,8 @@
 //! The configuration's `[camera]` table.
 
-use crate::error::{Result, bail};
+use crate::error::{Context, Result, bail};
 use crate::geometry::{Camera, Pose, pose};
+use crate::sensors::rectify::{Distortion, Lens};
 use nalgebra::{Matrix3, Vector3};
 use serde::Deserialize;
 
@@ -9,7 +10,10 @@ use serde::Deserialize;
 const WIDEST_BASELINE: f64 = 0.5;
 /// How far a rotation matrix that was printed with four decimals may be from a true one.
 const ROTATION_TOLERANCE: f64 = 0.01;
-pub(super) const LARGEST_SIDE: u32 = 4096;
+/// From the least that the mapper takes to the most that a USB camera sends.
+const SIDES: std::ops::RangeInclusive<u32> = 32..=4096;
+/// Even a fisheye's distortion coefficients stay far below this.
+const LARGEST_COEFFICIENT: f32 = 100.0;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -62,18 +66,18 @@ impl Imager {
         Camera { fx, fy, cx, cy }
     }
 
-    /// Refuses numbers that no real lens has: a view under 11° or over 157°, or a centre far from the middle.
+    pub(super) fn lens(&self, distortion: Distortion) -> Lens {
+        Lens { camera: self.camera(), width: self.size[0] as usize, height: self.size[1] as usize, distortion }
+    }
+
+    /// Refuses numbers that no real lens has, and so all that the rectifier would.
     pub(super) fn check(&self) -> Result<()> {
-        let (Camera { fx, fy, cx, cy }, [width, height]) = (self.camera(), self.size.map(|side| side as f32));
-        if !self.size.iter().all(|side| (16..=LARGEST_SIDE).contains(side)) {
-            bail!("the size {width}x{height} is not between 16 and {LARGEST_SIDE} a side");
+        if !is_image_size(self.size) {
+            let [width, height] = self.size;
+            bail!("the size {width}x{height} is not between {} and {} a side", SIDES.start(), SIDES.end());
         }
-        let central = |c: f32, side: f32| (0.25..0.75).contains(&(c / side));
-        let focal = (0.1..5.0).contains(&(fx / width)) && (0.5..2.0).contains(&(fy / fx));
-        if !(focal && central(cx, width) && central(cy, height)) {
-            bail!("fx, fy, cx, cy = {fx}, {fy}, {cx}, {cy} do not fit a {width}x{height} image");
-        }
-        if !self.distortion.iter().all(|k| k.abs() < 100.0) {
+        self.lens(Distortion::None).check()?;
+        if !self.distortion.iter().all(|k| k.abs() < LARGEST_COEFFICIENT) {
             bail!("the distortion {:?} is not that of a lens", self.distortion);
         }
         Ok(())
@@ -93,6 +97,10 @@ pub(super) fn rigid(rows: &[[f64; 4]; 3]) -> Result<Pose> {
     Ok(Pose::from_parts(shift.into(), rotation))
 }
 
+pub(super) fn is_image_size(size: [u32; 2]) -> bool {
+    size.iter().all(|side| SIDES.contains(side))
+}
+
 /// From 10 µm to 1 cm a count.
 pub(super) fn is_depth_unit(metres: f32) -> bool {
     (1e-5..=1e-2).contains(&metres)
@@ -100,7 +108,6 @@ pub(super) fn is_depth_unit(metres: f32) -> bool {
 
 impl Settings {
     pub fn check(&self) -> Result<()> {
-        use crate::error::Context;
         for (name, imager) in [("camera.depth", &self.depth), ("camera.colour", &self.colour)] {
             imager.as_ref().map(Imager::check).transpose().context(|| name)?;
         }
@@ -117,8 +124,8 @@ impl Settings {
         if self.rate.is_some_and(|rate| !(1.0..=300.0).contains(&rate)) {
             bail!("camera.rate must be between 1 and 300 frames a second");
         }
-        if self.size.is_some_and(|size| !size.iter().all(|side| (16..=LARGEST_SIDE).contains(side))) {
-            bail!("camera.size must be between 16 and {LARGEST_SIDE} pixels a side");
+        if self.size.is_some_and(|size| !is_image_size(size)) {
+            bail!("camera.size must be between {} and {} pixels a side", SIDES.start(), SIDES.end());
         }
         Ok(())
     }
