@@ -16,6 +16,8 @@ use std::time::Duration;
 const RETRY: Duration = Duration::from_millis(500);
 /// Each control transfer to a camera that does not answer takes five seconds to fail.
 const OPENING_SECONDS: f64 = 120.0;
+/// More than a beat, since restarting a stalled image stream takes a few such transfers too.
+const READING_SECONDS: f64 = 30.0;
 /// A recording's IMU runs a little ahead of its frames. More than this many samples are let through early.
 const MOST_HELD: usize = 1024;
 
@@ -26,8 +28,7 @@ pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings) {
         let mut capture = Capture::open(settings)?;
         let name = capture.describe();
         while hub.running() {
-            // Not a beat: restarting a stalled image stream takes control transfers too.
-            pulse.allow(OPENING_SECONDS / 4.0);
+            pulse.allow(READING_SECONDS);
             if capture.read(&mut frame, &mut losses)? {
                 // A frame that the mapper refuses is the camera's fault, and must not end the service.
                 check_frame(&frame, None).context(|| &name)?;
@@ -64,7 +65,9 @@ pub(super) fn imu(hub: &Hub, pulse: &Pulse, mut search: Search) {
             }
             Ok(())
         });
-        if let (Err(error), true) = (streamed, hub.running()) {
+        if let Err(error) = streamed
+            && hub.running()
+        {
             report(None, Some(&error.to_string()));
             hub.rest(RETRY);
         }
@@ -84,8 +87,10 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
         let next = match measurement {
             Measurement::Imu(sample) => {
                 held.push_back(sample);
-                if held.len() > MOST_HELD {
-                    held.pop_front().into_iter().for_each(|oldest| hub.deliver_sample(oldest));
+                if held.len() > MOST_HELD
+                    && let Some(oldest) = held.pop_front()
+                {
+                    hub.deliver_sample(oldest);
                 }
                 continue;
             }
@@ -95,15 +100,35 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
             hub.set_clock(next.time);
         }
         copy_frame(next, &mut frame);
-        while let Some(&sample) = held.front().filter(|sample| sample.time <= frame.time) {
-            wait_for(sample.time);
+        for sample in take_due(&mut held, frame.time) {
+            if sample.time <= frame.time {
+                wait_for(sample.time);
+            }
             hub.deliver_sample(sample);
             hub.status().imu.get_or_insert_default().report("IMU", Some(name), None);
-            held.pop_front();
         }
         wait_for(frame.time);
         hub.deliver_frame(&mut frame);
         hub.status().dropped.damaged = recording.skipped();
     }
     Ok(())
+}
+
+/// The samples through the last that is not after `time`, so that one with a wild stamp does not hold up the rest.
+fn take_due(held: &mut VecDeque<ImuSample>, time: Time) -> impl Iterator<Item = ImuSample> {
+    let due = held.iter().rposition(|sample| sample.time <= time).map_or(0, |last| last + 1);
+    held.drain(..due)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_played_sample_stamped_far_ahead_does_not_hold_up_those_behind_it() {
+        let sample = |nanos| ImuSample { time: Time::from_nanos(nanos), ..ImuSample::default() };
+        let mut held = VecDeque::from([1, 999, 3, 4, 5].map(sample));
+        assert_eq!(take_due(&mut held, Time::from_nanos(4)).collect::<Vec<_>>(), [1, 999, 3, 4].map(sample));
+        assert_eq!(held, [sample(5)]);
+    }
 }
