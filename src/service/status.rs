@@ -128,9 +128,15 @@ impl Status {
     pub(super) fn measure_rates(&mut self, earlier: &Self, seconds: f64) {
         let rate = |now: u64, then: u64| (now.saturating_sub(then) as f64 / seconds * 10.0).round() / 10.0;
         self.frame_rate = rate(self.frames, earlier.frames);
-        let devices = [Some(&mut self.camera), self.imu.as_mut(), self.autopilot.as_mut(), self.recorder.as_mut()];
-        for (device, (_, then)) in devices.into_iter().flatten().zip(earlier.devices()) {
-            device.rate = rate(device.count, then.count);
+        self.camera.rate = rate(self.camera.count, earlier.camera.count);
+        for (device, then) in [
+            (&mut self.imu, &earlier.imu),
+            (&mut self.autopilot, &earlier.autopilot),
+            (&mut self.recorder, &earlier.recorder),
+        ] {
+            if let Some(device) = device {
+                device.rate = rate(device.count, then.as_ref().map_or(0, |then| then.count));
+            }
         }
     }
 
@@ -193,5 +199,19 @@ impl fmt::Display for Status {
         }
         write!(f, "board        {}, {} of {} MiB", self.board, self.memory >> 20, self.memory_limit >> 20)?;
         self.temperature.iter().try_for_each(|degrees| write!(f, ", {degrees:.0} °C"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_rate_comes_from_its_own_devices_count_when_another_has_just_appeared() {
+        let counted = |count| Some(Device { count, ..Device::default() });
+        let earlier = Status { autopilot: counted(100), ..Status::default() };
+        let mut status = Status { imu: counted(400), autopilot: counted(160), ..Status::default() };
+        status.measure_rates(&earlier, 2.0);
+        assert_eq!(status.devices().map(|(_, device)| device.rate).collect::<Vec<_>>(), [0.0, 200.0, 30.0]);
     }
 }
