@@ -1,16 +1,15 @@
 //! `voxroam check`: verifies a map, and repairs it on request.
 
+use super::feed::print;
 use crate::error::{Context, Result, bail};
 use crate::store::folder;
 use crate::store::repair::{self, Findings};
 use crate::volume;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 /// A scratched disk can give thousands of places; the first few tell the story.
 const LISTED: usize = 20;
 
-/// Verify a map
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The map's folder
@@ -20,30 +19,27 @@ pub(crate) struct Args {
     repair: bool,
 }
 
-/// The exit status carries the verdict, so a closed pipe is no reason to stop.
-fn say(line: std::fmt::Arguments) {
-    let _ = writeln!(io::stdout(), "{line}");
-}
-
 pub(crate) fn run(args: Args) -> Result<()> {
     let (map, mut findings) = (args.map.display(), repair::check(&args.map)?);
     if !findings.damage.is_empty() {
-        findings.damage.iter().take(LISTED).for_each(|damage| say(format_args!("{damage}")));
+        for damage in findings.damage.iter().take(LISTED) {
+            print(&damage.to_string());
+        }
         if findings.damage.len() > LISTED {
-            say(format_args!("and {} more places", findings.damage.len() - LISTED));
+            print(&format!("and {} more places", findings.damage.len() - LISTED));
         }
         if !args.repair {
             let rest = contents(&findings);
             bail!("{map}: the map is damaged. `voxroam check --repair` would save {rest}, and keep the original");
         }
-        say(format_args!("repaired; the original log is now {}", repair::repair(&args.map)?.display()));
+        print(&format!("repaired; the original log is now {}", repair::repair(&args.map)?.display()));
         findings = repair::check(&args.map)?;
     }
     if findings.torn_bytes > 0 {
-        say(format_args!("the last {} bytes were never written whole, and are passed over", findings.torn_bytes));
+        print(&format!("the last {} bytes were never written whole, and are passed over", findings.torn_bytes));
     }
     check_blocks(&args.map, &findings, args.repair)?;
-    say(format_args!("{map}: sound, with {}", contents(&findings)));
+    print(&format!("{map}: sound, with {}", contents(&findings)));
     Ok(())
 }
 
@@ -63,6 +59,6 @@ fn check_blocks(map: &Path, findings: &Findings, repair: bool) -> Result<()> {
         );
     }
     folder::remove_blocks(map).context(|| map.display())?;
-    say(format_args!("{}: {cause}; removed, to be rebuilt from the log when mapping resumes", folder::BLOCKS));
+    print(&format!("{}: {cause}; removed, to be rebuilt from the log when mapping resumes", folder::BLOCKS));
     Ok(())
 }

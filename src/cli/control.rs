@@ -1,6 +1,7 @@
 //! `voxroam control`: one request to the running service.
 
-use super::status::{Service, print};
+use super::output::print;
+use super::service::Service;
 use crate::error::Result;
 use std::io::Write;
 
@@ -17,7 +18,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut client = args.service.connect()?;
     print(&client.ask(&args.request.join(" "))?.to_string())?;
     if args.request == ["poses"] {
-        while client.next_line()?.is_some_and(|line| writeln!(std::io::stdout(), "{line}").is_ok()) {}
+        while let Some(line) = client.next_line()? {
+            if writeln!(std::io::stdout(), "{line}").is_err() {
+                break;
+            }
+        }
     }
     Ok(())
 }

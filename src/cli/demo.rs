@@ -1,7 +1,7 @@
 //! `voxroam demo`: a simulated flight through the whole pipeline.
 
 use super::feed::{Flags, Run, print};
-use crate::error::{Error, Result};
+use crate::error::{Result, bail};
 use crate::export::{Map, trajectory};
 use crate::mapper::{Input, Mapper, Target};
 use crate::sensors::simulator::Simulation;
@@ -42,14 +42,16 @@ pub(crate) fn run(args: Args) -> Result<()> {
         path.push((time, *pose));
         Ok(())
     })?;
-    simulation.alignment(&path).ok_or_else(|| Error::new("the simulated flight was not tracked"))?;
+    if simulation.alignment(&path).is_none() {
+        bail!("the simulated flight was not tracked. Please report this");
+    }
     print(&format!(
         "error      {:.2} cm against the true path (RMS over {} poses)",
         100.0 * simulation.ate(&path),
         path.len()
     ));
-    let (map, files) =
-        (Map::open(&args.out)?, ["trajectory.txt", "mesh.ply", "report.html"].map(|name| args.out.join(name)));
+    let map = Map::open(&args.out)?;
+    let files = ["trajectory.txt", "mesh.ply", "report.html"].map(|name| args.out.join(name));
     map.export_trajectory(&files[0])?;
     map.export_mesh(&files[1])?;
     map.export_report(&files[2])?;

@@ -1,6 +1,6 @@
 //! `voxroam doctor`: is this machine ready to map?
 
-use super::status::print;
+use super::output::print;
 use crate::config;
 use crate::error::{Result, bail};
 use crate::service::doctor::{Verdict, examine};
@@ -21,7 +21,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Verdict::Warning => "warn",
             Verdict::Fault => "FAULT",
         };
-        faults.extend((verdict == Verdict::Fault).then(|| name.to_owned()));
+        if verdict == Verdict::Fault {
+            faults.push(name.to_owned());
+        }
         printed = print(&format!("{mark:<6}{name:<12}{text}"));
     });
     if !faults.is_empty() {

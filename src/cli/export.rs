@@ -12,7 +12,6 @@ use crate::volume::check_voxel;
 use crate::volume::rebuild::Rebuild;
 use std::path::{Path, PathBuf};
 
-/// Write a map's trajectory, mesh or other files
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("files").required(true).multiple(true))]
 pub(crate) struct Args {
@@ -90,8 +89,12 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let surfaces: Vec<_> = mesh.into_iter().chain(cloud).collect();
     if !surfaces.is_empty() {
         let surface::Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;
-        mesh.inspect(|(_, path)| log::info!("{}: {vertices} vertices, {triangles} triangles", path.display()));
-        cloud.inspect(|(_, path)| log::info!("{}: {vertices} points", path.display()));
+        if let Some(path) = &args.mesh {
+            log::info!("{}: {vertices} vertices, {triangles} triangles", path.display());
+        }
+        if let Some(path) = &args.cloud {
+            log::info!("{}: {vertices} points", path.display());
+        }
     }
     if let Some(path) = &args.report {
         report::write(&map, &volume, voxel, &args.map, path)?;

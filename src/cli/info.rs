@@ -1,13 +1,12 @@
 //! `voxroam info`: what a map holds.
 
-use crate::error::{Context, Result};
+use super::output::print;
+use crate::error::Result;
 use crate::model::ImuCalibration;
 use crate::store::{MapReader, segment};
 use serde_json::{Value, json};
-use std::io::{self, Write};
 use std::path::PathBuf;
 
-/// Describe a map
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The map's folder
@@ -19,11 +18,7 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let map = MapReader::open(&args.map)?;
-    let text = if args.json { as_json(&map).to_string() } else { as_text(&map) };
-    match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        other => other.context(|| "standard output"),
-    }
+    print(&if args.json { as_json(&map).to_string() } else { as_text(&map) })
 }
 
 fn loops(map: &MapReader, accepted: bool) -> usize {

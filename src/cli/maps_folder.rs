@@ -7,5 +7,5 @@ use crate::error::Result;
 pub(crate) struct Args {}
 
 pub(crate) fn run(_: Args) -> Result<()> {
-    super::status::print(&crate::config::load_or_system(None)?.service.maps.display().to_string())
+    super::output::print(&crate::config::load_or_system(None)?.service.maps.display().to_string())
 }

@@ -13,10 +13,12 @@ mod logging;
 mod manual;
 mod map;
 mod maps_folder;
+mod output;
 mod pace;
 mod pull;
 mod refine;
 mod run;
+mod service;
 mod simulate;
 mod status;
 

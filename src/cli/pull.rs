@@ -1,6 +1,6 @@
 //! `voxroam pull`: download a map from the robot.
 
-use super::status::print;
+use super::output::print;
 use crate::error::Result;
 use crate::service::pull::Robot;
 use indicatif::{ProgressBar, ProgressStyle};

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 #[derive(clap::Args)]
 pub(crate) struct Args {
     #[command(flatten)]
-    service: super::status::Service,
+    service: super::service::Service,
     /// The folder of maps, in place of service.maps
     #[arg(long, value_name = "FOLDER")]
     maps: Option<PathBuf>,

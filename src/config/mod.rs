@@ -8,10 +8,10 @@ mod tests;
 
 pub(crate) use service::{Autopilot, Link, OnBoot, Service};
 
-use crate::Settings;
 use crate::error::{Context, Error, Result, bail};
 use crate::sensors::serial::{self, Place, PortChoice};
 use crate::sensors::{text, uvc};
+use crate::settings::{Settings, parse_size};
 use board::Board;
 use serde::Deserialize;
 use std::path::Path;
@@ -68,8 +68,7 @@ fn parse(text: &str, name: &str, device_tree: &str) -> Result<Config> {
     let given: toml::Table = toml::from_str(text).map_err(explain)?;
     let board = Board::choose(config.board.as_deref().unwrap_or("auto"), device_tree).context(|| name)?;
     if given.get("map").and_then(|map| map.get("memory")).is_none() {
-        let profile = toml::Table::from_iter([("memory".into(), board.memory.into())]);
-        config.map.memory = profile.try_into::<Settings>().context(|| &board.name)?.memory;
+        config.map.memory = parse_size(&board.memory).context(|| &board.name)?;
     }
     config.camera.size.get_or_insert(board.camera_size);
     config.camera.rate.get_or_insert(board.camera_rate);

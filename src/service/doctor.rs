@@ -6,9 +6,9 @@ use super::autopilot::{self, Wire};
 use super::control::Client;
 use super::hub::TICK;
 use super::machine;
-use super::status::Status;
+use super::status::Device;
 use crate::compute::{Backend, Compute};
-use crate::config::Config;
+use crate::config::{Config, Link};
 use crate::error::{Context, Result, bail};
 use crate::geometry::{Frame, Time};
 use crate::sensors::serial::framing::Framer;
@@ -22,9 +22,15 @@ use std::path::Path;
 const WATCH_SECONDS: f64 = 2.5;
 /// Room for the map of a large building, with its block file.
 const COMFORTABLE_DISK: u64 = 4 << 30;
+/// Room for a few rooms.
 const LEAST_DISK: u64 = 200 << 20;
 /// Boards throttle at 85 °C and above.
 const HOT: f64 = 80.0;
+/// A sound cable loses next to no frames, and even a far, bare scene gives more depth than this.
+const MOST_LOST_PERCENT: u64 = 10;
+const LEAST_DEPTH_PERCENT: usize = 10;
+/// m/s²: gravity, give or take an uncalibrated accelerometer's error.
+const AT_REST: std::ops::Range<f64> = 8.8..10.8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
@@ -47,36 +53,42 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
         report(name, finding.unwrap_or_else(|error| (Verdict::Fault, error.to_string())));
     };
     check("board", super::mapper_settings(config, false).map(|_| board(config)));
-    let socket = &config.service.socket;
-    let status = Client::connect(socket).and_then(|mut client| client.ask("status"));
+    let status = Client::connect(&config.service.socket).and_then(|mut client| client.status());
     let running = status.is_ok();
-    match status.and_then(|status| serde_json::from_value::<Status>(status).context(|| "the service's status")) {
+    match status {
         Ok(status) => {
             check("service", Ok((Verdict::Good, format!("{}; the sensors are as it sees them", status.state))));
-            status.imu_warnings.iter().for_each(|warning| check("IMU", Ok((Verdict::Warning, warning.clone()))));
+            for warning in &status.imu_warnings {
+                check("IMU", Ok((Verdict::Warning, warning.clone())));
+            }
             for (role, device) in status.devices() {
-                let problem = device.problem.as_deref();
-                check(
-                    role,
-                    Ok(match &device.device {
-                        Some(name) => found(format!("{name}; {:.0} Hz", device.rate), problem),
-                        None if problem.is_none() => (Verdict::Warning, "not started yet".into()),
-                        None => (Verdict::Fault, problem.unwrap_or_default().into()),
-                    }),
-                );
+                check(role, Ok(as_reported(device)));
             }
         }
         Err(error) => {
             check("service", Ok((Verdict::Warning, error.to_string())));
             check("camera", camera(config));
-            config.imu_place().into_iter().for_each(|place| check("IMU", imu(config, place)));
-            config.autopilot.link.iter().for_each(|link| check("autopilot", listen_to_autopilot(config, link)));
+            if let Some(place) = config.imu_place() {
+                check("IMU", imu(config, place));
+            }
+            if let Some(link) = &config.autopilot.link {
+                check("autopilot", listen_to_autopilot(config, link));
+            }
         }
     }
     let read = |file| fs::read_to_string(file).unwrap_or_default();
     check("permissions", permissions(&read("/etc/group"), &config.service.maps, running));
     check("GPU", gpu(config));
     check("disk", disk(&config.service.maps));
+}
+
+/// A device as the running service sees it.
+fn as_reported(device: &Device) -> Finding {
+    match (&device.device, device.problem.as_deref()) {
+        (Some(name), problem) => found(format!("{name}; {:.0} Hz", device.rate), problem),
+        (None, Some(problem)) => (Verdict::Fault, problem.into()),
+        (None, None) => (Verdict::Warning, "not started yet".into()),
+    }
 }
 
 fn board(config: &Config) -> Finding {
@@ -101,9 +113,10 @@ fn camera(config: &Config) -> Result<Finding> {
     }
     let depth = frame.depth.pixels();
     let readings = depth.iter().filter(|&&count| count != 0).count() * 100 / depth.len().max(1);
-    let lossy = (losses.lost + losses.damaged) * 10 > frames;
+    let lossy = (losses.lost + losses.damaged) * 100 > frames * MOST_LOST_PERCENT;
     let problem = capture.problem().or(lossy.then_some("many frames are lost. Use a shorter cable and no hub"));
-    let problem = problem.or((readings < 10).then_some("it sees almost no depth. Is the lens covered?"));
+    let problem =
+        problem.or((readings < LEAST_DEPTH_PERCENT).then_some("it sees almost no depth. Is the lens covered?"));
     let rate = frames as f64 / WATCH_SECONDS;
     Ok(found(format!("{}; {rate:.0} Hz, depth in {readings}% of the image", capture.describe()), problem))
 }
@@ -114,24 +127,27 @@ fn imu(config: &Config, place: Place) -> Result<Finding> {
     // Twice as long, since an autopilot must first be asked for its rate.
     while Time::monotonic().since(start) < 2.0 * WATCH_SECONDS {
         imu.read(TICK, |sample| {
-            (force, samples) = (force + nalgebra::Vector3::from(sample.accel).norm(), samples + 1.0)
+            force += nalgebra::Vector3::from(sample.accel).norm();
+            samples += 1.0;
         })?;
     }
     let gravity = force / f64::max(samples, 1.0);
-    let odd = !(8.8..10.8).contains(&gravity);
+    let odd = !AT_REST.contains(&gravity);
     let problem = imu.stream.problem().or(odd.then_some("at rest that should be 9.8. Check the units in imu.csv"));
     Ok(found(format!("{}; {:.0} Hz, {gravity:.1} m/s²", imu.describe(), imu.stream.rate().unwrap_or(0.0)), problem))
 }
 
-fn listen_to_autopilot(config: &Config, link: &crate::config::Link) -> Result<Finding> {
+fn listen_to_autopilot(config: &Config, link: &Link) -> Result<Finding> {
     let (wire, start) = (Wire::open(link, config.autopilot.baud)?, Time::monotonic());
     let mut sender = mavlink::Sender::new(config.autopilot.system_id.map_or(1, u8::from));
     wire.send(sender.heartbeat(::mavlink::dialects::common::MavState::MAV_STATE_BOOT));
     let (mut framer, mut buffer, mut system) = (Framer::default(), [0; 4096], None);
     while system.is_none() && Time::monotonic().since(start) < WATCH_SECONDS {
         framer.feed(wire.read(&mut buffer, TICK)?, mavlink::judge, |frame| {
-            system =
-                system.or(Some(mavlink::Packet::of(frame)).filter(|p| p.is_autopilot_heartbeat()).map(|p| p.sender.0));
+            let packet = mavlink::Packet::of(frame);
+            if packet.is_autopilot_heartbeat() {
+                system.get_or_insert(packet.sender.0);
+            }
         });
     }
     let Some(system) = system else { bail!("{link}: {}", autopilot::SILENT) };

@@ -4,19 +4,17 @@ use super::inbox::{Inbox, copy_frame};
 use super::lock;
 use super::poses::Poses;
 use super::status::Status;
-use crate::Surroundings;
 use crate::error::{Error, Result};
 use crate::geometry::{Frame, ImuSample, Time};
+use crate::mapper::Surroundings;
 use mavlink::dialects::common::OBSTACLE_DISTANCE_DATA;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 /// No thread waits longer than this before it looks whether to stop.
 pub(super) const TICK: Duration = Duration::from_millis(100);
-/// A thread that makes no round of its loop in this many seconds has hung.
-const PULSE_SECONDS: f64 = 5.0;
 
 #[derive(Default)]
 pub(super) struct Hub {
@@ -26,7 +24,7 @@ pub(super) struct Hub {
     pub tap: Option<(Inbox, Mutex<Frame>)>,
     pub stop: Arc<AtomicBool>,
     /// The map that is being written; None before its first frame.
-    pub map: Mutex<Option<(PathBuf, Surroundings)>>,
+    pub map: Mutex<Option<(Arc<Path>, Surroundings)>>,
     /// Waiting for the autopilot's thread to send it, with the time of the pose that it was measured from.
     pub obstacles: Mutex<Option<(Time, OBSTACLE_DISTANCE_DATA)>>,
     status: Mutex<Status>,
@@ -89,24 +87,5 @@ impl Hub {
         status.imu.get_or_insert_default().count += 1;
         status.dropped.imu_samples += u64::from(overflowed);
         status.dropped.unrecorded += u64::from(unrecorded);
-    }
-}
-
-/// A thread's promise to be heard from again by a certain time.
-#[derive(Default)]
-pub(super) struct Pulse(AtomicI64);
-
-impl Pulse {
-    pub fn beat(&self) {
-        self.allow(PULSE_SECONDS);
-    }
-
-    /// Announces work that may take this long.
-    pub fn allow(&self, seconds: f64) {
-        self.0.store(Time::monotonic().plus(seconds).nanos(), Relaxed);
-    }
-
-    pub fn is_overdue(&self) -> bool {
-        Time::monotonic().nanos() > self.0.load(Relaxed)
     }
 }

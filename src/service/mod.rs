@@ -13,6 +13,7 @@ mod maps;
 mod pipeline;
 mod poses;
 pub(crate) mod pull;
+mod pulse;
 mod recorder;
 mod sources;
 pub(crate) mod status;
@@ -20,15 +21,21 @@ mod supervisor;
 
 use crate::config::Config;
 use crate::error::{Context, Result};
+use crate::mapper::Mapper;
 use crate::sensors::recording::{Options, Recording};
 use crate::sensors::serial::{PortChoice, Search};
-use crate::{Mapper, Settings};
+use crate::settings::Settings;
 use hub::Hub;
 use maps::Maps;
 use status::{Device, Status};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use supervisor::Supervisor;
+
+/// Six buffers each of depth and colour.
+const DRIVER_BYTES_PER_PIXEL: u64 = 24;
+/// Three frames and the encoders.
+const RECORDER_BYTES_PER_PIXEL: u64 = 20;
 
 /// A thread's crash stops the service; until then the others go on with what it left.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -37,12 +44,11 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 /// The `[map]` table, checked, less the memory that goes to the driver's buffers and the recorder.
 fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
-    /// Six buffers each of depth and colour, and the recorder's three frames and its encoders.
-    const BYTES_PER_PIXEL: [u64; 2] = [24, 20];
     let sizes = [config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
     let pixels = sizes.into_iter().flatten().map(|[width, height]| u64::from(width * height)).max().unwrap_or(0);
-    let own =
-        pixels * (BYTES_PER_PIXEL[0] * u64::from(!playing) + BYTES_PER_PIXEL[1] * u64::from(config.service.record));
+    let driver = if playing { 0 } else { DRIVER_BYTES_PER_PIXEL };
+    let recorder = if config.service.record { RECORDER_BYTES_PER_PIXEL } else { 0 };
+    let own = pixels * (driver + recorder);
     Mapper::check_settings(&config.map).context(|| "[map]")?;
     let settings = Settings { memory: config.map.memory.saturating_sub(own), live: true, ..config.map.clone() };
     Mapper::check_settings(&settings)
@@ -75,18 +81,14 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
     let (commands, requests) = pipeline::commands();
     supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, maps, settings, requests))?;
     supervisor.spawn("control", move |hub, pulse| {
-        let mut clients = Vec::new();
-        while hub.running() {
-            pulse.beat();
-            server.accept(hub, &commands, &mut clients);
-        }
+        server.serve(hub, pulse, &commands);
         Ok(())
     })?;
     if config.service.record {
         supervisor.spawn("recorder", |hub, pulse| {
             // A slow disk costs recorded frames. It is no reason to restart a robot's tracking.
             pulse.allow(f64::INFINITY);
-            hub.tap.iter().try_for_each(|(tap, _)| recorder::run(hub, tap))
+            recorder::run(hub)
         })?;
     }
     if let Some(link) = config.autopilot.link.clone() {

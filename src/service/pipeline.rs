@@ -1,16 +1,17 @@
 //! The tracking thread: feeds the mapper from the inbox, and opens and closes maps.
 
-use super::hub::{Hub, Pulse, TICK};
+use super::hub::{Hub, TICK};
 use super::lock;
 use super::maps::Maps;
 use super::poses::Update;
+use super::pulse::Pulse;
 use super::status::State;
 use crate::error::{Context, Error, Result};
 use crate::geometry::{Frame, ImuSample, Time};
-use crate::mapper::{Input, Target};
-use crate::model::ImuCalibration;
+use crate::mapper::{Input, Mapper, Target};
+use crate::model::{Estimate, ImuCalibration};
+use crate::settings::Settings;
 use crate::store::{MapReader, Mode};
-use crate::{Mapper, Settings};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
@@ -19,7 +20,10 @@ use std::time::Duration;
 const MAP_WORK_SECONDS: f64 = 300.0;
 /// A back end that spends this long on one batch is stuck.
 const STUCK_SECONDS: f64 = 30.0;
+/// The mapper's status takes allocations and a lock, so it is not read at every frame.
 const STATUS_SECONDS: f64 = 0.25;
+/// Commands: one for each client that the control socket admits.
+const MOST_WAITING: usize = 16;
 /// With no pose for this long, the last one's state no longer describes the service.
 const IDLE_SECONDS: f64 = 1.0;
 /// Old maps are deleted only once the new one is worth keeping, so that a few false starts cannot push them out.
@@ -38,7 +42,7 @@ type Request = (Command, SyncSender<Result<()>>);
 pub(super) struct Commands(SyncSender<Request>);
 
 pub(super) fn commands() -> (Commands, Receiver<Request>) {
-    let (sender, receiver) = sync_channel(16);
+    let (sender, receiver) = sync_channel(MOST_WAITING);
     (Commands(sender), receiver)
 }
 
@@ -68,24 +72,24 @@ struct Pipeline<'a> {
 }
 
 pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requests: Receiver<Request>) -> Result<()> {
-    let (mapper, calibration, last_frame, last_pose) = (None, None, None, None);
     let mut pipeline = Pipeline {
         hub,
         pulse,
         maps,
         settings,
-        mapper,
+        mapper: None,
         generation: 0,
-        calibration,
+        calibration: None,
         paused: false,
         pruned: false,
-        last_frame,
-        last_pose,
+        last_frame: None,
+        last_pose: None,
     };
     if pipeline.maps.to_continue().is_none() {
         pipeline.recall_calibration();
     }
-    let (mut frame, mut samples, mut reported, mut stuck) = (Frame::default(), Vec::new(), Time::default(), false);
+    let (mut frame, mut samples) = (Frame::default(), Vec::new());
+    let (mut reported, mut stuck) = (Time::default(), false);
     while hub.running() {
         if !stuck {
             pulse.beat();
@@ -95,13 +99,14 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requ
             pipeline.feed(&samples, fresh.then_some(&frame))?;
         }
         while let Ok((command, reply)) = requests.try_recv() {
-            let outcome = pipeline.obey(command);
+            let outcome = pipeline.obey(command).inspect_err(|error| log::error!("{error}"));
             pipeline.report();
             // The client may have given up waiting.
             let _ = reply.send(outcome);
         }
         if Time::monotonic().since(reported) > STATUS_SECONDS {
-            (reported, stuck) = (Time::monotonic(), pipeline.report());
+            reported = Time::monotonic();
+            stuck = pipeline.report();
         }
     }
     pipeline.close()
@@ -124,31 +129,33 @@ impl Pipeline<'_> {
         }
         let Some(frame) = frame else { return Ok(()) };
         let estimate = mapper.push_frame(frame)?;
-        let crate::Estimate { time, state, map_pose, odometry } = estimate;
+        let Estimate { time, state, map_pose, odometry } = estimate;
         hub.poses.publish(Update { time, state, generation, map_pose, odometry }, mapper.odometry().or(odometry));
-        (self.last_frame, self.last_pose) = (Some(time), Some((Time::monotonic(), state.into())));
+        self.last_frame = Some(time);
+        self.last_pose = Some((Time::monotonic(), state.into()));
         let mut status = hub.status();
-        (status.frames, status.latency) = (status.frames + 1, hub.now().since(time));
+        status.frames += 1;
+        status.latency = hub.now().since(time);
         Ok(())
     }
 
     fn obey(&mut self, command: Command) -> Result<()> {
         match command {
-            Command::Pause | Command::Resume => self.paused = matches!(command, Command::Pause),
+            Command::Pause => {
+                self.paused = true;
+                log::info!("paused");
+            }
+            Command::Resume => {
+                self.paused = false;
+                log::info!("resumed");
+            }
             Command::NewMap => {
                 self.maps.move_on();
                 self.close()?;
                 self.recall_calibration();
+                log::info!("the next frame begins a new map");
             }
         }
-        log::info!(
-            "{}",
-            match command {
-                Command::Pause => "paused",
-                Command::Resume => "resumed",
-                Command::NewMap => "the next frame begins a new map",
-            }
-        );
         Ok(())
     }
 
@@ -166,7 +173,10 @@ impl Pipeline<'_> {
             Mapper::start(Target::Map(map, mode), &self.settings, Input { calibration, ..Input::default() })
         };
         let continued = self.maps.to_continue().and_then(|map| match start(&map, Mode::Resume, None) {
-            Ok(mapper) => Some((map, mapper)).inspect(|(map, _)| log::info!("continuing {}", map.display())),
+            Ok(mapper) => {
+                log::info!("continuing {}", map.display());
+                Some((map, mapper))
+            }
             Err(error) => {
                 log::error!("{error}. That map is left as it is, and a new one is begun");
                 None
@@ -183,8 +193,10 @@ impl Pipeline<'_> {
         };
         self.maps.opened(&map);
         self.hub.status().map = Some(map.display().to_string());
-        *lock(&self.hub.map) = Some((map, mapper.surroundings()));
-        (self.mapper, self.generation, self.pruned) = (Some(mapper), self.generation + 1, false);
+        *lock(&self.hub.map) = Some((map.into(), mapper.surroundings()));
+        self.mapper = Some(mapper);
+        self.generation += 1;
+        self.pruned = false;
         Ok(())
     }
 
@@ -195,7 +207,8 @@ impl Pipeline<'_> {
         self.last_pose = None;
         let Some(mapper) = self.mapper.take() else { return Ok(()) };
         let map = self.hub.status().map.take().unwrap_or_default();
-        log::info!("closed {map} with {} keyframes", mapper.finish()?.keyframes);
+        let keyframes = mapper.finish()?.keyframes;
+        log::info!("closed {map} with {keyframes} keyframes");
         Ok(())
     }
 
@@ -212,8 +225,11 @@ impl Pipeline<'_> {
         let recent = self.last_pose.filter(|(time, _)| Time::monotonic().since(*time) < IDLE_SECONDS);
         let mut status = self.hub.status();
         status.state = if self.paused { State::Paused } else { recent.map_or(State::Waiting, |(_, state)| state) };
-        (status.keyframes, status.parts, status.map_full) = (mapper.keyframes, mapper.parts, mapper.map_full);
-        (status.imu_warnings, status.backend) = (mapper.imu_warnings, mapper.backend);
+        status.keyframes = mapper.keyframes;
+        status.parts = mapper.parts;
+        status.map_full = mapper.map_full;
+        status.imu_warnings = mapper.imu_warnings;
+        status.backend = mapper.backend;
         status.calibration = serde_json::to_value(mapper.calibration).unwrap_or_default();
         mapper.busy_seconds > STUCK_SECONDS
     }

@@ -1,25 +1,26 @@
 //! Saves the live input in the map's folder, for replay. It falls behind by dropping frames, never by waiting.
 
 use super::hub::{Hub, TICK};
-use super::inbox::Inbox;
 use super::{lock, machine, maps};
 use crate::error::{Result, bail};
-use crate::geometry::{Camera, Frame, Measurement};
+use crate::geometry::{Camera, Frame, ImuSample, Measurement};
 use crate::sensors::recording::Writer;
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::sync::Arc;
 
 /// A recording grows far faster than a map, and must leave it this much of the disk.
 const RESERVE: u64 = 1 << 30;
 
 /// One unbroken recording. A new map or another camera begins the next.
 struct Take {
-    map: PathBuf,
+    map: Arc<Path>,
     camera: Camera,
     /// None after a failure, which is not tried again in this take.
     writer: Option<Writer>,
 }
 
-pub(super) fn run(hub: &Hub, tap: &Inbox) -> Result<()> {
+pub(super) fn run(hub: &Hub) -> Result<()> {
+    let Some((tap, _)) = &hub.tap else { return Ok(()) };
     let (mut frame, mut samples, mut take) = (Frame::default(), Vec::new(), None::<Take>);
     let report = |folder: Option<&str>, problem: Option<&str>| {
         hub.status().recorder.get_or_insert_default().report("recorder", folder, problem);
@@ -28,8 +29,8 @@ pub(super) fn run(hub: &Hub, tap: &Inbox) -> Result<()> {
         let fresh = tap.take(&mut frame, &mut samples, TICK);
         let Some((map, _)) = lock(&hub.map).clone() else { continue };
         if fresh && take.as_ref().is_none_or(|take| take.map != map || take.camera != frame.camera) {
-            let folders = (1..).map(|number| map.join(maps::RECORDINGS).join(format!("{number:03}")));
-            let folder = folders.into_iter().find(|folder| !folder.exists()).unwrap_or_default();
+            let mut folders = (1..).map(|number| map.join(maps::RECORDINGS).join(format!("{number:03}")));
+            let folder = folders.find(|folder| !folder.exists()).unwrap_or_default();
             let writer = has_room(&map).and_then(|()| Writer::create(&folder));
             match &writer {
                 Ok(_) => report(Some(&folder.display().to_string()), None),
@@ -37,17 +38,26 @@ pub(super) fn run(hub: &Hub, tap: &Inbox) -> Result<()> {
             }
             take = Some(Take { map, camera: frame.camera, writer: writer.ok() });
         }
-        let Some(Take { map, writer: slot @ Some(_), .. }) = &mut take else { continue };
-        let mut measurements =
-            samples.iter().copied().map(Measurement::Imu).chain(fresh.then_some(Measurement::Frame(&frame)));
-        let written = slot.iter_mut().try_for_each(|writer| measurements.try_for_each(|item| writer.push(item)));
+        let Some(take) = &mut take else { continue };
+        let Some(writer) = &mut take.writer else { continue };
         hub.status().recorder.get_or_insert_default().count += u64::from(fresh);
-        if let Err(error) = written.and_then(|()| if fresh { has_room(map) } else { Ok(()) }) {
-            *slot = None;
+        if let Err(error) = save(writer, &take.map, &samples, fresh.then_some(&frame)) {
+            take.writer = None;
             report(None, Some(&error.to_string()));
         }
     }
     take.and_then(|take| take.writer).map_or(Ok(()), Writer::finish)
+}
+
+fn save(writer: &mut Writer, map: &Path, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
+    for &sample in samples {
+        writer.push(Measurement::Imu(sample))?;
+    }
+    if let Some(frame) = frame {
+        writer.push(Measurement::Frame(frame))?;
+        has_room(map)?;
+    }
+    Ok(())
 }
 
 fn has_room(map: &Path) -> Result<()> {

@@ -2,8 +2,9 @@
 //!
 //! A sensor's fault never ends the service. It is reported, and the sensor is looked for again.
 
-use super::hub::{Hub, Pulse, TICK};
+use super::hub::{Hub, TICK};
 use super::inbox::copy_frame;
+use super::pulse::Pulse;
 use crate::error::{Context, Result};
 use crate::geometry::{Frame, ImuSample, Measurement, Time};
 use crate::mapper::check_frame;

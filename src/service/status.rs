@@ -1,5 +1,6 @@
 //! What the service says about itself: the JSON of `status`, and the same in words.
 
+use crate::model::TrackingState;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -17,15 +18,14 @@ pub(crate) enum State {
     Lost,
 }
 
-impl From<crate::TrackingState> for State {
-    fn from(state: crate::TrackingState) -> Self {
-        use crate::TrackingState as Tracking;
+impl From<TrackingState> for State {
+    fn from(state: TrackingState) -> Self {
         match state {
-            Tracking::Starting => Self::Starting,
-            Tracking::Tracking => Self::Tracking,
-            Tracking::Degraded => Self::Degraded,
-            Tracking::InertialOnly => Self::InertialOnly,
-            Tracking::Lost => Self::Lost,
+            TrackingState::Starting => Self::Starting,
+            TrackingState::Tracking => Self::Tracking,
+            TrackingState::Degraded => Self::Degraded,
+            TrackingState::InertialOnly => Self::InertialOnly,
+            TrackingState::Lost => Self::Lost,
         }
     }
 }
@@ -91,7 +91,7 @@ pub(crate) struct Status {
     /// The pieces of the map that are not joined: 1 for a map in one piece.
     pub parts: u64,
     pub backend: String,
-    /// Whether the disk or the quota has stopped the map from growing.
+    /// Whether the disk, the quota or the memory has stopped the map from growing.
     pub map_full: bool,
     /// Frames that reached the tracker, and how many a second.
     pub frames: u64,
@@ -181,9 +181,13 @@ impl fmt::Display for Status {
                 "{role:<12} {}",
                 device.as_ref().map_or("absent".into(), |device| format!("{rate:.1} Hz, {device}"))
             )?;
-            problem.iter().try_for_each(|problem| writeln!(f, "             {problem}"))?;
+            if let Some(problem) = problem {
+                writeln!(f, "             {problem}")?;
+            }
         }
-        self.imu_warnings.iter().try_for_each(|warning| writeln!(f, "IMU warning  {warning}"))?;
+        for warning in &self.imu_warnings {
+            writeln!(f, "IMU warning  {warning}")?;
+        }
         let keys = ["rotation_sigma", "translation_sigma", "timeshift_cam_imu", "timeshift_sigma"];
         match keys.map(|key| self.calibration[key].as_f64()) {
             [Some(rotation), Some(translation), Some(shift), Some(shift_sigma)] => writeln!(
@@ -198,7 +202,10 @@ impl fmt::Display for Status {
             _ => {}
         }
         write!(f, "board        {}, {} of {} MiB", self.board, self.memory >> 20, self.memory_limit >> 20)?;
-        self.temperature.iter().try_for_each(|degrees| write!(f, ", {degrees:.0} °C"))
+        match self.temperature {
+            Some(degrees) => write!(f, ", {degrees:.0} °C"),
+            None => Ok(()),
+        }
     }
 }
 

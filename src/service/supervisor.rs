@@ -1,8 +1,10 @@
 //! Watches the service's threads, and feeds systemd's watchdog only while every one of them is alive and moving.
 
-use super::hub::{Hub, Pulse, TICK};
+use super::hub::{Hub, TICK};
 use super::machine;
+use super::pulse::Pulse;
 use crate::error::{Context, Error, Result};
+use crate::mapper::process_bytes;
 use sd_notify::NotifyState;
 use std::path::Path;
 use std::sync::Arc;
@@ -66,12 +68,12 @@ impl Supervisor {
             if measured.elapsed() < period {
                 continue;
             }
-            let (memory, temperature) =
-                (crate::mapper::process_bytes("VmRSS"), machine::temperature(Path::new("/sys")));
+            let (memory, temperature) = (process_bytes("VmRSS"), machine::temperature(Path::new("/sys")));
             let mut status = self.hub.status();
             (status.memory, status.temperature) = (memory, temperature);
             status.measure_rates(&earlier, measured.elapsed().as_secs_f64());
-            (earlier, measured) = (status.clone(), Instant::now());
+            earlier = status.clone();
+            measured = Instant::now();
             drop(status);
             let was_hung = std::mem::replace(&mut hung, self.hung());
             match hung {

@@ -6,7 +6,8 @@ mod odometry;
 
 pub(super) use link::Wire;
 
-use super::hub::{Hub, Pulse, TICK};
+use super::hub::{Hub, TICK};
+use super::pulse::Pulse;
 use crate::config::{Autopilot, Config, Link};
 use crate::error::Result;
 use crate::geometry::Time;
@@ -25,10 +26,17 @@ const OBSTACLE_BITS: f64 = 1790.0;
 const LINK_SHARE: f64 = 0.85;
 /// Both autopilots give up on a pose that is older than this.
 const OLDEST_POSE_SECONDS: f64 = 0.4;
+/// MAVLink's custom.
+const HEARTBEAT_SECONDS: f64 = 1.0;
+/// A heartbeat says "active" for this long after a pose: more than a period at the lowest `autopilot.rate`.
+const ACTIVE_SECONDS: f64 = 1.5;
+/// A dropped pose is reported for this long, so that whoever asks for the status sees it.
+const CONGESTED_SECONDS: f64 = 10.0;
 /// Three missed heartbeats.
 const SILENCE_SECONDS: f64 = 3.5;
-/// How soon to look again for a pose that was not there when it was due.
+/// How soon to look again for a pose that was not there when it was due, and for how long after the last one.
 const POSE_POLL_SECONDS: f64 = 0.003;
+const POLLING_SECONDS: f64 = 1.0;
 /// Opening may have to look up a name.
 const OPENING_SECONDS: f64 = 60.0;
 const RETRY: Duration = Duration::from_millis(500);
@@ -114,8 +122,9 @@ impl<'a> Session<'a> {
             let recent = |time: Option<Time>, seconds| time.is_some_and(|time| now.since(time) < seconds);
             if now >= next_pose {
                 if self.send_pose(translator, now) {
-                    (next_pose, last_pose) = (next_pose.plus(1.0 / rate).max(now.plus(0.5 / rate)), Some(now));
-                } else if !recent(last_pose, 1.0) {
+                    next_pose = next_pose.plus(1.0 / rate).max(now.plus(0.5 / rate));
+                    last_pose = Some(now);
+                } else if !recent(last_pose, POLLING_SECONDS) {
                     next_pose = now.plus(1.0 / rate);
                 }
             }
@@ -123,13 +132,16 @@ impl<'a> Session<'a> {
                 self.wire.send(self.sender.frame(&obstacles));
             }
             if now >= next_heartbeat {
-                next_heartbeat = now.plus(1.0);
-                let state =
-                    if recent(last_pose, 1.5) { MavState::MAV_STATE_ACTIVE } else { MavState::MAV_STATE_CRITICAL };
+                next_heartbeat = now.plus(HEARTBEAT_SECONDS);
+                let state = if recent(last_pose, ACTIVE_SECONDS) {
+                    MavState::MAV_STATE_ACTIVE
+                } else {
+                    MavState::MAV_STATE_CRITICAL
+                };
                 self.wire.send(self.sender.heartbeat(state));
             }
             let silent = !recent(Some(self.last_heard), SILENCE_SECONDS);
-            let congested = recent(self.last_congestion, 10.0).then_some(CONGESTED);
+            let congested = recent(self.last_congestion, CONGESTED_SECONDS).then_some(CONGESTED);
             let problem = too_slow.as_deref().or(silent.then_some(SILENT)).or(congested);
             let mut status = self.hub.status();
             status.autopilot.get_or_insert_default().report("autopilot", Some(&self.name), problem);
@@ -145,7 +157,8 @@ impl<'a> Session<'a> {
         self.framer.feed(bytes, wire_format::judge, |frame| {
             let packet = Packet::of(frame);
             if packet.is_autopilot_heartbeat() && *self.system.get_or_insert(packet.sender.0) == packet.sender.0 {
-                (self.sender.system, self.last_heard) = (packet.sender.0, now);
+                self.sender.system = packet.sender.0;
+                self.last_heard = now;
             }
             let for_us = |ask: &TIMESYNC_DATA| {
                 [0, self.sender.system].contains(&ask.target_system) && [0, COMPONENT].contains(&ask.target_component)
@@ -176,7 +189,8 @@ impl<'a> Session<'a> {
         let mut status = self.hub.status();
         status.autopilot.get_or_insert_default().count += u64::from(sent);
         if !sent {
-            (status.dropped.poses, self.last_congestion) = (status.dropped.poses + 1, Some(now));
+            status.dropped.poses += 1;
+            self.last_congestion = Some(now);
         }
         true
     }

@@ -4,7 +4,7 @@
 
 use crate::config::Autopilot;
 use crate::geometry::{Pose, Rotation, Time, pose};
-use crate::{Odometry, TrackingState};
+use crate::model::{Odometry, TrackingState};
 use mavlink::dialects::common::{MavEstimatorType, MavFrame, ODOMETRY_DATA};
 use nalgebra::{Matrix3, Matrix6, Quaternion, Vector3};
 use std::path::PathBuf;
@@ -12,11 +12,19 @@ use std::path::PathBuf;
 /// The turn rate's variance, which the mapper does not estimate: (0.1 rad/s)², so that nobody leans on it.
 const TURN_RATE_VARIANCE: f64 = 0.01;
 
+/// While none of these changes, the odometry frame stays the same.
+#[derive(Clone, Copy, PartialEq)]
+struct Epoch {
+    generation: u32,
+    resets: u32,
+    gravity_aligned: bool,
+}
+
 pub(super) struct Translator {
     camera_from_body: Pose,
     local_from_odometry: Pose,
-    /// The generation, the mapper's count of resets and whether z was up, at the last pose.
-    epoch: Option<(u32, u32, bool)>,
+    /// At the last pose.
+    epoch: Option<Epoch>,
     last: Option<(Time, Pose)>,
     reset_counter: u8,
     /// Keeps the counter across a restart of the service, which is a jump too.
@@ -56,10 +64,13 @@ impl Translator {
             TrackingState::InertialOnly => 25,
             TrackingState::Starting | TrackingState::Lost => return None,
         };
-        let odometry_from_camera =
-            odometry.pose.to_pose().filter(|_| self.last.is_none_or(|last| odometry.time > last.0))?;
+        if self.last.is_some_and(|(sent, _)| odometry.time <= sent) {
+            return None;
+        }
+        let odometry_from_camera = odometry.pose.to_pose()?;
         let odometry_from_body = odometry_from_camera * self.camera_from_body;
-        self.follow((generation, odometry.resets, odometry.gravity_aligned), &odometry_from_body);
+        let epoch = Epoch { generation, resets: odometry.resets, gravity_aligned: odometry.gravity_aligned };
+        self.follow(epoch, &odometry_from_body);
         let local_from_body = self.local_from_odometry * odometry_from_body;
 
         let (lever, camera_turn) = (self.camera_from_body.translation.vector, Vector3::from(odometry.angular_velocity));
@@ -113,7 +124,7 @@ impl Translator {
     }
 
     /// When the odometry frame has been set anew, tells the autopilot so, and carries on from the last pose sent.
-    fn follow(&mut self, epoch: (u32, u32, bool), odometry_from_body: &Pose) {
+    fn follow(&mut self, epoch: Epoch, odometry_from_body: &Pose) {
         let earlier = self.epoch.replace(epoch);
         if earlier == Some(epoch) {
             return;
@@ -125,7 +136,7 @@ impl Translator {
         // Without gravity, the vehicle is taken to be level at first, and then to stand as it last did.
         let last = self.last.map_or(Pose::identity(), |last| last.1);
         let mut rotation = last.rotation * odometry_from_body.rotation.inverse();
-        if epoch.2 {
+        if epoch.gravity_aligned {
             let down = pose::exp(Vector3::x() * std::f64::consts::PI);
             let turn = heading(&last.rotation) - heading(&(down * odometry_from_body.rotation));
             rotation = pose::exp(Vector3::z() * turn) * down;
@@ -138,7 +149,7 @@ impl Translator {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::CameraPose;
+    use crate::model::CameraPose;
     use std::f64::consts::FRAC_PI_2;
 
     /// A camera at `position` in a z-up frame, looking level along `yaw` from +x towards +y.

@@ -3,6 +3,7 @@
 //! The log is never rewritten, so a copy lacks only the ends of files. The new state is put together and verified in
 //! a folder inside the destination, where a broken download waits for the next try, and is then moved into place.
 
+mod cksum;
 mod remote;
 
 use super::maps;
@@ -10,7 +11,8 @@ use crate::error::{Context, Result, bail};
 use crate::store::MapReader;
 use crate::store::folder::{self, LOG};
 use crate::store::segment::{HEADER_BYTES, Header};
-use remote::{Remote, cksum};
+use cksum::cksum;
+use remote::Remote;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -133,7 +135,8 @@ impl Robot {
         let Some(&last) = local.last() else { return Ok(local) };
         let mut theirs = Vec::new();
         self.remote.fetch((&self.path, segments[0].0), 0, HEADER_BYTES as u64, |bytes| {
-            theirs.write_all(bytes).context(|| "")
+            theirs.extend_from_slice(bytes);
+            Ok(())
         })?;
         let ours = local.iter().find_map(|&number| {
             let mut bytes = [0; HEADER_BYTES];

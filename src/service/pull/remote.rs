@@ -11,7 +11,9 @@ use std::process::{Child, Command, Stdio};
 
 /// Ends each reply, and whatever a login script prints before the first.
 const END: &str = "voxroam-end";
+/// Bounds on a reply, far above any real listing.
 const LONGEST_FIELD: u64 = 1 << 16;
+const LONGEST_REPLY: u64 = 16 << 20;
 const MOST_FIELDS: usize = 100_000;
 /// Without these, a robot that flies out of range would hang the pull for hours.
 const SSH: &str = "ssh -T -o ServerAliveInterval=10";
@@ -35,7 +37,10 @@ fn words(command: &str) -> Result<Vec<String>> {
         match quote {
             Some(open) if open == c => quote = None,
             None if c.is_whitespace() => words.extend(word.take()),
-            None if c == '\'' || c == '"' => (quote, word) = (Some(c), word.or(Some(String::new()))),
+            None if c == '\'' || c == '"' => {
+                quote = Some(c);
+                word.get_or_insert_default();
+            }
             _ => word.get_or_insert_default().push(c),
         }
     }
@@ -77,7 +82,7 @@ impl Remote {
     /// The fields of a reply, each ended by a zero byte.
     fn fields(&mut self) -> Result<Vec<String>> {
         let (mut fields, mut total) = (Vec::new(), 0);
-        while fields.len() < MOST_FIELDS && total < 256 * LONGEST_FIELD {
+        while fields.len() < MOST_FIELDS && total < LONGEST_REPLY {
             let mut field = Vec::new();
             let read = (&mut self.output).take(LONGEST_FIELD).read_until(0, &mut field);
             total += field.len() as u64;
@@ -180,27 +185,9 @@ impl Drop for Remote {
     }
 }
 
-/// The CRC of POSIX `cksum`: most significant bit first, over the bytes and then their count.
-pub(super) fn cksum(mut source: impl Read) -> io::Result<u32> {
-    // Mirroring every byte and the result turns it into the common CRC-32, for which there is fast code.
-    let (mut hasher, mut buffer, mut total) = (crc32fast::Hasher::new_with_initial(!0), vec![0; 1 << 16], 0u64);
-    while let count @ 1.. = source.read(&mut buffer)? {
-        buffer[..count].iter_mut().for_each(|byte| *byte = byte.reverse_bits());
-        hasher.update(&buffer[..count]);
-        total += count as u64;
-    }
-    hasher.update(&total.to_le_bytes().map(u8::reverse_bits)[..8 - total.leading_zeros() as usize / 8]);
-    Ok(hasher.finalize().reverse_bits())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn cksum_gives_the_standard_values() {
-        assert_eq!((cksum(&b""[..]).unwrap(), cksum(&b"123456789"[..]).unwrap()), (4_294_967_295, 930_766_865));
-    }
 
     #[test]
     fn a_remote_shell_command_is_split_at_blanks_outside_quotes() {

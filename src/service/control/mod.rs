@@ -1,23 +1,37 @@
 //! The control socket: one request a line in, one JSON object a line out.
 
+mod client;
+mod request;
+
+pub(crate) use client::Client;
+#[cfg(test)]
+pub(crate) use request::fuzz;
+
 use super::hub::{Hub, TICK};
-use super::pipeline::{Command, Commands};
-use crate::error::{Context, Error, Result, bail};
+use super::pipeline::Commands;
+use super::pulse::Pulse;
+use crate::error::{Context, Result, bail};
 use crate::sensors::serial::port::readable;
+use request::Request;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::{Value, json};
 use std::fs::{self, Permissions};
-use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::RecvTimeoutError;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
+/// Each has a thread.
 const MOST_CLIENTS: usize = 16;
+/// Bytes: a few thousand points to probe.
 const LONGEST_REQUEST: u64 = 1 << 16;
+/// Bytes. Small, so that a slow reader misses poses and is not served old ones.
+const POSE_BUFFER: usize = 16 << 10;
 /// A client that reads nothing for this long is cut off.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Closing a large map is the slowest thing that a request does.
@@ -55,11 +69,22 @@ impl Server {
         Ok(Self { listener, path: path.into() })
     }
 
-    /// Waits a moment for a client, and gives it a thread.
-    pub fn accept(&self, hub: &Arc<Hub>, commands: &Commands, clients: &mut Vec<std::thread::JoinHandle<()>>) {
-        let Some(Ok((mut stream, _))) = readable(self.listener.as_fd(), TICK).then(|| self.listener.accept()) else {
-            return;
-        };
+    /// Gives each client a thread, until the service stops.
+    pub fn serve(&self, hub: &Arc<Hub>, pulse: &Pulse, commands: &Commands) {
+        let mut clients = Vec::new();
+        while hub.running() {
+            pulse.beat();
+            if readable(self.listener.as_fd(), TICK) {
+                match self.listener.accept() {
+                    Ok((stream, _)) => Self::admit(stream, hub, commands, &mut clients),
+                    // Out of descriptors, the socket stays readable, and trying again at once would take a core.
+                    Err(_) => hub.rest(TICK),
+                }
+            }
+        }
+    }
+
+    fn admit(mut stream: UnixStream, hub: &Arc<Hub>, commands: &Commands, clients: &mut Vec<JoinHandle<()>>) {
         clients.retain(|client| !client.is_finished());
         if clients.len() >= MOST_CLIENTS {
             let _ = send(&mut stream, &json!({"error": format!("{MOST_CLIENTS} clients are connected already")}));
@@ -120,98 +145,15 @@ fn converse(mut stream: UnixStream, hub: &Hub, commands: &Commands) -> io::Resul
     }
 }
 
-#[derive(Debug, PartialEq)]
-enum Request {
-    Nothing,
-    Status,
-    Poses,
-    Command(Command),
-    Probe(Vec<[f64; 3]>),
-    Mesh(u64),
-}
-
-impl Request {
-    fn parse(line: &[u8]) -> Result<Self> {
-        Ok(match String::from_utf8_lossy(line).split_whitespace().collect::<Vec<_>>()[..] {
-            [] => Self::Nothing,
-            ["status"] => Self::Status,
-            ["poses"] => Self::Poses,
-            ["pause"] => Self::Command(Command::Pause),
-            ["resume"] => Self::Command(Command::Resume),
-            ["new-map"] => Self::Command(Command::NewMap),
-            ["probe", ref words @ ..] => {
-                let number = |word: &&str| word.parse().ok().filter(|x: &f64| x.is_finite());
-                match words.iter().map(number).collect::<Option<Vec<_>>>().unwrap_or_default().as_chunks() {
-                    (points @ [_, ..], []) => Self::Probe(points.into()),
-                    _ => bail!("probe takes three numbers for each point: X Y Z, in metres in the map's frame"),
-                }
-            }
-            ["mesh", version] => Self::Mesh(version.parse().context(|| "mesh takes the last reply's version, or 0")?),
-            _ => bail!("unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION"),
-        })
-    }
-}
-
 fn stream_poses(mut stream: UnixStream, hub: &Hub) -> io::Result<()> {
     let feed = hub.poses.subscribe();
-    // A small buffer, so that a slow reader misses poses and is not served old ones.
-    rustix::net::sockopt::set_socket_send_buffer_size(&stream, 16 << 10)?;
+    rustix::net::sockopt::set_socket_send_buffer_size(&stream, POSE_BUFFER)?;
     loop {
         match feed.updates.recv_timeout(TICK) {
             Ok(update) => send(&mut stream, &update.to_json())?,
             // Writing nothing still fails once the client has gone.
             Err(RecvTimeoutError::Timeout) if hub.running() => drop(stream.write(&[])?),
             Err(_) => return Ok(()),
-        }
-    }
-}
-
-/// The other end: a connection to the running service.
-pub(crate) struct Client(BufReader<UnixStream>);
-
-impl Client {
-    pub fn connect(path: &Path) -> Result<Self> {
-        let name = path.display();
-        match UnixStream::connect(path) {
-            Ok(stream) => Ok(Self(BufReader::new(stream))),
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                bail!("{name}: permission denied. Join the group (sudo usermod -aG voxroam $USER), and log in again")
-            }
-            Err(error) => bail!("{name}: voxroam is not running ({error}). `journalctl -u voxroam` says why"),
-        }
-    }
-
-    /// Sends a request and returns its reply.
-    pub fn ask(&mut self, request: &str) -> Result<Value> {
-        let stream = self.0.get_mut();
-        // A refusal may already be waiting on a closed socket, so the reply decides.
-        let _ = stream.write_all(format!("{request}\n").as_bytes());
-        stream
-            .set_read_timeout(Some(REPLY_TIMEOUT + WRITE_TIMEOUT).filter(|_| request != "poses"))
-            .context(|| request)?;
-        let Some(line) = self.next_line()? else { bail!("the service stopped before it answered") };
-        let reply: Value = serde_json::from_str(&line).context(|| "the service's answer")?;
-        reply["error"].as_str().map_or(Ok(()), |error| Err(Error::new(error))).map(|()| reply)
-    }
-
-    /// The next line of a stream; None once the service has stopped.
-    pub fn next_line(&mut self) -> Result<Option<String>> {
-        (&mut self.0).lines().next().transpose().context(|| "the service does not answer")
-    }
-}
-
-/// Lets the fuzzer choose a request.
-#[cfg(test)]
-pub(crate) mod fuzz {
-    use super::Request;
-
-    pub(crate) fn seeds() -> Vec<Vec<u8>> {
-        ["status\n", "new-map", "probe 1 -2.5 3e0 4 5 6", "mesh 12"].map(Vec::from).into()
-    }
-
-    pub(crate) fn run(bytes: &[u8]) {
-        if let Ok(Request::Probe(points)) = Request::parse(bytes) {
-            assert!(!points.is_empty() && points.as_flattened().iter().all(|x| x.is_finite()));
         }
     }
 }

@@ -1,0 +1,52 @@
+//! The requests that the control socket understands.
+
+use crate::error::{Context, Result, bail};
+use crate::service::pipeline::Command;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Request {
+    Nothing,
+    Status,
+    Poses,
+    Command(Command),
+    Probe(Vec<[f64; 3]>),
+    Mesh(u64),
+}
+
+impl Request {
+    pub fn parse(line: &[u8]) -> Result<Self> {
+        Ok(match String::from_utf8_lossy(line).split_whitespace().collect::<Vec<_>>()[..] {
+            [] => Self::Nothing,
+            ["status"] => Self::Status,
+            ["poses"] => Self::Poses,
+            ["pause"] => Self::Command(Command::Pause),
+            ["resume"] => Self::Command(Command::Resume),
+            ["new-map"] => Self::Command(Command::NewMap),
+            ["probe", ref words @ ..] => {
+                let number = |word: &&str| word.parse().ok().filter(|x: &f64| x.is_finite());
+                match words.iter().map(number).collect::<Option<Vec<_>>>().unwrap_or_default().as_chunks() {
+                    (points @ [_, ..], []) => Self::Probe(points.into()),
+                    _ => bail!("probe takes three numbers for each point: X Y Z, in metres in the map's frame"),
+                }
+            }
+            ["mesh", version] => Self::Mesh(version.parse().context(|| "mesh takes the last reply's version, or 0")?),
+            _ => bail!("unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION"),
+        })
+    }
+}
+
+/// Lets the fuzzer choose a request.
+#[cfg(test)]
+pub(crate) mod fuzz {
+    use super::Request;
+
+    pub(crate) fn seeds() -> Vec<Vec<u8>> {
+        ["status\n", "new-map", "probe 1 -2.5 3e0 4 5 6", "mesh 12"].map(Vec::from).into()
+    }
+
+    pub(crate) fn run(bytes: &[u8]) {
+        if let Ok(Request::Probe(points)) = Request::parse(bytes) {
+            assert!(!points.is_empty() && points.as_flattened().iter().all(|x| x.is_finite()));
+        }
+    }
+}
