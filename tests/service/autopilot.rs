@@ -15,8 +15,11 @@ struct Autopilot {
 
 impl Autopilot {
     fn start(kind: &str) -> Option<Self> {
-        let mut command =
-            Command::new(Some(project("target/python/mavlink/bin/python")).filter(|python| has_rig(python))?);
+        let python = project("target/python/mavlink/bin/python");
+        if !has_rig(&python) {
+            return None;
+        }
+        let mut command = Command::new(python);
         command.arg(project("tests/service/autopilot.py")).arg(kind).stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process = Process(command.spawn().unwrap());
         let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines().map(Result::unwrap);

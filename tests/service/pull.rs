@@ -21,7 +21,9 @@ struct Sshd<'a> {
 impl<'a> Sshd<'a> {
     /// Serves a robot whose service keeps its maps in `folder/maps`.
     fn start(folder: &'a Path) -> Option<Self> {
-        has_rig(&project("target/rigs/sshd")).then_some(())?;
+        if !has_rig(&project("target/rigs/sshd")) {
+            return None;
+        }
         fs::create_dir(folder.join("bin")).unwrap();
         script(&folder.join("bin/voxroam"), &format!("echo {}/maps", folder.display()));
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();

@@ -1,6 +1,7 @@
 //! Reads calibrations from the files that users have: plain numbers, Open3D JSON, and Kalibr and ROS YAML.
 
 mod document;
+mod plain;
 #[cfg(test)]
 mod tests;
 
@@ -12,7 +13,13 @@ use document::Document;
 use nalgebra::{Matrix3, Matrix4};
 use std::path::Path;
 
-const NAMES: [&str; 4] = ["fx", "fy", "cx", "cy"];
+/// How far a rotation matrix that was rounded to two decimals may be from a true one.
+const ROUNDING: f64 = 0.02;
+/// Metres and seconds between a camera and its IMU. More than these are millimetres or milliseconds.
+const FARTHEST_IMU: f64 = 2.0;
+const LONGEST_TIMESHIFT: f64 = 1.0;
+/// Real cameras are centred to a few percent. The intrinsics of 848x480 on 640x480, or the reverse, miss by over 12.
+const OFF_CENTRE: f32 = 0.08;
 
 /// A camera as a file, a flag or a message gives it.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,7 +52,8 @@ impl Calibration {
         let (text, origin) = (text::read_lossy(path)?, path.display().to_string());
         let keys = ["intrinsic_matrix\"", "intrinsics:", "camera_matrix", "T_cam_imu", "distortion_model:"];
         let is_document = keys.iter().any(|key| text.lines().any(|line| uncommented(line).contains(key)));
-        let parsed = if is_document { Document::parse(&text).and_then(|d| from_document(&d)) } else { plain(&text) };
+        let parsed =
+            if is_document { Document::parse(&text).and_then(|d| from_document(&d)) } else { plain::parse(&text) };
         Ok(Self { origin: origin.clone(), ..parsed.context(|| &origin)? })
     }
 
@@ -85,13 +93,13 @@ impl Mounting {
         let Some(rows) = document.numbers::<16>(&format!("{camera}t_cam_imu"))? else { return Ok(None) };
         let matrix = Matrix4::from_row_slice(&rows);
         let (turn, shift) = (matrix.fixed_view::<3, 3>(0, 0).into_owned(), matrix.column(3).xyz());
-        let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < 0.02 && turn.determinant() > 0.0;
+        let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < ROUNDING && turn.determinant() > 0.0;
         let Some(rotation) = pose::nearest_rotation(&turn).filter(|_| is_rigid && rows[12..] == [0.0, 0.0, 0.0, 1.0])
         else {
             bail!("`T_cam_imu` is not a rotation and a translation in four rows, the last of them 0 0 0 1");
         };
         let [timeshift] = document.numbers(&format!("{camera}timeshift_cam_imu"))?.unwrap_or([0.0]);
-        if shift.norm() > 2.0 || timeshift.abs() > 1.0 {
+        if shift.norm() > FARTHEST_IMU || timeshift.abs() > LONGEST_TIMESHIFT {
             bail!(
                 "the IMU is given as {:.1} m and {timeshift} s from the camera. Use metres and seconds",
                 shift.norm()
@@ -123,7 +131,7 @@ pub(crate) fn distortion(model: &str, coefficients: &[f64]) -> Result<Distortion
 }
 
 /// fx, fy, cx and cy from a camera matrix in rows of three or four.
-pub(crate) fn from_matrix(matrix: &[f64]) -> Option<[f64; 4]> {
+fn from_matrix(matrix: &[f64]) -> Option<[f64; 4]> {
     match *matrix {
         [fx, _, cx, 0.0, fy, cy, 0.0, 0.0, 1.0] | [fx, _, cx, _, 0.0, fy, cy, _, 0.0, 0.0, 1.0, _, ..] => {
             Some([fx, fy, cx, cy])
@@ -134,9 +142,8 @@ pub(crate) fn from_matrix(matrix: &[f64]) -> Option<[f64; 4]> {
     }
 }
 
-/// Real cameras are centred to a few percent. The intrinsics of 848x480 on 640x480, or the reverse, miss by over 12.
 fn is_off_centre(Lens { camera, width, height, .. }: &Lens) -> bool {
-    (camera.cx / *width as f32 - 0.5).abs().max((camera.cy / *height as f32 - 0.5).abs()) > 0.08
+    (camera.cx / *width as f32 - 0.5).abs().max((camera.cy / *height as f32 - 0.5).abs()) > OFF_CENTRE
 }
 
 fn uncommented(line: &str) -> &str {
@@ -180,59 +187,4 @@ fn from_document(document: &Document) -> Result<Calibration> {
         mounting: Mounting::of(document, camera)?,
         ..Calibration::pinhole(intrinsics, "")
     })
-}
-
-/// Whether a line has a field for each of a header's names, one of them a label such as the camera's name.
-fn is_labelled_row(line: &str, names: usize) -> bool {
-    let (fields, numbers) = (text::split(line).count(), text::split(line).filter_map(text::number).count());
-    fields == names && (4..fields.min(8)).contains(&numbers)
-}
-
-/// Four numbers, alone or under a header or each after its name; those and a distortion; or a matrix.
-fn plain(text: &str) -> Result<Calibration> {
-    let (mut numbers, mut named, mut header) = (Vec::new(), [None; 4], None);
-    // A column of four is one row, whose commas can only be decimal marks.
-    let rows: Vec<&str> = text.lines().map(uncommented).filter(|line| !line.trim().is_empty()).collect();
-    if let Some(Ok(column)) =
-        rows.iter().map(|row| text::number(row.trim())).collect::<Option<Vec<_>>>().map(Vec::try_into)
-    {
-        return Ok(Calibration::pinhole(column, ""));
-    }
-    for line in text.lines() {
-        let bare = line.to_lowercase().replace(['=', ':', '[', ']', '(', ')'], " ");
-        let names: Vec<&str> = text::split(bare.trim_start_matches(['#', ' '])).collect();
-        let columns = NAMES.map(|name| names.iter().position(|&field| field == name));
-        if names.iter().all(|field| text::number(field).is_none()) {
-            header = columns.into_iter().collect::<Option<Vec<_>>>().map(|at| (at, names.len())).or(header);
-        } else if let Some((columns, _)) = header.as_ref().filter(|(_, count)| is_labelled_row(&bare, *count)) {
-            named = std::array::from_fn(|i| text::number(names.get(columns[i])?));
-        } else if let Some(row) = text::split(&bare).map(text::number).collect::<Option<Vec<_>>>() {
-            numbers.extend(row);
-        } else if !uncommented(line).trim().is_empty() {
-            for (value, column) in named.iter_mut().zip(columns) {
-                *value = column.and_then(|column| text::number(names.get(column + 1)?)).or(*value);
-            }
-        }
-    }
-    if let [Some(fx), Some(fy), Some(cx), Some(cy)] = named {
-        return Ok(Calibration::pinhole([fx, fy, cx, cy], ""));
-    }
-    if let Some(intrinsics) = from_matrix(&numbers).filter(|_| numbers.len() <= 16) {
-        return Ok(Calibration::pinhole(intrinsics, ""));
-    }
-    let columns = header.filter(|(_, count)| *count == numbers.len()).map(|(columns, _)| columns);
-    match (columns, &numbers[..]) {
-        (Some(columns), _) if numbers.len() < 8 => {
-            Ok(Calibration::pinhole(std::array::from_fn(|i| numbers[columns[i]]), ""))
-        }
-        // Coefficients are small. Large ones come of decimal commas taken for separators.
-        (_, &[fx, fy, cx, cy, ref k @ ..]) if matches!(k.len(), 0 | 4 | 5) && k.iter().all(|k| k.abs() < 20.0) => {
-            Ok(Calibration { distortion: distortion("", k)?, ..Calibration::pinhole([fx, fy, cx, cy], "") })
-        }
-        _ => bail!(
-            "{} numbers are not `fx fy cx cy`, those and `k1 k2 p1 p2 k3`, or a 3x3 matrix. With decimal commas, \
-             separate the numbers by spaces or semicolons",
-            numbers.len()
-        ),
-    }
 }

@@ -3,6 +3,7 @@
 use super::source::{Faults, MAX_BATCH};
 use crate::error::{Result, bail};
 use crate::geometry::{ImuSample, Time};
+use crate::sensors::GRAVITY;
 use crate::sensors::text::{Columns, Table};
 use std::collections::VecDeque;
 use std::path::Path;
@@ -18,7 +19,6 @@ const NAMES: [&str; 6] = [
 ];
 /// Samples read ahead: enough to see that a stamp in the future is a glitch, and not the end of a gap.
 const LOOKAHEAD: usize = 64;
-const GRAVITY: f64 = 9.80665;
 
 pub(super) struct ImuTable {
     table: Table,

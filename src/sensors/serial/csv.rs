@@ -1,7 +1,8 @@
 //! Plain text from a microcontroller: one sample a line, its numbers parted by commas, semicolons or blanks.
 
-use super::decoder::{GRAVITY, Reading, Stamp};
+use super::decoder::{Reading, Stamp};
 use super::framing::Front;
+use crate::sensors::GRAVITY;
 use serde::Deserialize;
 
 const LONGEST_LINE: usize = 400;

@@ -2,12 +2,9 @@
 
 use super::framing::{Framer, Front};
 use super::{csv, mavlink, vectornav, witmotion, xsens};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-/// Standard gravity in m/s²: the size of the unit g.
-pub(super) const GRAVITY: f64 = 9.80665;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Protocol {
     WitMotion,

@@ -18,8 +18,6 @@ pub(crate) enum Front {
 #[derive(Default)]
 pub(crate) struct Framer {
     pending: heapless::Vec<u8, CAPACITY>,
-    /// Bytes thrown away so far.
-    pub noise: u64,
 }
 
 impl Framer {
@@ -37,8 +35,8 @@ impl Framer {
                         frame(&front[..length]);
                         start += length;
                     }
-                    Front::Noise(length) => (start, self.noise) = (start + length, self.noise + length as u64),
-                    Front::Incomplete if front.len() == CAPACITY => (start, self.noise) = (1, self.noise + 1),
+                    Front::Noise(length) => start += length,
+                    Front::Incomplete if front.len() == CAPACITY => start = 1,
                     Front::Incomplete => break,
                 }
             }

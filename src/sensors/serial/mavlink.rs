@@ -1,7 +1,8 @@
 //! MAVLink 1 and 2: framing, an autopilot's IMU messages, and the request that starts them.
 
-use super::decoder::{GRAVITY, Reading, Stamp};
+use super::decoder::{Reading, Stamp};
 use super::framing::Front;
+use crate::sensors::GRAVITY;
 use mavlink::dialects::common::{
     COMMAND_LONG_DATA, HEARTBEAT_DATA, HIGHRES_IMU_DATA, MavAutopilot, MavCmd, MavMessage, MavState, MavType,
     RAW_IMU_DATA, SCALED_IMU_DATA,
@@ -63,7 +64,7 @@ impl<'a> Packet<'a> {
 
     /// The message, if it is of this kind.
     pub fn message<D: MessageData>(&self) -> Option<D> {
-        (self.id == D::ID).then(|| D::deser(MavlinkVersion::V2, self.payload).ok())?
+        if self.id == D::ID { D::deser(MavlinkVersion::V2, self.payload).ok() } else { None }
     }
 
     /// Whether this is the heartbeat of a flight controller, and not of a ground station, gimbal or companion.
@@ -135,7 +136,8 @@ impl Parser {
             return None;
         }
         if packet.is_autopilot_heartbeat() {
-            (self.system, self.autopilot) = (Some(packet.sender.0), self.autopilot.or(Some(packet.sender)));
+            self.system = Some(packet.sender.0);
+            self.autopilot.get_or_insert(packet.sender);
             self.source = self.source.filter(|source| source.sender.0 == packet.sender.0);
         }
         let rank = IMU_MESSAGES.iter().position(|&id| id == packet.id)?;

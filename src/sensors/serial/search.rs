@@ -23,13 +23,13 @@ const CHANCES: u32 = 3;
 /// What one search remembers for the next.
 pub(crate) struct Search {
     settings: Settings,
-    /// A port that was named, or else the folder to look in.
     place: Place,
     last_baud: Option<u32>,
     /// Device nodes by inode number, which changes on replugging, and how often each was not understood.
     strangers: Vec<(u64, u32)>,
 }
 
+/// A port that was named, or else the folder to look in.
 pub(crate) enum Place {
     Port(PathBuf),
     Usb { dev: PathBuf, except: Option<PathBuf> },

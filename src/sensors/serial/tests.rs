@@ -1,8 +1,9 @@
 //! The parsers on known frames, on noise, and behind a real pseudo-terminal.
 
-use super::decoder::{Decoder, GRAVITY, Reading, Stamp};
+use super::decoder::{Decoder, Reading, Stamp};
 use super::mavlink::{Packet, Sender};
 use super::*;
+use crate::sensors::GRAVITY;
 use ::mavlink::MessageData;
 use ::mavlink::dialects::common::*;
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};

@@ -1,7 +1,8 @@
 //! WitMotion's standard protocol: a cycle of eleven-byte frames, one for each quantity.
 
-use super::decoder::{GRAVITY, Reading, Stamp};
+use super::decoder::{Reading, Stamp};
 use super::framing::{Front, checked};
+use crate::sensors::GRAVITY;
 
 const ACCELERATION: u8 = 0x51;
 const TURN_RATE: u8 = 0x52;

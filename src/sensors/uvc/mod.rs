@@ -1,29 +1,30 @@
 //! USB depth cameras behind the kernel's UVC driver.
 //!
-//! `discovery` lists them, `plan` picks the modes and `calibration` the lenses. Buffers from each `node` are matched
-//! by `pairing`, converted by `pixels`, and rectified into frames.
+//! `discovery` lists them, `plan` picks the modes and `calibration` the lenses. Buffers from each `node` pass the
+//! `inspector`, are matched by `pairing`, and are converted and rectified into frames.
 
 mod cadence;
 mod calibration;
 mod discovery;
 #[cfg(test)]
 pub(crate) mod fuzz;
+mod inspector;
 mod node;
 mod pairing;
-pub(crate) mod pixels;
 mod plan;
 mod realsense;
 mod settings;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use inspector::Losses;
 pub(crate) use settings::Settings;
 
 use super::rectify::Rectifier;
 use crate::error::{Context, Error, Result, bail};
 use crate::geometry::{Frame, Time};
-use cadence::Cadence;
 use calibration::Calibration;
+use inspector::Inspector;
 use node::{Node, Shot};
 use pairing::{Pairing, Side};
 use plan::Plan;
@@ -34,56 +35,9 @@ use std::time::Duration;
 
 /// A stream with no good buffer for this long has stalled. Starting one takes a RealSense about a second.
 const STALL_SECONDS: f64 = 3.0;
-/// A frame that has waited this long is of no use to a robot in motion.
-const STALE_SECONDS: f64 = 1.0;
 /// How long the kernel and udev may take over the nodes of a camera that has just been plugged in.
 const SETTLING: Duration = Duration::from_secs(1);
 const POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
-/// A larger step in a stream's sequence numbers is a restart, not a loss.
-const LONGEST_LOSS: u32 = 10_000;
-
-/// Depth frames that did not become a frame, and images that did not arrive whole.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Losses {
-    /// Never delivered by the driver.
-    pub lost: u64,
-    /// Short, flagged as faulty, or not decodable.
-    pub damaged: u64,
-    /// Overtaken by a newer frame, too old, or without an image to go with it.
-    pub stale: u64,
-}
-
-/// Sorts out a stream's buffers.
-struct Inspector {
-    side: Side,
-    last_sequence: Option<u32>,
-    last_time: Option<Time>,
-    last_good: Time,
-    cadence: Cadence,
-}
-
-impl Inspector {
-    fn new(side: Side, now: Time) -> Self {
-        Self { side, last_sequence: None, last_time: None, last_good: now, cadence: Cadence::default() }
-    }
-
-    fn accepts(&mut self, shot: &Shot, whole: bool, now: Time, losses: &mut Losses) -> bool {
-        let is_depth = u64::from(self.side == Side::Depth);
-        let skipped =
-            self.last_sequence.replace(shot.sequence).map(|last| shot.sequence.wrapping_sub(last).wrapping_sub(1));
-        losses.lost += is_depth * u64::from(skipped.filter(|&count| count < LONGEST_LOSS).unwrap_or(0));
-        if shot.flagged || !whole {
-            losses.damaged += 1;
-            return false;
-        }
-        if Some(shot.time) <= self.last_time || now.since(shot.time).abs() > STALE_SECONDS {
-            losses.stale += is_depth;
-            return false;
-        }
-        (self.last_time, self.last_good) = (Some(shot.time), now);
-        true
-    }
-}
 
 /// A camera that is streaming.
 pub(crate) struct Capture {
@@ -174,7 +128,8 @@ impl Capture {
             if Time::monotonic().since(inspector.last_good) > STALL_SECONDS {
                 self.pairing.forget_images();
                 node.start()?;
-                (*inspector, self.image_stalled) = (Inspector::new(Side::Image, Time::monotonic()), true);
+                *inspector = Inspector::new(Side::Image, Time::monotonic());
+                self.image_stalled = true;
             }
         }
         Ok(())

@@ -4,10 +4,10 @@
 //! and panics when a device fails while it is dropped.
 
 use super::discovery::Mode;
-use super::pixels::Layout;
 use super::realsense::ExtensionUnit;
 use crate::error::{Context, Result, bail};
 use crate::geometry::Time;
+use crate::sensors::pixels::Layout;
 use memmap2::{Mmap, MmapOptions};
 use std::io;
 use std::os::fd::BorrowedFd;

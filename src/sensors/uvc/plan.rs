@@ -1,10 +1,10 @@
 //! Chooses the camera, and the depth and image modes to run it in.
 
 use super::discovery::{Mode, UsbCamera};
-use super::pixels::Format;
 use super::realsense;
 use super::settings::{ImageChoice, Settings};
 use crate::error::{Result, bail};
+use crate::sensors::pixels::Format;
 use std::time::Duration;
 
 /// What USB 2 carries in practice, in bytes a second, with room for an IMU on the same bus.
@@ -12,6 +12,8 @@ const USB2_BUDGET: f64 = 24e6;
 const USB2_MEGABITS: f64 = 480.0;
 /// Halving the rate costs as much as a quarter of the pixels: tracking suffers more from large steps.
 const RATE_WEIGHT: f64 = 2.0;
+/// Streams at two rates leave frames without a partner, which is worse again.
+const MISMATCH_WEIGHT: f64 = 4.0;
 /// Another shape of image crops the view.
 const SHAPE_WEIGHT: f64 = 2.0;
 /// Decoding costs more CPU than any other format.
@@ -71,13 +73,13 @@ impl Plan {
         if pairs.is_empty() {
             match settings.image {
                 ImageChoice::Infrared => bail!(
-                    "{camera}: camera.image = \"infrared\" needs a RealSense D400, whose \
-                                                projector can be switched off. Use \"grey\" or \"none\""
+                    "{camera}: camera.image = \"infrared\" needs a RealSense D400, whose projector can be switched \
+                     off. Use \"grey\" or \"none\""
                 ),
                 ImageChoice::None => {}
                 _ if settings.colour.is_some() => bail!(
-                    "{camera} cannot send depth together with an image of the size \
-                                                         in camera.colour. Its images are {}",
+                    "{camera} cannot send depth together with an image of the size in camera.colour. \
+                     Its images are {}",
                     sizes(&camera, false)
                 ),
                 ImageChoice::Auto => {}
@@ -139,7 +141,8 @@ fn cost(depth: &Mode, image: Option<&Mode>, camera: &UsbCamera, settings: &Setti
     for mode in [Some(depth), image].into_iter().flatten() {
         let [w, h] = mode.size.map(f64::from);
         cost += off(w * h, width * height) + SHAPE_WEIGHT * off(w / h, width / height);
-        cost += RATE_WEIGHT * (off(mode.rate(), settings.rate.unwrap_or(30.0)) + 4.0 * off(mode.rate(), depth.rate()));
+        cost += RATE_WEIGHT
+            * (off(mode.rate(), settings.rate.unwrap_or(30.0)) + MISMATCH_WEIGHT * off(mode.rate(), depth.rate()));
         cost += if mode.format == Format::Mjpeg { MJPEG_PENALTY } else { 0.0 };
         traffic += w * h * mode.rate() * mode.format.bytes_per_pixel().map_or(MJPEG_BYTES_PER_PIXEL, |b| b as f64);
     }

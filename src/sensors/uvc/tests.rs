@@ -1,9 +1,9 @@
 //! Discovery, planning and calibration against made-up devices. `tools/test-guest` covers the real driver.
 
 use super::discovery::{Mode, UsbCamera};
-use super::pixels::Format;
 use super::realsense::{ExtensionUnit, GET_CUR, SET_CUR};
 use super::*;
+use crate::sensors::pixels::Format;
 use std::cell::{Cell, RefCell};
 use std::fs;
 
@@ -121,7 +121,7 @@ fn calibrate(unit: &FakeUnit, text: &str) -> Result<Calibration> {
 }
 
 #[track_caller]
-fn assert_camera(camera: crate::Camera, expected: [f32; 4]) {
+fn assert_camera(camera: crate::geometry::Camera, expected: [f32; 4]) {
     let got = [camera.fx, camera.fy, camera.cx, camera.cy];
     assert!(got.iter().zip(expected).all(|(a, b)| (a - b).abs() < 0.01), "{got:?}");
 }

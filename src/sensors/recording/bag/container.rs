@@ -12,8 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub(super) const MAX_RECORD: usize = 128 << 20;
 /// Topics in a file. A whole robot has a few hundred.
 pub(super) const MAX_TOPICS: usize = 10_000;
-pub(super) const ZSTD_MAGIC: &[u8] = b"\x28\xB5\x2F\xFD";
-const EXTENSIONS: [&str; 6] = [".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active"];
+const ZSTD_MAGIC: &[u8] = b"\x28\xB5\x2F\xFD";
 
 /// The message types that are of use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,48 +71,13 @@ pub(super) trait Container: Send {
 
 /// The files of a bag, in order.
 pub(super) struct Files {
-    pub paths: Vec<PathBuf>,
+    paths: Vec<PathBuf>,
     /// Several cursors may meet the same damage.
     warned: Vec<AtomicBool>,
 }
 
-/// The bag that a path names, as a file or a folder. None if it is something else.
-pub(in super::super) fn find(path: &Path) -> Result<Option<Vec<PathBuf>>> {
-    let stem = |path: &Path| {
-        let name = path.file_name()?.to_string_lossy().to_lowercase();
-        let stem = EXTENSIONS.iter().find_map(|extension| name.strip_suffix(extension))?;
-        (!name.starts_with('.')).then(|| stem.to_owned())
-    };
-    if !path.is_dir() {
-        if let Some(folder) = path.parent().filter(|_| path.ends_with("metadata.yaml")) {
-            return find(&Path::new(".").join(folder));
-        }
-        let magic = magic(path)?;
-        let known = [mcap::MAGIC, ros1_file::MAGIC, sqlite_file::MAGIC].iter().any(|known| magic.starts_with(known));
-        return Ok((known || stem(path).is_some()).then(|| vec![path.to_owned()]));
-    }
-    if path.join("depth.txt").exists() {
-        return Ok(None);
-    }
-    let mut parts = Vec::new();
-    for entry in path.read_dir().context(|| path.display())? {
-        let file = entry.context(|| path.display())?.path();
-        if let Some(stem) = stem(&file).filter(|_| file.is_file()) {
-            // ROS 1 puts the time into each part's name, before its number.
-            let series = stem.trim_end_matches(|c: char| c.is_ascii_digit() || matches!(c, '-' | '_')).to_owned();
-            parts.push((series, stem.rsplit_once('_').and_then(|(_, number)| number.parse::<u32>().ok()), stem, file));
-        }
-    }
-    parts.sort();
-    // A power cut while a part was being compressed leaves it twice, and the plain one sorts first.
-    parts.dedup_by(|b, a| a.2 == b.2 && b.3.extension().is_some_and(|extension| extension == "zstd"));
-    if let Some([a, b]) = parts.windows(2).find(|p| p[0].0 != p[1].0 || p[0].1.is_none() || p[0].1 == p[1].1) {
-        bail!("{} and {} are not numbered parts of one bag. Name the file to read", a.3.display(), b.3.display());
-    }
-    Ok((!parts.is_empty()).then(|| parts.into_iter().map(|part| part.3).collect()))
-}
-
-fn magic(path: &Path) -> Result<Vec<u8>> {
+/// A file's first bytes.
+pub(super) fn magic(path: &Path) -> Result<Vec<u8>> {
     if !path.is_file() {
         bail!("{} is not a file or a folder. A recording is read more than once", path.display());
     }

@@ -13,6 +13,8 @@ use std::sync::Arc;
 
 /// Bytes asked of the file at a time, so that a length that lies allocates nothing.
 const READ_SIZE: usize = 1 << 20;
+/// Bytes of the statistics before the channels' counts.
+const STATISTICS_TOTALS: usize = 42;
 
 pub(super) struct Reader {
     /// For the summary.
@@ -77,7 +79,7 @@ impl Container for Reader {
                     }
                 }
                 op::STATISTICS => {
-                    body.take(42)?;
+                    body.take(STATISTICS_TOTALS)?;
                     let mut entries = Wire::packed(body.bytes()?);
                     let counts = std::iter::from_fn(|| entries.u16().ok().zip(entries.u64().ok()));
                     self.counts = Some(counts.collect());

@@ -1,10 +1,14 @@
 //! ROS 1 and ROS 2 bags, without ROS. A survey of the start picks the topics; then they stream by header stamps.
 
 mod container;
+mod frames;
+mod inertial;
 mod mcap_file;
 mod messages;
 mod optics;
+mod parts;
 mod picture;
+mod probe;
 mod ros1_file;
 mod sqlite_file;
 mod streams;
@@ -12,26 +16,21 @@ mod survey;
 mod topics;
 mod wire;
 
-pub(super) use container::find;
+pub(super) use parts::find;
 
 use super::Options;
-use super::pairing::Pairing;
-use super::plausible::DepthSample;
-use super::source::{Batch, Faults, Identity, MAX_BATCH, Opened, Source, Window};
-use crate::error::{Context, Error, Result, bail};
-use crate::geometry::{Frame, ImuSample, Time};
+use super::source::{Batch, Faults, Opened, Source, Window};
+use crate::error::{Context, Result, bail};
+use crate::geometry::Time;
 use crate::sensors::IMU_LEAD;
 use crate::sensors::rectify::Rectifier;
-use container::{Files, Message};
-use picture::Picture;
+use container::Files;
+use frames::{Frames, Shot};
+use inertial::Inertial;
+use probe::Probe;
 use std::path::{Path, PathBuf};
 use streams::{Role, Streams};
 use survey::{Sighting, Survey};
-
-/// Frames at the start that are decoded to check the bag.
-const PROBES: usize = 5;
-/// Seconds between two accelerometer samples beyond which the force between them is unknown.
-const MAX_ACCEL_GAP: f64 = 0.1;
 
 pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Result<Opened> {
     let (files, given) = (Files::new(paths), options.given_calibration()?);
@@ -50,13 +49,8 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         }
     }
     log::info!("reading {}", names.into_iter().flatten().collect::<Vec<_>>().join(", "));
-    let frames = |names, quiet| Frames {
-        streams: Streams::new(&files, names),
-        pairing: Pairing::new(&chosen.depth.stamps, chosen.colour.map_or(&[], |colour| &colour.stamps)),
-        latest: [None; 2],
-        depth_scale: options.depth_scale,
-        paired: 0,
-        faults: Faults { quiet, ..Faults::default() },
+    let frames = |names, quiet| {
+        Frames::new(Streams::new(&files, names), &chosen, options.depth_scale, Faults { quiet, ..Faults::default() })
     };
     let probe = Probe::take(frames([names[0], names[1], None, None], true)).context(|| path.display())?;
     let rectifier = optics::rectifier(&survey, &chosen, given.as_ref(), probe.sizes).context(|| path.display())?;
@@ -84,167 +78,6 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         window: Window::new(probe.first, options),
         mounting: given.and_then(|given| given.mounting),
     })
-}
-
-/// What the first few frames show.
-#[derive(Default)]
-struct Probe {
-    first: Time,
-    sizes: [usize; 4],
-    depth_unit: f32,
-    depths: DepthSample,
-    identity: Identity,
-}
-
-impl Probe {
-    fn take(mut frames: Frames) -> Result<Self> {
-        let (mut probe, mut frame, mut sizes) = (Self::default(), Frame::default(), Vec::new());
-        while sizes.len() < PROBES
-            && frames.faults.count < 10 * PROBES as u64
-            && let Some(shot) = frames.next()?
-        {
-            if frames.paired == 1 {
-                probe.first = shot.time;
-            }
-            match frames.decode(&shot, &mut frame) {
-                Ok(()) => sizes.push(super::source::sizes(&frame)),
-                Err(fault) => {
-                    frames.faults.report(fault);
-                    continue;
-                }
-            }
-            probe.identity.times.update(&shot.time.nanos().to_le_bytes());
-            probe.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
-            probe.depths.add(&frame);
-            probe.depth_unit = frame.depth_unit;
-        }
-        match (super::source::commonest(&sizes), frames.pairing.complaint(frames.paired)) {
-            (Some(sizes), _) => Ok(Self { sizes, ..probe }),
-            (None, Some(complaint)) if frames.paired == 0 => bail!("{complaint}"),
-            (None, _) => bail!("no frame at the start is readable: {}", frames.faults.first),
-        }
-    }
-}
-
-/// A depth image that has found its colour image, which the pairing holds.
-struct Shot {
-    time: Time,
-    depth_time: Time,
-    depth: Message,
-}
-
-/// The image topics, in time order and paired.
-struct Frames {
-    streams: Streams,
-    pairing: Pairing<(Time, Message)>,
-    /// Of depth and of colour.
-    latest: [Option<Time>; 2],
-    depth_scale: Option<f64>,
-    paired: u64,
-    faults: Faults,
-}
-
-impl Frames {
-    fn next(&mut self) -> Result<Option<Shot>> {
-        let Self { streams, pairing, latest, faults, .. } = self;
-        let has_colour = streams.has(Role::Colour);
-        let mut image = |role: Role| loop {
-            let Some((stamp, message)) = streams.next(role)? else { return Ok(None) };
-            match (stamp, latest[role as usize]) {
-                (Err(fault), _) => faults.report(format!("{}: a message {fault}", message.topic.name)),
-                (Ok(stamp), Some(latest)) if stamp <= latest => faults.report(format!(
-                    "{} at {stamp} s: time stands still or runs backwards from {latest}",
-                    message.topic.name
-                )),
-                (Ok(stamp), _) => {
-                    latest[role as usize] = Some(stamp);
-                    return Ok(Some((stamp, message)));
-                }
-            }
-        };
-        while let Some((depth_time, depth)) = image(Role::Depth)? {
-            if !has_colour || pairing.seek(depth_time, || Ok(image(Role::Colour)?.map(|colour| (colour.0, colour))))? {
-                self.paired += 1;
-                return Ok(Some(Shot {
-                    time: pairing.nearest().map_or(depth_time, |colour| colour.0),
-                    depth_time,
-                    depth,
-                }));
-            }
-        }
-        Ok(None)
-    }
-
-    fn decode(&self, shot: &Shot, frame: &mut Frame) -> Result<()> {
-        let named = |message: &Message, time, fault| Error::new(format!("{} at {time} s {fault}", message.topic.name));
-        frame.depth_unit = Picture::parse(&shot.depth)
-            .and_then(|picture| picture.depth(self.depth_scale, &mut frame.depth))
-            .map_err(|fault| named(&shot.depth, shot.depth_time, fault))?;
-        if let Some((time, colour)) = self.pairing.nearest() {
-            Picture::parse(colour)
-                .and_then(|picture| picture.colour(&mut frame.colour))
-                .map_err(|fault| named(colour, *time, fault))?;
-        }
-        (frame.time, frame.depth_time) = (shot.time, shot.depth_time);
-        Ok(())
-    }
-}
-
-/// The IMU topic, or two of them, whose force is then interpolated to the gyroscope's times.
-#[derive(Default)]
-struct Inertial {
-    /// The next sample to deliver.
-    ahead: Option<ImuSample>,
-    /// The accelerometer's samples on either side of it.
-    forces: [Option<ImuSample>; 2],
-    started: bool,
-    faults: Faults,
-}
-
-impl Inertial {
-    fn read(&mut self, streams: &mut Streams, role: Role) -> Result<Option<ImuSample>> {
-        while let Some((stamp, message)) = streams.next(role)? {
-            match stamp.and_then(|_| message.imu()) {
-                Ok((sample, _)) => return Ok(Some(sample)),
-                Err(fault) => self.faults.report(format!("{}: a message {fault}", message.topic.name)),
-            }
-        }
-        Ok(None)
-    }
-
-    fn next(&mut self, streams: &mut Streams) -> Result<Option<ImuSample>> {
-        while let Some(sample) = self.read(streams, Role::Gyro)? {
-            if !streams.has(Role::Accel) {
-                return Ok(Some(sample));
-            }
-            while self.forces[1].is_none_or(|after| after.time < sample.time) {
-                let Some(next) = self.read(streams, Role::Accel)? else { return Ok(None) };
-                self.forces = [self.forces[1], Some(next)];
-            }
-            let Some(after) = self.forces[1] else { break };
-            let before = self.forces[0].filter(|_| after.time != sample.time).unwrap_or(after);
-            let span = after.time.since(before.time);
-            if before.time <= sample.time && span <= MAX_ACCEL_GAP {
-                let share = if span > 0.0 { sample.time.since(before.time) / span } else { 0.0 };
-                let accel = std::array::from_fn(|i| before.accel[i] + (after.accel[i] - before.accel[i]) * share);
-                return Ok(Some(ImuSample { accel, ..sample }));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Appends the samples up to `until`, having dropped those that lead up to `from`. False if `out` filled first.
-    fn take(&mut self, streams: &mut Streams, from: Time, until: Time, out: &mut Vec<ImuSample>) -> Result<bool> {
-        while out.len() < MAX_BATCH {
-            if self.ahead.is_none() {
-                self.ahead = self.next(streams)?;
-            }
-            let Some(sample) = self.ahead.take_if(|sample| sample.time <= until) else { return Ok(true) };
-            self.started |= sample.time >= from;
-            out.extend(self.started.then_some(sample));
-        }
-        Ok(false)
-    }
 }
 
 struct Bag {

@@ -5,7 +5,7 @@ use super::wire::Wire;
 use crate::error::{Result, bail};
 use crate::geometry::Image;
 use crate::sensors::decode;
-use crate::sensors::uvc::pixels::{Format, Layout};
+use crate::sensors::pixels::{Format, Layout};
 
 /// Counts a metre at which depth in floats is kept: 0.2 mm steps up to 13 m.
 const FLOAT_COUNTS: f32 = 5000.0;

@@ -106,8 +106,8 @@ impl Reader {
             }
             [CHUNK] if !in_chunk => {
                 // The recorder fills in a chunk's size when it closes it.
-                let packed = (&mut self.file).take(if size == 0 { MAX_RECORD } else { size } as u64);
-                let (mut packed, mut records) = (packed, std::mem::take(self.chunk.get_mut()));
+                let mut packed = (&mut self.file).take(if size == 0 { MAX_RECORD } else { size } as u64);
+                let mut records = std::mem::take(self.chunk.get_mut());
                 records.clear();
                 let outcome = match field(header, "compression")? {
                     b"none" => return Ok(None),
@@ -131,7 +131,9 @@ impl Container for Reader {
     fn next(&mut self, wanted: Filter) -> Result<Option<Message>> {
         loop {
             if !self.in_chunk() {
-                self.damage.take().map_or(Ok(()), Err)?;
+                if let Some(damage) = self.damage.take() {
+                    return Err(damage);
+                }
                 if self.file.fill_buf().context(|| "reading")?.is_empty() {
                     if self.index_at == 0 || self.chunks_left > 0 {
                         bail!("the file is cut off");
@@ -146,7 +148,10 @@ impl Container for Reader {
     }
 
     fn index(mut self: Box<Self>) -> Option<Index> {
-        self.file.seek(SeekFrom::Start(Some(self.index_at).filter(|&at| at != 0)?)).ok()?;
+        if self.index_at == 0 {
+            return None;
+        }
+        self.file.seek(SeekFrom::Start(self.index_at)).ok()?;
         self.next(&|_| false).ok()?;
         Some(self.connections.into_values().collect())
     }

@@ -30,11 +30,13 @@ impl Reader {
     pub(super) fn new(path: &Path) -> Result<Self> {
         // After a power cut the newest messages are in the write-ahead log, which an immutable file goes without.
         let log = PathBuf::from([path.as_os_str(), "-wal".as_ref()].join("".as_ref()));
-        let logged = log.metadata().is_ok_and(|log| log.len() > 0).then(|| Self::connect(path, "mode=ro"));
-        if let Some(Err(fault)) = &logged {
-            log::warn!("{} is left out: {fault}. Is its folder read-only?", log.display());
+        if log.metadata().is_ok_and(|log| log.len() > 0) {
+            match Self::connect(path, "mode=ro") {
+                Ok(reader) => return Ok(reader),
+                Err(fault) => log::warn!("{} is left out: {fault}. Is its folder read-only?", log.display()),
+            }
         }
-        logged.filter(|opened| opened.is_ok()).unwrap_or_else(|| Self::connect(path, "immutable=1")).map_err(damaged)
+        Self::connect(path, "immutable=1").map_err(damaged)
     }
 
     /// Reads a database from a stream, by way of a file that is unlinked as soon as it is open.
@@ -94,13 +96,13 @@ impl Container for Reader {
     }
 
     fn index(self: Box<Self>) -> Option<Index> {
-        let mut counts = FxHashMap::<i64, u64>::default();
+        let mut counts: FxHashMap<i64, u64> = self.topics.keys().map(|&id| (id, 0)).collect();
         let mut all = self.database.prepare("SELECT topic_id FROM messages").ok()?;
-        for topic in all.query_map([], |row| row.get(0)).ok()? {
-            *counts
-                .entry(Some(topic.ok()?).filter(|id| self.topics.contains_key(id)).unwrap_or(i64::MIN))
-                .or_default() += 1;
+        for topic in all.query_map([], |row| row.get::<_, i64>(0)).ok()? {
+            if let Some(count) = counts.get_mut(&topic.ok()?) {
+                *count += 1;
+            }
         }
-        Some(self.topics.iter().map(|(id, topic)| (topic.clone(), counts.get(id).copied().unwrap_or(0))).collect())
+        Some(self.topics.iter().map(|(id, topic)| (topic.clone(), counts[id])).collect())
     }
 }

@@ -1,5 +1,6 @@
 //! The pixel formats that cameras send, and their conversion to images.
 
+use super::decode::reading;
 use crate::geometry::Image;
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
@@ -8,7 +9,7 @@ use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::{bytestream::ZCursor, colorspace::ColorSpace, options::DecoderOptions};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Format {
+pub(super) enum Format {
     Z16,
     Y16,
     Yuyv,
@@ -57,7 +58,7 @@ impl fmt::Display for Format {
 
 /// How a stream's buffers are laid out.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Layout {
+pub(super) struct Layout {
     pub format: Format,
     pub width: usize,
     pub height: usize,
@@ -83,8 +84,7 @@ impl Layout {
         depth.reshape(self.width, self.height);
         for (y, row) in bytes.chunks(self.stride).take(self.height).enumerate() {
             for (pixel, &pair) in depth.row_mut(y).iter_mut().zip(row.as_chunks().0) {
-                // The largest count marks a saturated or invalid reading.
-                *pixel = Some(u16::from_le_bytes(pair)).filter(|&count| count != u16::MAX).unwrap_or(0);
+                *pixel = reading(u16::from_le_bytes(pair));
             }
         }
     }
@@ -140,7 +140,9 @@ fn decode_jpeg(bytes: &[u8], scratch: &mut Vec<u8>, colour: &mut Image<[u8; 3]>)
     let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(ColorSpace::RGB);
     let mut decoder = JpegDecoder::new_with_options(ZCursor::new(&scratch[..]), options);
     decoder.decode_headers().ok()?;
-    (decoder.dimensions()? == (colour.width(), colour.height())).then_some(())?;
+    if decoder.dimensions()? != (colour.width(), colour.height()) {
+        return None;
+    }
     decoder.decode_into(colour.pixels_mut().as_flattened_mut()).ok()
 }
 
