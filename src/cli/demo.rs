@@ -42,7 +42,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         path.push((time, *pose));
         Ok(())
     })?;
-    if simulation.alignment(&path).is_none() {
+    if path.is_empty() {
         bail!("the simulated flight was not tracked. Please report this");
     }
     print(&format!(

@@ -35,7 +35,7 @@ fn keyframes(bytes: &[u8]) -> usize {
     };
     reader.records().for_each(drop);
     reader.state().next_keyframe();
-    if let Ok(saved) = crate::Map::open(&map) {
+    if let Ok(saved) = crate::export::Map::open(&map) {
         saved.export_trajectory(root.path().join("poses.txt")).ok();
         saved.with_voxel(0.5).export_mesh(root.path().join("mesh.ply")).ok();
     }

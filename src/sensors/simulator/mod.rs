@@ -17,6 +17,7 @@ pub(crate) use world::World;
 
 use super::IMU_LEAD;
 use crate::geometry::{Frame, ImuSample, Measurement, Pose, Time, pose};
+#[cfg(test)]
 use nalgebra::Vector3;
 
 /// Metres a count: TUM's, so that a simulation is saved without loss.
@@ -101,6 +102,7 @@ impl Simulation {
     /// `world_from_map`: the rigid motion that best lays a trajectory on the truth. None if it is empty.
     ///
     /// It also fits points a metre along each camera's axes, so that it holds for a straight or a still flight.
+    #[cfg(test)]
     pub(crate) fn alignment(&self, trajectory: &[(Time, Pose)]) -> Option<Pose> {
         pose::rigid_fit(trajectory.iter().flat_map(|(time, estimate)| {
             let (truth, axes) = (self.true_pose(*time), [Vector3::x(), Vector3::y(), Vector3::z()]);
