@@ -1,5 +1,6 @@
 //! What the service says about itself: the JSON of `status`, and the same in words.
 
+use crate::model::TrackingState;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -17,15 +18,14 @@ pub(crate) enum State {
     Lost,
 }
 
-impl From<crate::TrackingState> for State {
-    fn from(state: crate::TrackingState) -> Self {
-        use crate::TrackingState as Tracking;
+impl From<TrackingState> for State {
+    fn from(state: TrackingState) -> Self {
         match state {
-            Tracking::Starting => Self::Starting,
-            Tracking::Tracking => Self::Tracking,
-            Tracking::Degraded => Self::Degraded,
-            Tracking::InertialOnly => Self::InertialOnly,
-            Tracking::Lost => Self::Lost,
+            TrackingState::Starting => Self::Starting,
+            TrackingState::Tracking => Self::Tracking,
+            TrackingState::Degraded => Self::Degraded,
+            TrackingState::InertialOnly => Self::InertialOnly,
+            TrackingState::Lost => Self::Lost,
         }
     }
 }
@@ -91,7 +91,7 @@ pub(crate) struct Status {
     /// The pieces of the map that are not joined: 1 for a map in one piece.
     pub parts: u64,
     pub backend: String,
-    /// Whether the disk or the quota has stopped the map from growing.
+    /// Whether the disk, the quota or the memory has stopped the map from growing.
     pub map_full: bool,
     /// Frames that reached the tracker, and how many a second.
     pub frames: u64,
@@ -128,9 +128,15 @@ impl Status {
     pub(super) fn measure_rates(&mut self, earlier: &Self, seconds: f64) {
         let rate = |now: u64, then: u64| (now.saturating_sub(then) as f64 / seconds * 10.0).round() / 10.0;
         self.frame_rate = rate(self.frames, earlier.frames);
-        let devices = [Some(&mut self.camera), self.imu.as_mut(), self.autopilot.as_mut(), self.recorder.as_mut()];
-        for (device, (_, then)) in devices.into_iter().flatten().zip(earlier.devices()) {
-            device.rate = rate(device.count, then.count);
+        self.camera.rate = rate(self.camera.count, earlier.camera.count);
+        for (device, then) in [
+            (&mut self.imu, &earlier.imu),
+            (&mut self.autopilot, &earlier.autopilot),
+            (&mut self.recorder, &earlier.recorder),
+        ] {
+            if let Some(device) = device {
+                device.rate = rate(device.count, then.as_ref().map_or(0, |then| then.count));
+            }
         }
     }
 
@@ -175,9 +181,13 @@ impl fmt::Display for Status {
                 "{role:<12} {}",
                 device.as_ref().map_or("absent".into(), |device| format!("{rate:.1} Hz, {device}"))
             )?;
-            problem.iter().try_for_each(|problem| writeln!(f, "             {problem}"))?;
+            if let Some(problem) = problem {
+                writeln!(f, "             {problem}")?;
+            }
         }
-        self.imu_warnings.iter().try_for_each(|warning| writeln!(f, "IMU warning  {warning}"))?;
+        for warning in &self.imu_warnings {
+            writeln!(f, "IMU warning  {warning}")?;
+        }
         let keys = ["rotation_sigma", "translation_sigma", "timeshift_cam_imu", "timeshift_sigma"];
         match keys.map(|key| self.calibration[key].as_f64()) {
             [Some(rotation), Some(translation), Some(shift), Some(shift_sigma)] => writeln!(
@@ -192,6 +202,23 @@ impl fmt::Display for Status {
             _ => {}
         }
         write!(f, "board        {}, {} of {} MiB", self.board, self.memory >> 20, self.memory_limit >> 20)?;
-        self.temperature.iter().try_for_each(|degrees| write!(f, ", {degrees:.0} °C"))
+        match self.temperature {
+            Some(degrees) => write!(f, ", {degrees:.0} °C"),
+            None => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_rate_comes_from_its_own_devices_count_when_another_has_just_appeared() {
+        let counted = |count| Some(Device { count, ..Device::default() });
+        let earlier = Status { autopilot: counted(100), ..Status::default() };
+        let mut status = Status { imu: counted(400), autopilot: counted(160), ..Status::default() };
+        status.measure_rates(&earlier, 2.0);
+        assert_eq!(status.devices().map(|(_, device)| device.rate).collect::<Vec<_>>(), [0.0, 200.0, 30.0]);
     }
 }

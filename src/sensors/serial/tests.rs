@@ -1,8 +1,9 @@
 //! The parsers on known frames, on noise, and behind a real pseudo-terminal.
 
-use super::decoder::{Decoder, GRAVITY, Reading, Stamp};
+use super::decoder::{Decoder, Reading, Stamp};
 use super::mavlink::{Packet, Sender};
 use super::*;
+use crate::sensors::GRAVITY;
 use ::mavlink::MessageData;
 use ::mavlink::dialects::common::*;
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
@@ -314,6 +315,18 @@ fn a_slow_link_and_a_slow_device_are_told_apart() {
     assert!(problem(9600, 20).unwrap().contains("baud rate"));
     assert!(problem(115_200, 10).unwrap().contains("Set it to 100"));
     assert_eq!(problem(115_200, 100), None);
+}
+
+#[test]
+fn an_imu_whose_time_stands_still_is_reported_and_not_taken_for_a_good_one() {
+    for (step, is_reported) in [(0, true), (5, false)] {
+        let mut stream = Stream::new(Protocol::Csv, Some(115_200), &Settings::default(), Time::default());
+        for i in 0..600 {
+            let line = format!("{},0,0,0,0,0,9.8\n", i * step);
+            stream.feed(line.as_bytes(), Time::from_seconds(f64::from(i) * 0.005), |_| {});
+        }
+        assert_eq!(stream.problem().map(|problem| problem.contains("do not advance")), is_reported.then_some(true));
+    }
 }
 
 #[test]
