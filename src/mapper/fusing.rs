@@ -9,7 +9,7 @@ use crate::volume::{MeshChanges, Probe, Sector, Volume};
 use nalgebra::Vector3;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -49,8 +49,9 @@ impl Surroundings {
         Self(Arc::default())
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
-        let mut volume = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+    pub(super) fn with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        // A volume that was left half changed must not answer as if it were current.
+        let mut volume = self.0.lock().map_err(|_| Error::new("fusion has failed; the map is still recorded"))?;
         work(volume.as_mut().ok_or_else(|| Error::new("no map is being made"))?)
     }
 }
@@ -82,7 +83,9 @@ impl Fusing {
             if let Err(error) = if is_live { on_one_core(work) } else { work() } {
                 log::warn!("{error}. Fusion has stopped; the map is still recorded, and exports are whole");
             }
-            volume.0.lock().unwrap_or_else(PoisonError::into_inner).take().into_iter().for_each(Volume::close);
+            if let Some(volume) = volume.0.lock().ok().and_then(|mut volume| volume.take()) {
+                volume.close();
+            }
         };
         let thread =
             std::thread::Builder::new().name("volume".into()).spawn(run).context(|| "starting the volume's thread")?;

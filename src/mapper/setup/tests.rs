@@ -68,6 +68,17 @@ fn localising_refuses_at_once_a_trajectory_that_would_replace_the_log_or_cannot_
 }
 
 #[test]
+fn a_volume_whose_work_has_panicked_answers_nothing() {
+    let map = checkpointed();
+    let mapper = Mapper::open(map.path(), Mode::Resume, &settings()).unwrap();
+    let surroundings = mapper.surroundings();
+    assert!(surroundings.sectors(&Pose::identity()).is_ok());
+    assert!(std::thread::spawn(move || surroundings.with::<()>(|_| panic!("injected"))).join().is_err());
+    assert!(mapper.surroundings().sectors(&Pose::identity()).unwrap_err().to_string().contains("fusion has failed"));
+    assert_eq!(mapper.finish().unwrap().keyframes, 1);
+}
+
+#[test]
 fn sectors_turn_unknown_once_the_map_is_full_while_the_mesh_stays() {
     let map = tempdir().unwrap();
     let truth = room(1.0);
