@@ -21,6 +21,7 @@ mod geometry;
 mod graph;
 mod inertial;
 mod mapper;
+mod memory;
 mod model;
 mod places;
 mod sensors;

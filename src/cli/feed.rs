@@ -1,8 +1,10 @@
 //! What `map`, `localize` and `demo` share: the mapper's flags, the loop over a source, and the summary.
 
+use crate::compute::Backend;
 use crate::error::{Context, Result};
 use crate::geometry::{Frame, Measurement};
-use crate::mapper::{self, Mapper, Status};
+use crate::mapper::{Mapper, Status};
+use crate::memory;
 use crate::settings::{self, Settings};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::sync::Arc;
@@ -19,7 +21,7 @@ pub(super) struct Flags {
     memory: Option<u64>,
     /// Where the kernels run: auto, cpu or vulkan [default: auto]
     #[arg(long)]
-    backend: Option<crate::Backend>,
+    backend: Option<Backend>,
 }
 
 impl Flags {
@@ -116,7 +118,7 @@ impl Run {
         ];
         let [tracking, places, graph, store, volume] = stages.map(per_frame);
         lines.push(format!("ms a frame tracking {tracking:.2}, places {places:.2}, graph {graph:.2}, store {store:.2}, volume {volume:.2} ({})", status.backend));
-        lines.push(format!("in all     {seconds:.1} s, peak memory {} MB", mapper::process_bytes("VmHWM") >> 20));
+        lines.push(format!("in all     {seconds:.1} s, peak memory {} MB", memory::peak_bytes() >> 20));
         if self.is_stopped() {
             lines.push("stopped early; all that was mapped is kept".into());
         }

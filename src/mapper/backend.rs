@@ -1,7 +1,7 @@
 //! What happens to each batch: its keyframe is stored and linked, the whole graph is optimised, and the changes
 //! go to the log and the volume.
 
-use super::budget::{self, Budget};
+use super::budget::Budget;
 use super::fusing::{Fusing, Update};
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
@@ -9,6 +9,7 @@ use crate::compute::Compute;
 use crate::error::Result;
 use crate::geometry::pose;
 use crate::graph::{Fusion, Graph};
+use crate::memory::resident_bytes;
 use crate::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
 use crate::places::Places;
 use crate::store::MapWriter;
@@ -70,7 +71,7 @@ impl Backend {
         }
         if let Some(added) = &added {
             let graph_ms = start.elapsed().as_secs_f32() * 1000.0;
-            let resident_mb = (budget::process_bytes("VmRSS") >> 20) as f32;
+            let resident_mb = (resident_bytes() >> 20) as f32;
             records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));
             records.extend(self.fusion.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
         }

@@ -13,8 +13,9 @@ const PER_PIXEL: usize = 32;
 const GROWTH_MARGIN: f64 = 1.5;
 /// The least that a budget must leave for the graph and the index: about 90 keyframes with an IMU.
 const LEAST_GROWTH: u64 = 8 << 20;
-/// About what a keyframe adds, margin included.
-const PER_KEYFRAME: u64 = 56 << 10;
+/// About what a keyframe adds, margin included, without an IMU and with one.
+const PER_KEYFRAME: u64 = 36 << 10;
+const PER_INERTIAL_KEYFRAME: u64 = 56 << 10;
 const LEAST_VOLUME: u64 = crate::volume::MIN_MEMORY as u64;
 
 pub(super) struct Budget {
@@ -45,8 +46,9 @@ impl Budget {
     }
 
     /// The least budget that holds a stored map of so many keyframes, if this one does not.
-    pub(super) fn shortfall(&self, keyframes: usize) -> Option<u64> {
-        let least = (self.fixed() + LEAST_VOLUME + keyframes as u64 * PER_KEYFRAME).next_multiple_of(1 << 20);
+    pub(super) fn shortfall(&self, keyframes: usize, has_imu: bool) -> Option<u64> {
+        let each = if has_imu { PER_INERTIAL_KEYFRAME } else { PER_KEYFRAME };
+        let least = (self.fixed() + LEAST_VOLUME + keyframes as u64 * each).next_multiple_of(1 << 20);
         (least > self.bytes).then_some(least)
     }
 
@@ -59,11 +61,12 @@ impl Budget {
     }
 }
 
-/// A line of `/proc/self/status` in bytes, such as `VmRSS` or `VmHWM`. Zero if the system does not say.
-pub(crate) fn process_bytes(field: &str) -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let kilobytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.split_whitespace().next()?.parse::<u64>().ok());
-    kilobytes.unwrap_or(0) << 10
+#[test]
+fn a_map_that_filled_a_budget_can_be_resumed_under_it() {
+    let budget = Budget { bytes: 256 << 20, pixels: 0, compute: Compute::default() };
+    for (has_imu, grown_by_each) in [(false, 25 << 10), (true, 40 << 10)] {
+        let full = (1..).find(|keyframes| budget.for_volume(keyframes * grown_by_each).is_none()).unwrap();
+        assert_eq!(budget.shortfall(full, has_imu), None, "{full}");
+        assert!(budget.shortfall(full + full / 5, has_imu).is_some(), "{full}");
+    }
 }

@@ -19,7 +19,6 @@ mod status;
 mod tests;
 mod worker;
 
-pub(crate) use budget::process_bytes;
 pub use fusing::Surroundings;
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};

@@ -6,6 +6,7 @@
 use super::backend::Backend;
 use super::status::{Load, Status, Tally};
 use crate::error::{Context, Error, Result};
+use crate::memory::resident_bytes;
 use crate::model::{Batch, Snapshot};
 use crate::tracking::Tracker;
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
@@ -58,7 +59,7 @@ impl Worker {
     pub(super) fn status(&self) -> Status {
         let (status, since) = lock(&self.board).clone();
         let busy_seconds = since.map_or(0.0, |since| since.elapsed().as_secs_f64());
-        Status { busy_seconds, resident_bytes: super::budget::process_bytes("VmRSS"), ..status }
+        Status { busy_seconds, resident_bytes: resident_bytes(), ..status }
     }
 
     /// Hands the tracker's batches over, and the snapshots back.

@@ -4,7 +4,7 @@ use super::hub::{Hub, TICK};
 use super::machine;
 use super::pulse::Pulse;
 use crate::error::{Context, Error, Result};
-use crate::mapper::process_bytes;
+use crate::memory::resident_bytes;
 use sd_notify::NotifyState;
 use std::path::Path;
 use std::sync::Arc;
@@ -68,7 +68,7 @@ impl Supervisor {
             if measured.elapsed() < period {
                 continue;
             }
-            let (memory, temperature) = (process_bytes("VmRSS"), machine::temperature(Path::new("/sys")));
+            let (memory, temperature) = (resident_bytes(), machine::temperature(Path::new("/sys")));
             let mut status = self.hub.status();
             (status.memory, status.temperature) = (memory, temperature);
             status.measure_rates(&earlier, measured.elapsed().as_secs_f64());

@@ -18,6 +18,7 @@ use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
 use crate::error::{Context, Result, bail};
+use crate::memory::resident_bytes;
 use ash::vk;
 use device::{Gpu, Options};
 use std::path::Path;
@@ -68,7 +69,7 @@ impl Device {
         let before = resident_bytes();
         let mut device = Self { gpu: Arc::new(Gpu::open(options)?), duty, driver_bytes: 0 };
         self_test::run(&device).context(|| format!("{} fails its self-test", device.gpu.adapter.name))?;
-        device.driver_bytes = resident_bytes().saturating_sub(before);
+        device.driver_bytes = resident_bytes().saturating_sub(before) as usize;
         Ok(device)
     }
 
@@ -123,9 +124,4 @@ impl Device {
 /// Whether any GPU's kernel driver is there: those of Mesa, Jetson, NVIDIA's cards, Mali, Adreno or WSL.
 pub(super) fn has_device_node() -> bool {
     ["dri", "nvmap", "nvidiactl", "mali0", "kgsl-3d0", "dxg"].iter().any(|name| Path::new("/dev").join(name).exists())
-}
-
-fn resident_bytes() -> usize {
-    let counts = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
-    counts.split(' ').nth(1).and_then(|pages| pages.parse().ok()).unwrap_or(0) * rustix::param::page_size()
 }

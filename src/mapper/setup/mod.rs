@@ -164,7 +164,7 @@ pub(super) fn restore(
 ) -> Result<()> {
     let state = stored.state();
     let count = state.keyframes.len();
-    if let Some(least) = budget.shortfall(count) {
+    if let Some(least) = budget.shortfall(count, state.calibration.is_some()) {
         bail!("the memory budget is too small for this map's {count} keyframes; the minimum is {}M", least >> 20);
     }
     if state.next_keyframe().index() > count + MOST_MISSING_KEYFRAMES {
