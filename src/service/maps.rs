@@ -12,6 +12,13 @@ use std::path::{Path, PathBuf};
 const CURRENT: &str = ".current";
 /// In a map's folder, the folder of its recordings.
 pub(super) const RECORDINGS: &str = "recordings";
+/// A map whose log is smaller is a false start: this is about eight keyframes at 640x480.
+const WORTHWHILE_BYTES: u64 = 1 << 20;
+
+fn is_worthwhile(map: &Path) -> bool {
+    let segments = fs::read_dir(map.join(folder::LOG)).into_iter().flatten().flatten();
+    segments.filter_map(|segment| Some(segment.metadata().ok()?.len())).sum::<u64>() >= WORTHWHILE_BYTES
+}
 
 fn name(number: u32) -> String {
     format!("map-{number:04}")
@@ -85,11 +92,17 @@ impl Maps {
         }
     }
 
-    /// Deletes the oldest maps beyond `keep_maps`. Anything renamed, linked, in use or not a map is spared.
+    /// Deletes the maps before the latest `keep_maps`, of which only the newest may be a false start.
+    /// Anything renamed, linked, in use or not a map is spared.
     pub fn prune(&self) {
         let Some(keep) = self.settings.keep_maps else { return };
         let is_map = |path: &PathBuf| !path.is_symlink() && folder::segments(path).is_ok_and(|found| found.is_some());
-        for old in self.numbers().into_iter().rev().map(|number| self.path(number)).filter(is_map).skip(keep.get()) {
+        let mut kept = 0;
+        for old in self.numbers().into_iter().rev().map(|number| self.path(number)).filter(is_map) {
+            if kept < keep.get() {
+                kept += usize::from(kept == 0 || is_worthwhile(&old));
+                continue;
+            }
             match folder::lock(&old).and_then(|_lock| fs::remove_dir_all(&old).context(|| old.display())) {
                 Ok(()) => log::info!("deleted {}, as service.keep_maps is {keep}", old.display()),
                 Err(error) => log::warn!("an old map was not deleted: {error}"),
@@ -120,6 +133,20 @@ mod tests {
         assert_eq!(maps("a", OnBoot::New).to_continue().as_ref(), Some(&map));
         assert_eq!(maps("b", OnBoot::New).to_continue(), None);
         assert_eq!(maps("b", OnBoot::Continue).to_continue(), Some(map));
+    }
+
+    #[test]
+    fn false_starts_do_not_push_real_maps_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = Service { maps: folder.path().into(), keep_maps: 2.try_into().ok(), ..Service::default() };
+        let maps = Maps::new(&settings, "a".into()).unwrap();
+        for bytes in [WORTHWHILE_BYTES, 0, WORTHWHILE_BYTES, 9000, 0, 9000] {
+            let map = maps.next();
+            make(&map);
+            fs::File::create(folder::segment_path(&map.join(folder::LOG), 0)).unwrap().set_len(bytes).unwrap();
+        }
+        maps.prune();
+        assert_eq!(maps.numbers(), [3, 4, 5, 6]);
     }
 
     #[test]
