@@ -1,6 +1,6 @@
 //! `voxroam bench`: every kernel on each back end, as Markdown tables to paste into a report.
 
-use super::feed::print;
+use super::output::remark;
 use crate::bench::{self, DeviceRun, Line};
 use crate::compute::{Backend, Compute};
 use crate::error::{Result, bail};
@@ -22,9 +22,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
     };
     let (device, rate) = (opened.as_ref().ok().filter(|compute| compute.device().is_some()), bench::copy_rate());
     let described = opened.as_ref().map_or_else(|cause| Some(format!("none ({cause})")), Compute::device);
-    print(concat!("voxroam ", env!("CARGO_PKG_VERSION"), "\n"));
-    print(&format!("- CPU: {} ({}); one core copies {:.1} GB/s", machine(), std::env::consts::ARCH, rate / 1e9));
-    print(&format!("- Vulkan: {}", described.as_deref().unwrap_or("not asked for")));
+    remark(concat!("voxroam ", env!("CARGO_PKG_VERSION"), "\n"));
+    remark(&format!("- CPU: {} ({}); one core copies {:.1} GB/s", machine(), std::env::consts::ARCH, rate / 1e9));
+    remark(&format!("- Vulkan: {}", described.as_deref().unwrap_or("not asked for")));
 
     let (frames, kernels) = (bench::frames(rate)?, bench::kernels(device, rate)?);
     let updates = bench::updates(device, if args.quick { 30 } else { 250 });
@@ -33,7 +33,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         frames.iter().chain(&kernels).chain(&updates).map(cpu_cells),
     );
     let [more_matches, more_keyframes] = [1, 2].map(|i| updates[i].cpu.thread / updates[0].cpu.thread);
-    print(&format!(
+    remark(&format!(
         "\nAn update costs {more_matches:.2}x with ten times the matches, and {more_keyframes:.1}x with ten times the keyframes."
     ));
     let Some(device) = device else { return Ok(()) };
@@ -106,10 +106,10 @@ fn table<const N: usize>(heads: [&str; N], body: impl Iterator<Item = [String; N
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().fold(2, |width, row| row[column].len().max(width)));
     rows.insert(1, std::array::from_fn(|column| "-".repeat(widths[column] - 1) + if column == 0 { "-" } else { ":" }));
-    print("");
+    remark("");
     for row in rows {
         let numbers: String =
             row.iter().zip(widths).skip(1).map(|(cell, width)| format!(" {cell:>width$} |")).collect();
-        print(&format!("| {:1$} |{numbers}", row[0], widths[0]));
+        remark(&format!("| {:1$} |{numbers}", row[0], widths[0]));
     }
 }

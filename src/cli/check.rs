@@ -1,6 +1,6 @@
 //! `voxroam check`: verifies a map, and repairs it on request.
 
-use super::feed::print;
+use super::output::remark;
 use crate::error::{Context, Result, bail};
 use crate::store::folder;
 use crate::store::repair::{self, Findings};
@@ -23,23 +23,23 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let (map, mut findings) = (args.map.display(), repair::check(&args.map)?);
     if !findings.damage.is_empty() {
         for damage in findings.damage.iter().take(LISTED) {
-            print(&damage.to_string());
+            remark(&damage.to_string());
         }
         if findings.damage.len() > LISTED {
-            print(&format!("and {} more places", findings.damage.len() - LISTED));
+            remark(&format!("and {} more places", findings.damage.len() - LISTED));
         }
         if !args.repair {
             let rest = contents(&findings);
             bail!("{map}: the map is damaged. `voxroam check --repair` would save {rest}, and keep the original");
         }
-        print(&format!("repaired; the original log is now {}", repair::repair(&args.map)?.display()));
+        remark(&format!("repaired; the original log is now {}", repair::repair(&args.map)?.display()));
         findings = repair::check(&args.map)?;
     }
     if findings.torn_bytes > 0 {
-        print(&format!("the last {} bytes were never written whole, and are passed over", findings.torn_bytes));
+        remark(&format!("the last {} bytes were never written whole, and are passed over", findings.torn_bytes));
     }
     check_blocks(&args.map, &findings, args.repair)?;
-    print(&format!("{map}: sound, with {}", contents(&findings)));
+    remark(&format!("{map}: sound, with {}", contents(&findings)));
     Ok(())
 }
 
@@ -59,6 +59,6 @@ fn check_blocks(map: &Path, findings: &Findings, repair: bool) -> Result<()> {
         );
     }
     folder::remove_blocks(map).context(|| map.display())?;
-    print(&format!("{}: {cause}; removed, to be rebuilt from the log when mapping resumes", folder::BLOCKS));
+    remark(&format!("{}: {cause}; removed, to be rebuilt from the log when mapping resumes", folder::BLOCKS));
     Ok(())
 }

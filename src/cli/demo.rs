@@ -1,6 +1,7 @@
 //! `voxroam demo`: a simulated flight through the whole pipeline.
 
-use super::feed::{Flags, Run, print};
+use super::feed::{Flags, Run};
+use super::output::remark;
 use crate::error::{Result, bail};
 use crate::export::{Map, trajectory};
 use crate::mapper::{Input, Mapper, Target};
@@ -45,7 +46,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if path.is_empty() {
         bail!("the simulated flight was not tracked. Please report this");
     }
-    print(&format!(
+    remark(&format!(
         "error      {:.2} cm against the true path (RMS over {} poses)",
         100.0 * simulation.ate(&path),
         path.len()
@@ -55,6 +56,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
     map.export_trajectory(&files[0])?;
     map.export_mesh(&files[1])?;
     map.export_report(&files[2])?;
-    files.iter().for_each(|file| print(&format!("wrote      {}", file.display())));
+    files.iter().for_each(|file| remark(&format!("wrote      {}", file.display())));
     Ok(())
 }

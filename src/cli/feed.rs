@@ -1,5 +1,6 @@
 //! What `map`, `localize` and `demo` share: the mapper's flags, the loop over a source, and the summary.
 
+use super::output::remark;
 use crate::compute::Backend;
 use crate::error::{Context, Result};
 use crate::geometry::{Frame, Measurement};
@@ -122,13 +123,7 @@ impl Run {
         if self.is_stopped() {
             lines.push("stopped early; all that was mapped is kept".into());
         }
-        print(&lines.join("\n"));
+        remark(&lines.join("\n"));
         Ok(status)
     }
-}
-
-/// Prints a line. Nobody reading it is no reason to fail.
-pub(super) fn print(line: &str) {
-    use std::io::Write;
-    let _ = writeln!(std::io::stdout(), "{line}");
 }

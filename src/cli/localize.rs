@@ -1,6 +1,7 @@
 //! `voxroam localize`: a recording's trajectory in a saved map.
 
-use super::feed::{Flags, Run, print};
+use super::feed::{Flags, Run};
+use super::output::remark;
 use crate::error::{Result, bail};
 use crate::mapper::{Input, Mapper, Target};
 use crate::sensors::recording::{self, Recording};
@@ -34,6 +35,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if status.frames_localised == 0 {
         bail!("{}: no place in it was recognised in the map {}", args.recording.display(), args.map.display());
     }
-    print(&format!("localised  {} frames: {}", status.frames_localised, args.trajectory.display()));
+    remark(&format!("localised  {} frames: {}", status.frames_localised, args.trajectory.display()));
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! `voxroam map`: a recording to a map.
 
-use super::feed::{Flags, Run, print};
+use super::feed::{Flags, Run};
+use super::output::remark;
 use super::pace::Pace;
 use crate::error::{Error, Result, bail};
 use crate::geometry::{Measurement, Pose, Time, pose};
@@ -84,7 +85,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     }
     let status = run.end(mapper, recording.skipped())?;
     if args.paced {
-        print(&pace.summary());
+        remark(&pace.summary());
     }
     if let Some(file) = &args.poses
         && unposed > 0

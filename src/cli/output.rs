@@ -1,12 +1,17 @@
-//! Standard output, for commands whose result is what they print.
+//! Standard output.
 
 use crate::error::{Context, Result};
 use std::io::{self, Write};
 
-/// Prints a line. A reader that has gone is no error.
+/// Prints a line of a command's result. A reader that has gone is no error.
 pub(super) fn print(text: &str) -> Result<()> {
     match writeln!(io::stdout(), "{text}") {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         other => other.context(|| "standard output"),
     }
+}
+
+/// Prints a line about work that stands whether or not anybody reads of it.
+pub(super) fn remark(text: &str) {
+    let _ = print(text);
 }

@@ -1,6 +1,7 @@
 //! `voxroam refine`: a better map, for the laptop after a flight.
 
-use super::feed::{Flags, Run, print};
+use super::feed::{Flags, Run};
+use super::output::remark;
 use crate::error::Result;
 use crate::mapper::refine::{self, Refinement};
 use std::path::PathBuf;
@@ -18,12 +19,12 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     if args.undo {
-        return refine::undo(&args.map).map(|()| print("the map is as it was before it was refined"));
+        return refine::undo(&args.map).map(|()| remark("the map is as it was before it was refined"));
     }
     let run = Run::begin(Some(0))?;
     let outcome = refine::refine(&args.map, &args.flags.settings()?, |done, all| run.report(done as u64, all as u64));
     drop(run);
-    print(&match outcome? {
+    remark(&match outcome? {
         Some(Refinement { rebuilt, added, loops, moved }) => {
             format!(
                 "{rebuilt} edges rebuilt, {added} added, {loops} of them loops; keyframes moved by up to {:.1} cm",
