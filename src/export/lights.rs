@@ -29,6 +29,9 @@ const CELL: f64 = 0.25;
 const LEAST_RAYS: usize = 6;
 /// The mean square sine by which the rays must fan out to fix a distance: about 5°.
 const LEAST_SPREAD: f64 = 0.008;
+/// Radians by which a good ray misses its lamp, and the steps of the fit that discounts worse ones (Cauchy weights).
+const AIM: f64 = 0.01;
+const REWEIGHINGS: usize = 20;
 /// Metres by which a keyframe must see past a point, all round it, to rule it out.
 const CLEARANCE: f32 = 0.4;
 /// Metres within which two lamps cannot be told apart.
@@ -140,22 +143,37 @@ fn mirror_highlights(volume: &Rebuild, index: usize, rays: &mut Vec<Ray>) -> Res
     Ok(())
 }
 
-/// The point near `start` where enough rays meet, by least squares over those that pass close.
+/// The normal equations for the step from `place` to the point nearest these weighted rays.
+fn pull_of<'a>(rays: impl Iterator<Item = (&'a Ray, f64)>, place: DVec3) -> (DMat3, DVec3) {
+    let (mut normal, mut pull) = (DMat3::ZERO, DVec3::ZERO);
+    for (Ray { origin, direction: d }, weight) in rays {
+        let across = (DMat3::IDENTITY - DMat3::from_cols(d * d.x, d * d.y, d * d.z)) * weight;
+        normal += across;
+        pull += across * (origin - place);
+    }
+    (normal, pull)
+}
+
+/// The point near `start` where enough rays meet, by robust least squares over those that pass close.
 fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
     let mut place = start;
     for slack in [CELL / 2.0, 0.0, 0.0, 0.0] {
-        let (mut normal, mut pull, mut count) = (DMat3::ZERO, DVec3::ZERO, 0);
-        for Ray { origin, direction: d } in rays.iter().filter(|ray| ray.miss(place, slack).is_some()) {
-            let across = DMat3::IDENTITY - DMat3::from_cols(d * d.x, d * d.y, d * d.z);
-            normal += across;
-            pull += across * (origin - place);
-            count += 1;
-        }
+        let close = || rays.iter().filter(|ray| ray.miss(place, slack).is_some());
+        let (count, (normal, pull)) = (close().count(), pull_of(close().map(|ray| (ray, 1.0)), place));
         // Two eigenvalues are near the count, so the determinant gives the third.
         if count < LEAST_RAYS || normal.determinant() < LEAST_SPREAD * (count as f64).powi(3) {
             return None;
         }
         place += normal.inverse() * pull;
+    }
+    // A narrow fan holds the distance so loosely that one stray ray across it would decide.
+    for _ in 0..REWEIGHINGS {
+        let weighed = rays.iter().filter_map(|ray| {
+            let (miss, expected) = (ray.miss(place, 0.0)?, AIM * place.distance(ray.origin));
+            Some((ray, 1.0 / (expected * expected + miss * miss)))
+        });
+        let (normal, pull) = pull_of(weighed, place);
+        place += Some(normal.inverse() * pull).filter(|step| step.is_finite())?;
     }
     let hits: Vec<(f64, DVec3)> = rays.iter().filter_map(|ray| Some((ray.miss(place, 0.0)?, ray.direction))).collect();
     let rounded = |value: f64| (value * 1e3).round() / 1e3;
@@ -165,4 +183,15 @@ fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
         direction: (-hits.iter().map(|hit| hit.1).sum::<DVec3>()).normalize_or_zero().to_array().map(rounded),
         highlights: hits.len(),
     })
+}
+
+#[test]
+fn one_stray_ray_across_a_narrow_fan_does_not_move_its_lamp() {
+    let lamp = DVec3::new(0.0, 0.0, 2.0);
+    let towards = |origin: DVec3, end: DVec3| Ray { origin, direction: (end - origin).normalize() };
+    let foot = |i: u8| glam::DVec2::from_angle(f64::from(i) * 0.3).extend(0.0) * 0.3;
+    let mut rays: Vec<Ray> = (0..20).map(|i| towards(foot(i), lamp)).collect();
+    rays.push(towards(DVec3::new(3.0, 0.0, 1.5), lamp + DVec3::Z * 0.18));
+    let error = DVec3::from(converge(&rays, lamp).unwrap().position).distance(lamp);
+    assert!(error < 0.01, "{error}");
 }
