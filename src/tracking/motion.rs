@@ -20,6 +20,8 @@ const COASTING: f64 = 3.0;
 const STALE: f64 = 1.0;
 /// A pose this many metres from the filter's, beyond its own doubt, shows the filter to be wrong.
 const SURPRISE: f64 = 0.05;
+/// A direction that vision knows no better than this many metres or radians is loose.
+const LOOSE: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Filter {
@@ -92,6 +94,7 @@ impl Belief {
         if let Some(belief) = self.filter.and_then(|filter| self.update(&filter, seen, information)) {
             return belief;
         }
+        let seen = &if is_full { *seen } else { self.held_to(seen, information) };
         let seconds = self.time.since(before.time).max(1e-3);
         let fading = if is_full { 1.0 } else { (-seconds / COASTING).exp() };
         let velocity = pose::to_twist(&before.world_from_camera.inv_mul(seen)) * (fading / seconds);
@@ -105,9 +108,17 @@ impl Belief {
         Self { time: self.time, world_from_camera: *seen, velocity, covariance, velocity_variance, filter }
     }
 
+    /// What vision found in the directions that it fixes, and this prediction in those that it leaves loose.
+    /// An alignment slides along the latter, which says nothing against the prediction.
+    fn held_to(&self, seen: &Pose, information: &Matrix6<f64>) -> Pose {
+        let step = pose::to_twist(&self.world_from_camera.inv_mul(seen));
+        let factor = (information + Matrix6::identity() / LOOSE.powi(2)).cholesky();
+        factor.map_or(*seen, |factor| self.world_from_camera * pose::from_twist(&factor.solve(&(information * step))))
+    }
+
     fn update(&self, filter: &Filter, seen: &Pose, information: &Matrix6<f64>) -> Option<Self> {
-        let is_expected =
-            pose::displacement(&self.world_from_camera, seen, 1.0) < SURPRISE + 4.0 * filter.position_sigma();
+        let surprise = pose::displacement(&self.world_from_camera, &self.held_to(seen, information), 1.0);
+        let is_expected = surprise < SURPRISE + 4.0 * filter.position_sigma();
         if !is_expected {
             return None;
         }
@@ -172,4 +183,18 @@ fn the_filters_measurement_jacobian_matches_finite_differences() {
         let moved = Pose::from_parts(position.into(), world_from_imu.rotation * pose::exp(error.xyz()));
         pose::to_twist(&world_from_camera.inv_mul(&(moved * imu_from_camera)))
     });
+}
+
+#[test]
+fn a_slide_along_a_loose_direction_keeps_the_filter_but_a_jump_along_a_firm_one_does_not() {
+    let covariance = Matrix9::identity() * 1e-6;
+    let filter = Filter { velocity: Vector3::x(), covariance, imu_from_camera: Pose::identity() };
+    let predicted = filter.belief(Time::from_seconds(0.033), &Pose::translation(0.033, 0.0, 0.0), &Vector3::zeros());
+    // Known to a millimetre, but to only 5 cm along y.
+    let information = Matrix6::from_diagonal(&Twist::new(1e6, 1e6, 1e6, 1e6, 400.0, 1e6));
+    let seeing =
+        |y, z| predicted.correct(&Belief::default(), &Pose::translation(0.033, y, z), &information, false, None);
+    let slid = seeing(0.1, 0.0);
+    assert!(slid.filter.is_some() && (pose::halves(&slid.velocity).1 - Vector3::x()).norm() < 0.01, "{slid:?}");
+    assert!(seeing(0.0, 0.1).filter.is_none());
 }
