@@ -64,7 +64,9 @@ fn predict(corner: &Corner, warp: &Warp, size: Vec2) -> Option<(Vec2, Mat2)> {
 
 #[inline(always)]
 fn at_level(pixel: Vec2, levels_up: i32) -> Vec2 {
-    (pixel + 0.5) * 0.5f32.powi(levels_up) - 0.5
+    // `powi` is a call, across which the patch's vectors would be spilled.
+    const SCALES: [f32; 5] = [4.0, 2.0, 1.0, 0.5, 0.25];
+    (pixel + 0.5) * SCALES[(levels_up + 2) as usize] - 0.5
 }
 
 /// Refines from `start` at `top` down to level 0. A level at which the patch does not fit is passed over.

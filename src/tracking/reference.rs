@@ -89,8 +89,8 @@ impl Reference {
         let mut view = View { camera: pyramid.camera, ..View::default() };
         view.depth.reshape(self.depth.width(), self.depth.height());
         let means = self.depth.pixels().iter().zip(self.weight.pixels());
-        for (out, (depth, weight)) in view.depth.pixels_mut().iter_mut().zip(means) {
-            *out = if *weight > 0.0 { (depth / DEPTH_UNIT + 0.5) as u16 } else { 0 };
+        for (out, (&depth, &weight)) in view.depth.pixels_mut().iter_mut().zip(means) {
+            *out = if weight > 0.0 { (depth / DEPTH_UNIT + 0.5) as u16 } else { 0 };
         }
         if pyramid.lit {
             view.luma.reshape(self.depth.width(), self.depth.height());
@@ -106,10 +106,10 @@ impl Reference {
         self.features.take();
         let published = &mut self.template.pyramid.depth[0];
         published.reshape(self.depth.width(), self.depth.height());
-        for (out, (depth, weight)) in
+        for (out, (&depth, &weight)) in
             published.pixels_mut().iter_mut().zip(self.depth.pixels().iter().zip(self.weight.pixels()))
         {
-            *out = if *weight > 0.0 { *depth } else { 0.0 };
+            *out = if weight > 0.0 { depth } else { 0.0 };
         }
         self.intruders.erase(published);
     }
