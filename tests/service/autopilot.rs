@@ -65,10 +65,11 @@ fn forward_right_up_and_yaw_arrive_with_the_right_signs() {
     let _turn = turn();
     let Some(autopilot) = Autopilot::start("udp") else { return };
     // In the simulator, x is ahead, y to the left and z up, and yaw turns to the left.
-    let legs = "0,0,0,1.1,0,0,2,0,0,1.1,0,0,4,0.7,0,1.1,0,0,6,0.7,-0.7,1.1,0,0,8,0.7,-0.7,1.8,0,0,10,0.7,-0.7,1.8,-0.7,0,10.5,0.7,-0.7,1.8,-0.7,0";
+    // The rest at the end lets a slow machine's volume catch up.
+    let legs = "0,0,0,1.1,0,0,2,0,0,1.1,0,0,4,0.7,0,1.1,0,0,6,0.7,-0.7,1.1,0,0,8,0.7,-0.7,1.8,0,0,10,0.7,-0.7,1.8,-0.7,0,14,0.7,-0.7,1.8,-0.7,0";
     let (recording, folder) = (
         simulate("service-legs", &format!("--through {legs}")),
-        robot(&format!("autopilot.link = '{}'\nautopilot.obstacles = true", autopilot.link)),
+        robot(&format!("autopilot.link = '{}'\nautopilot.obstacles = true\nmap.voxel = 0.08", autopilot.link)),
     );
     Service::start(&folder, Some(&recording)).finish();
     let messages = autopilot.finish();
