@@ -34,6 +34,11 @@ impl Outlook {
         self.points.len() >= 15
     }
 
+    /// The share of the whole view, holes included, whose points pass a test.
+    pub(crate) fn share_of_view(&self, test: impl Fn(Vec3) -> bool) -> f64 {
+        self.points.iter().filter(|point| test(**point)).count() as f64 / (PROBES.0 * PROBES.1) as f64
+    }
+
     /// The share of the points that the same camera would have in view from none of these poses.
     pub(crate) fn unseen(&self, others_from_this: impl Iterator<Item = Pose>) -> f64 {
         let mut is_seen = [false; PROBES.0 * PROBES.1];

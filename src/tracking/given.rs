@@ -38,9 +38,11 @@ impl Tracker {
         if let Some(mooring) = self.mooring
             && !self.has_fresh_ground(&world_from_camera.inv_mul(&mooring.world_from_reference))
         {
-            let (view, reference_from_camera) =
-                (&self.current.outlook, mooring.world_from_reference.inv_mul(&world_from_camera));
-            if !view.is_usable() || novelty(view, &reference_from_camera) <= mooring.patience {
+            let reference_from_camera = mooring.world_from_reference.inv_mul(&world_from_camera);
+            let sweep = self.current.sweep;
+            self.look_for_change(&reference_from_camera.inverse(), &sweep);
+            let view = &self.current.outlook;
+            if !view.is_usable() || (!self.is_outdated() && novelty(view, &reference_from_camera) <= mooring.patience) {
                 return;
             }
             if let Some(old) = self.recall(&world_from_camera) {

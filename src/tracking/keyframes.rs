@@ -1,4 +1,4 @@
-//! When the reference changes, and to what. Keyframes are made for new views, never for time alone.
+//! When the reference changes, and to what. Keyframes are made for new or changed views, never for time alone.
 
 use super::motion::Belief;
 use super::{Mooring, Shot, Tracker};
@@ -34,7 +34,9 @@ impl Tracker {
         let patience =
             self.mooring.map_or(1.0, |mooring| mooring.patience) * if alignment.fit == Fit::Full { 1.0 } else { 0.5 };
         let has_lit_up = self.current.pyramid.lit && !self.reference.template.pyramid.lit;
-        has_lit_up || novelty(&self.current.outlook, &alignment.target_from_source.inverse()) > patience
+        has_lit_up
+            || self.is_outdated()
+            || novelty(&self.current.outlook, &alignment.target_from_source.inverse()) > patience
     }
 
     /// Whether the previous frame shows enough that no keyframe does. The far end of a swing counts for more than
@@ -65,7 +67,10 @@ impl Tracker {
         let part = self.resolve(&own.anchor?)?.0;
         let patience =
             |keyframe: KeyframeId| if keyframe.0 + RECENT < self.next_keyframe.0 { OLD_PATIENCE } else { 1.0 };
-        let others = self.snapshot.placements.iter().filter(|p| p.part == part && Some(p.keyframe) != own.keyframe());
+        let others =
+            self.snapshot.placements.iter().filter(|p| {
+                p.part == part && Some(p.keyframe) != own.keyframe() && !self.outdated.contains(&p.keyframe)
+            });
         let scored = others.map(|p| {
             (novelty(&self.current.outlook, &p.part_from_camera.inv_mul(world_from_camera)) / patience(p.keyframe), p)
         });
@@ -79,6 +84,7 @@ impl Tracker {
         Some(Mooring {
             anchor: Some(anchor),
             world_from_reference: best.part_from_camera,
+            time: keyframe.time,
             patience: patience(best.keyframe),
         })
     }
@@ -182,7 +188,7 @@ impl Tracker {
             Origin::Given(_) => self.mooring.and_then(|mooring| mooring.anchor_of(&world_from_reference)),
             Origin::Unknown => None,
         };
-        self.switch_to_spare(Mooring { anchor, world_from_reference, patience: 1.0 });
+        self.switch_to_spare(Mooring { anchor, world_from_reference, time, patience: 1.0 });
         if let Some(anchor) = anchor.filter(|_| may_grow) {
             self.draft = Some((id, time, origin));
             self.unplaced.push((id, origin));

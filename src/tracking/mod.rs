@@ -4,6 +4,7 @@
 //! takes its place, or else the frame before this one becomes a keyframe: by then its velocity is known from both
 //! sides, which is what brings its depth to the colour image's instant.
 
+mod change;
 mod given;
 mod intruders;
 mod journal;
@@ -26,6 +27,7 @@ use mooring::Mooring;
 use motion::{Belief, INERTIAL_ALLOWANCE};
 use odometry::OdometryFrame;
 use reference::Reference;
+use rustc_hash::FxHashSet;
 use shutter::Shutter;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -73,6 +75,8 @@ pub(crate) struct Tracker {
     draft: Option<(KeyframeId, Time, Origin)>,
     /// Keyframes that the snapshot does not have yet.
     unplaced: Vec<(KeyframeId, Origin)>,
+    /// Keyframes of a place that has changed since.
+    outdated: FxHashSet<KeyframeId>,
     next_keyframe: KeyframeId,
     journal: Journal,
     shutter: Shutter,
@@ -105,6 +109,7 @@ impl Tracker {
             mooring: None,
             draft: None,
             unplaced: Vec::new(),
+            outdated: FxHashSet::default(),
             next_keyframe,
             journal: Journal::default(),
             shutter: Shutter::default(),
@@ -208,10 +213,11 @@ impl Tracker {
     /// Aligns the frame with the reference, after changing that if need be.
     fn locate(&mut self, predicted: &mut Belief) -> Option<Alignment> {
         let found = self.mooring.and_then(|mooring| self.align_with(false, &mooring.world_from_reference, predicted));
-        if let (Some(alignment), Some(sweep)) =
-            (found.filter(|found| found.fit == Fit::Full && self.previous.is_seen()), &self.reference.sweep)
-        {
-            self.shutter.observe(self.aligner.rows_of(&alignment), &alignment, &self.current.pyramid, sweep);
+        if let Some(sure) = found.filter(|found| found.fit == Fit::Full && self.previous.is_seen()) {
+            if let Some(sweep) = &self.reference.sweep {
+                self.shutter.observe(self.aligner.rows_of(&sure), &sure, &self.current.pyramid, sweep);
+            }
+            self.look_for_change(&sure.target_from_source, &sure.sweep);
         }
         match found {
             Some(alignment) if self.has_fresh_ground(&alignment.target_from_source) => {

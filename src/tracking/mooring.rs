@@ -1,7 +1,7 @@
 //! Ties the reference to the map, and follows the map when the back end moves it.
 
 use super::Tracker;
-use crate::geometry::{Pose, pose};
+use crate::geometry::{Pose, Time, pose};
 use crate::model::{Anchor, KeyframeId, Origin, PartId, Snapshot};
 use std::sync::Arc;
 
@@ -11,6 +11,8 @@ pub(super) struct Mooring {
     /// The identity, unless the map could not grow when the reference was made. None if it was also lost then.
     pub anchor: Option<Anchor>,
     pub world_from_reference: Pose,
+    /// When the reference was taken.
+    pub time: Time,
     /// How new a view must be to need another reference; see [`super::keyframes::novelty`].
     pub patience: f64,
 }

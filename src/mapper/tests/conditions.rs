@@ -49,6 +49,30 @@ fn a_box_that_crosses_a_third_of_the_view_does_not_drag_a_hovering_camera() {
     assert!(worst < 0.015 && flown.share_exported() == 1.0, "{worst}");
 }
 
+/// Every lap is the same, so the old keyframes would serve for all of them.
+#[test]
+fn a_revisit_takes_in_what_has_left_and_what_has_come_and_then_settles() {
+    let mut simulation = laps(4.0, rig());
+    let [left, came] = [[-1.45, 0.0, 0.8], [0.0, -1.45, 0.8]];
+    for (centre, present) in [(left, 0.0..12.0), (came, 12.0..f64::INFINITY)] {
+        simulation.world.blocks.push(Block { present, ..Block::new(centre, [0.3, 0.3, 1.6], 5) });
+    }
+    let (folder, mut keyframes) = (tempfile::tempdir().unwrap(), Vec::new());
+    let flown = fly_into(&folder.path().join("map"), simulation, &settings(), Some, |mapper, frame| {
+        if frame.time.nanos() % 1_000_000_000 == 0 {
+            keyframes.push(mapper.status().keyframes);
+        }
+        true
+    });
+    let mesh = vertices(&flown.map, &flown.truth.alignment(&flown.path).unwrap());
+    let [ghost, arrival] = [left, came].map(|[x, y, _]| {
+        mesh.iter().filter(|v| (v.x - x).abs().max((v.y - y).abs()) < 0.22 && (0.5..1.5).contains(&v.z)).count()
+    });
+    assert!(ghost == 0 && arrival > 30 && flown.ate() < 0.005, "{ghost} {arrival} {}", flown.ate());
+    let (second_lap, later_two) = (keyframes[25] - keyframes[13], flown.status.keyframes - keyframes[25]);
+    assert!(later_two < second_lap, "{keyframes:?}");
+}
+
 #[test]
 fn a_depth_only_camera_carried_blind_to_a_known_place_relocalises() {
     let flown = fly(cluttered(1.5, Rig { depth_only: true, blackouts: vec![9.0..14.0], ..rig() }));

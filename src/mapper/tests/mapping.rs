@@ -4,30 +4,7 @@ use super::*;
 use crate::geometry::{Camera, Image, pose};
 use crate::mapper::{Input, Target, refine};
 use crate::model::{CameraPose, Record};
-use crate::{Map, Occupancy};
-use std::fs;
-
-fn mesh_bytes(map: &Path) -> Vec<u8> {
-    let file = map.with_extension("ply");
-    Map::open(map).unwrap().export_mesh(&file).unwrap();
-    fs::read(file).unwrap()
-}
-
-/// Each vertex of a map's mesh, in the world's frame.
-fn vertices(map: &Path, world_from_map: &Pose) -> Vec<nalgebra::Vector3<f64>> {
-    let bytes = mesh_bytes(map);
-    let end = bytes.windows(11).position(|window| window == b"end_header\n").unwrap() + 11;
-    let header = std::str::from_utf8(&bytes[..end]).unwrap();
-    let count: usize =
-        header.lines().find_map(|line| line.strip_prefix("element vertex ")).unwrap().trim().parse().unwrap();
-    let stride = 4 * header.matches("property float").count() + header.matches("property uchar").count();
-    let point = |vertex: &[u8]| {
-        nalgebra::Point3::from(
-            [0, 4, 8].map(|at| f64::from(f32::from_le_bytes(vertex[at..at + 4].try_into().unwrap()))),
-        )
-    };
-    bytes[end..].chunks(stride).take(count).map(|vertex| (world_from_map * point(vertex)).coords).collect()
-}
+use crate::volume::Occupancy;
 
 #[test]
 fn a_room_is_tracked_to_millimetres_and_planners_see_it() {

@@ -9,7 +9,7 @@ use crate::export::trajectory;
 use crate::geometry::{Frame, ImuSample, Measurement, Pose, Time};
 use crate::sensors::simulator::{Flight, Imu, Rig, Simulation, World};
 use crate::store::MapReader;
-use crate::{Backend, Estimate, Mapper, Mode, Settings, Status, TrackingState};
+use crate::{Backend, Estimate, Map, Mapper, Mode, Settings, Status, TrackingState};
 use std::path::{Path, PathBuf};
 
 /// Small, slow frames keep the tests quick.
@@ -100,6 +100,28 @@ fn path_of(map: &Path) -> Vec<(Time, Pose)> {
     })
     .unwrap();
     path
+}
+
+fn mesh_bytes(map: &Path) -> Vec<u8> {
+    let file = map.with_extension("ply");
+    Map::open(map).unwrap().export_mesh(&file).unwrap();
+    std::fs::read(file).unwrap()
+}
+
+/// Each vertex of a map's mesh, in the world's frame.
+fn vertices(map: &Path, world_from_map: &Pose) -> Vec<nalgebra::Vector3<f64>> {
+    let bytes = mesh_bytes(map);
+    let end = bytes.windows(11).position(|window| window == b"end_header\n").unwrap() + 11;
+    let header = std::str::from_utf8(&bytes[..end]).unwrap();
+    let count: usize =
+        header.lines().find_map(|line| line.strip_prefix("element vertex ")).unwrap().trim().parse().unwrap();
+    let stride = 4 * header.matches("property float").count() + header.matches("property uchar").count();
+    let point = |vertex: &[u8]| {
+        nalgebra::Point3::from(
+            [0, 4, 8].map(|at| f64::from(f32::from_le_bytes(vertex[at..at + 4].try_into().unwrap()))),
+        )
+    };
+    bytes[end..].chunks(stride).take(count).map(|vertex| (world_from_map * point(vertex)).coords).collect()
 }
 
 /// No output of any flight may be non-finite or physically absurd, or come with a state that has no pose.
