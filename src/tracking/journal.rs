@@ -16,6 +16,10 @@ const CONGESTED: usize = 6;
 const MAX_BATCHES: usize = 64;
 /// Bounds the IMU readings held while no frames come, and the frames held if their times barely advance.
 const MAX_ITEMS: usize = 8192;
+/// A batch starts with room for a 60 Hz camera and a 400 Hz IMU, so that the frames within it allocate nothing.
+const ROOM_FOR_FRAMES: usize = 40;
+const ROOM_FOR_STATIONS: usize = 4;
+const ROOM_FOR_READINGS: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Journal {
@@ -120,6 +124,9 @@ impl Journal {
             self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });
         }
         self.open = Batch { readings: std::mem::take(&mut self.open.readings), ..Batch::default() };
+        self.open.frames.reserve(ROOM_FOR_FRAMES);
+        self.open.stations.reserve(ROOM_FOR_STATIONS);
+        self.open.readings.reserve(ROOM_FOR_READINGS.saturating_sub(self.open.readings.len()));
     }
 
     fn enter_candidate(&mut self, stride: f64) {
