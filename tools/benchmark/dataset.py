@@ -28,10 +28,16 @@ def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return np.searchsorted((times[:-1] + times[1:]) / 2, wanted)
 
 
+def read_list(file: Path) -> np.ndarray:
+    """The time and the path on each line, as text."""
+    rows = (line.partition("#")[0].split() for line in file.read_text().splitlines())
+    return np.array([row for row in rows if row])
+
+
 class Dataset:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        colour, depth = (np.loadtxt(folder / name, dtype=str, ndmin=2) for name in ("rgb.txt", "depth.txt"))
+        colour, depth = read_list(folder / "rgb.txt"), read_list(folder / "depth.txt")
         colour_times, depth_times = colour[:, 0].astype(float), depth[:, 0].astype(float)
         partner = nearest(colour_times, depth_times)
         close = np.flatnonzero(abs(colour_times[partner] - depth_times) <= SAME_INSTANT)
