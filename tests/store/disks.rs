@@ -5,7 +5,6 @@ use crate::support::{FLIGHT, FRAMES, Process, RATE, exits, files, frames, info, 
 use rustix::fs::{major, minor};
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -53,8 +52,9 @@ impl Bench {
         let backing =
             fs::read_to_string(format!("/sys/dev/block/{}:{}/loop/backing_file", major(device), minor(device)));
         assert_eq!(Path::new(backing.unwrap().trim_end()), self.path("image").canonicalize().unwrap(), "not our disk");
-        // SAFETY: the request reads one u32 through the pointer, and the descriptor is on this test's own image.
-        assert_eq!(unsafe { libc::ioctl(disk.as_raw_fd(), EXT4_IOC_SHUTDOWN as _, &WITHOUT_FLUSHING) }, 0);
+        // By a program of the host's, since qemu-user does not pass this request on.
+        let request = format!("ioctl(STDIN, {EXT4_IOC_SHUTDOWN}, my $flags = pack('L', {WITHOUT_FLUSHING})) or die $!");
+        succeeds(Command::new("perl").args(["-e", &request]).stdin(disk));
     }
 
     /// The map that the service is writing, once it has begun one.
