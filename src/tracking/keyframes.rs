@@ -190,7 +190,7 @@ impl Tracker {
         };
         self.switch_to_spare(Mooring { anchor, world_from_reference, time, patience: 1.0 });
         if let Some(anchor) = anchor.filter(|_| may_grow) {
-            self.draft = Some((id, time, origin));
+            self.draft = Some((id, origin));
             self.unplaced.push((id, origin));
             self.next_keyframe = KeyframeId(id.0 + 1);
             self.journal.add_keyframe(time, anchor, is_firm);
@@ -209,8 +209,9 @@ impl Tracker {
 
     /// Ends the open batch. The reference, if it was a draft, is now a keyframe and absorbs no more.
     pub(super) fn seal(&mut self) {
-        let keyframe =
-            |(id, time, origin)| (Keyframe { id, time, view: self.reference.view(), features: Vec::new() }, origin);
-        self.journal.flush(self.draft.take().map(keyframe));
+        let keyframe = self.draft.take().zip(self.mooring).map(|((id, origin), Mooring { time, .. })| {
+            (Keyframe { id, time, view: self.reference.view(), features: Vec::new() }, origin)
+        });
+        self.journal.flush(keyframe);
     }
 }

@@ -72,7 +72,7 @@ pub(crate) struct Tracker {
     described: Template,
     mooring: Option<Mooring>,
     /// The keyframe that the reference will be sealed as, while it still absorbs depth.
-    draft: Option<(KeyframeId, Time, Origin)>,
+    draft: Option<(KeyframeId, Origin)>,
     /// Keyframes that the snapshot does not have yet.
     unplaced: Vec<(KeyframeId, Origin)>,
     /// Keyframes of a place that has changed since.
