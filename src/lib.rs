@@ -3,40 +3,33 @@
 //! A [`Mapper`] takes [`Frame`]s and [`ImuSample`]s, returns poses, and keeps a map on disk, which [`Map`] exports.
 //! `docs/examples/wall.rs` is a whole program.
 
+#![warn(missing_docs)]
 // libFuzzer brings its own `main`.
 #![cfg_attr(fuzzing, no_main)]
 
-mod align;
+#[cfg(feature = "cli")]
 mod bench;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
-mod compute;
+#[cfg(feature = "service")]
 mod config;
-mod error;
-mod export;
-#[cfg(test)]
+mod estimate;
+#[cfg(all(test, feature = "service", feature = "bags"))]
 #[path = "../tests/fuzz/mod.rs"]
 mod fuzz;
-mod geometry;
-mod graph;
-mod inertial;
 mod mapper;
-mod memory;
-mod model;
-mod places;
-mod sensors;
+#[cfg(feature = "service")]
 mod service;
 mod settings;
-mod store;
-mod tracking;
-mod volume;
 
-pub use compute::Backend;
-pub use error::{Error, Result};
-pub use export::Map;
-pub use geometry::{Camera, Frame, Image, ImuSample, Time};
+pub use estimate::{CameraPose, Estimate, Odometry};
 pub use mapper::{Calibration, Mapper, Status, Surroundings};
-pub use model::{CameraPose, Estimate, Odometry, TrackingState};
 pub use settings::Settings;
-pub use store::Mode;
-pub use volume::{MeshBlock, MeshChanges, Occupancy, Probe};
+pub use voxroam_compute::Backend;
+pub use voxroam_core::error::{Error, Result};
+pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, Time};
+pub use voxroam_core::model::TrackingState;
+pub use voxroam_export::Map;
+pub use voxroam_store::Mode;
+pub use voxroam_volume::{MeshBlock, MeshChanges, Occupancy, Probe};

@@ -1,8 +1,8 @@
 //! The mapper's few settings. All else is derived from the data.
 
-use crate::compute::Backend;
 use serde::{Deserialize, Deserializer, de::Error as _};
 use std::path::PathBuf;
+use voxroam_compute::Backend;
 
 /// How to map. Start from the default, and change what you need.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -10,18 +10,29 @@ const MODULES: [&[&str]; 4] =
     [&["fuse"], &["nearest"], &["reduce"], &["blocks", "problem", "linearise", "factorise", "iterate"]];
 
 fn main() {
-    for files in MODULES {
-        if let Err(error) = compile(files) {
-            panic!("the shader made of {files:?} does not compile:\n{error}");
-        }
-    }
+    let compiled = MODULES.map(|files| {
+        compile(files).unwrap_or_else(|error| panic!("the shader made of {files:?} does not compile:\n{error}"))
+    });
+    let constant = |name: &String| {
+        format!(
+            "/// The kernel `{name}`.\npub const {}: (&str, &[u8]) = (\"{name}\", include_bytes!(\"{name}.spv\"));\n",
+            name.to_uppercase()
+        )
+    };
+    let constants: String = compiled.iter().flatten().map(constant).collect();
+    std::fs::write(out().join("kernels.rs"), constants).expect("the build folder is writable");
 }
 
-fn compile(files: &[&str]) -> Result<(), Box<dyn Error>> {
+fn out() -> PathBuf {
+    std::env::var_os("OUT_DIR").expect("cargo names the build folder").into()
+}
+
+/// Returns the names of the entry points.
+fn compile(files: &[&str]) -> Result<Vec<String>, Box<dyn Error>> {
     let mut source = String::new();
     for file in files {
-        println!("cargo::rerun-if-changed=vulkan/{file}.wgsl");
-        source += &std::fs::read_to_string(format!("vulkan/{file}.wgsl"))?;
+        println!("cargo::rerun-if-changed={file}.wgsl");
+        source += &std::fs::read_to_string(format!("{file}.wgsl"))?;
     }
     let module = naga::front::wgsl::parse_str(&source).map_err(|error| error.emit_to_string(&source))?;
     // Push constants are the only capability: no f64, no 64-bit integers, no subgroup operations.
@@ -36,12 +47,11 @@ fn compile(files: &[&str]) -> Result<(), Box<dyn Error>> {
         use_storage_input_output_16: false,
         ..spv::Options::default()
     };
-    let out = PathBuf::from(std::env::var("OUT_DIR")?);
     for entry in &module.entry_points {
         let pipeline = spv::PipelineOptions { shader_stage: entry.stage, entry_point: entry.name.clone() };
         let words = spv::write_vec(&module, &info, &options, Some(&pipeline))?;
         let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
-        std::fs::write(out.join(format!("{}.spv", entry.name)), bytes)?;
+        std::fs::write(out().join(format!("{}.spv", entry.name)), bytes)?;
     }
-    Ok(())
+    Ok(module.entry_points.into_iter().map(|entry| entry.name).collect())
 }

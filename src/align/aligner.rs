@@ -5,10 +5,10 @@
 use super::consensus::{self, Pair};
 use super::patches::{self, Match};
 use super::{Pyramid, Sweep, Template, features};
-use crate::compute::registration::{DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
-use crate::geometry::{Pose, Twist, pose};
-use crate::model::{Constraint, Feature};
 use nalgebra::{Matrix6, Vector3};
+use voxroam_compute::registration::{DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
+use voxroam_core::geometry::{Pose, Twist, pose};
+use voxroam_core::model::{Constraint, Feature};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
 const PATCHES_WORTH: f64 = 200.0;
@@ -29,7 +29,7 @@ const WIDE_GATE: f32 = 0.08;
 
 /// How far off the guess may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Search {
+pub enum Search {
     /// A few pixels: from a gyroscope, a neighbour in the graph, or matched descriptors.
     Narrow,
     /// A sudden change of speed.
@@ -39,7 +39,7 @@ pub(crate) enum Search {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Request<'a> {
+pub struct Request<'a> {
     pub source: &'a Template,
     pub target: &'a Pyramid,
     /// Of `target_from_source`.
@@ -52,13 +52,13 @@ pub(crate) struct Request<'a> {
 
 impl<'a> Request<'a> {
     /// For a target that was taken in one instant.
-    pub(crate) fn new(source: &'a Template, target: &'a Pyramid, guess: Pose, search: Search) -> Self {
+    pub fn new(source: &'a Template, target: &'a Pyramid, guess: Pose, search: Search) -> Self {
         Self { source, target, guess, search, sweep: Sweep::default(), earlier: None }
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Fit {
+pub enum Fit {
     #[default]
     Failed,
     /// The views agree, but leave some direction free. There the pose is the guess.
@@ -67,7 +67,7 @@ pub(crate) enum Fit {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Alignment {
+pub struct Alignment {
     pub fit: Fit,
     pub target_from_source: Pose,
     /// About δ in exp(δ) `target_from_source`.
@@ -85,24 +85,24 @@ pub(crate) struct Alignment {
 
 impl Alignment {
     /// The mean robust weight of the visible surface: about 0.9 at best.
-    pub(crate) fn surface_agreement(&self) -> f64 {
+    pub fn surface_agreement(&self) -> f64 {
         self.surface.inliers / self.surface.visible.max(1.0)
     }
 
     /// The correlation of brightness, if there is enough texture in view to tell.
-    pub(crate) fn correlation(&self) -> Option<f64> {
+    pub fn correlation(&self) -> Option<f64> {
         let ([a, b, aa, bb, ab, _], n) = (self.texture.extras, self.texture.visible);
         (n >= 100.0).then(|| (n * ab - a * b) / ((n * aa - a * a) * (n * bb - b * b)).max(1.0).sqrt())
     }
 
     /// Whether a wider search might do better: most of the corners that should be in view were not found.
-    pub(crate) fn is_doubtful(&self) -> bool {
+    pub fn is_doubtful(&self) -> bool {
         self.fit == Fit::Failed
             || (self.corners_in_view >= 2 * LEAST_MATCHES && self.corners_found * 3 < self.corners_in_view)
     }
 
     /// The constraint between two sources that one frame was aligned with: this one's source is its target.
-    pub(crate) fn through(&self, other: &Self) -> Constraint {
+    pub fn through(&self, other: &Self) -> Constraint {
         let inverse = |information: Matrix6<f64>| (information + Matrix6::identity()).try_inverse().unwrap_or_default();
         let in_frame = inverse(inverse(self.information) + inverse(other.information));
         let frame_from_target = pose::adjoint(&self.target_from_source);
@@ -110,12 +110,12 @@ impl Alignment {
         Constraint::from_information(self.target_from_source.inv_mul(&other.target_from_source), &information)
     }
 
-    pub(crate) fn or_better(self, other: Self) -> Self {
+    pub fn or_better(self, other: Self) -> Self {
         let merit = |a: &Self| (a.fit != Fit::Failed, a.corners_found);
         if merit(&other) > merit(&self) { other } else { self }
     }
 
-    pub(crate) fn has_patches(&self) -> bool {
+    pub fn has_patches(&self) -> bool {
         self.corners_found >= LEAST_MATCHES && self.corners_found * 5 >= self.corners_in_view
     }
 
@@ -128,7 +128,7 @@ impl Alignment {
     }
 }
 
-pub(crate) struct Aligner {
+pub struct Aligner {
     pub kernels: Box<dyn RegistrationKernels>,
     pairs: Vec<Pair>,
     matches: Vec<Match>,
@@ -139,7 +139,7 @@ pub(crate) struct Aligner {
 }
 
 impl Aligner {
-    pub(crate) fn new(kernels: Box<dyn RegistrationKernels>) -> Self {
+    pub fn new(kernels: Box<dyn RegistrationKernels>) -> Self {
         Self {
             kernels,
             pairs: Vec::new(),
@@ -150,7 +150,7 @@ impl Aligner {
         }
     }
 
-    pub(crate) fn align(&mut self, request: &Request) -> Alignment {
+    pub fn align(&mut self, request: &Request) -> Alignment {
         let start =
             Alignment { target_from_source: request.guess, sweep: request.sweep, gain: 1.0, ..Alignment::default() };
         let mut state = start;
@@ -183,18 +183,18 @@ impl Aligner {
     }
 
     /// The patches' rows of an alignment, if it was the last one made.
-    pub(crate) fn rows_of(&self, alignment: &Alignment) -> &[Row] {
+    pub fn rows_of(&self, alignment: &Alignment) -> &[Row] {
         if self.last == alignment.target_from_source { &self.rows } else { &[] }
     }
 
     /// A guess of `target_from_source` from descriptors alone.
-    pub(crate) fn recognise(&mut self, source: &[Feature], target: &[Feature], view: &Pyramid) -> Option<Pose> {
+    pub fn recognise(&mut self, source: &[Feature], target: &[Feature], view: &Pyramid) -> Option<Pose> {
         let nearest = self.kernels.nearest(&features::descriptors(target), &[&features::descriptors(source)]);
         consensus::fit(&features::pairs(source, target, &view.camera, &nearest), &view.camera, None, 7)
     }
 
     /// Everything that the last alignment saw, as one moment matrix.
-    pub(crate) fn constraint(&mut self, request: &Request, state: &Alignment) -> Constraint {
+    pub fn constraint(&mut self, request: &Request, state: &Alignment) -> Constraint {
         let surface = self.kernels.dense_moments(&surface_term(request, state));
         let moments = surface * worth(SURFACE_WORTH, state.surface.inliers);
         let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
@@ -210,7 +210,7 @@ impl Aligner {
     }
 
     /// How well the source's surface agrees with the target's at a given pose.
-    pub(crate) fn compare(&mut self, request: &Request, sigma: f32) -> DenseSums {
+    pub fn compare(&mut self, request: &Request, sigma: f32) -> DenseSums {
         let state = Alignment { target_from_source: request.guess, sigmas: [sigma; 3], ..Alignment::default() };
         self.kernels.dense_sums(&surface_term(request, &state))
     }

@@ -1,9 +1,9 @@
 //! The rigid motion that most of a set of doubtful matches agree on (RANSAC, with local refinement).
 
-use crate::compute::registration::NEAREST;
-use crate::geometry::{Camera, Pose, Twist, pose};
 use glam::{Affine3A, Vec2, Vec3};
 use nalgebra::{Matrix3, Matrix6};
+use voxroam_compute::registration::NEAREST;
+use voxroam_core::geometry::{Camera, Pose, Twist, pose};
 
 /// An inlier reprojects within this many pixels, and agrees in depth within [`DEPTH_TOLERANCE`] of it.
 const PIXEL_TOLERANCE: f32 = 3.0;
@@ -18,7 +18,7 @@ const LEAST_AREA: f64 = 0.032;
 
 /// A source point that may be what the target saw at `pixel`.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pair {
+pub struct Pair {
     pub source: Vec3,
     pub pixel: Vec2,
     /// The target's own point there, if it has depth.
@@ -45,7 +45,7 @@ fn inliers<'a>(
 }
 
 /// The best `target_from_source`, if at least `needed` pairs agree with it.
-pub(crate) fn fit(pairs: &[Pair], camera: &Camera, guess: Option<&Pose>, needed: usize) -> Option<Pose> {
+pub fn fit(pairs: &[Pair], camera: &Camera, guess: Option<&Pose>, needed: usize) -> Option<Pose> {
     if pairs.len() < needed.max(3) {
         return None;
     }
@@ -68,7 +68,7 @@ pub(crate) fn fit(pairs: &[Pair], camera: &Camera, guess: Option<&Pose>, needed:
 }
 
 /// Whether the pairs that agree with a pose are spread widely enough to fix it.
-pub(crate) fn is_well_spread(pairs: &[Pair], camera: &Camera, target_from_source: &Pose) -> bool {
+pub fn is_well_spread(pairs: &[Pair], camera: &Camera, target_from_source: &Pose) -> bool {
     let points = || inliers(pairs, camera, target_from_source, 1.0).map(|pair| pose::double(pair.source));
     let count = points().count().max(1) as f64;
     let mean = points().sum::<nalgebra::Vector3<f64>>() / count;

@@ -6,11 +6,11 @@
 use super::Template;
 use super::consensus::Pair;
 use super::template::LEAST_CORNER;
-use crate::compute::registration::Nearest;
-use crate::geometry::{Camera, Image};
-use crate::model::{Descriptor, Feature};
 use glam::{Vec2, Vec3};
 use std::sync::LazyLock;
+use voxroam_compute::registration::Nearest;
+use voxroam_core::geometry::{Camera, Image};
+use voxroam_core::model::{Descriptor, Feature};
 
 const MAX_FEATURES: usize = 400;
 /// The strongest corners of each cell of a grid this many cells wide come before any cell's lesser ones.
@@ -50,7 +50,7 @@ static PATTERN: LazyLock<Pattern> = LazyLock::new(|| {
 });
 
 /// The template's features, the most telling first.
-pub(crate) fn describe(template: &Template) -> Vec<Feature> {
+pub fn describe(template: &Template) -> Vec<Feature> {
     let pyramid = &template.pyramid;
     let described = peaks(&template.response).into_iter().filter_map(|pixel| {
         let point = pyramid.point_at(pixel)?;
@@ -63,12 +63,12 @@ pub(crate) fn describe(template: &Template) -> Vec<Feature> {
     described.take(MAX_FEATURES).collect()
 }
 
-pub(crate) fn descriptors(features: &[Feature]) -> Vec<Descriptor> {
+pub fn descriptors(features: &[Feature]) -> Vec<Descriptor> {
     features.iter().map(|feature| feature.descriptor).collect()
 }
 
 /// The distinctive matches, given the nearest of `source` to each of `target`.
-pub(crate) fn pairs(source: &[Feature], target: &[Feature], camera: &Camera, nearest: &[Nearest]) -> Vec<Pair> {
+pub fn pairs(source: &[Feature], target: &[Feature], camera: &Camera, nearest: &[Nearest]) -> Vec<Pair> {
     let distinctive = |n: &Nearest| n.distance <= FARTHEST_MATCH && f32::from(n.distance) < RATIO * f32::from(n.second);
     let pair = |(feature, nearest): (&Feature, &Nearest)| {
         let point = Vec3::from(feature.point);

@@ -2,13 +2,13 @@
 
 use super::Pyramid;
 use super::pyramid::PROBES;
-use crate::compute::registration::NEAREST;
-use crate::geometry::{Camera, Pose, pose};
 use glam::{Vec2, Vec3};
+use voxroam_compute::registration::NEAREST;
+use voxroam_core::geometry::{Camera, Pose, pose};
 
 /// A few hundred points of a view.
 #[derive(Debug, Default)]
-pub(crate) struct Outlook {
+pub struct Outlook {
     points: Vec<Vec3>,
     camera: Camera,
     size: Vec2,
@@ -17,7 +17,7 @@ pub(crate) struct Outlook {
 }
 
 impl Outlook {
-    pub(crate) fn fill(&mut self, pyramid: &Pyramid) {
+    pub fn fill(&mut self, pyramid: &Pyramid) {
         (self.camera, self.size) = (pyramid.camera, pyramid.size());
         self.points.clear();
         self.points.extend(pyramid.probes());
@@ -30,17 +30,17 @@ impl Outlook {
     }
 
     /// Whether there is enough depth to track by: about a twentieth of the view.
-    pub(crate) fn is_usable(&self) -> bool {
+    pub fn is_usable(&self) -> bool {
         self.points.len() >= 15
     }
 
     /// The share of the whole view, holes included, whose points pass a test.
-    pub(crate) fn share_of_view(&self, test: impl Fn(Vec3) -> bool) -> f64 {
+    pub fn share_of_view(&self, test: impl Fn(Vec3) -> bool) -> f64 {
         self.points.iter().filter(|point| test(**point)).count() as f64 / (PROBES.0 * PROBES.1) as f64
     }
 
     /// The share of the points that the same camera would have in view from none of these poses.
-    pub(crate) fn unseen(&self, others_from_this: impl Iterator<Item = Pose>) -> f64 {
+    pub fn unseen(&self, others_from_this: impl Iterator<Item = Pose>) -> f64 {
         let mut is_seen = [false; PROBES.0 * PROBES.1];
         for moved in others_from_this.map(|other_from_this| pose::affine(&other_from_this)) {
             for (is_seen, point) in is_seen.iter_mut().zip(&self.points).filter(|(is_seen, _)| !**is_seen) {
@@ -54,7 +54,7 @@ impl Outlook {
     }
 
     /// The share of the points that the same camera would have in view from another pose.
-    pub(crate) fn overlap(&self, other_from_this: &Pose) -> f64 {
+    pub fn overlap(&self, other_from_this: &Pose) -> f64 {
         1.0 - self.unseen([*other_from_this].into_iter())
     }
 }

@@ -3,11 +3,11 @@
 use super::consensus::Pair;
 use super::template::Corner;
 use super::{Pyramid, Template};
-use crate::compute::cpu::patch::{Found, Patch};
-use crate::compute::registration::{DEPTH_NOISE, NEAREST, Row, TUKEY, Warp};
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2, Vec3};
+use voxroam_compute::cpu::patch::{Found, Patch};
+use voxroam_compute::registration::{DEPTH_NOISE, NEAREST, Row, TUKEY, Warp};
 
 /// About this many corners are searched for widely, to narrow the search for the rest (active matching).
 const SCOUTS: usize = 40;
@@ -19,7 +19,7 @@ const PIXELS_PER_ERROR: f32 = 4.0;
 
 /// A source point and the pixel at which the target saw it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Match {
+pub(crate) struct Match {
     pub point: Vec3,
     pub pixel: Vec2,
     /// Takes a pixel error to standard deviations.
@@ -27,12 +27,12 @@ pub(super) struct Match {
 }
 
 impl Match {
-    pub(super) fn error(&self, warp: &Warp) -> Vec2 {
+    pub(crate) fn error(&self, warp: &Warp) -> Vec2 {
         self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel)
     }
 
     /// The two planes that meet in the observed ray, with their robust weight. None for an outlier.
-    pub(super) fn rows(&self, warp: &Warp, sigma: f32) -> Option<[Row; 2]> {
+    pub(crate) fn rows(&self, warp: &Warp, sigma: f32) -> Option<[Row; 2]> {
         let (camera, depth) = (&warp.camera, warp.apply(self.point).z);
         let error = self.error(warp) / sigma;
         let root = 1.0 - error.length_squared() / (TUKEY * TUKEY);
@@ -93,12 +93,12 @@ fn descend<S: Simd>(
 }
 
 /// Looks for a few corners within `radius` pixels of level 2 round their predicted places.
-pub(super) fn scout(source: &Template, target: &Pyramid, warp: &Warp, radius: i32, pairs: &mut Vec<Pair>) {
+pub(crate) fn scout(source: &Template, target: &Pyramid, warp: &Warp, radius: i32, pairs: &mut Vec<Pair>) {
     dispatch!(Level::new(), simd => scout_corners(simd, source, target, warp, radius, pairs));
 }
 
 /// Looks for every corner near its predicted place. Returns how many should have been in view.
-pub(super) fn follow(
+pub(crate) fn follow(
     source: &Template,
     target: &Pyramid,
     warp: &Warp,
@@ -158,7 +158,7 @@ fn follow_corners<S: Simd>(
 
 #[test]
 fn a_matchs_rows_are_the_slopes_of_its_pixel_error() {
-    use crate::geometry::{Camera, Pose, pose, testing::assert_jacobian};
+    use voxroam_core::geometry::{Camera, Pose, pose, testing::assert_jacobian};
     let pyramid = Pyramid { camera: Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 }, ..Pyramid::default() };
     let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::Sweep::default(), 0) };
     let (point, whiten) = (Vec3::new(0.4, -0.3, 1.5), Mat2::from_cols_array(&[2.0, 0.5, 0.0, 3.0]));

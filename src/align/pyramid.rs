@@ -1,10 +1,10 @@
 //! A view's images at the working size and below.
 
-use crate::compute::cpu::resample;
-use crate::compute::registration::Warp;
-use crate::geometry::{Camera, Frame, Image, Pose, Twist, pose};
-use crate::model::{DEPTH_UNIT, View};
 use glam::{Vec2, Vec3};
+use voxroam_compute::cpu::resample;
+use voxroam_compute::registration::Warp;
+use voxroam_core::geometry::{Camera, Frame, Image, Pose, Twist, pose};
+use voxroam_core::model::{DEPTH_UNIT, View};
 
 /// Frames are halved until they are no wider than this. A pixel then covers about a 2 cm voxel at 4 m.
 const WORKING_WIDTH: usize = 480;
@@ -12,11 +12,11 @@ const WORKING_WIDTH: usize = 480;
 const EXPOSED: std::ops::Range<f32> = 16.0..248.0;
 const LEAST_CONTRAST: f32 = 5.0;
 /// [`Pyramid::probes`] looks at this many columns and rows.
-pub(super) const PROBES: (usize, usize) = (20, 15);
+pub(crate) const PROBES: (usize, usize) = (20, 15);
 
 /// How a camera moved while it took a frame. The default is an ideal, instantaneous exposure.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Sweep {
+pub struct Sweep {
     /// Turn rate and velocity in the camera's own frame.
     pub velocity: Twist,
     /// Seconds from the first row to the last.
@@ -27,7 +27,7 @@ pub(crate) struct Sweep {
 
 /// Level 0 is the working size; each further level is half the one before.
 #[derive(Debug, Default)]
-pub(crate) struct Pyramid {
+pub struct Pyramid {
     pub camera: Camera,
     /// Metres; zero for no reading.
     pub depth: [Image<f32>; 3],
@@ -39,11 +39,11 @@ pub(crate) struct Pyramid {
 
 impl Pyramid {
     /// How many of a frame's pixels make one working pixel, along each axis.
-    pub(crate) fn reduction(frame: &Frame) -> usize {
+    pub fn reduction(frame: &Frame) -> usize {
         frame.depth.width().div_ceil(WORKING_WIDTH).next_power_of_two()
     }
 
-    pub(crate) fn fill(&mut self, frame: &Frame) {
+    pub fn fill(&mut self, frame: &Frame) {
         let (reduction, has_colour) = (Self::reduction(frame), !frame.colour.is_empty());
         self.camera = frame.camera.scaled(1.0 / reduction as f32);
         resample::metres_of(&frame.depth, frame.depth_unit, reduction > 1, &mut self.depth[0]);
@@ -59,14 +59,14 @@ impl Pyramid {
     }
 
     /// Becomes a copy of `other`, keeping the allocations.
-    pub(crate) fn copy_from(&mut self, other: &Self) {
+    pub fn copy_from(&mut self, other: &Self) {
         (self.camera, self.lit) = (other.camera, other.lit);
         for (own, others) in self.depth.iter_mut().chain(&mut self.luma).zip(other.depth.iter().chain(&other.luma)) {
             own.copy_from(others);
         }
     }
 
-    pub(crate) fn fill_from_view(&mut self, view: &View) {
+    pub fn fill_from_view(&mut self, view: &View) {
         self.camera = view.camera;
         resample::metres_of(&view.depth, DEPTH_UNIT, false, &mut self.depth[0]);
         self.luma[0].reshape(view.luma.width(), view.luma.height());
@@ -77,7 +77,7 @@ impl Pyramid {
     }
 
     /// Makes the smaller levels from level 0.
-    pub(crate) fn build_levels(&mut self, has_luma: bool) {
+    pub fn build_levels(&mut self, has_luma: bool) {
         self.build_depth_levels();
         let [full, half, quarter] = &mut self.luma;
         self.lit = has_luma && {
@@ -87,22 +87,22 @@ impl Pyramid {
         };
     }
 
-    pub(crate) fn build_depth_levels(&mut self) {
+    pub fn build_depth_levels(&mut self) {
         let [full, half, quarter] = &mut self.depth;
         resample::halve_depth(full, half);
         resample::halve_depth(half, quarter);
     }
 
-    pub(crate) fn camera_at(&self, level: usize) -> Camera {
+    pub fn camera_at(&self, level: usize) -> Camera {
         self.camera.scaled(0.5f32.powi(level as i32))
     }
 
-    pub(crate) fn size(&self) -> Vec2 {
+    pub fn size(&self) -> Vec2 {
         Vec2::new(self.depth[0].width() as f32, self.depth[0].height() as f32)
     }
 
     /// The point at the level-0 pixel nearest to `pixel`, if it has depth.
-    pub(crate) fn point_at(&self, pixel: Vec2) -> Option<Vec3> {
+    pub fn point_at(&self, pixel: Vec2) -> Option<Vec3> {
         let nearest = pixel.round();
         let inside = nearest.cmpge(Vec2::ZERO).all() && nearest.cmplt(self.size()).all();
         let depth = inside.then(|| self.depth[0].at(nearest.x as usize, nearest.y as usize))?;
@@ -110,14 +110,14 @@ impl Pyramid {
     }
 
     /// A few hundred points spread evenly over the view.
-    pub(crate) fn probes(&self) -> impl Iterator<Item = Vec3> {
+    pub fn probes(&self) -> impl Iterator<Item = Vec3> {
         let cell = self.size() / Vec2::new(PROBES.0 as f32, PROBES.1 as f32);
         let centre = move |i: usize| (Vec2::new((i % PROBES.0) as f32, (i / PROBES.0) as f32) + 0.5) * cell;
         (0..PROBES.0 * PROBES.1).filter_map(move |i| self.point_at(centre(i)))
     }
 
     /// Into this view's luma image at `level`.
-    pub(crate) fn luma_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
+    pub fn luma_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
         let (turn_rate, velocity) = pose::halves(&sweep.velocity);
         Warp {
             target_from_source: pose::affine(target_from_source),
@@ -130,7 +130,7 @@ impl Pyramid {
     }
 
     /// Into this view's depth image at `level`.
-    pub(crate) fn depth_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
+    pub fn depth_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
         let warp = self.luma_warp(target_from_source, sweep, level);
         Warp { delay: warp.delay + sweep.depth_lag as f32, ..warp }
     }

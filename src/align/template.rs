@@ -1,15 +1,15 @@
 //! The samples of a view that alignment looks for in another: corners, surfels and texels.
 
 use super::{Outlook, Pyramid};
-use crate::compute::cpu::corners::corner_response;
-use crate::compute::registration::{LANES, Surfels, Texels};
-use crate::geometry::Image;
 use glam::{Vec2, Vec3};
+use voxroam_compute::cpu::corners::corner_response;
+use voxroam_compute::registration::{LANES, Surfels, Texels};
+use voxroam_core::geometry::Image;
 
 /// One corner is kept in each cell of a grid this many cells wide, so that they spread over the view.
 const CORNER_COLUMNS: usize = 20;
 /// The weakest corner response; sensor noise alone reaches about a third of it.
-pub(super) const LEAST_CORNER: f32 = 4.0;
+pub(crate) const LEAST_CORNER: f32 = 4.0;
 /// Corners stay this many pixels from the border, so that their patches fit.
 const BORDER: usize = 6;
 /// A texel's gradient must be this many grey levels a pixel, or it would only tell of noise.
@@ -21,7 +21,7 @@ const CREASE: f32 = 0.03;
 
 /// A well-textured point, with the steps along its surface that one pixel right and one down make.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Corner {
+pub(crate) struct Corner {
     pub pixel: Vec2,
     pub point: Vec3,
     pub across: Vec3,
@@ -29,23 +29,23 @@ pub(super) struct Corner {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Template {
+pub struct Template {
     pub pyramid: Pyramid,
-    pub(super) corners: Vec<Corner>,
+    pub(crate) corners: Vec<Corner>,
     /// From level 2, compared at level 1.
-    pub(crate) surfels: Vec<Surfels>,
+    pub surfels: Vec<Surfels>,
     /// The steepest pixel of each 2x2 cell of level 1.
-    pub(super) texels: Vec<Texels>,
+    pub(crate) texels: Vec<Texels>,
     pub outlook: Outlook,
     /// The corner response of level 0. Empty unless the pyramid is lit.
-    pub(super) response: Image<f32>,
+    pub(crate) response: Image<f32>,
     slopes: Image<Vec2>,
     steepness: Image<f32>,
 }
 
 impl Template {
     /// Call after filling `pyramid`.
-    pub(crate) fn prepare(&mut self) {
+    pub fn prepare(&mut self) {
         if self.pyramid.lit {
             corner_response(&self.pyramid.luma[0], &mut self.response);
         } else {
@@ -55,7 +55,7 @@ impl Template {
     }
 
     /// Call after changing only the pyramid's depth.
-    pub(crate) fn resample(&mut self) {
+    pub fn resample(&mut self) {
         self.prepare_surface();
         if self.pyramid.lit {
             self.pick_corners();
@@ -64,7 +64,7 @@ impl Template {
     }
 
     /// Like [`Self::prepare`], but leaves corners and texels out.
-    pub(crate) fn prepare_surface(&mut self) {
+    pub fn prepare_surface(&mut self) {
         self.outlook.fill(&self.pyramid);
         self.pick_surfels();
         self.corners.clear();

@@ -1,9 +1,9 @@
 //! Takes times: by the wall, by the calling thread's CPU clock, and by the device's timestamps.
 
-use crate::compute::Compute;
 use rustix::time::{ClockId, clock_gettime};
 use std::hint::black_box;
 use std::time::{Duration, Instant};
+use voxroam_compute::Compute;
 
 /// A job is repeated for so long, and at least so often.
 const PERIOD: Duration = Duration::from_millis(150);

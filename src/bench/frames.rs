@@ -1,13 +1,13 @@
 //! The work on each frame and keyframe that always stays on the CPU, timed on a simulated 640x480 camera.
 
 use super::{Line, Timing, traffic};
-use crate::align::{Aligner, Fit, Pyramid, Request, Search, Sweep, Template, features};
-use crate::compute::Compute;
-use crate::compute::cpu::{absorb::absorb, corners::corner_response, straighten::straighten};
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Frame, Image, Pose, Time, Twist};
-use crate::sensors::decode;
-use crate::sensors::simulator::{Flight, Rig, Simulation, World};
+use voxroam_align::{Aligner, Fit, Pyramid, Request, Search, Sweep, Template, features};
+use voxroam_compute::Compute;
+use voxroam_compute::cpu::{absorb::absorb, corners::corner_response, straighten::straighten};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Frame, Image, Pose, Time, Twist};
+use voxroam_sensors::decode;
+use voxroam_simulator::{Flight, Rig, Simulation, World};
 
 /// `rate` is the machine's [`copy_rate`](super::copy_rate).
 pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {

@@ -1,11 +1,11 @@
 //! The kernels that have a twin on the device, at the sizes that a 640x480 camera gives them.
 
 use super::{DeviceRun, Line, Timing, traffic};
-use crate::compute::Compute;
-use crate::compute::fusion::Block;
-use crate::compute::registration::{Nearest, RegistrationKernels};
-use crate::compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
-use crate::error::Result;
+use voxroam_compute::Compute;
+use voxroam_compute::fusion::Block;
+use voxroam_compute::registration::{Nearest, RegistrationKernels};
+use voxroam_compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
+use voxroam_core::error::Result;
 
 const SAMPLES: usize = 80 * 60;
 const ROWS: usize = 600;

@@ -1,8 +1,8 @@
 //! The global optimisation, on seeded graphs with loops and an IMU.
 
 use super::{DeviceRun, Line, Timing};
-use crate::compute::Compute;
-use crate::graph::synthetic::{Course, Synthetic};
+use voxroam_compute::Compute;
+use voxroam_graph::synthetic::{Course, Synthetic};
 
 /// The update is timed for each of a course's last so many keyframes, of which every fourth closes a loop.
 const UPDATES: usize = 48;

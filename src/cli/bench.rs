@@ -2,8 +2,8 @@
 
 use super::output::remark;
 use crate::bench::{self, DeviceRun, Line};
-use crate::compute::{Backend, Compute};
-use crate::error::{Result, bail};
+use voxroam_compute::{Backend, Compute};
+use voxroam_core::error::{Result, bail};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -1,11 +1,11 @@
 //! `voxroam check`: verifies a map, and repairs it on request.
 
 use super::output::remark;
-use crate::error::{Context, Result, bail};
-use crate::store::folder;
-use crate::store::repair::{self, Findings};
-use crate::volume;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_store::folder;
+use voxroam_store::repair::{self, Findings};
+use voxroam_volume::verify_blocks;
 
 /// A scratched disk can give thousands of places; the first few tell the story.
 const LISTED: usize = 20;
@@ -48,7 +48,7 @@ fn contents(findings: &Findings) -> String {
 }
 
 fn check_blocks(map: &Path, findings: &Findings, repair: bool) -> Result<()> {
-    let Err(cause) = volume::verify_blocks(map, findings.archive.clone()) else { return Ok(()) };
+    let Err(cause) = verify_blocks(map, findings.archive.clone()) else { return Ok(()) };
     // A running writer reuses slots as soon as it has made a newer checkpoint.
     let Ok(_lock) = folder::lock(map) else { return Ok(()) };
     if !repair {

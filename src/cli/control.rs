@@ -2,8 +2,8 @@
 
 use super::output::print;
 use super::service::Service;
-use crate::error::Result;
 use std::io::Write;
+use voxroam_core::error::Result;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

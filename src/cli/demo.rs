@@ -2,12 +2,12 @@
 
 use super::feed::{Flags, Run};
 use super::output::remark;
-use crate::error::{Result, bail};
-use crate::export::{Map, trajectory};
 use crate::mapper::{Input, Mapper, Target};
-use crate::sensors::simulator::Simulation;
-use crate::store::{MapReader, Mode};
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
+use voxroam_export::{Map, trajectory};
+use voxroam_simulator::Simulation;
+use voxroam_store::{MapReader, Mode};
 
 /// The source that the demo's maps name, by which it knows one that it may replace.
 const SOURCE: &str = "demo";

@@ -2,9 +2,9 @@
 
 use super::output::print;
 use crate::config;
-use crate::error::{Result, bail};
 use crate::service::doctor::{Verdict, examine};
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

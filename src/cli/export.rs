@@ -1,16 +1,16 @@
 //! `voxroam export`: files for people and planners.
 
-use crate::error::{Result, bail};
-use crate::export::grid::{self, Plan};
-use crate::export::level::Level;
-use crate::export::output;
-use crate::export::surface::{self, Format};
-use crate::export::{self, lights, report, trajectory};
 use crate::settings::parse_size;
-use crate::store::MapReader;
-use crate::volume::check_voxel;
-use crate::volume::rebuild::Rebuild;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Result, bail};
+use voxroam_export::grid::{self, Plan};
+use voxroam_export::level::Level;
+use voxroam_export::output;
+use voxroam_export::surface::{self, Format};
+use voxroam_export::{DEFAULT_MEMORY, lights, mapped_voxel, report, trajectory};
+use voxroam_store::MapReader;
+use voxroam_volume::check_voxel;
+use voxroam_volume::rebuild::Rebuild;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("files").required(true).multiple(true))]
@@ -77,7 +77,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         let (others, keyframes) = (parts.len() - 1, map.state().keyframes.len() - parts[&main]);
         log::warn!("left out {keyframes} keyframes in {others} part(s) not yet joined to the main part");
     }
-    let memory = args.memory.map_or(export::DEFAULT_MEMORY, |bytes| bytes.try_into().unwrap_or(usize::MAX));
+    let memory = args.memory.map_or(DEFAULT_MEMORY, |bytes| bytes.try_into().unwrap_or(usize::MAX));
     let needs_volume = files.len() > usize::from(args.trajectory.is_some());
     let volume = needs_volume.then(|| Rebuild::survey(&map, memory)).transpose()?;
     if let Some(path) = &args.trajectory {
@@ -85,7 +85,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         log::info!("{}: {poses} poses", path.display());
     }
     let Some(volume) = volume else { return Ok(()) };
-    let voxel = args.voxel.unwrap_or(export::mapped_voxel(&map));
+    let voxel = args.voxel.unwrap_or(mapped_voxel(&map));
     let surfaces: Vec<_> = mesh.into_iter().chain(cloud).collect();
     if !surfaces.is_empty() {
         let surface::Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;

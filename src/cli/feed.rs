@@ -1,20 +1,21 @@
 //! What `map`, `localize` and `demo` share: the mapper's flags, the loop over a source, and the summary.
 
 use super::output::remark;
-use crate::compute::Backend;
-use crate::error::{Context, Result};
-use crate::geometry::{Frame, Measurement};
 use crate::mapper::{Mapper, Status};
-use crate::memory;
 use crate::settings::{self, Settings};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
+use voxroam_compute::Backend;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::geometry::{Frame, Measurement};
+use voxroam_core::memory;
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
     /// A configuration file, whose [map] table the other flags override
+    #[cfg(feature = "service")]
     #[arg(long, value_name = "FILE")]
     config: Option<std::path::PathBuf>,
     /// The most memory that the process may hold [default: 512M]
@@ -27,6 +28,9 @@ pub(super) struct Flags {
 
 impl Flags {
     pub(super) fn settings(&self) -> Result<Settings> {
+        #[cfg(not(feature = "service"))]
+        let base = Settings::default();
+        #[cfg(feature = "service")]
         let base = self
             .config
             .as_deref()

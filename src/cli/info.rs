@@ -1,11 +1,11 @@
 //! `voxroam info`: what a map holds.
 
 use super::output::print;
-use crate::error::Result;
-use crate::model::ImuCalibration;
-use crate::store::{MapReader, segment};
 use serde_json::{Value, json};
 use std::path::PathBuf;
+use voxroam_core::error::Result;
+use voxroam_core::model::ImuCalibration;
+use voxroam_store::{MapReader, segment};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

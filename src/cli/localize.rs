@@ -2,10 +2,10 @@
 
 use super::feed::{Flags, Run};
 use super::output::remark;
-use crate::error::{Result, bail};
 use crate::mapper::{Input, Mapper, Target};
-use crate::sensors::recording::{self, Recording};
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
+use voxroam_sensors::recording::{self, Recording};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -1,10 +1,10 @@
 //! `voxroam manual`, a hidden command: writes the man pages and shell completions for a package.
 
-use crate::error::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 use std::fs;
 use std::path::PathBuf;
+use voxroam_core::error::{Context, Result};
 
 /// Write man pages and shell completions under a folder that stands for /usr/share
 #[derive(clap::Args)]

@@ -3,14 +3,14 @@
 use super::feed::{Flags, Run};
 use super::output::remark;
 use super::pace::Pace;
-use crate::error::{Error, Result, bail};
-use crate::geometry::{Measurement, Pose, Time, pose};
+use crate::estimate::CameraPose;
 use crate::mapper::{self, Input, Mapper, Target};
-use crate::model::CameraPose;
-use crate::sensors::recording::{self, Recording};
 use crate::settings;
-use crate::store::Mode;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::geometry::{Measurement, Pose, Time, pose};
+use voxroam_sensors::recording::{self, Recording};
+use voxroam_store::Mode;
 
 /// Given poses further apart than this many seconds are not interpolated between.
 const LONGEST_POSE_GAP: f64 = 0.5;

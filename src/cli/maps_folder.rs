@@ -1,6 +1,6 @@
 //! `voxroam maps-folder`, a hidden command: what `pull` asks the robot to learn where its maps are.
 
-use crate::error::Result;
+use voxroam_core::error::Result;
 
 /// Print the folder that the service keeps its maps in
 #[derive(clap::Args)]

@@ -2,8 +2,10 @@
 
 mod bench;
 mod check;
+#[cfg(feature = "service")]
 mod control;
 mod demo;
+#[cfg(feature = "service")]
 mod doctor;
 mod export;
 mod feed;
@@ -12,14 +14,19 @@ mod localize;
 mod logging;
 mod manual;
 mod map;
+#[cfg(feature = "service")]
 mod maps_folder;
 mod output;
 mod pace;
+#[cfg(feature = "service")]
 mod pull;
 mod refine;
+#[cfg(feature = "service")]
 mod run;
+#[cfg(feature = "service")]
 mod service;
 mod simulate;
+#[cfg(feature = "service")]
 mod status;
 
 use clap::{Parser, Subcommand};
@@ -55,16 +62,22 @@ enum Command {
     /// Time every kernel on each back end, and check that they agree
     Bench(bench::Args),
     /// Map from the camera and the IMU until stopped
+    #[cfg(feature = "service")]
     Run(run::Args),
     /// Show the running service's state, rates, drops, memory and calibration
+    #[cfg(feature = "service")]
     Status(status::Args),
     /// Send a request to the running service, and print its JSON reply
+    #[cfg(feature = "service")]
     Control(control::Args),
     /// Check the settings, camera, IMU, permissions, GPU and disk, and say how to mend each
+    #[cfg(feature = "service")]
     Doctor(doctor::Args),
     /// Download a map from the robot over SSH, or bring a copy up to date
+    #[cfg(feature = "service")]
     Pull(pull::Args),
     #[command(hide = true)]
+    #[cfg(feature = "service")]
     MapsFolder(maps_folder::Args),
     #[command(hide = true)]
     Manual(manual::Args),
@@ -85,11 +98,17 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(args),
         Command::Export(args) => export::run(args),
         Command::Info(args) => info::run(args),
+        #[cfg(feature = "service")]
         Command::Run(args) => run::run(args),
+        #[cfg(feature = "service")]
         Command::Status(args) => status::run(args),
+        #[cfg(feature = "service")]
         Command::Control(args) => control::run(args),
+        #[cfg(feature = "service")]
         Command::Doctor(args) => doctor::run(args),
+        #[cfg(feature = "service")]
         Command::Pull(args) => pull::run(args),
+        #[cfg(feature = "service")]
         Command::MapsFolder(args) => maps_folder::run(args),
         Command::Manual(args) => manual::run(args),
         Command::Simulate(args) => simulate::run(args),

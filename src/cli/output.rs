@@ -1,7 +1,7 @@
 //! Standard output.
 
-use crate::error::{Context, Result};
 use std::io::{self, Write};
+use voxroam_core::error::{Context, Result};
 
 /// Prints a line of a command's result. A reader that has gone is no error.
 pub(super) fn print(text: &str) -> Result<()> {

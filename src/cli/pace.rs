@@ -1,7 +1,7 @@
 //! Feeds a recording at the pace at which it was made, and times each frame's way to its pose.
 
-use crate::geometry::Time;
 use std::time::{Duration, Instant};
+use voxroam_core::geometry::Time;
 
 /// Latencies are counted in this many bins of [`BIN_MS`]; the last takes all that are longer.
 const BINS: usize = 5000;

@@ -1,10 +1,10 @@
 //! `voxroam pull`: download a map from the robot.
 
 use super::output::print;
-use crate::error::Result;
 use crate::service::pull::Robot;
 use indicatif::{ProgressBar, ProgressStyle};
 use std::path::PathBuf;
+use voxroam_core::error::Result;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -2,9 +2,9 @@
 
 use super::feed::{Flags, Run};
 use super::output::remark;
-use crate::error::Result;
 use crate::mapper::refine::{self, Refinement};
 use std::path::PathBuf;
+use voxroam_core::error::Result;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -1,8 +1,8 @@
 //! `voxroam run`: the service.
 
 use crate::config;
-use crate::error::Result;
 use std::path::PathBuf;
+use voxroam_core::error::Result;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

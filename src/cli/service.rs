@@ -1,9 +1,9 @@
 //! The flags that say which service a command means.
 
 use crate::config;
-use crate::error::Result;
 use crate::service::control::Client;
 use std::path::PathBuf;
+use voxroam_core::error::Result;
 
 // A doc comment here would replace the commands' own in their help.
 #[derive(clap::Args)]

@@ -1,10 +1,10 @@
 //! `voxroam simulate`, a hidden command: saves a simulated flight for the end-to-end tests and the rigs.
 
-use crate::error::{Result, bail};
-use crate::geometry::Measurement;
-use crate::sensors::recording::Writer;
-use crate::sensors::simulator::{Flight, Imu, Rig, Simulation, World};
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Measurement;
+use voxroam_sensors::recording::Writer;
+use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
 
 /// Save a simulated flight round a room as a recording
 #[derive(clap::Args)]

@@ -2,7 +2,7 @@
 
 use super::output::print;
 use super::service::Service;
-use crate::error::Result;
+use voxroam_core::error::Result;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

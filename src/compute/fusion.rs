@@ -3,34 +3,34 @@
 //! The kernel is defined in wrapping 32-bit integers (see `reference`), so all back ends give the same bits, and
 //! any of them can take out what another put in.
 
-use crate::error::Result;
 use bytemuck::{Pod, Zeroable};
+use voxroam_core::error::Result;
 
 /// Voxels along a block's edge.
-pub(crate) const SIDE: usize = 8;
-pub(crate) const VOXELS: usize = SIDE * SIDE * SIDE;
+pub const SIDE: usize = 8;
+pub const VOXELS: usize = SIDE * SIDE * SIDE;
 /// The stored distance at the edge of the truncation band.
-pub(crate) const BAND: i32 = 255;
+pub const BAND: i32 = 255;
 /// Weights, distances and colours are all at most 255, so the sums of this many keyframes cannot overflow.
-pub(crate) const MAX_VIEWS: u16 = (i32::MAX / (255 * 255)) as u16;
+pub const MAX_VIEWS: u16 = (i32::MAX / (255 * 255)) as u16;
 /// The most memory that a pool of blocks takes: what any Vulkan device can bind at once.
-pub(crate) const MAX_POOL_BYTES: usize = 128 << 20;
+pub const MAX_POOL_BYTES: usize = 128 << 20;
 
 /// Image coordinates and depths are compared in sixteenths of a pixel and of a depth count.
-pub(crate) const FRACTION_BITS: u32 = 4;
+pub const FRACTION_BITS: u32 = 4;
 /// Fractional bits of the third projected coordinate.
-pub(crate) const DEPTH_BITS: u32 = 8;
+pub const DEPTH_BITS: u32 = 8;
 /// Depth counts. Nearer voxels are left alone, which keeps quotients exact in an `f32`.
-pub(crate) const NEAREST: i32 = 128;
+pub const NEAREST: i32 = 128;
 /// Sixteenths of a depth count. Larger gaps lie outside any band, and would overflow when scaled.
-pub(crate) const WIDEST_GAP: i32 = 100_000;
+pub const WIDEST_GAP: i32 = 100_000;
 /// The share of its weight, in 128ths, that a ray has beyond the band. It may only have passed close by a surface.
-pub(crate) const PASSING_SHARE: i32 = 32;
+pub const PASSING_SHARE: i32 = 32;
 
 /// Sums over the keyframes that saw each voxel. Voxel (x, y, z) has index x + 8 y + 64 z.
 #[derive(Clone, Copy, PartialEq, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Block {
+pub struct Block {
     /// Of weight times distance, which is positive in front of the surface.
     pub distance: [i32; VOXELS],
     pub weight: [i32; VOXELS],
@@ -41,7 +41,7 @@ pub(crate) struct Block {
 /// A pixel as a small piece of plane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Texel {
+pub struct Texel {
     /// From the lowest bit: 16 of depth, then 8 each of its signed slope per column and per row.
     pub shape: i32,
     /// 8 bits of weight, zero for no reading. Then what turns a gap in depth into distance, times 2^16.
@@ -53,7 +53,7 @@ pub(crate) struct Texel {
 /// What is the same for all blocks of a batch.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Projection {
+pub struct Projection {
     /// What one voxel along x, y and z adds to a [`Job::origin`].
     pub steps: [[i32; 3]; 3],
     pub width: i32,
@@ -67,7 +67,7 @@ pub(crate) struct Projection {
 /// One block of a batch.
 #[derive(Clone, Copy, Debug, Default, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Job {
+pub struct Job {
     /// The first voxel's (column x depth, row x depth, depth). Columns and rows count sixteenths of a pixel from the
     /// image's corner; depth is in counts, with [`DEPTH_BITS`] more bits in the last place.
     pub origin: [i32; 3],
@@ -76,7 +76,7 @@ pub(crate) struct Job {
 }
 
 /// A back end for fusion.
-pub(crate) trait Fuser: Send {
+pub trait Fuser: Send {
     /// Updates the blocks of `pool` that `jobs` name, by strictly rising slot. The pool starts on a page boundary.
     /// After an error those blocks are in doubt, but later calls work.
     fn fuse(&mut self, projection: &Projection, texels: &[Texel], jobs: &[Job], pool: &mut [Block]) -> Result<()>;
@@ -87,7 +87,7 @@ pub(crate) trait Fuser: Send {
 
 /// The definition of the kernel, for one block.
 #[cfg(test)]
-pub(crate) fn reference(projection: &Projection, texels: &[Texel], origin: [i32; 3], block: &mut Block) {
+pub fn reference(projection: &Projection, texels: &[Texel], origin: [i32; 3], block: &mut Block) {
     for i in 0..VOXELS {
         let voxel = [i % SIDE, i / SIDE % SIDE, i / SIDE / SIDE].map(|c| c as i32);
         let along = |c: usize| (0..3).map(move |axis| voxel[axis].wrapping_mul(projection.steps[axis][c]));

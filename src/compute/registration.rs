@@ -3,25 +3,25 @@
 //! Every constraint is a row n·(R q + t) - d, with q a point of the source and n fixed in the target. Rows are
 //! summed either into 6x6 normal equations, to find a pose, or into [`Moments`], to keep as an edge.
 
-use crate::geometry::{Camera, Image, Twist};
-use crate::model::{Descriptor, Moments};
 use bytemuck::{Pod, Zeroable};
 use glam::{Affine3A, Vec3};
 use nalgebra::Matrix6;
+use voxroam_core::geometry::{Camera, Image, Twist};
+use voxroam_core::model::{Descriptor, Moments};
 
 /// Samples are stored in groups of this many, one array a field, so that a group loads as vectors.
-pub(crate) const LANES: usize = 8;
+pub const LANES: usize = 8;
 /// Tukey's biweight reaches zero at this many standard deviations, for 95% efficiency on Gaussian noise.
-pub(crate) const TUKEY: f32 = 4.685;
+pub const TUKEY: f32 = 4.685;
 /// Nothing nearer than this many metres is projected.
-pub(crate) const NEAREST: f32 = 0.05;
+pub const NEAREST: f32 = 0.05;
 /// The shape of a depth camera's noise in metres: `DEPTH_NOISE[0] + DEPTH_NOISE[1] z²`. Its scale is estimated.
-pub(crate) const DEPTH_NOISE: [f32; 2] = [0.002, 0.0015];
+pub const DEPTH_NOISE: [f32; 2] = [0.002, 0.0015];
 
 /// Points of the source with unit normals. Unused lanes are NaN.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Surfels {
+pub struct Surfels {
     pub point: [[f32; LANES]; 3],
     pub normal: [[f32; LANES]; 3],
 }
@@ -29,7 +29,7 @@ pub(crate) struct Surfels {
 /// Points of the source with their brightness. Unused lanes are NaN.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Texels {
+pub struct Texels {
     pub point: [[f32; LANES]; 3],
     pub luma: [f32; LANES],
 }
@@ -37,7 +37,7 @@ pub(crate) struct Texels {
 /// One weighted constraint: `normal` and `residual` are already divided by its standard deviation.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Row {
+pub struct Row {
     pub point: Vec3,
     pub normal: Vec3,
     pub residual: f32,
@@ -46,7 +46,7 @@ pub(crate) struct Row {
 /// Takes a source point to where the target's camera saw it, allowing for that camera's motion while it read
 /// out the image: row v was taken `delay + v * row_delay` seconds after the pose's instant.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Warp {
+pub struct Warp {
     pub target_from_source: Affine3A,
     pub camera: Camera,
     /// rad/s and m/s, in the target's frame.
@@ -58,7 +58,7 @@ pub(crate) struct Warp {
 
 impl Warp {
     #[inline(always)]
-    pub(crate) fn apply(&self, source: Vec3) -> Vec3 {
+    pub fn apply(&self, source: Vec3) -> Vec3 {
         let point = self.target_from_source.transform_point3(source);
         let seconds = self.delay + self.row_delay * self.camera.project(point).y;
         point - (self.turn_rate.cross(point) + self.velocity) * seconds
@@ -66,7 +66,7 @@ impl Warp {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Samples<'a> {
+pub enum Samples<'a> {
     /// Point to plane against a depth image in metres, at the nearest pixel. Depths that differ by more than
     /// `gate` times (1 m + depth) are not the same surface. `sigma` scales [`DEPTH_NOISE`].
     Surface { surfels: &'a [Surfels], gate: f32 },
@@ -76,7 +76,7 @@ pub(crate) enum Samples<'a> {
 
 /// One dense comparison of source samples with a target image.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct DenseTerm<'a> {
+pub struct DenseTerm<'a> {
     pub samples: Samples<'a>,
     pub image: &'a Image<f32>,
     pub warp: Warp,
@@ -85,7 +85,7 @@ pub(crate) struct DenseTerm<'a> {
 
 /// A term's normal equations for the step δ in T ← exp(δ) T, and what is needed to judge them.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct DenseSums {
+pub struct DenseSums {
     pub hessian: Matrix6<f64>,
     pub gradient: Twist,
     /// Sum of weight x (residual / sigma)².
@@ -101,7 +101,7 @@ pub(crate) struct DenseSums {
 
 /// The nearest of a set of descriptors, and the distance to the runner-up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Nearest {
+pub struct Nearest {
     /// The lowest index among equals.
     pub index: u32,
     /// In bits; `u16::MAX` where the set is too small to have one.
@@ -109,7 +109,7 @@ pub(crate) struct Nearest {
     pub second: u16,
 }
 
-pub(crate) trait RegistrationKernels: Send {
+pub trait RegistrationKernels: Send {
     fn dense_sums(&mut self, term: &DenseTerm) -> DenseSums;
 
     /// The term's rows, with their robust weights, expanded about the warp's pose.

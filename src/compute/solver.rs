@@ -3,39 +3,39 @@
 //! Whatever would cancel in `f32` is worked out in `f64` first: how far each edge is from its measurement, and the
 //! other factors' residuals. So the steps lead to the same optimum as those of the CPU's Cholesky solver.
 
-use crate::geometry::{Pose, Twist};
-use crate::model::Constraint;
 use nalgebra::Matrix6;
+use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::model::Constraint;
 
 /// The last unknowns may appear in any number of factors, as the IMU's calibration does. There are always so many.
-pub(crate) const SHARED: usize = 2;
+pub const SHARED: usize = 2;
 
-pub(super) type Vec4 = [f32; 4];
+pub(crate) type Vec4 = [f32; 4];
 /// A 6-vector as two padded halves.
-pub(super) type Six = [Vec4; 2];
+pub(crate) type Six = [Vec4; 2];
 
 /// A linear least-squares problem in unknowns of six numbers each, which are eliminated in their order.
 #[derive(Default)]
-pub(crate) struct Problem {
+pub struct Problem {
     /// For each unknown, weights on H's diagonal and their part of the gradient.
-    pub(super) priors: Vec<[Twist; 2]>,
+    pub(crate) priors: Vec<[Twist; 2]>,
     /// Target and source.
-    pub(super) edge_ends: Vec<[u32; 2]>,
+    pub(crate) edge_ends: Vec<[u32; 2]>,
     /// The lower triangle of M in 4x4 tiles, then its last column.
-    pub(super) moments: Vec<[Vec4; 27]>,
+    pub(crate) moments: Vec<[Vec4; 27]>,
     /// The rows of the relative pose, of its deviation, and of the target's rotation.
-    pub(super) points: Vec<[Vec4; 9]>,
+    pub(crate) points: Vec<[Vec4; 9]>,
     /// The other factors, as strips of six whitened rows: each one's residual, and where its terms end.
-    pub(super) residuals: Vec<Six>,
-    pub(super) strip_ends: Vec<u32>,
+    pub(crate) residuals: Vec<Six>,
+    pub(crate) strip_ends: Vec<u32>,
     /// The strips' Jacobians, and the unknown that each is by.
-    pub(super) terms: Vec<[[f32; 6]; 6]>,
-    pub(super) term_unknowns: Vec<u32>,
+    pub(crate) terms: Vec<[[f32; 6]; 6]>,
+    pub(crate) term_unknowns: Vec<u32>,
 }
 
 impl Problem {
     /// Starts again with so many unknowns, of which nothing is known.
-    pub(crate) fn reset(&mut self, unknowns: usize) {
+    pub fn reset(&mut self, unknowns: usize) {
         self.priors.clear();
         self.priors.resize(unknowns.max(SHARED), [Twist::zeros(); 2]);
         self.edge_ends.clear();
@@ -47,17 +47,17 @@ impl Problem {
         self.term_unknowns.clear();
     }
 
-    pub(crate) fn unknowns(&self) -> usize {
+    pub fn unknowns(&self) -> usize {
         self.priors.len()
     }
 
-    pub(crate) fn add_prior(&mut self, unknown: u32, weights: &Twist, residual: &Twist) {
+    pub fn add_prior(&mut self, unknown: u32, weights: &Twist, residual: &Twist) {
         let [sum, gradient] = &mut self.priors[unknown as usize];
         *sum += weights;
         *gradient += weights.component_mul(residual);
     }
 
-    pub(crate) fn add_edge(&mut self, ends: [u32; 2], constraint: &Constraint, target: &Pose, relative: &Pose) {
+    pub fn add_edge(&mut self, ends: [u32; 2], constraint: &Constraint, target: &Pose, relative: &Pose) {
         const TILES: [(usize, usize); 6] = [(0, 0), (4, 0), (4, 4), (8, 0), (8, 4), (8, 8)];
         self.edge_ends.push(ends);
         self.moments.push(std::array::from_fn(|i| {
@@ -70,7 +70,7 @@ impl Problem {
     }
 
     /// Adds six whitened rows. No unknown may have two of the `jacobians`.
-    pub(crate) fn add_strip(&mut self, jacobians: impl Iterator<Item = (u32, Matrix6<f64>)>, residual: &Twist) {
+    pub fn add_strip(&mut self, jacobians: impl Iterator<Item = (u32, Matrix6<f64>)>, residual: &Twist) {
         for (unknown, jacobian) in jacobians {
             self.term_unknowns.push(unknown);
             self.terms.push(jacobian.cast::<f32>().into());
@@ -79,7 +79,7 @@ impl Problem {
         self.residuals.push(six(residual));
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         size_of_val(&self.priors[..])
             + size_of_val(&self.moments[..])
             + size_of_val(&self.points[..])
@@ -88,12 +88,12 @@ impl Problem {
     }
 }
 
-pub(super) fn six(twist: &Twist) -> Six {
+pub(crate) fn six(twist: &Twist) -> Six {
     [0, 3].map(|first| [twist[first] as f32, twist[first + 1] as f32, twist[first + 2] as f32, 0.0])
 }
 
 /// A back end that solves whole problems.
-pub(crate) trait SolverKernels: Send {
+pub trait SolverKernels: Send {
     /// Sets `step` to each unknown's step, and returns the count of iterations. None if the caller has to solve
     /// this one itself. Unless `is_new`, only the poses and residuals differ from the last problem's.
     fn solve(&mut self, problem: &Problem, is_new: bool, step: &mut Vec<Twist>) -> Option<u32>;

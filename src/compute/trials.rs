@@ -2,20 +2,20 @@
 
 use super::fusion::{Block, Fuser, Job, Projection, Texel};
 use super::registration::{DenseSums, DenseTerm, LANES, Row, Samples, Surfels, Texels, Warp};
-use crate::error::{Context, Result};
-use crate::geometry::{Camera, Image};
-use crate::model::Descriptor;
 use fastrand::Rng;
 use glam::{Affine3A, Quat, Vec2, Vec3};
 use memmap2::MmapMut;
 use nalgebra::SMatrix;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::geometry::{Camera, Image};
+use voxroam_core::model::Descriptor;
 
 /// Sums agree if they differ by less than this share. The order of rounding accounts for a few millionths, and
 /// Vulkan allows less exact division.
-pub(crate) const TOLERANCE: f64 = 2e-4;
+pub const TOLERANCE: f64 = 2e-4;
 
 /// A rough wall of 320x240 texels, and blocks in and about it.
-pub(crate) struct FusionTrial {
+pub struct FusionTrial {
     pub projection: Projection,
     pub texels: Vec<Texel>,
     pub jobs: Vec<Job>,
@@ -24,7 +24,7 @@ pub(crate) struct FusionTrial {
 }
 
 impl FusionTrial {
-    pub(crate) fn new(seed: u64, blocks: usize) -> Result<Self> {
+    pub fn new(seed: u64, blocks: usize) -> Result<Self> {
         let mut random = Rng::with_seed(seed);
         let texel = |_| Texel {
             shape: random.i32(3950..4050) | random.i32(..) << 16,
@@ -48,17 +48,17 @@ impl FusionTrial {
     }
 
     /// The fuser must be dropped, or release the pool, before the trial is.
-    pub(crate) fn run(&mut self, fuser: &mut dyn Fuser) -> Result<()> {
+    pub fn run(&mut self, fuser: &mut dyn Fuser) -> Result<()> {
         fuser.fuse(&self.projection, &self.texels, &self.jobs, bytemuck::cast_slice_mut(&mut self.pool))
     }
 
-    pub(crate) fn blocks(&self) -> &[Block] {
+    pub fn blocks(&self) -> &[Block] {
         bytemuck::cast_slice(&self.pool)
     }
 }
 
 /// Samples of a rippled wall, and 160x120 images of it from a moving camera. Some are outliers, or out of view.
-pub(crate) struct DenseTrial {
+pub struct DenseTrial {
     pub depth: Image<f32>,
     pub luma: Image<f32>,
     pub warp: Warp,
@@ -68,7 +68,7 @@ pub(crate) struct DenseTrial {
 }
 
 impl DenseTrial {
-    pub(crate) fn new(seed: u64, count: usize) -> Self {
+    pub fn new(seed: u64, count: usize) -> Self {
         let mut random = Rng::with_seed(seed);
         let mut spread = move |size: f32| (2.0 * random.f32() - 1.0) * size;
         let camera = Camera { fx: 131.0, fy: 129.0, cx: 79.3, cy: 60.2 };
@@ -111,30 +111,30 @@ impl DenseTrial {
         }
     }
 
-    pub(crate) fn surface(&self) -> DenseTerm<'_> {
+    pub fn surface(&self) -> DenseTerm<'_> {
         let samples = Samples::Surface { surfels: &self.surfels, gate: 0.025 };
         DenseTerm { samples, image: &self.depth, warp: self.warp, sigma: 1.5 }
     }
 
-    pub(crate) fn texture(&self) -> DenseTerm<'_> {
+    pub fn texture(&self) -> DenseTerm<'_> {
         let samples = Samples::Texture { texels: &self.texels, gain: 1.02 };
         DenseTerm { samples, image: &self.luma, warp: self.warp, sigma: 7.0 }
     }
 }
 
 /// With few bits set, so that many distances are equal.
-pub(crate) fn descriptors(seed: u64, count: usize) -> Vec<Descriptor> {
+pub fn descriptors(seed: u64, count: usize) -> Vec<Descriptor> {
     let mut random = Rng::with_seed(seed);
     (0..count).map(|_| std::array::from_fn(|_| random.u32(..) & random.u32(..) & random.u32(..))).collect()
 }
 
 /// The largest difference of two sums of outer products, as a share of what the entry's row and column allow.
-pub(crate) fn matrix_gap<const N: usize>(a: &SMatrix<f64, N, N>, b: &SMatrix<f64, N, N>) -> f64 {
+pub fn matrix_gap<const N: usize>(a: &SMatrix<f64, N, N>, b: &SMatrix<f64, N, N>) -> f64 {
     let scale = |i: usize, j: usize| (a[(i, i)] * a[(j, j)]).sqrt().max(1.0);
     largest((0..N * N).map(|k| (k / N, k % N)).map(|(i, j)| (a[(i, j)] - b[(i, j)]) / scale(i, j)))
 }
 
-pub(crate) fn sums_gap(a: &DenseSums, b: &DenseSums) -> f64 {
+pub fn sums_gap(a: &DenseSums, b: &DenseSums) -> f64 {
     let joined = |sums: &DenseSums| {
         let last = sums.gradient.push(sums.squares);
         SMatrix::<f64, 7, 7>::from_fn(|i, j| if i.max(j) == 6 { last[i.min(j)] } else { sums.hessian[(i, j)] })

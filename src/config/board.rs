@@ -1,7 +1,7 @@
 //! The boards' profiles, and the choice among them by the device tree.
 
-use crate::error::{Context, Result, bail};
 use serde::Deserialize;
+use voxroam_core::error::{Context, Result, bail};
 
 macro_rules! profiles {
     ($($id:literal),*) => {

@@ -8,13 +8,13 @@ mod tests;
 
 pub(crate) use service::{Autopilot, Link, OnBoot, Service};
 
-use crate::error::{Context, Error, Result, bail};
-use crate::sensors::serial::{self, Place, PortChoice};
-use crate::sensors::{text, uvc};
 use crate::settings::{Settings, parse_size};
 use board::Board;
 use serde::Deserialize;
 use std::path::Path;
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_sensors::serial::{self, Place, PortChoice};
+use voxroam_sensors::{text, uvc};
 
 const SYSTEM_FILE: &str = "/etc/voxroam/voxroam.toml";
 /// The file that the package installs. It names every key.

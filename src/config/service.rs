@@ -1,10 +1,10 @@
 //! The `[service]` and `[autopilot]` tables.
 
-use crate::error::{Result, bail};
 use serde::Deserialize;
 use std::fmt;
 use std::num::{NonZeroU8, NonZeroUsize};
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -1,11 +1,11 @@
 //! The framing of a mesh as binary glTF 2.0. Vertices stay in the map's frame; the node stands them upright.
 
 use super::surface::Extent;
-use crate::error::{Result, bail};
-use crate::volume::mesher::Vertex;
 use glam::{DQuat, DVec3};
 use serde_json::json;
 use std::sync::LazyLock;
+use voxroam_core::error::{Result, bail};
+use voxroam_volume::mesher::Vertex;
 
 /// Three floats of position, and four shorts of colour.
 const VERTEX_BYTES: u64 = 20;
@@ -24,14 +24,14 @@ static LINEAR: LazyLock<[u16; 256]> = LazyLock::new(|| {
     })
 });
 
-pub(super) fn encode_vertex(vertex: &Vertex, origin: DVec3, out: &mut Vec<u8>) {
+pub(crate) fn encode_vertex(vertex: &Vertex, origin: DVec3, out: &mut Vec<u8>) {
     let [red, green, blue] = vertex.colour.map(|srgb| LINEAR[usize::from(srgb)]);
     out.extend_from_slice((vertex.position - origin).as_vec3().to_array().map(f32::to_le_bytes).as_flattened());
     out.extend_from_slice([red, green, blue, u16::MAX].map(u16::to_le_bytes).as_flattened());
 }
 
 /// Everything before the vertices, which are followed by the triangles. `level_from_map` turns up to z.
-pub(super) fn header(extent: &Extent, origin: DVec3, level_from_map: DQuat) -> Result<Vec<u8>> {
+pub(crate) fn header(extent: &Extent, origin: DVec3, level_from_map: DQuat) -> Result<Vec<u8>> {
     let (vertex_bytes, index_bytes) = (extent.vertices * VERTEX_BYTES, extent.triangles * 12);
     let y_up_from_map = DQuat::from_rotation_x(-std::f64::consts::FRAC_PI_2) * level_from_map;
     let [min, max] = [extent.low, extent.high].map(|corner| (corner - origin).as_vec3().to_array());

@@ -2,18 +2,18 @@
 
 use super::level::Level;
 use super::output::Output;
-use crate::error::{Result, bail};
-use crate::geometry::Pose;
-use crate::volume::Occupancy;
-use crate::volume::rebuild::Rebuild;
-use crate::volume::space::verdict;
 use glam::{DVec2, IVec2, IVec3};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Pose;
+use voxroam_volume::Occupancy;
+use voxroam_volume::rebuild::Rebuild;
+use voxroam_volume::space::verdict;
 
 /// Metres. Nav2's usual resolution.
-pub(crate) const DEFAULT_CELL: f32 = 0.05;
+pub const DEFAULT_CELL: f32 = 0.05;
 /// Metres above the floor: clear of its noise, and as high as most ground robots.
-pub(crate) const DEFAULT_BAND: [f64; 2] = [0.15, 1.5];
+pub const DEFAULT_BAND: [f64; 2] = [0.15, 1.5];
 /// Metres. The finest is about a pixel at the far end of the range; the coarsest is as wide as a door.
 const CELL_LIMITS: [f32; 2] = [0.02, 1.0];
 /// Cells along a side. Image readers refuse more.
@@ -28,9 +28,9 @@ const UNKNOWN: u8 = 205;
 const FREE: u8 = 254;
 
 /// Which part of the map a plan shows, in the level frame.
-pub(crate) struct Plan {
+pub struct Plan {
     level: Level,
-    pub(super) cell: f32,
+    pub(crate) cell: f32,
     /// The heights of the band's bottom and top.
     pub heights: [f64; 2],
     /// The cell at the lower left.
@@ -39,7 +39,7 @@ pub(crate) struct Plan {
 }
 
 /// Checks a band given as metres above the floor, and a cell's edge.
-pub(crate) fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
+pub fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
     let [finest, coarsest] = CELL_LIMITS;
     if !(finest..=coarsest).contains(&cell) {
         bail!("a grid cell of {cell} m is out of range. Give metres between {finest} and {coarsest}");
@@ -54,7 +54,7 @@ pub(crate) fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
 
 impl Plan {
     /// `band` is in metres above `floor`, which is a z of the level frame.
-    pub(crate) fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
+    pub fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
         check(band, cell)?;
         let [low, high] = volume.bounds(&level.level_from_map()).map(|corner| corner.truncate() / f64::from(cell));
         let (first, size) = (low.floor() - 1.0, high.floor() - low.floor() + 3.0);
@@ -68,12 +68,12 @@ impl Plan {
     }
 
     /// The lower left corner, in metres.
-    pub(super) fn origin(&self) -> DVec2 {
+    pub(crate) fn origin(&self) -> DVec2 {
         self.first.as_dvec2() * f64::from(self.cell)
     }
 
     /// Hands `sink` each row in Nav2's greys, from the greatest y down.
-    pub(super) fn rows(&self, volume: &Rebuild, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub(crate) fn rows(&self, volume: &Rebuild, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * self.level.level_from_map();
         let layers = ((self.heights[1] - self.heights[0]) / f64::from(self.cell)).round().max(1.0) as i32;
         let width = self.size.x as usize;
@@ -91,7 +91,7 @@ impl Plan {
     }
 
     /// Writes the YAML at `path`, and the PGM at [`image_path`].
-    pub(crate) fn write(&self, volume: &Rebuild, path: &Path) -> Result<()> {
+    pub fn write(&self, volume: &Rebuild, path: &Path) -> Result<()> {
         let picture = image_path(path);
         let Some(name) = picture.file_name().and_then(|name| name.to_str()) else {
             bail!("{}: YAML cannot name a file whose name is not UTF-8. Choose another", path.display());
@@ -122,6 +122,6 @@ fn grey(column: impl Iterator<Item = Occupancy>) -> u8 {
     })
 }
 
-pub(crate) fn image_path(yaml: &Path) -> PathBuf {
+pub fn image_path(yaml: &Path) -> PathBuf {
     yaml.with_extension("pgm")
 }

@@ -1,10 +1,10 @@
 //! Finds which way is up, and where the floor is. With an IMU, z is up; without, the surfaces have to tell.
 
-use crate::error::Result;
-use crate::geometry::{Pose, pose};
-use crate::volume::rebuild::Rebuild;
-use crate::volume::{Facet, facets, position};
 use glam::{DQuat, DVec3, Vec3};
+use voxroam_core::error::Result;
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_volume::rebuild::Rebuild;
+use voxroam_volume::{Facet, facets, position};
 
 /// Enough keyframes to see most of any floor, spread evenly over the map.
 const SAMPLED_KEYFRAMES: usize = 48;
@@ -23,7 +23,7 @@ const FLOOR_SHARE: f64 = 0.1;
 
 /// The level frame: the map's, turned by the least that makes z point up.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Level {
+pub struct Level {
     /// Takes the map's frame into the level frame.
     pub rotation: DQuat,
     /// The floor's z in the level frame. None if no floor was seen.
@@ -31,10 +31,10 @@ pub(crate) struct Level {
 }
 
 impl Level {
-    pub(crate) fn of(volume: &Rebuild) -> Result<Self> {
+    pub fn of(volume: &Rebuild) -> Result<Self> {
         let (mut surface, mut cameras_up) = (Vec::new(), Vec3::ZERO);
         let origin = volume.cameras().next().unwrap_or_default();
-        for index in (0..volume.len()).step_by(volume.len().div_ceil(SAMPLED_KEYFRAMES).max(1)) {
+        for index in (0..volume.keyframe_count()).step_by(volume.keyframe_count().div_ceil(SAMPLED_KEYFRAMES).max(1)) {
             let (keyframe, map_from_camera) = volume.keyframe(index)?;
             let mut local_from_camera = pose::affine(&map_from_camera);
             local_from_camera.translation = (position(&map_from_camera) - origin).as_vec3a();
@@ -47,7 +47,7 @@ impl Level {
         Ok(Self { rotation, floor: floor(level.map(|f| (rotation * (origin + f.point.as_dvec3())).z).collect()) })
     }
 
-    pub(super) fn level_from_map(&self) -> Pose {
+    pub(crate) fn level_from_map(&self) -> Pose {
         Pose::rotation(self.rotation.to_scaled_axis().to_array().into())
     }
 }

@@ -4,14 +4,14 @@
 //! to the point nearest its rays. A point that keyframes have seen through is no lamp.
 
 use super::output::Output;
-use crate::error::{Context, Result};
-use crate::geometry::pose;
-use crate::volume::rebuild::Rebuild;
-use crate::volume::{Facet, facets, position};
 use glam::{DMat3, DVec3, IVec3, Vec3};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 use std::path::Path;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::geometry::pose;
+use voxroam_volume::rebuild::Rebuild;
+use voxroam_volume::{Facet, facets, position};
 
 /// The excess brightness at a highlight's peak, well above what texture and errors of exposure give.
 const PEAK: f32 = 40.0;
@@ -41,7 +41,7 @@ const RAY_BYTES: usize = 2048;
 
 /// A lamp, in the map's frame.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Light {
+pub struct Light {
     pub position: [f64; 3],
     /// Metres: the root mean square by which its rays miss the position.
     pub extent: f64,
@@ -65,7 +65,7 @@ impl Ray {
     }
 }
 
-pub(crate) fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
+pub fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
     let mut output = Output::create(path)?;
     let lights = find(volume)?;
     output.put(&serde_json::to_vec_pretty(&lights).context(|| path.display())?)?;
@@ -73,9 +73,9 @@ pub(crate) fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
     output.commit().map(|()| lights.len())
 }
 
-pub(crate) fn find(volume: &Rebuild) -> Result<Vec<Light>> {
+pub fn find(volume: &Rebuild) -> Result<Vec<Light>> {
     let mut rays = Vec::new();
-    for keyframe in 0..volume.len() {
+    for keyframe in 0..volume.keyframe_count() {
         mirror_highlights(volume, keyframe, &mut rays)?;
         volume.spare(rays.len() * RAY_BYTES)?;
     }

@@ -2,18 +2,18 @@
 
 use super::surface::{self, Format};
 use super::{output, report, trajectory};
-use crate::error::Result;
-use crate::store::MapReader;
-use crate::volume::rebuild::Rebuild;
 use std::fmt;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::Result;
+use voxroam_store::MapReader;
+use voxroam_volume::rebuild::Rebuild;
 
-pub(crate) const DEFAULT_MEMORY: usize = 512 << 20;
+pub const DEFAULT_MEMORY: usize = 512 << 20;
 /// Metres, for a map that has lost the record of its own.
 const DEFAULT_VOXEL: f32 = 0.02;
 
 /// The voxel edge that a map was last written with.
-pub(crate) fn mapped_voxel(map: &MapReader) -> f32 {
+pub fn mapped_voxel(map: &MapReader) -> f32 {
     map.state().voxel().unwrap_or(DEFAULT_VOXEL)
 }
 

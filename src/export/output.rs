@@ -1,18 +1,18 @@
 //! Output files that appear whole or not at all.
 
-use crate::error::{Context, Result, bail};
-use crate::store::folder;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_store::folder;
 
 const DESCRIPTORS: &str = "/proc/self/fd";
 
 /// Finds out before any long work whether the outputs can be written, and that none would replace another or a
 /// file of the map.
-pub(crate) fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
+pub fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
     let map = fs::canonicalize(map).context(|| map.display())?;
     let mut targets = Vec::new();
     for path in paths.iter().filter(|path| !is_stream(path)) {
@@ -50,7 +50,7 @@ fn nameless(folder: &Path) -> Option<File> {
 
 /// A file being written without a name, or under another. Until [`Output::commit`], whatever is at its path stays as
 /// it was.
-pub(crate) struct Output {
+pub struct Output {
     path: PathBuf,
     /// The draft's name, and the file that it replaces. None for a pipe or a device, which is written in place.
     draft: Option<(PathBuf, PathBuf)>,
@@ -58,7 +58,7 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    pub(crate) fn create(path: &Path) -> Result<Self> {
+    pub fn create(path: &Path) -> Result<Self> {
         let target = resolve(path);
         let Some(name) = target.file_name().filter(|_| !target.is_dir()) else {
             bail!("{}: this is a folder. Give a file name", path.display());
@@ -75,12 +75,12 @@ impl Output {
         Ok(Self { path: path.to_owned(), draft, file: BufWriter::with_capacity(1 << 16, file) })
     }
 
-    pub(crate) fn put(&mut self, bytes: &[u8]) -> Result<()> {
+    pub fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all(bytes).context(|| self.path.display())
     }
 
     /// A place for bytes that have to wait for a header. It is beside the output, since /tmp may be memory.
-    pub(super) fn spool(&self) -> Result<Spool> {
+    pub(crate) fn spool(&self) -> Result<Spool> {
         let folder = self.draft.as_ref().and_then(|(draft, _)| draft.parent());
         let name = format!(".voxroam.{:016x}.part", fastrand::u64(..));
         let path = folder.map_or_else(std::env::temp_dir, Path::to_owned).join(name);
@@ -88,7 +88,7 @@ impl Output {
         Ok(Spool(BufWriter::with_capacity(1 << 16, file.context(|| path.display())?), self.path.clone()))
     }
 
-    pub(super) fn put_spool(&mut self, Spool(mut spool, _): Spool) -> Result<()> {
+    pub(crate) fn put_spool(&mut self, Spool(mut spool, _): Spool) -> Result<()> {
         spool
             .rewind()
             .and_then(|()| io::copy(spool.get_mut(), &mut self.file))
@@ -96,7 +96,7 @@ impl Output {
             .context(|| self.path.display())
     }
 
-    pub(crate) fn commit(mut self) -> Result<()> {
+    pub fn commit(mut self) -> Result<()> {
         self.publish().context(|| self.path.display())
     }
 
@@ -124,10 +124,10 @@ impl Drop for Output {
 }
 
 /// A file with no name, and the output that it is for.
-pub(super) struct Spool(BufWriter<File>, PathBuf);
+pub(crate) struct Spool(BufWriter<File>, PathBuf);
 
 impl Spool {
-    pub(super) fn put(&mut self, bytes: &[u8]) -> Result<()> {
+    pub(crate) fn put(&mut self, bytes: &[u8]) -> Result<()> {
         self.0.write_all(bytes).context(|| self.1.display())
     }
 }

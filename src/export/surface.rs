@@ -3,11 +3,11 @@
 use super::glb;
 use super::level::Level;
 use super::output::{Output, Spool};
-use crate::error::{Result, bail};
-use crate::volume::mesher::Vertex;
-use crate::volume::rebuild::Rebuild;
 use glam::DVec3;
 use std::path::Path;
+use voxroam_core::error::{Result, bail};
+use voxroam_volume::mesher::Vertex;
+use voxroam_volume::rebuild::Rebuild;
 
 /// Metres from the origin, beyond which single precision is coarser than a millimetre.
 const SINGLE_PRECISION_REACH: f64 = 8192.0;
@@ -15,7 +15,7 @@ const SINGLE_PRECISION_REACH: f64 = 8192.0;
 const DISC_RADIUS: f32 = std::f32::consts::FRAC_1_SQRT_2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Format {
+pub enum Format {
     PlyMesh,
     Glb,
     PlyCloud,
@@ -23,7 +23,7 @@ pub(crate) enum Format {
 
 impl Format {
     /// The mesh format that a file's name asks for.
-    pub(crate) fn of_mesh(path: &Path) -> Result<Self> {
+    pub fn of_mesh(path: &Path) -> Result<Self> {
         match path.extension().map(|extension| extension.to_ascii_lowercase()) {
             Some(extension) if extension == "glb" => Ok(Self::Glb),
             Some(extension) if extension != "ply" => {
@@ -33,7 +33,7 @@ impl Format {
         }
     }
 
-    pub(crate) fn of_cloud(path: &Path) -> Result<Self> {
+    pub fn of_cloud(path: &Path) -> Result<Self> {
         if Self::of_mesh(path) != Ok(Self::PlyMesh) {
             bail!("{}: a cloud is written as PLY. End the name in .ply", path.display());
         }
@@ -43,7 +43,7 @@ impl Format {
 
 /// The size of a mesh.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Extent {
+pub struct Extent {
     pub vertices: u64,
     pub triangles: u64,
     pub low: DVec3,
@@ -51,9 +51,9 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
-    pub(super) const EMPTY: Self = Self { vertices: 0, triangles: 0, low: DVec3::INFINITY, high: DVec3::NEG_INFINITY };
+    pub(crate) const EMPTY: Self = Self { vertices: 0, triangles: 0, low: DVec3::INFINITY, high: DVec3::NEG_INFINITY };
 
-    pub(super) fn grow(&mut self, vertices: &[Vertex], triangles: usize) {
+    pub(crate) fn grow(&mut self, vertices: &[Vertex], triangles: usize) {
         self.vertices += vertices.len() as u64;
         self.triangles += triangles as u64;
         for vertex in vertices {
@@ -69,7 +69,7 @@ struct Writer {
     triangles: Spool,
 }
 
-pub(crate) fn write(volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> Result<Extent> {
+pub fn write(volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> Result<Extent> {
     let open = |&(format, path): &(Format, &Path)| {
         let output = Output::create(path)?;
         Ok(Writer { format, vertices: output.spool()?, triangles: output.spool()?, output })

@@ -3,19 +3,19 @@
 use super::grid::{DEFAULT_BAND, DEFAULT_CELL, Plan};
 use super::level::Level;
 use super::{DEFAULT_MEMORY, Map, lights, output};
-use crate::geometry::Pose;
-use crate::model::{Keyframe, PartId, Placement, Record};
-use crate::sensors::simulator::{Block, Flight, Simulation, World};
-use crate::store::MapReader;
-use crate::store::fixtures::{frame, placement, write};
-use crate::volume::fixtures::{film, room};
-use crate::volume::mesher::Vertex;
-use crate::volume::rebuild::Rebuild;
 use glam::DVec3;
 use nalgebra::Vector3;
 use std::fs;
 use std::sync::LazyLock;
 use tempfile::{TempDir, tempdir};
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::{Keyframe, PartId, Placement, Record};
+use voxroam_simulator::{Block, Flight, Simulation, World};
+use voxroam_store::MapReader;
+use voxroam_store::fixtures::{frame, placement, write};
+use voxroam_volume::fixtures::{film, room};
+use voxroam_volume::mesher::Vertex;
+use voxroam_volume::rebuild::Rebuild;
 
 static LAP: LazyLock<Vec<(Keyframe, Placement)>> = LazyLock::new(|| film(&room(1.0), 24));
 
@@ -104,7 +104,7 @@ fn the_trajectory_is_sorted_corrected_and_of_the_main_part_only() {
     let writer = write(map.path(), &LAP[..3]);
     let corrected =
         [0, 1, 2].map(|id| Placement { part: PartId(id / 2), ..placement(id, Pose::translation(id.into(), 2.0, 0.0)) });
-    let between = crate::model::FramePose { blend: Some((frame(0, 1).anchor, 0.25)), ..frame(250, 0) };
+    let between = voxroam_core::model::FramePose { blend: Some((frame(0, 1).anchor, 0.25)), ..frame(250, 0) };
     writer.append(&Record::Frames(vec![frame(9000, 7), between])).unwrap();
     writer.append(&Record::Placements(corrected.to_vec())).unwrap();
     Map::open(map.path()).unwrap().export_trajectory(out.path().join("t.txt")).unwrap();
@@ -237,7 +237,11 @@ fn users_text_in_the_report_stays_text() {
     let writer = write(&folder.path().join(text), &LAP[..3]);
     let backend = format!("</script>{text}");
     writer
-        .append(&Record::Session(crate::model::Session { source: "test".into(), backend: backend.clone(), voxel: 0.1 }))
+        .append(&Record::Session(voxroam_core::model::Session {
+            source: "test".into(),
+            backend: backend.clone(),
+            voxel: 0.1,
+        }))
         .unwrap();
     Map::open(folder.path().join(text)).unwrap().export_report(folder.path().join("r.html")).unwrap();
     let page = fs::read_to_string(folder.path().join("r.html")).unwrap();

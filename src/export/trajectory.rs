@@ -1,18 +1,18 @@
 //! The camera's path through the main part, after all corrections.
 
 use super::output::Output;
-use crate::error::Result;
-use crate::geometry::{Pose, Time};
-use crate::model::{Record, TrackingState};
-use crate::store::MapReader;
 use std::collections::BTreeMap;
 use std::path::Path;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::{Pose, Time};
+use voxroam_core::model::{Record, TrackingState};
+use voxroam_store::MapReader;
 
 /// Frames are logged only slightly out of order. Holding this many back, minutes' worth, sorts them.
 const REORDER_FRAMES: usize = 8192;
 
 /// Calls `visit` with each frame of the main part: session after session, and by time within each.
-pub(crate) fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>) -> Result<()> {
+pub fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>) -> Result<()> {
     let (state, mut held, mut session) = (map.state(), BTreeMap::new(), 0);
     let main = state.main_part();
     for record in map.records() {
@@ -35,12 +35,12 @@ pub(crate) fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, 
 }
 
 /// Writes TUM's format, and returns the number of poses.
-pub(crate) fn write(map: &MapReader, path: &Path) -> Result<u64> {
+pub fn write(map: &MapReader, path: &Path) -> Result<u64> {
     write_poses(path, |emit| visit(map, |time, _, pose| emit(time, pose)))
 }
 
 /// Writes whatever `poses` emits in TUM's format, and returns their number.
-pub(crate) fn write_poses(
+pub fn write_poses(
     path: &Path,
     poses: impl FnOnce(&mut dyn FnMut(Time, &Pose) -> Result<()>) -> Result<()>,
 ) -> Result<u64> {

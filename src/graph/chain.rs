@@ -6,17 +6,17 @@
 
 use super::factors::{ImuFactor, Shared, State};
 use super::{Graph, Node, NodeId, Role, Tie};
-use crate::geometry::{Pose, Rotation, pose};
-use crate::inertial::GRAVITY;
-use crate::model::{
+use nalgebra::{Vector3, Vector6};
+use voxroam_core::geometry::{Pose, Rotation, pose};
+use voxroam_core::model::{
     Constraint, EdgeKind, ImuCalibration, InertialLink, KeyframeId, Motion, PartId, Preintegrated, Station,
 };
-use nalgebra::{Vector3, Vector6};
+use voxroam_inertial::GRAVITY;
 
 /// When there are this many waypoints, the oldest third go: each such change costs a full linearisation.
 const MAX_WAYPOINTS: usize = 150;
 /// Over more seconds than this, the first-order bias correction of a preintegrated interval is too coarse.
-pub(super) const LONGEST_LINK: f64 = 6.0;
+pub(crate) const LONGEST_LINK: f64 = 6.0;
 /// A factor whose cost stays above this after solving is not noise: 9 is expected.
 const WORST_COST: f64 = 150.0;
 /// The least standard deviations of a calibration from elsewhere, in radians, metres and seconds. However sure an
@@ -27,7 +27,7 @@ const SUREST_TIMESHIFT: f64 = 0.003;
 
 /// How a node's velocity and bias follow from the node before it.
 #[derive(Clone, Debug)]
-pub(super) struct Link {
+pub(crate) struct Link {
     pub from: Option<NodeId>,
     pub seconds: f64,
     /// Without it, only the biases are linked.
@@ -36,14 +36,14 @@ pub(super) struct Link {
 
 impl Graph {
     /// Sets the calibration's estimate, and what is known of it before any factor.
-    pub(super) fn set_calibration(&mut self, prior: ImuCalibration) {
+    pub(crate) fn set_calibration(&mut self, prior: ImuCalibration) {
         self.shared = Shared { camera_from_imu: prior.imu_from_camera.inverse(), timeshift: prior.timeshift };
         self.prior = Some(prior);
         self.solver.invalidate();
     }
 
     /// Takes a stored or given calibration as the prior.
-    pub(crate) fn start_from_calibration(&mut self, known: ImuCalibration) {
+    pub fn start_from_calibration(&mut self, known: ImuCalibration) {
         self.set_calibration(ImuCalibration {
             rotation_sigma: known.rotation_sigma.max(SUREST_ROTATION),
             translation_sigma: known.translation_sigma.max(SUREST_TRANSLATION),
@@ -53,7 +53,7 @@ impl Graph {
     }
 
     /// The current estimate, with its uncertainty as of the last solve.
-    pub(super) fn calibration(&self) -> Option<ImuCalibration> {
+    pub(crate) fn calibration(&self) -> Option<ImuCalibration> {
         let mut calibration = ImuCalibration {
             imu_from_camera: self.shared.camera_from_imu.inverse(),
             timeshift: self.shared.timeshift,
@@ -67,18 +67,18 @@ impl Graph {
         Some(calibration)
     }
 
-    pub(super) fn is_level(&self, part: PartId) -> bool {
+    pub(crate) fn is_level(&self, part: PartId) -> bool {
         self.parts.get(&part).is_some_and(|part| part.is_level)
     }
 
     /// Declares that z is up in a part, as in a stored map that was made with an IMU.
-    pub(crate) fn mark_level(&mut self, part: PartId) {
+    pub fn mark_level(&mut self, part: PartId) {
         self.parts.entry(part).and_modify(|part| part.is_level = true);
         self.solver.invalidate();
     }
 
     /// Turns a part so that z is up and its first camera faces along x. False if its poses are fixed.
-    pub(super) fn level(&mut self, part: PartId, gravity: &Vector3<f64>) -> bool {
+    pub(crate) fn level(&mut self, part: PartId, gravity: &Vector3<f64>) -> bool {
         let Some(root) = self.parts.get(&part).map(|part| self.node(part.root)).filter(|root| !root.is_fixed) else {
             return false;
         };
@@ -92,7 +92,7 @@ impl Graph {
     }
 
     /// The node for a station: its keyframe's, or a new waypoint.
-    pub(super) fn add_station(&mut self, station: &Station) -> Option<NodeId> {
+    pub(crate) fn add_station(&mut self, station: &Station) -> Option<NodeId> {
         let keyframe = self.node_of(station.anchor.keyframe)?;
         let Some(information) = &station.information else {
             return self.node(keyframe).link.is_none().then_some(keyframe);
@@ -110,7 +110,7 @@ impl Graph {
     }
 
     /// Gives `to` a velocity and a bias, linked to those of `from`.
-    pub(super) fn link(&mut self, from: Option<NodeId>, to: NodeId, delta: Option<Preintegrated>, bias: &Vector6<f64>) {
+    pub(crate) fn link(&mut self, from: Option<NodeId>, to: NodeId, delta: Option<Preintegrated>, bias: &Vector6<f64>) {
         let seconds = from.map_or(0.0, |from| self.node(to).time.since(self.node(from).time).abs());
         let factor = from.and(delta).and_then(ImuFactor::new).map(Box::new);
         let mut motion = Motion { velocity: Vector3::zeros(), bias: *bias };
@@ -127,7 +127,7 @@ impl Graph {
     }
 
     /// Restores a link from the log, unless it disagrees with the poses: the IMU may have been moved since.
-    pub(crate) fn restore_link(&mut self, stored: InertialLink) {
+    pub fn restore_link(&mut self, stored: InertialLink) {
         /// Radians: well above an edge's error, and below any turn of the mounting that would matter.
         const STILL_AGREES: f64 = 0.03;
         let (Some(from), Some(to)) = (self.node_of(stored.from), self.node_of(stored.to)) else { return };
@@ -146,13 +146,13 @@ impl Graph {
     }
 
     /// Radians between the turn that the gyroscope felt and the one between two nodes.
-    pub(super) fn turn_error(&self, from: NodeId, to: NodeId, delta: &Preintegrated) -> f64 {
+    pub(crate) fn turn_error(&self, from: NodeId, to: NodeId, delta: &Preintegrated) -> f64 {
         let imu = |node: NodeId| self.node(node).state.part_from_camera.rotation * self.shared.camera_from_imu.rotation;
         (imu(from) * delta.corrected(&delta.bias, self.shared.timeshift).0).angle_to(&imu(to))
     }
 
     /// The cost of the factors that lead to a node.
-    pub(super) fn link_cost(&self, node: &Node) -> f64 {
+    pub(crate) fn link_cost(&self, node: &Node) -> f64 {
         let Some(Link { from: Some(from), seconds, factor }) = &node.link else { return 0.0 };
         let (from, to) = (&self.node(*from).state, &node.state);
         let drift = to.motion.bias - from.motion.bias;
@@ -161,7 +161,7 @@ impl Graph {
     }
 
     /// Takes the factor that leads to a node out, if the solved graph cannot be reconciled with it.
-    pub(super) fn cut_if_absurd(&mut self, id: NodeId) -> bool {
+    pub(crate) fn cut_if_absurd(&mut self, id: NodeId) -> bool {
         let is_absurd = self.link_cost(self.node(id)) > WORST_COST;
         if let Some(link) = self.nodes[id.0].link.as_mut().filter(|_| is_absurd) {
             link.factor = None;
@@ -171,7 +171,7 @@ impl Graph {
     }
 
     /// Merges the oldest waypoints away, if there are too many.
-    pub(super) fn retire_waypoints(&mut self) {
+    pub(crate) fn retire_waypoints(&mut self) {
         if self.waypoints.len() < MAX_WAYPOINTS {
             return;
         }
@@ -205,7 +205,7 @@ impl Graph {
     }
 
     /// Removes every waypoint and IMU factor: they were made with a calibration that has proved wrong.
-    pub(super) fn forget_inertia(&mut self) {
+    pub(crate) fn forget_inertia(&mut self) {
         for index in 0..self.nodes.len() {
             self.nodes[index].link = None;
             if self.nodes[index].role == Role::Waypoint {
@@ -229,7 +229,7 @@ impl Graph {
         self.solver.invalidate();
     }
 
-    pub(super) fn keyframe_of(&self, node: NodeId) -> Option<KeyframeId> {
+    pub(crate) fn keyframe_of(&self, node: NodeId) -> Option<KeyframeId> {
         match self.node(node).role {
             Role::Keyframe(keyframe) => Some(keyframe),
             _ => None,

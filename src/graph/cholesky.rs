@@ -4,9 +4,9 @@
 //! back-substitution. General sparse libraries refactorise everything, which is why this is our own.
 
 use super::system::{Block, System, Var};
-use crate::geometry::Twist;
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::geometry::Twist;
 
 #[derive(Clone, Default)]
 struct Column {
@@ -47,7 +47,7 @@ impl Corner {
 }
 
 #[derive(Default)]
-pub(super) struct Cholesky {
+pub(crate) struct Cholesky {
     columns: Vec<Column>,
     corner: Corner,
     /// The column being worked on, and each row's place in it.
@@ -59,14 +59,14 @@ pub(super) struct Cholesky {
 
 impl Cholesky {
     /// Forgets the structure. Needed whenever the system is cleared.
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.columns.clear();
         self.corner = Corner::default();
         self.blocks = 0;
     }
 
     /// The step that minimises the system's quadratic, by [`Var::slot`]. False if it is not positive definite.
-    pub(super) fn solve(&mut self, system: &mut System, step: &mut Vec<Twist>) -> bool {
+    pub(crate) fn solve(&mut self, system: &mut System, step: &mut Vec<Twist>) -> bool {
         self.columns.resize_with(system.len(), Column::default);
         self.places.resize(system.len(), None);
         if !dispatch!(Level::new(), simd => factorise(simd, self, system)) {
@@ -77,7 +77,7 @@ impl Cholesky {
     }
 
     /// One unknown's marginal covariance: YᵀY with Y = L⁻¹ E, which is zero off the path to the root.
-    pub(super) fn covariance(&self, var: Var) -> Block {
+    pub(crate) fn covariance(&self, var: Var) -> Block {
         let (mut pending, mut covariance) =
             (std::collections::BTreeMap::from([(var, Block::identity())]), Block::zeros());
         while let Some((var, rest)) = pending.pop_first() {
@@ -91,7 +91,7 @@ impl Cholesky {
         covariance
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.columns.capacity() * size_of::<Column>() + self.blocks * (size_of::<(Var, Block)>() + size_of::<Var>())
     }
 
@@ -106,7 +106,7 @@ impl Cholesky {
 
 /// A Bᵀ.
 #[inline(always)]
-pub(super) fn times_transpose<const K: usize>(
+pub(crate) fn times_transpose<const K: usize>(
     a: &nalgebra::SMatrix<f64, 6, K>,
     b: &nalgebra::SMatrix<f64, 6, K>,
 ) -> Block {

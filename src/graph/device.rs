@@ -6,14 +6,14 @@
 use super::solver::MAX_ITERATIONS;
 use super::system::{Block, DAMPING, Equations, Var};
 use super::{Graph, ordering};
-use crate::compute::solver::{Problem, SHARED, SolverKernels};
-use crate::geometry::{Pose, Twist};
-use crate::model::{Constraint, ImuCalibration};
 use nalgebra::{SMatrix, SVector};
+use voxroam_compute::solver::{Problem, SHARED, SolverKernels};
+use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::model::{Constraint, ImuCalibration};
 
 /// What a device has done for a graph.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Effort {
+pub struct Effort {
     /// Of Gauss-Newton, and of conjugate gradients within them.
     pub steps: u32,
     pub iterations: u32,
@@ -21,7 +21,7 @@ pub(crate) struct Effort {
     pub failures: u32,
 }
 
-pub(super) struct Device {
+pub(crate) struct Device {
     kernels: Box<dyn SolverKernels>,
     problem: Problem,
     effort: Effort,
@@ -38,26 +38,26 @@ struct Covariance {
 }
 
 impl Device {
-    pub(super) fn invalidate(&mut self) {
+    pub(crate) fn invalidate(&mut self) {
         self.is_valid = false;
     }
 
-    pub(super) fn forget_covariance(&mut self) {
+    pub(crate) fn forget_covariance(&mut self) {
         self.covariance = None;
     }
 
-    pub(super) fn calibration_covariance(&self) -> Option<(Block, f64)> {
+    pub(crate) fn calibration_covariance(&self) -> Option<(Block, f64)> {
         self.covariance.as_ref().filter(|_| self.is_valid).map(|covariance| covariance.value)
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.problem.bytes()
     }
 }
 
 impl Graph {
     /// An empty graph that these kernels are to solve. Without any, the CPU does.
-    pub(crate) fn with_kernels(kernels: Option<Box<dyn SolverKernels>>) -> Self {
+    pub fn with_kernels(kernels: Option<Box<dyn SolverKernels>>) -> Self {
         let mut graph = Self::default();
         graph.solver.device = kernels.map(|kernels| Device {
             kernels,
@@ -69,12 +69,12 @@ impl Graph {
         graph
     }
 
-    pub(crate) fn device_effort(&self) -> Option<Effort> {
+    pub fn device_effort(&self) -> Option<Effort> {
         self.solver.device.as_ref().map(|device| device.effort)
     }
 
     /// Whether it converged. None if the CPU has to do it.
-    pub(super) fn optimise_on_device(&mut self) -> Option<bool> {
+    pub(crate) fn optimise_on_device(&mut self) -> Option<bool> {
         let mut device = self.solver.device.take().filter(|device| !device.kernels.is_lost())?;
         let is_fresh = |known: &Covariance| Some(known.prior) == self.prior && 4 * self.var_count() <= 5 * known.vars;
         let needs_covariance = self.prior.is_some() && !device.covariance.as_ref().is_some_and(is_fresh);
@@ -84,7 +84,7 @@ impl Graph {
     }
 
     /// After a solve on the CPU.
-    pub(super) fn tell_device(&mut self, has_converged: bool) {
+    pub(crate) fn tell_device(&mut self, has_converged: bool) {
         let Some(mut device) = self.solver.device.take() else { return };
         if let Some((prior, value)) = self.prior.zip(self.solver.calibration_covariance()) {
             device.covariance = Some(Covariance { value, prior, vars: self.var_count() });

@@ -2,10 +2,10 @@
 
 use super::synthetic::{Course, Synthetic};
 use super::{Graph, ordering};
-use crate::compute::{Compute, with_device};
-use crate::geometry::{Pose, Time, Twist, pose};
-use crate::model::{Constraint, Edge, EdgeKind, KeyframeId, PartId, Placement};
 use nalgebra::Matrix6;
+use voxroam_compute::{Compute, with_device};
+use voxroam_core::geometry::{Pose, Time, Twist, pose};
+use voxroam_core::model::{Constraint, Edge, EdgeKind, KeyframeId, PartId, Placement};
 
 fn course(keyframes: usize, has_imu: bool) -> Course {
     Course { keyframes, matches: 12, has_imu, seed: keyframes as u64 }

@@ -1,27 +1,28 @@
 //! Residuals and Jacobians. Poses are updated as in [`pose::retract`], everything else by addition.
 
 use super::system::Block;
-use crate::geometry::{Pose, Twist, pose};
-use crate::inertial::{GRAVITY, preintegration::Matrix9};
-use crate::model::{Motion, Preintegrated};
 use nalgebra::{Matrix3, SMatrix, SVector};
+use voxroam_core::geometry::{Pose, Twist, pose};
+use voxroam_core::model::{Motion, Preintegrated};
+use voxroam_core::preintegration::Matrix9;
+use voxroam_inertial::GRAVITY;
 
 /// What is estimated for one instant.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct State {
+pub(crate) struct State {
     pub part_from_camera: Pose,
     pub motion: Motion,
 }
 
 /// What is estimated once for the whole graph.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Shared {
+pub(crate) struct Shared {
     pub camera_from_imu: Pose,
     pub timeshift: f64,
 }
 
 /// How δ in exp(δ) `target_from_source` follows the steps of the target and of the source.
-pub(super) fn relative_jacobians(target: &Pose, target_from_source: &Pose) -> [Block; 2] {
+pub(crate) fn relative_jacobians(target: &Pose, target_from_source: &Pose) -> [Block; 2] {
     let back = pose::matrix(&target.rotation).transpose();
     let mut by_source = Block::zeros();
     by_source.fixed_view_mut::<3, 3>(0, 0).copy_from(&back);
@@ -32,23 +33,23 @@ pub(super) fn relative_jacobians(target: &Pose, target_from_source: &Pose) -> [B
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct ImuFactor {
+pub(crate) struct ImuFactor {
     pub delta: Preintegrated,
     /// Takes the residual to standard deviations.
     pub whiten: Matrix9,
 }
 
-pub(super) type ImuJacobian = SMatrix<f64, 9, 6>;
+pub(crate) type ImuJacobian = SMatrix<f64, 9, 6>;
 
 impl ImuFactor {
-    pub(super) fn new(delta: Preintegrated) -> Option<Self> {
+    pub(crate) fn new(delta: Preintegrated) -> Option<Self> {
         // Micrometres and microradians: keeps a very short interval from being infinitely stiff.
         let root = (delta.covariance + Matrix9::identity() * 1e-10).cholesky()?;
         Some(Self { whiten: root.l().solve_lower_triangular(&Matrix9::identity())?, delta })
     }
 
     /// Rotation, velocity and position errors in the IMU's first frame; not whitened.
-    pub(super) fn residual(&self, from: &State, to: &State, shared: &Shared) -> SVector<f64, 9> {
+    pub(crate) fn residual(&self, from: &State, to: &State, shared: &Shared) -> SVector<f64, 9> {
         let (first, second) =
             (from.part_from_camera * shared.camera_from_imu, to.part_from_camera * shared.camera_from_imu);
         let (rotation, velocity, position) = self.delta.corrected(&from.motion.bias, shared.timeshift);
@@ -65,13 +66,13 @@ impl ImuFactor {
         SVector::from_iterator(parts.iter().flatten().copied())
     }
 
-    pub(super) fn cost(&self, from: &State, to: &State, shared: &Shared) -> f64 {
+    pub(crate) fn cost(&self, from: &State, to: &State, shared: &Shared) -> f64 {
         (self.whiten * self.residual(from, to, shared)).norm_squared()
     }
 
     /// Of [`Self::residual`], by the first pose, velocity and bias, the second pose and velocity, the mounting
     /// and the time offset.
-    pub(super) fn jacobians(
+    pub(crate) fn jacobians(
         &self,
         from: &State,
         to: &State,
@@ -131,12 +132,12 @@ fn blocks(entries: &[(usize, usize, Matrix3<f64>)]) -> ImuJacobian {
 }
 
 /// Weights for three turns and three shifts (or gyroscope and accelerometer axes) with these deviations.
-pub(super) fn weights(first_sigma: f64, second_sigma: f64) -> Twist {
+pub(crate) fn weights(first_sigma: f64, second_sigma: f64) -> Twist {
     Twist::from_fn(|i, _| if i < 3 { first_sigma } else { second_sigma }.powi(-2))
 }
 
 /// The weights of the change in bias over an interval: a random walk, in rad/s/√s and m/s²/√s.
-pub(super) fn bias_walk_weights(seconds: f64) -> Twist {
+pub(crate) fn bias_walk_weights(seconds: f64) -> Twist {
     const WALK: (f64, f64) = (5e-5, 2e-3);
     weights(WALK.0, WALK.1) / seconds.max(0.01)
 }

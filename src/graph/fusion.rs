@@ -6,15 +6,15 @@
 use super::chain::LONGEST_LINK;
 use super::linearise::GYRO_BIAS_SIGMA;
 use super::{Graph, NodeId};
-use crate::geometry::{Pose, Time, pose};
-use crate::inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
-use crate::inertial::{History, Warnings};
-use crate::model::{
+use nalgebra::{Vector3, Vector6};
+use std::collections::VecDeque;
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_core::model::{
     FramePose, ImuCalibration, InertialEstimate, InertialLink, KeyframeId, Preintegrated, Reading, Record, Station,
     TrackingState,
 };
-use nalgebra::{Vector3, Vector6};
-use std::collections::VecDeque;
+use voxroam_inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
+use voxroam_inertial::{History, Warnings};
 
 /// Seconds of data that a calibration is made from, at most.
 const WINDOW: f64 = 20.0;
@@ -37,7 +37,7 @@ const FIT_TIMESHIFT_SIGMA: f64 = 0.01;
 /// Seconds that a leg of the gravity fit may last. In shorter ones pose noise dominates, and in longer ones bias.
 const LEG_SECONDS: std::ops::Range<f64> = 0.05..1.0;
 
-pub(crate) struct Fusion {
+pub struct Fusion {
     history: History,
     turns: VecDeque<Turn>,
     /// The frame at which the next turn starts.
@@ -59,7 +59,7 @@ pub(crate) struct Fusion {
 
 impl Fusion {
     /// `known` is a stored or given calibration, to be used at once and checked when there is motion.
-    pub(crate) fn new(graph: &mut Graph, known: Option<ImuCalibration>) -> Self {
+    pub fn new(graph: &mut Graph, known: Option<ImuCalibration>) -> Self {
         if let Some(known) = known {
             graph.start_from_calibration(known);
         }
@@ -81,7 +81,7 @@ impl Fusion {
 
     /// Takes in a stretch of tracking, whose keyframes are already in the graph. What the map should keep is
     /// added to `records`.
-    pub(crate) fn advance(
+    pub fn advance(
         &mut self,
         graph: &mut Graph,
         readings: &[Reading],
@@ -116,7 +116,7 @@ impl Fusion {
     }
 
     /// What the tracker needs to use the IMU. None while it should not.
-    pub(crate) fn estimate(&self, graph: &Graph) -> Option<InertialEstimate> {
+    pub fn estimate(&self, graph: &Graph) -> Option<InertialEstimate> {
         let (last, _) = self.last.filter(|_| self.is_trusted)?;
         let calibration = graph.calibration()?;
         let timeshift = calibration.timeshift + self.clock_step;

@@ -3,19 +3,19 @@
 use super::factors::{self, Shared, State};
 use super::system::{Equations, Var};
 use super::{Graph, NodeId, Role, Tie};
-use crate::geometry::{Twist, pose};
-use crate::inertial::bootstrap::ACCEL_BIAS_SIGMA;
+use voxroam_core::geometry::{Twist, pose};
+use voxroam_inertial::bootstrap::ACCEL_BIAS_SIGMA;
 
 /// Holds an unknown in place, among edges whose weights are about 10⁶.
 const HELD: f64 = 1e12;
 /// Keeps a level part's tilt within about 0.1 rad where nothing observes it.
 const GENTLY_HELD: f64 = 100.0;
 /// What is known of a gyroscope's bias beforehand, in rad/s.
-pub(super) const GYRO_BIAS_SIGMA: f64 = 0.1;
+pub(crate) const GYRO_BIAS_SIGMA: f64 = 0.1;
 
 /// A node's unknowns and the point at which they are linearised.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub pose: Option<Var>,
     /// Velocity and bias.
     pub motion: Option<(Var, Var)>,
@@ -24,7 +24,7 @@ pub(super) struct Entry {
 
 /// Where the equations were linearised.
 #[derive(Default)]
-pub(super) struct Point {
+pub(crate) struct Point {
     /// By node.
     pub entries: Vec<Entry>,
     pub shared: Shared,
@@ -34,27 +34,27 @@ pub(super) struct Point {
 
 impl Point {
     /// Makes a place for a node that is not in the equations.
-    pub(super) fn forget(&mut self, node: NodeId) {
+    pub(crate) fn forget(&mut self, node: NodeId) {
         self.entries.resize(self.entries.len().max(node.0 + 1), Entry::default());
         self.entries[node.0] = Entry::default();
     }
 
     /// With that of the steps from it.
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.entries.len() * (size_of::<Entry>() + 3 * size_of::<Twist>())
     }
 }
 
 impl Graph {
     /// The nodes that share a factor.
-    pub(super) fn pairs(&self) -> impl Iterator<Item = (usize, usize)> {
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = (usize, usize)> {
         let links =
             self.nodes.iter().enumerate().filter_map(|(index, node)| Some((node.link.as_ref()?.from?.0, index)));
         self.ties.iter().map(|tie| (tie.target.0, tie.source.0)).chain(links)
     }
 
     /// How many unknowns [`Self::linearise_into`] adds.
-    pub(super) fn var_count(&self) -> usize {
+    pub(crate) fn var_count(&self) -> usize {
         self.nodes
             .iter()
             .map(|node| usize::from(node.role != Role::Vacant) + 2 * usize::from(node.link.is_some()))
@@ -62,7 +62,7 @@ impl Graph {
     }
 
     /// Puts everything into empty equations, at the current estimates, with the nodes' unknowns in this order.
-    pub(super) fn linearise_into(&mut self, order: &[usize], equations: &mut impl Equations) {
+    pub(crate) fn linearise_into(&mut self, order: &[usize], equations: &mut impl Equations) {
         self.solver.new_links.clear();
         let point = &mut self.solver.point;
         point.entries.fill(Entry::default());
@@ -77,7 +77,7 @@ impl Graph {
         (0..self.nodes.len()).for_each(|index| self.add_link(NodeId(index), equations));
     }
 
-    pub(super) fn enter_pose(&mut self, id: NodeId, equations: &mut impl Equations) {
+    pub(crate) fn enter_pose(&mut self, id: NodeId, equations: &mut impl Equations) {
         let (node, entry) = (&self.nodes[id.0], &mut self.solver.point.entries[id.0]);
         if node.role == Role::Vacant {
             return;
@@ -91,7 +91,7 @@ impl Graph {
         }
     }
 
-    pub(super) fn enter_motion(&mut self, id: NodeId, equations: &mut impl Equations) {
+    pub(crate) fn enter_motion(&mut self, id: NodeId, equations: &mut impl Equations) {
         let (node, entry) = (&self.nodes[id.0], &mut self.solver.point.entries[id.0]);
         if node.link.is_some() {
             entry.motion = Some((equations.add_var(), equations.add_var()));
@@ -110,7 +110,7 @@ impl Graph {
     }
 
     /// Adds those that are not held yet.
-    pub(super) fn add_ties(&mut self, equations: &mut impl Equations) {
+    pub(crate) fn add_ties(&mut self, equations: &mut impl Equations) {
         let point = &mut self.solver.point;
         for Tie { target, source, constraint, .. } in &self.ties[point.ties_held..] {
             let ends = [&point.entries[target.0], &point.entries[source.0]];
@@ -121,7 +121,7 @@ impl Graph {
         point.ties_held = self.ties.len();
     }
 
-    pub(super) fn add_link(&self, id: NodeId, equations: &mut impl Equations) {
+    pub(crate) fn add_link(&self, id: NodeId, equations: &mut impl Equations) {
         let Point { entries, shared, .. } = &self.solver.point;
         let (Some(link), to) = (&self.nodes[id.0].link, entries[id.0]) else { return };
         let (Some(to_pose), Some((to_velocity, to_bias))) = (to.pose, to.motion) else { return };

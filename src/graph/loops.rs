@@ -3,9 +3,9 @@
 //! only the strain that it puts on the other edges can speak against it.
 
 use super::{Graph, NodeId, Part};
-use crate::geometry::{Pose, pose};
-use crate::model::{Edge, EdgeKind, KeyframeId, PartId};
 use nalgebra::Vector3;
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{Edge, EdgeKind, KeyframeId, PartId};
 
 /// An edge that would move the scene by less than this many metres cannot be a different place.
 const HARMLESS: f64 = 0.08;
@@ -28,7 +28,7 @@ const WORST_TILT: f64 = 0.06;
 
 /// What a loop does to the rest of the graph.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Evidence {
+pub(crate) struct Evidence {
     pub bias_change: f64,
     pub inertial_rise: f64,
     /// The largest that the loop causes in any edge.
@@ -36,11 +36,11 @@ pub(super) struct Evidence {
 }
 
 impl Evidence {
-    pub(super) fn bends_the_biases(&self) -> bool {
+    pub(crate) fn bends_the_biases(&self) -> bool {
         self.bias_change > WORST_BIAS_CHANGE
     }
 
-    pub(super) fn is_acceptable(&self) -> bool {
+    pub(crate) fn is_acceptable(&self) -> bool {
         !self.bends_the_biases()
             && self.inertial_rise < WORST_INERTIAL_RISE
             && self.strain < WORST_STRAIN * DRIFT_GATHERS.powi(2)
@@ -50,7 +50,7 @@ impl Evidence {
 impl Graph {
     /// Adds an edge that has passed the visual checks, unless the rest of the graph contradicts it. An edge between
     /// two parts joins them. `range` is the distance of the scene that the keyframes share.
-    pub(crate) fn offer(&mut self, edge: &Edge, range: f64) -> bool {
+    pub fn offer(&mut self, edge: &Edge, range: f64) -> bool {
         let (Some(target), Some(source)) = (self.placement(edge.target), self.placement(edge.source)) else {
             return false;
         };
@@ -75,7 +75,7 @@ impl Graph {
     }
 
     /// Solves with the edge, and goes back to the estimates from before unless `accepts` the outcome.
-    pub(super) fn try_out(&mut self, edge: &Edge, accepts: impl FnOnce(&Evidence) -> bool) -> bool {
+    pub(crate) fn try_out(&mut self, edge: &Edge, accepts: impl FnOnce(&Evidence) -> bool) -> bool {
         self.optimise_with_covariances();
         let witnesses: Vec<_> = self
             .witnesses(edge)
@@ -114,7 +114,7 @@ impl Graph {
     }
 
     /// Optimises, and drops edges, worst first, while one stays strained. Returns their targets, sources and kinds.
-    pub(crate) fn settle(&mut self) -> Vec<(KeyframeId, KeyframeId, EdgeKind)> {
+    pub fn settle(&mut self) -> Vec<(KeyframeId, KeyframeId, EdgeKind)> {
         /// Each costs a full solve. The rest wait for the next keyframe.
         const MOST_AT_ONCE: usize = 4;
         let mut dropped = Vec::new();

@@ -6,7 +6,7 @@
 
 /// Orders `0..count`, given the pairs that share a factor. The nodes of `last` end it, as given: new factors are
 /// cheap to add there.
-pub(super) fn in_rounds(count: usize, pairs: impl Iterator<Item = (usize, usize)>, last: &[usize]) -> Vec<usize> {
+pub(crate) fn in_rounds(count: usize, pairs: impl Iterator<Item = (usize, usize)>, last: &[usize]) -> Vec<usize> {
     let mut neighbours = vec![Vec::new(); count];
     for (a, b) in pairs {
         neighbours[a].push(b as u32);

@@ -9,13 +9,13 @@ use super::device::Device;
 use super::linearise::Point;
 use super::system::{Block, System, Var};
 use super::{Graph, NodeId, ordering};
-use crate::geometry::{Twist, pose};
+use voxroam_core::geometry::{Twist, pose};
 
 /// Beyond this many radians or metres from the linearisation point, its second-order error could reach the
 /// edges' own noise.
 const TRUSTED_TURN: f64 = 0.01;
 const TRUSTED_SHIFT: f64 = 0.15;
-pub(super) const MAX_ITERATIONS: usize = 8;
+pub(crate) const MAX_ITERATIONS: usize = 8;
 /// This many of the newest nodes are eliminated last: the next factors will most likely touch them.
 const RECENT: usize = 6;
 /// Ordering anew pays once the factor's blocks for each unknown have grown by this factor, and this many more.
@@ -23,7 +23,7 @@ const CROWDED_FACTOR: f64 = 1.3;
 const CROWDED_BLOCKS: f64 = 2.0;
 
 #[derive(Default)]
-pub(super) struct Solver {
+pub(crate) struct Solver {
     system: System,
     cholesky: Cholesky,
     /// By [`Var::slot`].
@@ -43,7 +43,7 @@ pub(super) struct Solver {
 }
 
 impl Solver {
-    pub(super) fn invalidate(&mut self) {
+    pub(crate) fn invalidate(&mut self) {
         self.is_current = false;
         self.settled_ties = None;
         if let Some(device) = &mut self.device {
@@ -51,7 +51,7 @@ impl Solver {
         }
     }
 
-    pub(super) fn note_node(&mut self, node: NodeId) {
+    pub(crate) fn note_node(&mut self, node: NodeId) {
         self.point.forget(node);
         self.settled_ties = None;
         self.recent.retain(|other| *other != node);
@@ -63,22 +63,22 @@ impl Solver {
         }
     }
 
-    pub(super) fn note_link(&mut self, node: NodeId) {
+    pub(crate) fn note_link(&mut self, node: NodeId) {
         self.new_links.push(node);
         self.settled_ties = None;
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.system.bytes() + self.cholesky.bytes() + self.point.bytes() + self.device.as_ref().map_or(0, Device::bytes)
     }
 
     /// The covariance of a node's bias, straight after [`Graph::optimise_with_covariances`].
-    pub(super) fn bias_covariance(&self, node: NodeId) -> Option<Block> {
+    pub(crate) fn bias_covariance(&self, node: NodeId) -> Option<Block> {
         self.point.entries[node.0].motion.filter(|_| self.is_current).map(|(_, bias)| self.cholesky.covariance(bias))
     }
 
     /// The covariances of the mounting and the time offset, as of the last solve.
-    pub(super) fn calibration_covariance(&self) -> Option<(Block, f64)> {
+    pub(crate) fn calibration_covariance(&self) -> Option<(Block, f64)> {
         self.is_current
             .then(|| (self.cholesky.covariance(Var::MOUNTING), self.cholesky.covariance(Var::TIMESHIFT)[(0, 0)]))
             .or_else(|| self.device.as_ref()?.calibration_covariance())
@@ -87,7 +87,7 @@ impl Solver {
 
 impl Graph {
     /// Brings every estimate to the optimum. False if that failed; the estimates are then still finite.
-    pub(crate) fn optimise(&mut self) -> bool {
+    pub fn optimise(&mut self) -> bool {
         if self.is_settled() {
             return true;
         }
@@ -97,7 +97,7 @@ impl Graph {
     }
 
     /// Like [`Self::optimise`], but always by Cholesky on the CPU, whose factor gives covariances.
-    pub(super) fn optimise_with_covariances(&mut self) -> bool {
+    pub(crate) fn optimise_with_covariances(&mut self) -> bool {
         let has_converged = (self.is_settled() && self.solver.is_current) || self.iterate();
         self.solver.settled_ties = has_converged.then_some(self.ties.len());
         self.tell_device(has_converged);
@@ -138,7 +138,7 @@ impl Graph {
     }
 
     /// Optimises from a fresh linearisation, for when the estimates must be as good as they can be.
-    pub(crate) fn polish(&mut self) {
+    pub fn polish(&mut self) {
         self.solver.invalidate();
         if let Some(device) = &mut self.solver.device {
             device.forget_covariance();
@@ -187,7 +187,7 @@ impl Graph {
     }
 
     /// Sets every estimate to its linearisation point plus its step. True if all steps are small enough to trust.
-    pub(super) fn apply_step(&mut self) -> bool {
+    pub(crate) fn apply_step(&mut self) -> bool {
         let (solver, mut is_trusted) = (&self.solver, true);
         let mut step_of = |var: Var, limits: (f64, f64)| {
             let (first, second) = pose::halves(&solver.step[var.slot()]);

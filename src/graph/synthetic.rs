@@ -5,15 +5,16 @@
 //! of the graph, which is the hardest case for an iterative solver.
 
 use super::Graph;
-use crate::compute::cpu::registration::CpuRegistration;
-use crate::compute::registration::{RegistrationKernels, Row};
-use crate::compute::solver::SolverKernels;
-use crate::geometry::{Pose, Time, Twist, pose};
-use crate::inertial::{GRAVITY, preintegration::Noise};
-use crate::model::{Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, Preintegrated};
 use glam::Vec3;
 use nalgebra::{SVector, Vector3};
 use std::f64::consts::{FRAC_PI_2, TAU};
+use voxroam_compute::cpu::registration::CpuRegistration;
+use voxroam_compute::registration::{RegistrationKernels, Row};
+use voxroam_compute::solver::SolverKernels;
+use voxroam_core::geometry::{Pose, Time, Twist, pose};
+use voxroam_core::model::{Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, Preintegrated};
+use voxroam_core::preintegration::Noise;
+use voxroam_inertial::GRAVITY;
 
 /// Between keyframes.
 const METRES: f64 = 0.3;
@@ -26,7 +27,7 @@ const NOISE: Noise = Noise { gyro: 3e-4, accel: 4e-3 };
 const BIAS: Twist = Twist::new(0.003, -0.002, 0.001, 0.04, -0.03, 0.05);
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Course {
+pub struct Course {
     pub keyframes: usize,
     /// For each edge.
     pub matches: usize,
@@ -34,7 +35,7 @@ pub(crate) struct Course {
     pub seed: u64,
 }
 
-pub(crate) struct Synthetic {
+pub struct Synthetic {
     pub graph: Graph,
     course: Course,
     random: fastrand::Rng,
@@ -44,7 +45,7 @@ pub(crate) struct Synthetic {
 
 impl Course {
     /// The keyframe that closes the first loop.
-    pub(crate) fn lap(&self) -> usize {
+    pub fn lap(&self) -> usize {
         (self.keyframes * 4 / 5).max(1)
     }
 
@@ -80,7 +81,7 @@ fn camera_from_imu() -> Pose {
 
 impl Synthetic {
     /// With no keyframes yet.
-    pub(crate) fn new(course: Course, kernels: Option<Box<dyn SolverKernels>>) -> Self {
+    pub fn new(course: Course, kernels: Option<Box<dyn SolverKernels>>) -> Self {
         let mut graph = Graph::with_kernels(kernels);
         if course.has_imu {
             graph.set_calibration(ImuCalibration {
@@ -95,7 +96,7 @@ impl Synthetic {
     }
 
     /// Adds keyframes by dead reckoning until there are `count`. Nothing is optimised.
-    pub(crate) fn grow_to(&mut self, count: usize) {
+    pub fn grow_to(&mut self, count: usize) {
         for number in self.graph.keyframes.len()..count {
             let neighbours = (1..=NEIGHBOURS.min(number)).map(|back| number - back);
             let old = number.checked_sub(self.course.lap()).filter(|old| old % LOOP_PERIOD == 0);
@@ -113,7 +114,7 @@ impl Synthetic {
     }
 
     /// The squared standard deviations of all factors. An edge counts only what it costs above its own best pose.
-    pub(crate) fn cost(&self) -> f64 {
+    pub fn cost(&self) -> f64 {
         let graph = &self.graph;
         let edges: f64 = graph.ties.iter().map(|tie| tie.constraint.excess(&graph.relative(tie))).sum();
         edges - self.least_excess + graph.nodes.iter().map(|node| graph.link_cost(node)).sum::<f64>()

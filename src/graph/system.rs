@@ -3,17 +3,17 @@
 
 use super::cholesky::times_transpose;
 use super::factors;
-use crate::geometry::{Pose, Twist};
-use crate::model::Constraint;
 use nalgebra::{Matrix6, SMatrix, SVector};
+use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::model::Constraint;
 
-pub(super) type Block = Matrix6<f64>;
+pub(crate) type Block = Matrix6<f64>;
 
 /// The weight that every unknown starts with. It keeps padding and unobserved directions from being singular.
-pub(super) const DAMPING: f64 = 1e-4;
+pub(crate) const DAMPING: f64 = 1e-4;
 
 /// Where linearised factors go: into the CPU's [`System`], or into the problem that a device solves.
-pub(super) trait Equations {
+pub(crate) trait Equations {
     fn add_var(&mut self) -> Var;
 
     fn add_prior(&mut self, var: Var, weights: &Twist, residual: &Twist);
@@ -30,25 +30,25 @@ pub(super) trait Equations {
 
 /// An unknown. They are eliminated in the order made, except that the two shared ones come last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Var(pub u32);
+pub(crate) struct Var(pub u32);
 
 impl Var {
-    pub(super) const MOUNTING: Var = Var(u32::MAX - 1);
-    pub(super) const TIMESHIFT: Var = Var(u32::MAX);
+    pub(crate) const MOUNTING: Var = Var(u32::MAX - 1);
+    pub(crate) const TIMESHIFT: Var = Var(u32::MAX);
 
-    pub(super) fn is_shared(self) -> bool {
+    pub(crate) fn is_shared(self) -> bool {
         self >= Self::MOUNTING
     }
 
     /// The place in arrays that hold something for each unknown. The shared ones have the first two.
-    pub(super) fn slot(self) -> usize {
+    pub(crate) fn slot(self) -> usize {
         self.0.wrapping_add(2) as usize
     }
 }
 
 /// One block column of the lower triangle, and its part of the gradient.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Column {
+pub(crate) struct Column {
     pub diagonal: Block,
     pub below: Vec<(Var, Block)>,
     pub gradient: Twist,
@@ -57,7 +57,7 @@ pub(super) struct Column {
 }
 
 #[derive(Default)]
-pub(super) struct System {
+pub(crate) struct System {
     /// Those past `len` are kept for their allocations.
     columns: Vec<Column>,
     len: usize,
@@ -65,22 +65,22 @@ pub(super) struct System {
 
 impl System {
     /// Leaves only the shared unknowns, with nothing known of them.
-    pub(super) fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.len = 0;
         self.add_var();
         self.add_var();
     }
 
-    pub(super) fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         self.len
     }
 
     /// In the order of elimination.
-    pub(super) fn vars(&self) -> impl DoubleEndedIterator<Item = Var> + use<> {
+    pub(crate) fn vars(&self) -> impl DoubleEndedIterator<Item = Var> + use<> {
         (0..self.len as u32 - 2).map(Var).chain([Var::MOUNTING, Var::TIMESHIFT])
     }
 
-    pub(super) fn column_mut(&mut self, var: Var) -> &mut Column {
+    pub(crate) fn column_mut(&mut self, var: Var) -> &mut Column {
         &mut self.columns[var.slot()]
     }
 
@@ -105,7 +105,7 @@ impl System {
         }
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.columns.iter().map(|c| size_of::<Column>() + c.below.capacity() * size_of::<(Var, Block)>()).sum()
     }
 }

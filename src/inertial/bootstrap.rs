@@ -2,9 +2,9 @@
 //! turn rates, then gravity and the lever arm by linear least squares. What does not fit is diagnosed.
 
 use super::{GRAVITY, History};
-use crate::geometry::{Pose, Rotation, Time, pose};
-use crate::model::{ImuCalibration, Preintegrated};
 use nalgebra::{Matrix3, SMatrix, SVector, Vector3, Vector6};
+use voxroam_core::geometry::{Pose, Rotation, Time, pose};
+use voxroam_core::model::{ImuCalibration, Preintegrated};
 
 /// Time offsets are tried this many steps either way: a little over 150 ms.
 const OFFSET_STEPS: i32 = 34;
@@ -15,8 +15,8 @@ const LEAST_EXCITATION: f64 = 0.03;
 /// The fit must leave less than this share of the turn rates' variation.
 const WORST_MISFIT: f64 = 0.2;
 /// What is known of the lever arm (m) and the accelerometer's bias (m/s²) beforehand.
-pub(crate) const LEVER_SIGMA: f64 = 0.15;
-pub(crate) const ACCEL_BIAS_SIGMA: f64 = 0.3;
+pub const LEVER_SIGMA: f64 = 0.15;
+pub const ACCEL_BIAS_SIGMA: f64 = 0.3;
 /// The error in m/s expected of a change in velocity, and the most that is put up with.
 const VELOCITY_SIGMA: f64 = 0.02;
 const WORST_VELOCITY_MISFIT: f64 = 0.08;
@@ -29,21 +29,21 @@ const WORST_GRAVITY_ERROR: f64 = 1.0;
 
 /// The camera's mean turn rate over a short time, in its own frame.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Turn {
+pub struct Turn {
     pub from: Time,
     pub seconds: f64,
     pub rate: Vector3<f64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Setback {
+pub enum Setback {
     /// Too little data or motion so far.
     Waiting,
     Fault(&'static str),
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct GyroFit {
+pub struct GyroFit {
     pub imu_from_camera: Rotation,
     pub timeshift: f64,
     pub bias: Vector3<f64>,
@@ -53,7 +53,7 @@ pub(crate) struct GyroFit {
 
 impl GyroFit {
     /// What is wrong with a calibration that was given beforehand, if anything.
-    pub(crate) fn contradiction(&self, given: &ImuCalibration) -> Option<&'static str> {
+    pub fn contradiction(&self, given: &ImuCalibration) -> Option<&'static str> {
         let matches = |rotation: Rotation| rotation.angle_to(&self.imu_from_camera) < SAME_DEGREES.to_radians();
         let is_on_time = |timeshift: f64| (timeshift - self.timeshift).abs() < SAME_SECONDS;
         let rotation = given.imu_from_camera.rotation;
@@ -111,7 +111,7 @@ impl Scatter {
     }
 }
 
-pub(crate) fn fit_gyro(turns: &[Turn], history: &History) -> Result<GyroFit, Setback> {
+pub fn fit_gyro(turns: &[Turn], history: &History) -> Result<GyroFit, Setback> {
     let cost = |step: i32| Scatter::at(turns, history, f64::from(step) * OFFSET_STEP).map(|s| s.unexplained());
     let mut spread: [f64; 3] =
         Scatter::at(turns, history, 0.0).ok_or(Setback::Waiting)?.camera.symmetric_eigenvalues().into();
@@ -158,13 +158,13 @@ pub(crate) fn fit_gyro(turns: &[Turn], history: &History) -> Result<GyroFit, Set
 }
 
 /// The camera's poses at the two ends of an interval, and the IMU's account of it.
-pub(crate) struct Leg {
+pub struct Leg {
     pub from: Pose,
     pub to: Pose,
     pub delta: Preintegrated,
 }
 
-pub(crate) struct GravityFit {
+pub struct GravityFit {
     /// In the frame of the poses.
     pub gravity: Vector3<f64>,
     /// The IMU's place in the camera's frame.
@@ -172,7 +172,7 @@ pub(crate) struct GravityFit {
 }
 
 /// Each pair of consecutive legs gives three equations from which the velocities have dropped out.
-pub(crate) fn fit_gravity(pairs: &[(&Leg, &Leg)], camera_from_imu: &Pose) -> Result<GravityFit, Setback> {
+pub fn fit_gravity(pairs: &[(&Leg, &Leg)], camera_from_imu: &Pose) -> Result<GravityFit, Setback> {
     const LEAST_PAIRS: usize = 4;
     if pairs.len() < LEAST_PAIRS {
         return Err(Setback::Waiting);

@@ -1,11 +1,11 @@
 //! The last few seconds of IMU readings, and what they add up to between two instants.
 
-use super::preintegration::Noise;
 use super::screen::LONGEST_GAP;
-use crate::geometry::{Time, pose};
-use crate::model::{Preintegrated, Reading};
 use nalgebra::Vector6;
 use std::collections::VecDeque;
+use voxroam_core::geometry::{Time, pose};
+use voxroam_core::model::{Preintegrated, Reading};
+use voxroam_core::preintegration::Noise;
 
 /// Bounds the history for IMUs faster than this many samples a second.
 const FASTEST_RATE: f64 = 2000.0;
@@ -16,26 +16,26 @@ const NOISE_BLOCK: f64 = 0.025;
 /// The least noise assumed, in rad/s/√Hz and m/s²/√Hz: a good MEMS sensor, with room for what is not modelled.
 const QUIETEST: Noise = Noise { gyro: 3e-4, accel: 4e-3 };
 
-pub(crate) struct History {
+pub struct History {
     readings: VecDeque<Reading>,
     seconds: f64,
 }
 
 impl History {
-    pub(crate) fn new(seconds: f64) -> Self {
+    pub fn new(seconds: f64) -> Self {
         Self { readings: VecDeque::new(), seconds }
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.readings.is_empty()
     }
 
     /// The time of the newest reading, on the IMU's clock.
-    pub(crate) fn newest(&self) -> Option<Time> {
+    pub fn newest(&self) -> Option<Time> {
         self.readings.back().map(|reading| reading.time)
     }
 
-    pub(crate) fn push(&mut self, reading: Reading) {
+    pub fn push(&mut self, reading: Reading) {
         while self.readings.back().is_some_and(|last| last.time >= reading.time) {
             self.readings.pop_back();
         }
@@ -68,14 +68,14 @@ impl History {
     }
 
     /// The mean reading over `seconds` from an instant of the IMU's clock.
-    pub(crate) fn mean(&self, from: Time, seconds: f64) -> Option<Vector6<f64>> {
+    pub fn mean(&self, from: Time, seconds: f64) -> Option<Vector6<f64>> {
         let mut sum = Vector6::zeros();
         self.walk(from, from.plus(seconds), |seconds, values| sum += values * seconds)?;
         Some(sum / seconds)
     }
 
     /// The reading at an instant, smoothed against vibration.
-    pub(crate) fn around(&self, time: Time) -> Option<Vector6<f64>> {
+    pub fn around(&self, time: Time) -> Option<Vector6<f64>> {
         self.mean(time.plus(-NOISE_BLOCK / 2.0), NOISE_BLOCK).or_else(|| self.mean(time, 1e-6))
     }
 
@@ -95,7 +95,7 @@ impl History {
     }
 
     /// Preintegrates between two instants of the camera's clock.
-    pub(crate) fn integrate(&self, from: Time, to: Time, timeshift: f64, bias: &Vector6<f64>) -> Option<Preintegrated> {
+    pub fn integrate(&self, from: Time, to: Time, timeshift: f64, bias: &Vector6<f64>) -> Option<Preintegrated> {
         let (from, to) = (from.plus(timeshift), to.plus(timeshift));
         let (first, last) = (self.around(from)? - bias, self.around(to)? - bias);
         let (mut sum, noise) = (Preintegrated::nothing(*bias, timeshift), self.noise(from, to));

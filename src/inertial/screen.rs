@@ -1,12 +1,12 @@
 //! Catches the faults that show in an IMU's samples alone.
 
 use super::Warnings;
-use crate::geometry::ImuSample;
-use crate::model::Reading;
 use nalgebra::Vector6;
+use voxroam_core::geometry::ImuSample;
+use voxroam_core::model::Reading;
 
 /// Seconds between samples beyond which the motion in between is unknown.
-pub(super) const LONGEST_GAP: f64 = 0.06;
+pub(crate) const LONGEST_GAP: f64 = 0.06;
 /// No working sensor repeats three noisy numbers exactly this many times.
 const FROZEN_AFTER: u32 = 10;
 /// An axis that reads exactly its largest value this many times is at the end of its range.
@@ -17,7 +17,7 @@ const LEAST_RANGE: [f64; 2] = [0.2, 10.5];
 const ABSURD: f64 = 1e4;
 
 #[derive(Default)]
-pub(crate) struct Screen {
+pub struct Screen {
     last: Option<Reading>,
     repeats: [u32; 2],
     /// For each axis, the largest magnitude so far and how often it was read.
@@ -27,7 +27,7 @@ pub(crate) struct Screen {
 
 impl Screen {
     /// None for a sample that is of no use at all.
-    pub(crate) fn check(&mut self, sample: &ImuSample) -> Option<Reading> {
+    pub fn check(&mut self, sample: &ImuSample) -> Option<Reading> {
         let values = Vector6::from_iterator(sample.gyro.into_iter().chain(sample.accel));
         if !values.iter().all(|value| value.abs() < ABSURD) {
             self.warnings.raise("the IMU sent NaN, infinite or absurd values; those samples are dropped");

@@ -1,12 +1,12 @@
 //! Preintegration against finite differences and Monte Carlo, and the screening of samples.
 
-use super::preintegration::{Matrix9, Noise};
 use super::{History, Screen};
-use crate::geometry::testing::{assert_jacobian, vector};
-use crate::geometry::{ImuSample, Time, pose};
-use crate::model::{Preintegrated, Reading};
 use fastrand::Rng;
 use nalgebra::{SVector, Vector6};
+use voxroam_core::geometry::testing::{assert_jacobian, vector};
+use voxroam_core::geometry::{ImuSample, Time, pose};
+use voxroam_core::model::{Preintegrated, Reading};
+use voxroam_core::preintegration::{Matrix9, Noise};
 
 const STEP: f64 = 0.005;
 

@@ -5,18 +5,18 @@ use super::budget::Budget;
 use super::fusing::{Fusing, Update};
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
-use crate::compute::Compute;
-use crate::error::Result;
-use crate::geometry::pose;
-use crate::graph::{Fusion, Graph};
-use crate::memory::resident_bytes;
-use crate::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
-use crate::places::Places;
-use crate::store::MapWriter;
-use crate::volume::MIN_MEMORY;
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
 use std::time::Instant;
+use voxroam_compute::Compute;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::pose;
+use voxroam_core::memory::resident_bytes;
+use voxroam_core::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
+use voxroam_graph::{Fusion, Graph};
+use voxroam_places::Places;
+use voxroam_store::MapWriter;
+use voxroam_volume::MIN_MEMORY;
 
 /// A placement is logged anew once it has moved a point at [`LEVER`] metres by this many.
 const WORTH_LOGGING: f64 = 0.002;

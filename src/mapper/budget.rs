@@ -1,8 +1,8 @@
 //! Shares the memory out. The graph and the place index grow with the map; the volume's pool gets what they leave.
 
-use crate::compute::Compute;
-use crate::error::{Error, Result};
 use crate::settings::Settings;
+use voxroam_compute::Compute;
+use voxroam_core::error::{Error, Result};
 
 /// The program, stacks, frames in flight, pyramids, the index's tables and the cache of keyframes, for frames of
 /// up to 640x480. Measured, with a margin for the allocator.
@@ -16,7 +16,7 @@ const LEAST_GROWTH: u64 = 8 << 20;
 /// About what a keyframe adds, margin included, without an IMU and with one.
 const PER_KEYFRAME: u64 = 36 << 10;
 const PER_INERTIAL_KEYFRAME: u64 = 56 << 10;
-const LEAST_VOLUME: u64 = crate::volume::MIN_MEMORY as u64;
+const LEAST_VOLUME: u64 = voxroam_volume::MIN_MEMORY as u64;
 
 pub(super) struct Budget {
     bytes: u64,

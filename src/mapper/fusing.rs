@@ -2,16 +2,16 @@
 //!
 //! The log is the map. If the volume fails, mapping goes on without it, and exports lose nothing.
 
-use crate::error::{Context, Error, Result};
-use crate::geometry::Pose;
-use crate::model::Placement;
-use crate::volume::{MeshChanges, Probe, Sector, Volume};
 use nalgebra::Vector3;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::Placement;
+use voxroam_volume::{MeshChanges, Probe, Sector, Volume};
 
 /// Each batch fuses one keyframe: its own, or else one that has moved. One batch in this many takes out and puts
 /// back a second, so that a loop's backlog shrinks even in new territory, without a burst of load.

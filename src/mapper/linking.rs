@@ -1,14 +1,14 @@
 //! Ties a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
 
 use super::backend::{Backend, timed};
-use crate::align::Search;
-use crate::error::Result;
-use crate::geometry::{Pose, Time, pose};
-use crate::model::{
+use nalgebra::{Matrix6, Vector3};
+use voxroam_align::Search;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_core::model::{
     Anchor, Constraint, Edge, EdgeKind, Feature, Ferns, Keyframe, KeyframeId, Origin, PartId, Placement, Record,
 };
-use crate::places::Candidate;
-use nalgebra::{Matrix6, Vector3};
+use voxroam_places::Candidate;
 
 /// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
 pub(super) const VICINITY: u8 = 3;

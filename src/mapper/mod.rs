@@ -23,15 +23,15 @@ pub use fusing::Surroundings;
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};
 
-use crate::error::{Error, Result, bail};
-use crate::geometry::{Frame, ImuSample, Pose, Time};
-use crate::model::{CameraPose, Estimate, Odometry};
+use crate::estimate::{CameraPose, Estimate, Odometry};
 use crate::settings::Settings;
-use crate::store::Mode;
-use crate::tracking::Tracker;
 use status::Tally;
 use std::path::Path;
 use std::time::Instant;
+use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
+use voxroam_store::Mode;
+use voxroam_tracking::Tracker;
 use worker::Worker;
 
 /// The shortest and longest side of an image, in pixels.
@@ -77,7 +77,7 @@ impl Mapper {
     /// The smooth pose at the newest IMU sample. None until the IMU is calibrated, and once it has carried the
     /// pose alone for too long. Without it, each [`Estimate`] still has the smooth pose at its frame.
     pub fn odometry(&self) -> Option<Odometry> {
-        self.tracker.odometry()
+        self.tracker.odometry().as_ref().map(Odometry::of)
     }
 
     /// A handle for planners: free space, distances and the mesh, as the map grows.
@@ -107,7 +107,7 @@ impl Mapper {
         self.last_frame = Some(frame.time);
         self.tally.pixels = self.tally.pixels.max(frame.depth.pixels().len());
         let start = Instant::now();
-        let estimate = self.tracker.track(frame, given);
+        let estimate = Estimate::of(&self.tracker.track(frame, given));
         self.tally.count(estimate.state, start.elapsed());
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)

@@ -1,12 +1,12 @@
 //! Localising in a map without changing it. The whole pipeline runs with the map's keyframes held fixed, and
 //! whatever it would add goes to a scratch folder, so that the camera can leave the map and come back.
 
-use crate::error::{Context, Result};
-use crate::export::{output, trajectory};
-use crate::model::{FramePose, KeyframeId, PartId, Placement};
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result};
+use voxroam_core::model::{FramePose, KeyframeId, PartId, Placement};
+use voxroam_export::{output, trajectory};
 
 const SCRATCH: &str = "a scratch folder in TMPDIR";
 

@@ -1,8 +1,8 @@
 //! What the mapper reports of itself.
 
-use crate::model::{ImuCalibration, TrackingState};
 use serde::Serialize;
 use std::time::Duration;
+use voxroam_core::model::{ImuCalibration, TrackingState};
 
 /// Counts, calibration and health. Counts of frames and seconds are of this run; the rest is of the whole map.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]

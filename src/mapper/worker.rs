@@ -5,14 +5,14 @@
 
 use super::backend::Backend;
 use super::status::{Load, Status, Tally};
-use crate::error::{Context, Error, Result};
-use crate::memory::resident_bytes;
-use crate::model::{Batch, Snapshot};
-use crate::tracking::Tracker;
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::memory::resident_bytes;
+use voxroam_core::model::{Batch, Snapshot};
+use voxroam_tracking::Tracker;
 
 type Job = (Batch, Load);
 

@@ -1,15 +1,15 @@
 //! Randomised ferns (Glocker and others): a whole view as a short code, for places that show no features.
 
-use crate::align::Pyramid;
-use crate::model::Ferns;
 use glam::Vec2;
+use voxroam_align::Pyramid;
+use voxroam_core::model::Ferns;
 
 const FERNS: usize = 128;
 /// The bits of each word that test depth.
 const DEPTH_BITS: u32 = 0x3333_3333;
 
 /// The tests are part of the map format, and so come from a fixed low-discrepancy sequence.
-pub(super) fn encode(view: &Pyramid) -> Ferns {
+pub(crate) fn encode(view: &Pyramid) -> Ferns {
     let spread = |fern: usize, step: f32| (0.5 + (fern + 1) as f32 * step).fract();
     let mut code = Ferns::default();
     for fern in 0..FERNS {
@@ -33,7 +33,7 @@ pub(super) fn encode(view: &Pyramid) -> Ferns {
 }
 
 /// The share of the ferns that agree, on depth alone unless both views are lit.
-pub(super) fn similarity(a: &Ferns, b: &Ferns) -> f32 {
+pub(crate) fn similarity(a: &Ferns, b: &Ferns) -> f32 {
     let is_lit = |code: &Ferns| code.iter().any(|word| word & !DEPTH_BITS != 0);
     let mask = if is_lit(a) && is_lit(b) { u32::MAX } else { DEPTH_BITS };
     let differing = a
@@ -45,7 +45,7 @@ pub(super) fn similarity(a: &Ferns, b: &Ferns) -> f32 {
 }
 
 /// The mean of the positive values in the 5x5 pixels round a place, given as shares of the image's size.
-fn blurred(image: &crate::geometry::Image<f32>, place: Vec2) -> f32 {
+fn blurred(image: &voxroam_core::geometry::Image<f32>, place: Vec2) -> f32 {
     let start = |share: f32, size: usize| (share * size.saturating_sub(5) as f32) as usize;
     let rows = (start(place.y, image.height())..image.height()).take(5);
     let values = rows.flat_map(|y| image.row(y)[start(place.x, image.width())..].iter().take(5));

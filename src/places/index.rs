@@ -2,8 +2,8 @@
 //!
 //! A descriptor is filed under each of its sixteen 16-bit pieces. Two that are close almost surely share one.
 
-use crate::compute::cpu::registration::hamming;
-use crate::model::{Descriptor, Feature, KeyframeId};
+use voxroam_compute::cpu::registration::hamming;
+use voxroam_core::model::{Descriptor, Feature, KeyframeId};
 
 const TABLES: usize = 16;
 /// Only a keyframe's most telling features are filed. This sets what the index grows by: 12 kB a keyframe.
@@ -22,7 +22,7 @@ struct Entry {
     next: [u32; TABLES],
 }
 
-pub(super) struct Index {
+pub(crate) struct Index {
     /// For each table and key, the newest entry and the number of entries.
     heads: Vec<u32>,
     counts: Vec<u8>,
@@ -35,11 +35,11 @@ fn slots(descriptor: &Descriptor) -> impl Iterator<Item = (usize, usize)> {
 }
 
 impl Index {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { heads: vec![NONE; TABLES << 16], counts: vec![0; TABLES << 16], keyframes: Vec::new() }
     }
 
-    pub(super) fn insert(&mut self, keyframe: KeyframeId, features: &[Feature]) {
+    pub(crate) fn insert(&mut self, keyframe: KeyframeId, features: &[Feature]) {
         let first = self.keyframes.len() * FILED;
         let file = |(index, feature): (usize, &Feature)| {
             let mut next = [NONE; TABLES];
@@ -54,7 +54,7 @@ impl Index {
     }
 
     /// Each keyframe that shares anything with the features, and how much: about one for each good match.
-    pub(super) fn query(&self, features: &[Feature]) -> Vec<(f32, KeyframeId)> {
+    pub(crate) fn query(&self, features: &[Feature]) -> Vec<(f32, KeyframeId)> {
         // For each keyframe: its score, and the last feature that voted for it.
         let mut votes = vec![(0.0, usize::MAX); self.keyframes.len()];
         for (voter, feature) in features.iter().take(ASKED).enumerate() {
@@ -80,7 +80,7 @@ impl Index {
             .collect()
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         self.keyframes.len() * FILED * size_of::<Entry>()
     }
 }

@@ -1,13 +1,13 @@
 //! Planes by agglomerative clustering of a depth image's cells (after Feng and others), and the constraint that
 //! they put on two keyframes which see the same wall or floor, even with no view in common.
 
-use crate::align::Pyramid;
-use crate::compute::registration::{DEPTH_NOISE, Row};
-use crate::geometry::{Pose, pose};
 use glam::Vec2;
 use nalgebra::{Matrix3, Vector3};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use voxroam_align::Pyramid;
+use voxroam_compute::registration::{DEPTH_NOISE, Row};
+use voxroam_core::geometry::{Pose, pose};
 
 /// A cell is this many pixels of level 2 across.
 const CELL: usize = 5;
@@ -25,7 +25,7 @@ const WORTH: f64 = 30.0;
 
 /// In its keyframe's frame, with the normal towards the camera.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Plane {
+pub(crate) struct Plane {
     pub centre: Vector3<f64>,
     pub normal: Vector3<f64>,
     /// Standard deviations of the place along the normal, in metres, and of the normal, in radians.
@@ -78,7 +78,7 @@ impl Cluster {
 }
 
 /// The large planes of a view. Neighbouring clusters merge, the flattest pair first, while they stay flat.
-pub(super) fn extract(view: &Pyramid) -> Vec<Plane> {
+pub(crate) fn extract(view: &Pyramid) -> Vec<Plane> {
     let (depth, camera) = (&view.depth[2], view.camera_at(2));
     let (columns, rows) = (depth.width() / CELL, depth.height() / CELL);
     let cell = |index: usize| {
@@ -124,7 +124,7 @@ pub(super) fn extract(view: &Pyramid) -> Vec<Plane> {
 }
 
 /// The rows that hold each of the source's planes in the one of the target's that it coincides with.
-pub(super) fn rows(target: &[Plane], source: &[Plane], target_from_source: &Pose) -> Vec<Row> {
+pub(crate) fn rows(target: &[Plane], source: &[Plane], target_from_source: &Pose) -> Vec<Row> {
     /// The normals are compared through points this many metres out along the plane.
     const REACH: f64 = 10.0;
     let mut rows = Vec::new();

@@ -1,12 +1,12 @@
 //! Planes in rendered views, and what their edges do for drift.
 
 use super::*;
-use crate::compute::cpu::registration::CpuRegistration;
-use crate::geometry::{Frame, Image, Time};
-use crate::graph::Graph;
-use crate::model::{DEPTH_UNIT, Keyframe, PartId};
-use crate::sensors::simulator::{Block, Flight, Rig, Simulation, World};
 use nalgebra::{Matrix6, Vector3};
+use voxroam_compute::cpu::registration::CpuRegistration;
+use voxroam_core::geometry::{Frame, Image, Time};
+use voxroam_core::model::{DEPTH_UNIT, Keyframe, PartId};
+use voxroam_graph::Graph;
+use voxroam_simulator::{Block, Flight, Rig, Simulation, World};
 
 struct Shelf(Vec<Arc<Keyframe>>);
 
@@ -49,7 +49,7 @@ fn along_a_wall(seed: u64) -> (Simulation, Shelf) {
 
 #[test]
 fn clustering_finds_the_wall_and_the_floor() {
-    let ((simulation, shelf), mut view) = (along_a_wall(1), crate::align::Pyramid::default());
+    let ((simulation, shelf), mut view) = (along_a_wall(1), voxroam_align::Pyramid::default());
     view.fill_from_view(&shelf.0[3].view);
     let (found, world_from_camera) = (planes::extract(&view), simulation.true_pose(shelf.0[3].time));
     assert_eq!(found.len(), 2, "{found:?}");

@@ -1,9 +1,9 @@
 //! Decodes PNG and JPEG images into reused buffers. An error is the end of a sentence that starts with the file.
 
-use crate::error::{Error, Result, bail};
-use crate::geometry::Image;
 use png::{BitDepth, ColorType};
 use std::io::Cursor;
+use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::geometry::Image;
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::{colorspace::ColorSpace, options::DecoderOptions};
 
@@ -15,7 +15,7 @@ const JPEG_MAGIC: &[u8] = b"\xFF\xD8";
 const SWAPPED: &str = "Are the colour and depth images swapped?";
 
 /// Refuses a size before anything is allocated for it.
-pub(crate) fn check_size(width: usize, height: usize) -> Result<()> {
+pub fn check_size(width: usize, height: usize) -> Result<()> {
     if width == 0 || height == 0 {
         bail!("is {width}x{height} pixels, which is no image");
     }
@@ -27,12 +27,12 @@ pub(crate) fn check_size(width: usize, height: usize) -> Result<()> {
 
 /// A depth count, or zero for the largest, which 7-Scenes and saturated sensors give for no reading.
 #[inline(always)]
-pub(crate) fn reading(count: u16) -> u16 {
+pub fn reading(count: u16) -> u16 {
     if count == u16::MAX { 0 } else { count }
 }
 
 /// Decodes a 16-bit grey PNG.
-pub(crate) fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
+pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
     if bytes.starts_with(JPEG_MAGIC) {
         bail!("is a JPEG, not a 16-bit PNG of depth. {SWAPPED}");
     }
@@ -50,7 +50,7 @@ pub(crate) fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
 }
 
 /// Decodes a colour or grey image, PNG or JPEG, whatever its file is called.
-pub(crate) fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
+pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
     if bytes.starts_with(JPEG_MAGIC) {
         return jpeg(bytes, colour);
     }

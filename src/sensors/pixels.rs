@@ -1,15 +1,15 @@
 //! The pixel formats that cameras send, and their conversion to images.
 
 use super::decode::reading;
-use crate::geometry::Image;
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 use std::fmt;
+use voxroam_core::geometry::Image;
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::{bytestream::ZCursor, colorspace::ColorSpace, options::DecoderOptions};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Format {
+pub(crate) enum Format {
     Z16,
     Y16,
     Yuyv,
@@ -58,7 +58,7 @@ impl fmt::Display for Format {
 
 /// How a stream's buffers are laid out.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Layout {
+pub(crate) struct Layout {
     pub format: Format,
     pub width: usize,
     pub height: usize,

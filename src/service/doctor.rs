@@ -7,16 +7,16 @@ use super::control::Client;
 use super::hub::TICK;
 use super::machine;
 use super::status::Device;
-use crate::compute::{Backend, Compute};
 use crate::config::{Config, Link};
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Frame, Time};
-use crate::sensors::serial::framing::Framer;
-use crate::sensors::serial::{Place, Search, mavlink};
-use crate::sensors::uvc::{Capture, Losses};
 use rustix::fs::Access;
 use std::fs;
 use std::path::Path;
+use voxroam_compute::{Backend, Compute};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Frame, Time};
+use voxroam_sensors::serial::framing::Framer;
+use voxroam_sensors::serial::{Place, Search, mavlink};
+use voxroam_sensors::uvc::{Capture, Losses};
 
 /// How long a sensor is watched.
 const WATCH_SECONDS: f64 = 2.5;

@@ -4,14 +4,14 @@ use super::inbox::{Inbox, copy_frame};
 use super::lock;
 use super::poses::Poses;
 use super::status::Status;
-use crate::error::{Error, Result};
-use crate::geometry::{Frame, ImuSample, Time};
 use crate::mapper::Surroundings;
 use mavlink::dialects::common::OBSTACLE_DISTANCE_DATA;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
+use voxroam_core::error::{Error, Result};
+use voxroam_core::geometry::{Frame, ImuSample, Time};
 
 /// No thread waits longer than this before it looks whether to stop.
 pub(super) const TICK: Duration = Duration::from_millis(100);

@@ -1,9 +1,9 @@
 //! Where measurements wait for the tracker. Only the newest frame is kept, so latency cannot build up.
 
 use super::lock;
-use crate::geometry::{Frame, ImuSample};
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
+use voxroam_core::geometry::{Frame, ImuSample};
 
 /// Two seconds at 1 kHz.
 const SAMPLES: usize = 2048;
@@ -62,12 +62,14 @@ pub(super) fn copy_frame(from: &Frame, to: &mut Frame) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::geometry::Time;
+    use voxroam_core::geometry::Time;
+    use voxroam_core::geometry::testing::edited;
 
     #[test]
     fn a_busy_tracker_finds_only_the_newest_frame_and_the_newest_samples() {
         let (inbox, mut frame, mut samples) = (Inbox::default(), Frame::default(), Vec::new());
-        let dropped = [1, 2, 3].map(|i| inbox.put_frame(&mut Frame { time: Time::from_nanos(i), ..Frame::default() }));
+        let dropped =
+            [1, 2, 3].map(|i| inbox.put_frame(&mut edited(Frame::default(), |frame| frame.time = Time::from_nanos(i))));
         let overflow =
             (0..2050).filter(|&i| inbox.put_sample(ImuSample { time: Time::from_nanos(i), ..Default::default() }));
         assert_eq!((dropped, overflow.count()), ([false, true, true], 2));

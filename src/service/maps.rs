@@ -3,10 +3,10 @@
 //! Maps are numbered and not dated, since a board without a battery boots with any date.
 
 use crate::config::{OnBoot, Service};
-use crate::error::{Context, Result};
-use crate::store::folder;
 use std::fs;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result};
+use voxroam_store::folder;
 
 /// Holds the boot id and the name of the map that was last opened.
 const CURRENT: &str = ".current";

@@ -20,10 +20,7 @@ pub(crate) mod status;
 mod supervisor;
 
 use crate::config::Config;
-use crate::error::{Context, Result};
 use crate::mapper::Mapper;
-use crate::sensors::recording::{Options, Recording};
-use crate::sensors::serial::{PortChoice, Search};
 use crate::settings::Settings;
 use hub::Hub;
 use maps::Maps;
@@ -31,6 +28,9 @@ use status::{Device, Status};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use supervisor::Supervisor;
+use voxroam_core::error::{Context, Result};
+use voxroam_sensors::recording::{Options, Recording};
+use voxroam_sensors::serial::{PortChoice, Search};
 
 /// Six buffers each of depth and colour.
 const DRIVER_BYTES_PER_PIXEL: u64 = 24;

@@ -6,15 +6,16 @@ use super::maps::Maps;
 use super::poses::Update;
 use super::pulse::Pulse;
 use super::status::State;
-use crate::error::{Context, Error, Result};
-use crate::geometry::{Frame, ImuSample, Time};
+use crate::estimate::Estimate;
 use crate::mapper::{Input, Mapper, Target};
-use crate::model::{Estimate, ImuCalibration};
 use crate::settings::Settings;
-use crate::store::{MapReader, Mode};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::geometry::{Frame, ImuSample, Time};
+use voxroam_core::model::ImuCalibration;
+use voxroam_store::{MapReader, Mode};
 
 /// Opening and closing read or optimise the whole map.
 const MAP_WORK_SECONDS: f64 = 300.0;

@@ -1,11 +1,12 @@
 //! Hands each pose to the autopilot's thread and to the clients that stream them. It never waits for any of them.
 
 use super::lock;
-use crate::geometry::Time;
-use crate::model::{CameraPose, Odometry, TrackingState};
+use crate::estimate::{CameraPose, Odometry};
 use serde_json::{Value, json};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, Weak};
+use voxroam_core::geometry::Time;
+use voxroam_core::model::TrackingState;
 
 /// A client that is this many poses behind misses the next ones.
 const BACKLOG: usize = 32;
@@ -98,7 +99,7 @@ impl Poses {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::geometry::Pose;
+    use voxroam_core::geometry::Pose;
 
     fn update(state: TrackingState, map_pose: Option<CameraPose>) -> Update {
         Update { time: Time::default(), state, generation: 1, map_pose, odometry: None }

@@ -1,7 +1,7 @@
 //! How a thread shows the supervisor that it is still moving.
 
-use crate::geometry::Time;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use voxroam_core::geometry::Time;
 
 /// A thread that makes no round of its loop in this many seconds has hung.
 const PULSE_SECONDS: f64 = 5.0;

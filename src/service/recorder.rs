@@ -2,11 +2,11 @@
 
 use super::hub::{Hub, TICK};
 use super::{lock, machine, maps};
-use crate::error::{Result, bail};
-use crate::geometry::{Camera, Frame, ImuSample, Measurement};
-use crate::sensors::recording::Writer;
 use std::path::Path;
 use std::sync::Arc;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{Camera, Frame, ImuSample, Measurement};
+use voxroam_sensors::recording::Writer;
 
 /// A recording grows far faster than a map, and must leave it this much of the disk.
 const RESERVE: u64 = 1 << 30;

@@ -5,14 +5,14 @@
 use super::hub::{Hub, TICK};
 use super::inbox::copy_frame;
 use super::pulse::Pulse;
-use crate::error::{Context, Result};
-use crate::geometry::{Frame, ImuSample, Measurement, Time};
 use crate::mapper::check_frame;
-use crate::sensors::recording::Recording;
-use crate::sensors::serial::Search;
-use crate::sensors::uvc::{self, Capture, Losses};
 use std::collections::VecDeque;
 use std::time::Duration;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::geometry::{Frame, ImuSample, Measurement, Time};
+use voxroam_sensors::recording::Recording;
+use voxroam_sensors::serial::Search;
+use voxroam_sensors::uvc::{self, Capture, Losses};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// Each control transfer to a camera that does not answer takes five seconds to fail.

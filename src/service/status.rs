@@ -1,8 +1,8 @@
 //! What the service says about itself: the JSON of `status`, and the same in words.
 
-use crate::model::TrackingState;
 use serde::{Deserialize, Serialize};
 use std::fmt;
+use voxroam_core::model::TrackingState;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -25,7 +25,7 @@ impl From<TrackingState> for State {
             TrackingState::Tracking => Self::Tracking,
             TrackingState::Degraded => Self::Degraded,
             TrackingState::InertialOnly => Self::InertialOnly,
-            TrackingState::Lost => Self::Lost,
+            _ => Self::Lost,
         }
     }
 }

@@ -3,14 +3,14 @@
 use super::hub::{Hub, TICK};
 use super::machine;
 use super::pulse::Pulse;
-use crate::error::{Context, Error, Result};
-use crate::memory::resident_bytes;
 use sd_notify::NotifyState;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::memory::resident_bytes;
 
 const STATUS_PERIOD: Duration = Duration::from_secs(1);
 /// A summary in the journal this often shows afterwards how a flight went, without flooding it.

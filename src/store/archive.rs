@@ -4,21 +4,21 @@ use super::codec::StoredView;
 use super::folder;
 use super::segment::{self, Location};
 use super::state::{MapState, Stored};
-use crate::error::{Context, Error, Result};
-use crate::model::{Feature, Keyframe, KeyframeId};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::model::{Feature, Keyframe, KeyframeId};
 
 /// About two dozen keyframes: those round the camera.
 const DEFAULT_CACHE_BYTES: usize = 8 << 20;
 
 /// The keyframes of one map. Clones share the index and the cache.
 #[derive(Clone)]
-pub(crate) struct Archive(Arc<Shared>);
+pub struct Archive(Arc<Shared>);
 
 struct Shared {
     log: PathBuf,
@@ -58,13 +58,13 @@ fn size(Keyframe { view, features, .. }: &Keyframe) -> usize {
 }
 
 impl Archive {
-    pub(super) fn new(log: PathBuf, identity: u64, state: &MapState, log_bytes: u64, quota: Option<u64>) -> Self {
+    pub(crate) fn new(log: PathBuf, identity: u64, state: &MapState, log_bytes: u64, quota: Option<u64>) -> Self {
         let index = state.keyframes.iter().map(|(id, keyframe)| (*id, keyframe.stored)).collect();
         let shelf = Mutex::new(Shelf { index, cache: VecDeque::new(), cache_bytes: DEFAULT_CACHE_BYTES });
         Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), shelf }))
     }
 
-    pub(crate) fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
+    pub fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
         if let Some(keyframe) = self.shelf().touch(id) {
             return Ok(keyframe);
         }
@@ -78,56 +78,56 @@ impl Archive {
     }
 
     /// A keyframe's features, without decoding its images or disturbing the cache.
-    pub(crate) fn features(&self, id: KeyframeId) -> Result<Vec<Feature>> {
+    pub fn features(&self, id: KeyframeId) -> Result<Vec<Feature>> {
         let Some(at) = self.stored(id)?.features else { return Ok(Vec::new()) };
         super::codec::decode_features(&self.read(id, at)?).ok_or_else(|| self.damaged(id, at))
     }
 
     /// False for a keyframe that came after the disk was full.
-    pub(crate) fn contains(&self, id: KeyframeId) -> bool {
+    pub fn contains(&self, id: KeyframeId) -> bool {
         self.shelf().index.contains_key(&id)
     }
 
     /// Tells a keyframe from one that had its number before a power cut.
-    pub(crate) fn fingerprint(&self, id: KeyframeId) -> Option<(u32, u64)> {
+    pub fn fingerprint(&self, id: KeyframeId) -> Option<(u32, u64)> {
         self.shelf().index.get(&id).map(|stored| (stored.view.segment, stored.view.offset))
     }
 
     /// Waits until every keyframe is on the disk.
-    pub(super) fn sync(&self) -> std::io::Result<()> {
+    pub(crate) fn sync(&self) -> std::io::Result<()> {
         let newest = self.shelf().index.values().map(|stored| stored.view.segment).max();
         newest.map_or(Ok(()), |number| File::open(folder::segment_path(&self.0.log, number))?.sync_data())
     }
 
-    pub(crate) fn set_cache_bytes(&self, bytes: usize) {
+    pub fn set_cache_bytes(&self, bytes: usize) {
         let mut shelf = self.shelf();
         shelf.cache_bytes = bytes;
         shelf.trim();
     }
 
     /// Tells this map from all others, and from an earlier one in the same folder.
-    pub(crate) fn identity(&self) -> u64 {
+    pub fn identity(&self) -> u64 {
         self.0.identity
     }
 
-    pub(crate) fn log_bytes(&self) -> u64 {
+    pub fn log_bytes(&self) -> u64 {
         self.0.log_bytes.load(Ordering::Relaxed)
     }
 
-    pub(super) fn has_quota(&self) -> bool {
+    pub(crate) fn has_quota(&self) -> bool {
         self.0.quota.is_some()
     }
 
     /// What the log has left of the quota.
-    pub(super) fn quota_left(&self) -> u64 {
+    pub(crate) fn quota_left(&self) -> u64 {
         self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(self.log_bytes()))
     }
 
-    pub(super) fn count_bytes(&self, bytes: u64) {
+    pub(crate) fn count_bytes(&self, bytes: u64) {
         self.0.log_bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 
-    pub(super) fn insert(&self, keyframe: &Keyframe, stored: Stored) {
+    pub(crate) fn insert(&self, keyframe: &Keyframe, stored: Stored) {
         self.shelf().index.insert(keyframe.id, stored);
         self.keep(Arc::new(keyframe.clone()));
     }

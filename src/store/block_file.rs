@@ -17,11 +17,11 @@ use std::path::{Path, PathBuf};
 
 /// Slots start and end on multiples of this many bytes.
 const UNIT: usize = 128;
-pub(crate) const MAX_SLOT_BYTES: usize = 16 << 10;
+pub const MAX_SLOT_BYTES: usize = 16 << 10;
 const WINDOW_BYTES: u64 = 256 << 10;
 const WINDOWS: usize = 4;
 /// The most that the mapped windows add to the resident size.
-pub(crate) const MAPPED_BYTES: usize = WINDOWS * (WINDOW_BYTES as usize + MAX_SLOT_BYTES);
+pub const MAPPED_BYTES: usize = WINDOWS * (WINDOW_BYTES as usize + MAX_SLOT_BYTES);
 /// Space that the file leaves to the log: half a minute of the fastest mapping. At half of it, the file goes.
 const LOG_RESERVE: u64 = 32 << 20;
 /// The file may grow by this much between two looks at the free space.
@@ -31,7 +31,7 @@ const WRITEBACK: u64 = 4 << 20;
 
 /// Where a block is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Slot {
+pub struct Slot {
     /// In [`UNIT`]s.
     start: u32,
     bytes: u16,
@@ -51,7 +51,7 @@ impl Slot {
     }
 }
 
-pub(crate) struct BlockFile {
+pub struct BlockFile {
     map: PathBuf,
     archive: Archive,
     /// Opened on first use.
@@ -70,7 +70,7 @@ pub(crate) struct BlockFile {
 
 impl BlockFile {
     /// The caller holds the map's lock.
-    pub(crate) fn new(map: &Path, archive: Archive) -> Self {
+    pub fn new(map: &Path, archive: Archive) -> Self {
         let size = |name| fs::metadata(map.join(name)).map_or(0, |found| found.len());
         Self {
             map: map.to_owned(),
@@ -86,14 +86,14 @@ impl BlockFile {
     }
 
     /// Removes the file and its checkpoint.
-    pub(crate) fn discard(&mut self) -> io::Result<()> {
+    pub fn discard(&mut self) -> io::Result<()> {
         let removed = folder::remove_blocks(&self.map);
         *self = Self::new(&self.map, self.archive.clone());
         removed
     }
 
     /// Declares which slots the checkpoint names. All space between them becomes free.
-    pub(crate) fn pin<'a>(&mut self, slots: impl Iterator<Item = &'a mut Slot>) {
+    pub fn pin<'a>(&mut self, slots: impl Iterator<Item = &'a mut Slot>) {
         let mut runs = Vec::new();
         for slot in slots {
             slot.fresh = false;
@@ -113,7 +113,7 @@ impl BlockFile {
     }
 
     /// Stores at most [`MAX_SLOT_BYTES`].
-    pub(crate) fn write(&mut self, bytes: &[u8]) -> io::Result<Slot> {
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<Slot> {
         let mut slot =
             Slot { start: self.end, bytes: bytes.len() as u16, checksum: crc32fast::hash(bytes), fresh: true };
         let units = slot.units();
@@ -138,14 +138,14 @@ impl BlockFile {
         self.file()?.write_all_at(bytes, slot.offset()).map(|()| slot)
     }
 
-    pub(crate) fn release(&mut self, slot: Slot) {
+    pub fn release(&mut self, slot: Slot) {
         if slot.fresh {
             self.free[slot.units()].push(slot.start);
         }
     }
 
     /// A slot's bytes. Fails if they are not the ones that were written.
-    pub(crate) fn read(&mut self, slot: Slot) -> io::Result<&[u8]> {
+    pub fn read(&mut self, slot: Slot) -> io::Result<&[u8]> {
         let damaged = || io::Error::new(ErrorKind::InvalidData, format!("damaged at byte {}", slot.offset()));
         let (base, length) = (slot.offset() / WINDOW_BYTES * WINDOW_BYTES, usize::from(slot.bytes));
         if length > MAX_SLOT_BYTES || slot.offset() + length as u64 > self.file()?.metadata()?.len() {
@@ -164,17 +164,17 @@ impl BlockFile {
     }
 
     /// Whether the log is about to need the space that this file takes.
-    pub(crate) fn crowds_the_log(&self) -> bool {
+    pub fn crowds_the_log(&self) -> bool {
         self.granted + self.checkpoint_bytes > 0 && self.room() < LOG_RESERVE / 2
     }
 
     /// What a checkpoint would have to wait for.
-    pub(crate) fn unsynced_bytes(&self) -> u64 {
+    pub fn unsynced_bytes(&self) -> u64 {
         self.unsynced
     }
 
     /// Syncs the log and the slots, then switches to a checkpoint of about `size` bytes that holds `contents`.
-    pub(crate) fn save_checkpoint(&mut self, contents: &impl Serialize, size: u64) -> io::Result<()> {
+    pub fn save_checkpoint(&mut self, contents: &impl Serialize, size: u64) -> io::Result<()> {
         self.require_room(size)?;
         self.archive.sync()?;
         self.file()?.sync_data()?;
@@ -190,7 +190,7 @@ impl BlockFile {
     }
 
     /// The contents of the last checkpoint. None if there is none for this map, or it is larger than `limit`.
-    pub(crate) fn load_checkpoint<T: DeserializeOwned>(&self, limit: usize) -> io::Result<Option<T>> {
+    pub fn load_checkpoint<T: DeserializeOwned>(&self, limit: usize) -> io::Result<Option<T>> {
         if self.checkpoint_bytes > limit as u64 {
             return Ok(None);
         }
@@ -205,7 +205,7 @@ impl BlockFile {
     }
 
     /// Opens the file so that nothing can be written to it.
-    pub(crate) fn read_only(mut self) -> io::Result<Self> {
+    pub fn read_only(mut self) -> io::Result<Self> {
         self.file = Some(File::open(self.map.join(BLOCKS))?);
         Ok(self)
     }

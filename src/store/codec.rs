@@ -1,10 +1,10 @@
 //! Lossless coding of a keyframe's images: each pixel is predicted from its neighbours by the median edge
 //! detector of LOCO-I, and the residuals go through zstd.
 
-use crate::geometry::{Camera, Image, Time};
-use crate::model::{Feature, Keyframe, KeyframeId, View};
 use serde::{Deserialize, Serialize};
 use std::io;
+use voxroam_core::geometry::{Camera, Image, Time};
+use voxroam_core::model::{Feature, Keyframe, KeyframeId, View};
 
 /// Residuals are noise: higher levels find no more to match, and only take longer.
 const ZSTD_LEVEL: i32 = 1;
@@ -16,7 +16,7 @@ const ESCAPE: u8 = 255;
 
 /// The payload of a view entry. Each slice is one zstd frame, or empty for no bytes.
 #[derive(Serialize, Deserialize)]
-pub(super) struct StoredView<'a> {
+pub(crate) struct StoredView<'a> {
     pub id: KeyframeId,
     pub time: Time,
     camera: Camera,
@@ -28,7 +28,7 @@ pub(super) struct StoredView<'a> {
     chroma: &'a [u8],
 }
 
-pub(super) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
+pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
     let View { camera, depth, luma, chroma } = &keyframe.view;
     let (width, height) = (depth.width(), depth.height());
     let sizes = [luma.width(), luma.height(), chroma.width(), chroma.height()];
@@ -53,7 +53,7 @@ pub(super) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
 
 impl StoredView<'_> {
     /// None if the parts do not fit together.
-    pub(super) fn decode(&self) -> Option<View> {
+    pub(crate) fn decode(&self) -> Option<View> {
         let (width, height) = (self.width as usize, self.height as usize);
         let pixels = width.checked_mul(height).filter(|&pixels| pixels <= MAX_PIXELS && width <= MAX_PIXELS)?;
         let mut view = View { camera: self.camera, depth: Image::new(width, height), ..View::default() };
@@ -78,16 +78,16 @@ impl StoredView<'_> {
 }
 
 /// The keyframe's number, then eleven plain words a feature: descriptors are too random to gain from varints.
-pub(super) fn encode_features(keyframe: &Keyframe) -> Vec<u8> {
+pub(crate) fn encode_features(keyframe: &Keyframe) -> Vec<u8> {
     let words = keyframe.features.iter().flat_map(|f| f.point.map(f32::to_bits).into_iter().chain(f.descriptor));
     [keyframe.id.0].into_iter().chain(words).flat_map(u32::to_le_bytes).collect()
 }
 
-pub(super) fn features_owner(payload: &[u8]) -> Option<KeyframeId> {
+pub(crate) fn features_owner(payload: &[u8]) -> Option<KeyframeId> {
     Some(KeyframeId(u32::from_le_bytes(*payload.first_chunk()?)))
 }
 
-pub(super) fn decode_features(payload: &[u8]) -> Option<Vec<Feature>> {
+pub(crate) fn decode_features(payload: &[u8]) -> Option<Vec<Feature>> {
     let (words, odd_bytes) = payload.get(4..)?.as_chunks::<4>();
     let (features, odd_words) = words.as_chunks::<11>();
     let feature = |&[x, y, z, descriptor @ ..]: &[[u8; 4]; 11]| Feature {

@@ -1,15 +1,15 @@
 //! Replays the log's edges. They are too large to be part of every [`super::MapState`].
 
-use crate::model::{Edge, KeyframeId, Record};
 use std::collections::BTreeMap;
+use voxroam_core::model::{Edge, KeyframeId, Record};
 
 /// The edges that stand after some records, by source and then target.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct Edges(BTreeMap<(KeyframeId, KeyframeId), Box<Edge>>);
+pub struct Edges(BTreeMap<(KeyframeId, KeyframeId), Box<Edge>>);
 
 impl Edges {
     /// Takes in the next record. One that says nothing of edges is passed over.
-    pub(crate) fn replay(&mut self, record: Record) {
+    pub fn replay(&mut self, record: Record) {
         match record {
             Record::Edge(edge) => {
                 self.0.insert((edge.source, edge.target), edge);
@@ -21,12 +21,12 @@ impl Edges {
         }
     }
 
-    pub(crate) fn into_edges(self) -> impl Iterator<Item = Box<Edge>> {
+    pub fn into_edges(self) -> impl Iterator<Item = Box<Edge>> {
         self.0.into_values()
     }
 
     /// The records that turn these edges into the `wanted` ones.
-    pub(crate) fn changes_to<'a>(&'a self, wanted: &'a Self) -> impl Iterator<Item = Record> {
+    pub fn changes_to<'a>(&'a self, wanted: &'a Self) -> impl Iterator<Item = Record> {
         let dropped = self.0.keys().filter(|ends| !wanted.0.contains_key(ends));
         let changed = wanted.0.iter().filter(|(ends, edge)| self.0.get(ends) != Some(edge));
         dropped

@@ -1,28 +1,28 @@
 //! Maps for tests, written straight from keyframes at known poses.
 
 use super::{MapWriter, Mode};
-use crate::geometry::{Camera, Image, Pose, Time};
-use crate::model::{
+use std::path::Path;
+use voxroam_core::geometry::{Camera, Image, Pose, Time};
+use voxroam_core::model::{
     Anchor, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session, TrackingState, View,
 };
-use std::path::Path;
 
-pub(crate) fn session() -> Record {
+pub fn session() -> Record {
     Record::Session(Session { source: "test".into(), backend: "cpu".into(), voxel: 0.02 })
 }
 
-pub(crate) fn placement(id: u32, part_from_camera: Pose) -> Placement {
+pub fn placement(id: u32, part_from_camera: Pose) -> Placement {
     Placement { keyframe: KeyframeId(id), part: PartId(0), part_from_camera }
 }
 
 /// A frame taken from where its keyframe was.
-pub(crate) fn frame(millis: i64, anchor: u32) -> FramePose {
+pub fn frame(millis: i64, anchor: u32) -> FramePose {
     let anchor = Anchor::at(KeyframeId(anchor));
     FramePose { time: Time::from_nanos(millis * 1_000_000), state: TrackingState::Tracking, anchor, blend: None }
 }
 
 /// Small random images of any shape, with holes and jumps.
-pub(crate) fn noise(id: u32, random: &mut fastrand::Rng) -> Keyframe {
+pub fn noise(id: u32, random: &mut fastrand::Rng) -> Keyframe {
     let (width, height, spread) = (random.usize(1..40), random.usize(1..30), 1 << random.u32(..17));
     let depth =
         Image::from_fn(width, height, |_, _| (2000 + random.u32(..spread)) as u16 * u16::from(random.u8(..) > 30));
@@ -37,14 +37,14 @@ pub(crate) fn noise(id: u32, random: &mut fastrand::Rng) -> Keyframe {
 }
 
 /// Stores a keyframe, its placement and one frame.
-pub(crate) fn append(writer: &MapWriter, keyframe: &Keyframe, placement: Placement) {
+pub fn append(writer: &MapWriter, keyframe: &Keyframe, placement: Placement) {
     writer.append_keyframe(keyframe).unwrap();
     writer.append(&Record::Placements(vec![placement])).unwrap();
     writer.append(&Record::Frames(vec![frame(keyframe.time.nanos() / 1_000_000, keyframe.id.0)])).unwrap();
 }
 
 /// Adds a session with these keyframes to a map, which is made if need be.
-pub(crate) fn write(map: &Path, keyframes: &[(Keyframe, Placement)]) -> MapWriter {
+pub fn write(map: &Path, keyframes: &[(Keyframe, Placement)]) -> MapWriter {
     let (writer, _) = MapWriter::open(map, Mode::Resume, None).unwrap();
     writer.append(&session()).unwrap();
     keyframes.iter().for_each(|(keyframe, placement)| append(&writer, keyframe, *placement));

@@ -1,32 +1,32 @@
 //! The files of a map's folder, its one-writer lock, and the durable replacement of a file.
 
-use crate::error::{Context, Result, bail};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
 
-pub(crate) const LOG: &str = "log";
-pub(crate) const BLOCKS: &str = "blocks.bin";
-pub(crate) const CHECKPOINT: &str = "blocks.index";
+pub const LOG: &str = "log";
+pub const BLOCKS: &str = "blocks.bin";
+pub const CHECKPOINT: &str = "blocks.index";
 /// The extension of a file that is still being written, and means nothing until it is renamed.
-pub(crate) const UNFINISHED: &str = "part";
+pub const UNFINISHED: &str = "part";
 
-pub(crate) fn segment_name(number: u32) -> String {
+pub fn segment_name(number: u32) -> String {
     format!("{number:08}.vxlog")
 }
 
 /// The number of the segment with this file name, if it is one.
-pub(crate) fn segment_number(name: &str) -> Option<u32> {
+pub fn segment_number(name: &str) -> Option<u32> {
     name.strip_suffix(".vxlog")?.parse().ok().filter(|&number| segment_name(number) == name)
 }
 
-pub(crate) fn segment_path(log: &Path, number: u32) -> PathBuf {
+pub fn segment_path(log: &Path, number: u32) -> PathBuf {
     log.join(segment_name(number))
 }
 
 /// The numbers of a map's segments, rising. None if the folder is not a map. A map whose creation was cut short
 /// has no segment.
-pub(crate) fn segments(map: &Path) -> Result<Option<Vec<u32>>> {
+pub fn segments(map: &Path) -> Result<Option<Vec<u32>>> {
     let log = map.join(LOG);
     let names = match names(&log) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(None),
@@ -39,7 +39,7 @@ pub(crate) fn segments(map: &Path) -> Result<Option<Vec<u32>>> {
 }
 
 /// As [`segments`], for a folder that has to be a map.
-pub(crate) fn require_map(map: &Path) -> Result<Vec<u32>> {
+pub fn require_map(map: &Path) -> Result<Vec<u32>> {
     match segments(map)? {
         Some(numbers) => Ok(numbers),
         None if !map.exists() => bail!("{}: no such map. `voxroam map RECORDING --out MAP` makes one", map.display()),
@@ -47,12 +47,12 @@ pub(crate) fn require_map(map: &Path) -> Result<Vec<u32>> {
     }
 }
 
-pub(super) fn names(folder: &Path) -> io::Result<Vec<String>> {
+pub(crate) fn names(folder: &Path) -> io::Result<Vec<String>> {
     fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
 }
 
 /// Takes the writer's lock, which lasts until the returned handle is closed or the process ends.
-pub(crate) fn lock(map: &Path) -> Result<File> {
+pub fn lock(map: &Path) -> Result<File> {
     let folder = File::open(map).context(|| map.display())?;
     match folder.try_lock() {
         Ok(()) => Ok(folder),
@@ -64,12 +64,12 @@ pub(crate) fn lock(map: &Path) -> Result<File> {
 }
 
 /// Makes the creation, renaming or removal of `path` survive a power cut.
-pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))?.sync_all()
 }
 
 /// Puts a file at `path` whole or not at all, whenever the power fails. Returns it, still open for writing.
-pub(super) fn publish(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -> io::Result<File> {
+pub(crate) fn publish(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -> io::Result<File> {
     let draft = path.with_extension(UNFINISHED);
     let file = File::create(&draft)?;
     if let Err(error) = fill(&file).and_then(|()| file.sync_all()) {
@@ -81,23 +81,23 @@ pub(super) fn publish(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -
     Ok(file)
 }
 
-pub(super) fn remove_if_present(path: &Path) -> io::Result<()> {
+pub(crate) fn remove_if_present(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
         other => other,
     }
 }
 
-pub(super) fn blocks_size(map: &Path) -> u64 {
+pub(crate) fn blocks_size(map: &Path) -> u64 {
     [BLOCKS, CHECKPOINT].iter().filter_map(|name| fs::metadata(map.join(name)).ok()).map(|found| found.len()).sum()
 }
 
 /// Removes the block file and its checkpoint, which the log can rebuild.
-pub(crate) fn remove_blocks(map: &Path) -> io::Result<()> {
+pub fn remove_blocks(map: &Path) -> io::Result<()> {
     let checkpoint = map.join(CHECKPOINT);
     [checkpoint.with_extension(UNFINISHED), checkpoint, map.join(BLOCKS)].iter().try_for_each(|f| remove_if_present(f))
 }
 
-pub(crate) fn is_out_of_space(error: &io::Error) -> bool {
+pub fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
 }

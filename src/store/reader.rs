@@ -5,12 +5,12 @@ use super::scan::{Layout, Walk};
 use super::segment::Kind;
 use super::state::Replay;
 use super::{Archive, MapState};
-use crate::error::{Result, bail};
-use crate::model::Record;
 use std::path::Path;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::model::Record;
 
 /// The sound entries of a log, replayed.
-pub(super) struct Survey {
+pub(crate) struct Survey {
     pub state: MapState,
     /// Without torn tails, and with all damage listed.
     pub layout: Layout,
@@ -18,7 +18,7 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    pub(super) fn of(map: &Path) -> Result<Self> {
+    pub(crate) fn of(map: &Path) -> Result<Self> {
         let (mut walk, mut replay) = (Walk::new(Layout::read(map)?), Replay::default());
         while let Some((kind, at)) = walk.next()? {
             let payload = &walk.payload[..];
@@ -32,7 +32,7 @@ impl Survey {
         Ok(Self { state: replay.finish(), layout: walk.layout, torn_bytes: walk.torn_bytes })
     }
 
-    pub(super) fn of_sound(map: &Path) -> Result<Self> {
+    pub(crate) fn of_sound(map: &Path) -> Result<Self> {
         let survey = Self::of(map)?;
         match survey.layout.damage.first() {
             Some(damage) => {
@@ -44,7 +44,7 @@ impl Survey {
 }
 
 /// A map as it was when it was opened. Changes no byte, and takes no lock.
-pub(crate) struct MapReader {
+pub struct MapReader {
     state: MapState,
     layout: Layout,
     archive: Archive,
@@ -52,27 +52,27 @@ pub(crate) struct MapReader {
 
 impl MapReader {
     /// Verifies the whole log. A torn tail is passed over; damage is an error.
-    pub(crate) fn open(map: &Path) -> Result<Self> {
+    pub fn open(map: &Path) -> Result<Self> {
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let archive = Archive::new(layout.log.clone(), layout.identity.unwrap_or(0), &state, layout.bytes, None);
         Ok(Self::new(state, layout, archive))
     }
 
-    pub(super) fn new(state: MapState, layout: Layout, archive: Archive) -> Self {
+    pub(crate) fn new(state: MapState, layout: Layout, archive: Archive) -> Self {
         Self { state, layout, archive }
     }
 
-    pub(crate) fn state(&self) -> &MapState {
+    pub fn state(&self) -> &MapState {
         &self.state
     }
 
-    pub(crate) fn archive(&self) -> Archive {
+    pub fn archive(&self) -> Archive {
         self.archive.clone()
     }
 
     /// All records in order, without whatever names a keyframe that does not count.
     /// A record may still come before the keyframe that it names.
-    pub(crate) fn records(&self) -> impl Iterator<Item = Result<Record>> {
+    pub fn records(&self) -> impl Iterator<Item = Result<Record>> {
         let (mut walk, mut session) = (Walk::new(self.layout.clone()), 0);
         let mut next = move || {
             while let Some((kind, at)) = walk.next()? {

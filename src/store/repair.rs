@@ -5,14 +5,14 @@ use super::reader::Survey;
 use super::scan::{Damage, Layout, Walk};
 use super::tail::Tail;
 use super::{Archive, MapState};
-use crate::error::{Context, Result, bail};
 use rustix::fs::{CWD, RenameFlags};
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
 
 /// What reading a whole log found.
-pub(crate) struct Findings {
+pub struct Findings {
     /// What the sound entries amount to.
     pub state: MapState,
     pub archive: Archive,
@@ -22,7 +22,7 @@ pub(crate) struct Findings {
 }
 
 /// Changes nothing, and works beside a writer.
-pub(crate) fn check(map: &Path) -> Result<Findings> {
+pub fn check(map: &Path) -> Result<Findings> {
     let Survey { state, layout, torn_bytes } = Survey::of(map)?;
     let archive = Archive::new(layout.log, layout.identity.unwrap_or(0), &state, layout.bytes, None);
     Ok(Findings { state, archive, damage: layout.damage, torn_bytes })
@@ -30,7 +30,7 @@ pub(crate) fn check(map: &Path) -> Result<Findings> {
 
 /// Copies every sound entry into a new log and puts that in force. Returns the folder that now holds the original.
 /// The new log has a new identity, since it no longer continues any copy of the old one.
-pub(crate) fn repair(map: &Path) -> Result<PathBuf> {
+pub fn repair(map: &Path) -> Result<PathBuf> {
     let _lock = folder::lock(map)?;
     let mut walk = Walk::new(Layout::read(map)?);
     let draft = map.join(LOG).with_extension(UNFINISHED);

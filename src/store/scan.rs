@@ -5,20 +5,20 @@
 
 use super::folder::{self, LOG};
 use super::segment::{self, BadHeader, ENTRY_HEAD_BYTES, FORMAT, HEADER_BYTES, Header, Kind, Location, MARKER};
-use crate::error::{Context, Error, Result, bail};
 use std::collections::VecDeque;
 use std::fmt;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Error, Result, bail};
 
 /// One disk page: an unreadable one is stepped over without losing its neighbours.
 const SEARCH_BYTES: u64 = 4096;
 
 /// Synced bytes that are no longer what was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Damage {
+pub enum Damage {
     Missing(Range<u32>),
     Header(u32),
     Foreign(u32),
@@ -42,7 +42,7 @@ impl fmt::Display for Damage {
 
 /// The bytes of one segment that a walk covers.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Extent {
+pub(crate) struct Extent {
     pub number: u32,
     pub end: u64,
     /// Whether all of them are known to have been synced.
@@ -53,7 +53,7 @@ pub(super) struct Extent {
 
 /// The log's files at one instant.
 #[derive(Clone, Debug)]
-pub(super) struct Layout {
+pub(crate) struct Layout {
     pub log: PathBuf,
     /// None if no segment has a sound header.
     pub identity: Option<u64>,
@@ -65,7 +65,7 @@ pub(super) struct Layout {
 
 impl Layout {
     /// Reads the headers. Lengths are fixed here, so that a running writer cannot confuse the walk.
-    pub(super) fn read(map: &Path) -> Result<Self> {
+    pub(crate) fn read(map: &Path) -> Result<Self> {
         let mut layout = Self { log: map.join(LOG), identity: None, extents: Vec::new(), damage: Vec::new(), bytes: 0 };
         let mut expected = 0;
         for number in folder::require_map(map)? {
@@ -111,7 +111,7 @@ fn read_header(path: &Path) -> io::Result<(std::result::Result<Header, BadHeader
 }
 
 /// Yields the sound entries in order, leaving out marks and torn tails.
-pub(super) struct Walk {
+pub(crate) struct Walk {
     /// Gains the damage that is found, and has torn tails cut from its extents.
     pub layout: Layout,
     /// The payload of the entry that was last returned.
@@ -122,12 +122,12 @@ pub(super) struct Walk {
 }
 
 impl Walk {
-    pub(super) fn new(layout: Layout) -> Self {
+    pub(crate) fn new(layout: Layout) -> Self {
         let extents = layout.extents.iter().copied().enumerate().collect();
         Self { layout, payload: Vec::new(), torn_bytes: 0, extents, current: None }
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<(Kind, Location)>> {
+    pub(crate) fn next(&mut self) -> Result<Option<(Kind, Location)>> {
         loop {
             let found = self.step().context(|| self.layout.log.display().to_string())?;
             let Some((byte, at)) = found else { return Ok(None) };
@@ -140,7 +140,7 @@ impl Walk {
     }
 
     /// The error for an entry that is sound, yet not understood.
-    pub(super) fn unknown(&self, at: Location) -> Error {
+    pub(crate) fn unknown(&self, at: Location) -> Error {
         Error::new(format!(
             "{}: the entry at byte {} was written by a newer voxroam. The map was left untouched: upgrade to use it",
             folder::segment_path(&self.layout.log, at.segment).display(),

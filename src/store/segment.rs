@@ -8,16 +8,16 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 /// The version of the map format that this program reads and writes.
-pub(crate) const FORMAT: u32 = 1;
-pub(crate) const HEADER_BYTES: usize = 36;
-pub(super) const ENTRY_HEAD_BYTES: usize = 16;
-pub(super) const MARKER: [u8; 3] = [0xf5, b'v', b'x'];
+pub const FORMAT: u32 = 1;
+pub const HEADER_BYTES: usize = 36;
+pub(crate) const ENTRY_HEAD_BYTES: usize = 16;
+pub(crate) const MARKER: [u8; 3] = [0xf5, b'v', b'x'];
 /// Bounds what a reader allocates. The placements of a million keyframes fit.
-pub(super) const MAX_PAYLOAD: usize = 64 << 20;
+pub(crate) const MAX_PAYLOAD: usize = 64 << 20;
 const MAGIC: [u8; 8] = *b"VOXROAM\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Header {
+pub struct Header {
     pub number: u32,
     /// Drawn at random when the map is made.
     pub identity: u64,
@@ -26,13 +26,13 @@ pub(crate) struct Header {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum BadHeader {
+pub enum BadHeader {
     Newer(u32),
     Damaged,
 }
 
 impl Header {
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = MAGIC.to_vec();
         bytes.extend(FORMAT.to_le_bytes());
         bytes.extend(self.number.to_le_bytes());
@@ -43,7 +43,7 @@ impl Header {
     }
 
     /// Reads the header at the start of `bytes`.
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
+    pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
         let bytes = bytes.get(..HEADER_BYTES).filter(|bytes| bytes[..8] == MAGIC).ok_or(BadHeader::Damaged)?;
         let header = Self { number: word(bytes, 12), identity: long(bytes, 16), previous_length: long(bytes, 24) };
         let (format, ours) = (word(bytes, 8), header.encode());
@@ -59,7 +59,7 @@ impl Header {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     /// States how many bytes of this segment were on the disk before it was written.
     Mark = 0,
     Record = 1,
@@ -68,20 +68,20 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    pub(super) fn from_byte(byte: u8) -> Option<Self> {
+    pub(crate) fn from_byte(byte: u8) -> Option<Self> {
         [Self::Mark, Self::Record, Self::Features, Self::View].get(usize::from(byte)).copied()
     }
 }
 
 /// Where an entry starts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Location {
+pub(crate) struct Location {
     pub segment: u32,
     pub offset: u64,
 }
 
 /// What an entry's checksum takes from the map's identity.
-pub(super) fn salt(identity: u64) -> u32 {
+pub(crate) fn salt(identity: u64) -> u32 {
     identity as u32
 }
 
@@ -94,7 +94,7 @@ fn head_checksum(head: &[u8], at: Location) -> u32 {
 }
 
 /// Replaces the contents of `out` with an entry.
-pub(super) fn encode_entry(kind: Kind, payload: &[u8], at: Location, salt: u32, out: &mut Vec<u8>) {
+pub(crate) fn encode_entry(kind: Kind, payload: &[u8], at: Location, salt: u32, out: &mut Vec<u8>) {
     out.clear();
     out.extend(MARKER);
     out.push(kind as u8);
@@ -106,7 +106,7 @@ pub(super) fn encode_entry(kind: Kind, payload: &[u8], at: Location, salt: u32, 
 
 /// Reads the entry at `at` into `payload`, and returns its kind byte and the salt that it was written with.
 /// None unless a sound entry lies wholly before `end` and, if `salt` is given, belongs to that map.
-pub(super) fn read_entry(
+pub(crate) fn read_entry(
     file: &File,
     at: Location,
     end: u64,
@@ -126,7 +126,7 @@ pub(super) fn read_entry(
 }
 
 /// Fills `bytes`. False if the file is too short, or the medium cannot deliver them: both count as damage.
-pub(super) fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<bool> {
+pub(crate) fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<bool> {
     match file.read_exact_at(bytes, offset) {
         Ok(()) => Ok(true),
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof || error.raw_os_error() == Some(libc::EIO) => {

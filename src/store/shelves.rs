@@ -1,12 +1,12 @@
 //! Archives as the pipeline reads them: a keyframe that cannot be read is a warning, and mapping goes on.
 
 use super::Archive;
-use crate::error::Result;
-use crate::model::{Feature, Keyframe, KeyframeId, Keyframes};
 use std::sync::Arc;
+use voxroam_core::error::Result;
+use voxroam_core::model::{Feature, Keyframe, KeyframeId, Keyframes};
 
 /// The archives that a run reads: its own, and when localising the map's too.
-pub(crate) struct Shelves(pub Vec<Archive>);
+pub struct Shelves(pub Vec<Archive>);
 
 impl Shelves {
     fn read<T>(&self, id: KeyframeId, read: impl FnOnce(&Archive) -> Result<T>) -> Option<T> {

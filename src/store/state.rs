@@ -1,13 +1,13 @@
 //! What the log amounts to, in memory that grows with keyframes but not with frames or edges.
 
 use super::segment::Location;
-use crate::geometry::Time;
-use crate::model::{self, ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
 use std::collections::BTreeMap;
+use voxroam_core::geometry::Time;
+use voxroam_core::model::{self, ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
 
 /// Where a keyframe's entries are.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Stored {
+pub(crate) struct Stored {
     pub view: Location,
     /// None if damage took them.
     pub features: Option<Location>,
@@ -15,17 +15,17 @@ pub(super) struct Stored {
 
 /// A keyframe that counts: its images are stored, and a placement followed them.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct PlacedKeyframe {
+pub struct PlacedKeyframe {
     pub time: Time,
     /// The latest.
     pub placement: Placement,
     /// How many sessions had begun when it was stored.
     session: usize,
-    pub(super) stored: Stored,
+    pub(crate) stored: Stored,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct SessionState {
+pub struct SessionState {
     pub session: Session,
     /// The time of the latest frame whose keyframe counts.
     pub last_frame: Option<Time>,
@@ -33,7 +33,7 @@ pub(crate) struct SessionState {
 
 /// The summary of a map.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct MapState {
+pub struct MapState {
     pub keyframes: BTreeMap<KeyframeId, PlacedKeyframe>,
     pub sessions: Vec<SessionState>,
     /// The number of frames with a pose, in all parts.
@@ -46,48 +46,48 @@ pub(crate) struct MapState {
 }
 
 impl MapState {
-    pub(crate) fn placement(&self, id: KeyframeId) -> Option<Placement> {
+    pub fn placement(&self, id: KeyframeId) -> Option<Placement> {
         self.keyframes.get(&id).map(|keyframe| keyframe.placement)
     }
 
     /// The latest placements, by rising keyframe number.
-    pub(crate) fn placements(&self) -> impl Iterator<Item = Placement> {
+    pub fn placements(&self) -> impl Iterator<Item = Placement> {
         self.keyframes.values().map(|keyframe| keyframe.placement)
     }
 
     /// The number for a resumed map's next keyframe. What a crash left of an earlier keyframe with that number,
     /// and all records that name it, are never read back.
-    pub(crate) fn next_keyframe(&self) -> KeyframeId {
+    pub fn next_keyframe(&self) -> KeyframeId {
         self.keyframes.last_key_value().map_or(KeyframeId(0), |(id, _)| KeyframeId(id.0.saturating_add(1)))
     }
 
     /// The number of keyframes in each part.
-    pub(crate) fn parts(&self) -> BTreeMap<PartId, usize> {
+    pub fn parts(&self) -> BTreeMap<PartId, usize> {
         model::count_parts(self.placements().map(|placement| placement.part))
     }
 
-    pub(crate) fn main_part(&self) -> Option<PartId> {
+    pub fn main_part(&self) -> Option<PartId> {
         model::main_part(self.parts())
     }
 
     /// The voxel edge that the map was last written with. None if it has no session.
-    pub(crate) fn voxel(&self) -> Option<f32> {
+    pub fn voxel(&self) -> Option<f32> {
         self.sessions.last().map(|last| last.session.voxel)
     }
 
     /// The number of loops with this verdict.
-    pub(crate) fn count_loops(&self, accepted: bool) -> usize {
+    pub fn count_loops(&self, accepted: bool) -> usize {
         self.loops.values().filter(|verdict| **verdict == accepted).count()
     }
 
     /// The time of the last frame that the map has from this source. None for a source without a name.
-    pub(crate) fn last_frame_of(&self, source: &str) -> Option<Time> {
+    pub fn last_frame_of(&self, source: &str) -> Option<Time> {
         let runs = self.sessions.iter().filter(|run| !source.is_empty() && run.session.source == source);
         runs.filter_map(|run| run.last_frame).max()
     }
 
     /// Takes out of a record of the given session whatever names a keyframe that does not count.
-    pub(super) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
+    pub(crate) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
         let counts = |id: &KeyframeId| self.keyframes.get(id).is_some_and(|keyframe| keyframe.session <= session);
         match &mut record {
             Record::Placements(placements) => placements.retain(|p| counts(&p.keyframe) && is_rigid(p)),
@@ -114,7 +114,7 @@ fn is_rigid(placement: &Placement) -> bool {
 
 /// Builds a [`MapState`] from the log's entries, in order.
 #[derive(Default)]
-pub(super) struct Replay {
+pub(crate) struct Replay {
     state: MapState,
     features: Option<(KeyframeId, Location)>,
     unplaced: BTreeMap<KeyframeId, (Time, Stored)>,
@@ -123,16 +123,16 @@ pub(super) struct Replay {
 }
 
 impl Replay {
-    pub(super) fn features(&mut self, id: KeyframeId, at: Location) {
+    pub(crate) fn features(&mut self, id: KeyframeId, at: Location) {
         self.features = Some((id, at));
     }
 
-    pub(super) fn view(&mut self, id: KeyframeId, time: Time, view: Location) {
+    pub(crate) fn view(&mut self, id: KeyframeId, time: Time, view: Location) {
         let features = self.features.take().filter(|(owner, _)| *owner == id).map(|(_, at)| at);
         self.unplaced.insert(id, (time, Stored { view, features }));
     }
 
-    pub(super) fn record(&mut self, record: Record) {
+    pub(crate) fn record(&mut self, record: Record) {
         match record {
             Record::Session(session) => {
                 self.end_session();
@@ -164,7 +164,7 @@ impl Replay {
         }
     }
 
-    pub(super) fn finish(mut self) -> MapState {
+    pub(crate) fn finish(mut self) -> MapState {
         self.end_session();
         self.state
     }

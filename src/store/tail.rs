@@ -6,24 +6,24 @@
 use super::scan::Layout;
 use super::segment::{self, ENTRY_HEAD_BYTES, HEADER_BYTES, Header, Kind, Location, MAX_PAYLOAD};
 use super::{Archive, folder};
-use crate::error::{Context, Error, Result, bail};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use voxroam_core::error::{Context, Error, Result, bail};
 
 /// Keeps files small enough for any file system and copying tool.
 const SEGMENT_BYTES: u64 = 64 << 20;
 /// Quota kept back for a segment's header and the marks that close the log.
 const CLOSING_BYTES: u64 = 128;
 
-pub(super) fn lock(tail: &Mutex<Tail>) -> MutexGuard<'_, Tail> {
+pub(crate) fn lock(tail: &Mutex<Tail>) -> MutexGuard<'_, Tail> {
     tail.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Syncs without holding up appends, then leaves a mark that says how far the sync reached.
-pub(super) fn sync(tail: &Mutex<Tail>) {
+pub(crate) fn sync(tail: &Mutex<Tail>) {
     let (file, reached) = {
         let mut tail = lock(tail);
         if !std::mem::take(&mut tail.dirty) {
@@ -42,7 +42,7 @@ pub(super) fn sync(tail: &Mutex<Tail>) {
 }
 
 /// The end of the log.
-pub(super) struct Tail {
+pub(crate) struct Tail {
     log: PathBuf,
     archive: Archive,
     /// None if there was no room to begin a segment.
@@ -59,7 +59,7 @@ pub(super) struct Tail {
 
 impl Tail {
     /// Begins a segment after those of `layout`.
-    pub(super) fn after(layout: &Layout, archive: Archive) -> Result<Self> {
+    pub(crate) fn after(layout: &Layout, archive: Archive) -> Result<Self> {
         let (log, end, entry) = (layout.log.clone(), Location::default(), Vec::new());
         let mut tail =
             Self { log, archive, file: None, end, dirty: false, full: false, stuck: false, failure: None, entry };
@@ -92,7 +92,7 @@ impl Tail {
     }
 
     /// Returns where the entry went, or None if the log is full.
-    pub(super) fn append(&mut self, kind: Kind, payload: &[u8]) -> Result<Option<Location>> {
+    pub(crate) fn append(&mut self, kind: Kind, payload: &[u8]) -> Result<Option<Location>> {
         if payload.len() > MAX_PAYLOAD {
             bail!("{}: a record of {} bytes is too large for the log", self.log.display(), payload.len());
         }
@@ -110,7 +110,7 @@ impl Tail {
     }
 
     /// Syncs everything, and then a last mark, so that any later loss is known for damage.
-    pub(super) fn seal(&mut self) -> Result<()> {
+    pub(crate) fn seal(&mut self) -> Result<()> {
         if let Some(file) = self.file.clone() {
             let sealed = file.sync_data().and_then(|()| {
                 self.mark(self.end.offset);

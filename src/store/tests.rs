@@ -6,11 +6,11 @@ use super::repair::{check, repair};
 use super::scan::Damage;
 use super::segment::{ENTRY_HEAD_BYTES, HEADER_BYTES};
 use super::{MapReader, MapWriter, Mode};
-use crate::geometry::{Pose, Time};
-use crate::model::{Keyframe, KeyframeId, Loop, PartId, Placement, Record};
 use std::fs;
 use std::path::{Path, PathBuf};
 use tempfile::tempdir;
+use voxroam_core::geometry::{Pose, Time};
+use voxroam_core::model::{Keyframe, KeyframeId, Loop, PartId, Placement, Record};
 
 const SECTOR: usize = 512;
 
@@ -41,7 +41,7 @@ fn intact(map: &Path, written: &[(Keyframe, Placement)]) -> usize {
     whole
 }
 
-fn refusal<T>(result: crate::error::Result<T>) -> String {
+fn refusal<T>(result: voxroam_core::error::Result<T>) -> String {
     result.err().expect("a refusal").to_string()
 }
 
@@ -236,7 +236,7 @@ fn readers_beside_a_busy_writer_see_ever_longer_prefixes_across_segments() {
     let (map, written) = (tempdir().unwrap(), keyframes(0..24, 10));
     let writer = write(map.path(), &[]);
     let Record::Session(session) = session() else { unreachable!() };
-    let padding = Record::Session(crate::model::Session { source: "x".repeat(3 << 20), ..session });
+    let padding = Record::Session(voxroam_core::model::Session { source: "x".repeat(3 << 20), ..session });
     std::thread::scope(|scope| {
         let writing = scope.spawn(|| {
             for (keyframe, placement) in &written {

@@ -7,14 +7,14 @@ use super::segment::Kind;
 use super::state::Stored;
 use super::tail::{Tail, lock, sync};
 use super::{Archive, MapReader, codec};
-use crate::error::{Context, Result, bail};
-use crate::model::{Keyframe, Record};
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::model::{Keyframe, Record};
 
 /// With a sync that itself takes a second, a power cut still costs under two.
 const SYNC_PERIOD: Duration = Duration::from_millis(500);
@@ -32,7 +32,7 @@ pub enum Mode {
 }
 
 /// The one writer of a map. Dropping it syncs the log too, but cannot report a failure.
-pub(crate) struct MapWriter {
+pub struct MapWriter {
     tail: Arc<Mutex<Tail>>,
     archive: Archive,
     syncer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
@@ -43,7 +43,7 @@ impl MapWriter {
     /// `quota` bounds the bytes of the whole folder. The first record appended should be a `Record::Session`.
     ///
     /// Also returns what the map held before, so that nobody need verify the log again. The two share one archive.
-    pub(crate) fn open(map: &Path, mode: Mode, quota: Option<u64>) -> Result<(Self, MapReader)> {
+    pub fn open(map: &Path, mode: Mode, quota: Option<u64>) -> Result<(Self, MapReader)> {
         let lock = prepare(map, mode)?;
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let identity = layout.identity.unwrap_or_else(|| fastrand::u64(..));
@@ -64,13 +64,13 @@ impl MapWriter {
         Ok((Self { tail, archive, syncer: Some((stop, syncer)), _lock: lock }, stored))
     }
 
-    pub(crate) fn append(&self, record: &Record) -> Result<()> {
+    pub fn append(&self, record: &Record) -> Result<()> {
         let payload = postcard::to_stdvec(record).context(|| "encoding a record")?;
         lock(&self.tail).append(Kind::Record, &payload).map(drop)
     }
 
     /// Stores a keyframe. It counts once a placement for it follows in the same session.
-    pub(crate) fn append_keyframe(&self, keyframe: &Keyframe) -> Result<()> {
+    pub fn append_keyframe(&self, keyframe: &Keyframe) -> Result<()> {
         if self.is_full() {
             return Ok(());
         }
@@ -84,22 +84,22 @@ impl MapWriter {
     }
 
     /// Whether the disk or the quota has run out. Appends then succeed, and store nothing.
-    pub(crate) fn is_full(&self) -> bool {
+    pub fn is_full(&self) -> bool {
         lock(&self.tail).full
     }
 
-    pub(crate) fn archive(&self) -> Archive {
+    pub fn archive(&self) -> Archive {
         self.archive.clone()
     }
 
     /// Puts everything on the disk, and releases the map.
-    pub(crate) fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         self.close()
     }
 
     /// Syncs, then runs `work` while no further sync completes. Returns how much of the segment was synced.
     #[cfg(test)]
-    pub(super) fn sync_then_stall<T>(&mut self, work: impl FnOnce(&Self) -> T) -> (usize, T) {
+    pub(crate) fn sync_then_stall<T>(&mut self, work: impl FnOnce(&Self) -> T) -> (usize, T) {
         let (stop, syncer) = self.syncer.take().unwrap();
         drop(stop);
         syncer.join().unwrap();

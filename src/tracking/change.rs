@@ -4,9 +4,9 @@
 //! more, and the one that replaces it brings the change into the map.
 
 use super::Tracker;
-use crate::align::{Outlook, Sweep};
-use crate::geometry::{Image, Pose, pose};
 use glam::{Vec2, Vec3};
+use voxroam_align::{Outlook, Sweep};
+use voxroam_core::geometry::{Image, Pose, pose};
 
 /// Seconds for which a keyframe serves whatever happens. It bounds how fast a busy place grows the map.
 const LEAST_AGE: f64 = 10.0;
@@ -19,7 +19,7 @@ const LEVEL: usize = 2;
 
 impl Tracker {
     /// Marks the reference's keyframe as outdated if it and the current frame, at a sure pose, contradict each other.
-    pub(super) fn look_for_change(&mut self, camera_from_reference: &Pose, sweep: &Sweep) {
+    pub(crate) fn look_for_change(&mut self, camera_from_reference: &Pose, sweep: &Sweep) {
         let Some(mooring) = self.mooring else { return };
         let Some(keyframe) = mooring.keyframe() else { return };
         // A keyframe of an earlier run may be on any clock.
@@ -44,7 +44,7 @@ impl Tracker {
     }
 
     /// Whether the reference shows the place as it no longer is.
-    pub(super) fn is_outdated(&self) -> bool {
+    pub(crate) fn is_outdated(&self) -> bool {
         self.mooring.and_then(|mooring| mooring.keyframe()).is_some_and(|keyframe| self.outdated.contains(&keyframe))
     }
 }

@@ -3,16 +3,16 @@
 use super::Tracker;
 use super::keyframes::novelty;
 use super::motion::Belief;
-use crate::geometry::Pose;
-use crate::model::{Origin, TrackingState};
 use nalgebra::Matrix6;
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::{Origin, TrackingState};
 
 /// A given pose counts as known to a millimetre and a milliradian.
 const INFORMATION: f64 = 1e6;
 
 impl Tracker {
     /// Files the current frame at a pose from the user.
-    pub(super) fn follow_given(&mut self, world_from_camera: Pose) {
+    pub(crate) fn follow_given(&mut self, world_from_camera: Pose) {
         let time = self.current.time;
         // The IMU has nothing to add to given poses.
         self.journal.drop_readings();

@@ -3,9 +3,9 @@
 //! A robust fit alone cannot do this: a near thing that slides across a far scene looks like a camera that
 //! shifts and turns. Intruders are still fused, since they may be obstacles that stay.
 
-use crate::align::Pyramid;
-use crate::geometry::{Camera, Image, Pose, Time, pose};
 use glam::Vec2;
+use voxroam_align::Pyramid;
+use voxroam_core::geometry::{Camera, Image, Pose, Time, pose};
 
 /// A point intrudes if the surface that was seen along its ray lies this share further off.
 const CLEARANCE: f32 = 0.15;
@@ -16,7 +16,7 @@ const MOST: f32 = 0.7;
 
 /// At level 2 of a reference.
 #[derive(Default)]
-pub(super) struct Intruders {
+pub(crate) struct Intruders {
     camera: Camera,
     /// How far each ray is known to be free of the lasting scene; zero if unknown.
     background: Image<f32>,
@@ -27,13 +27,13 @@ pub(super) struct Intruders {
 
 impl Intruders {
     /// Takes all that a view shows for the scene.
-    pub(super) fn clear(&mut self, view: &Pyramid) {
+    pub(crate) fn clear(&mut self, view: &Pyramid) {
         (self.camera, self.since) = (view.camera_at(2), None);
         self.background.copy_from(&view.depth[2]);
         self.pixels.clear();
     }
 
-    pub(super) fn find(&mut self, view: &Pyramid, time: Time, former: &Self, former_from_view: &Pose) {
+    pub(crate) fn find(&mut self, view: &Pyramid, time: Time, former: &Self, former_from_view: &Pose) {
         self.clear(view);
         let (moved, width) = (pose::affine(former_from_view), self.background.width());
         for (index, depth) in self.background.pixels_mut().iter_mut().enumerate().filter(|(_, depth)| **depth > 0.0) {
@@ -55,7 +55,7 @@ impl Intruders {
     }
 
     /// Takes the intruders, and a margin round them, out of a level-0 depth image.
-    pub(super) fn erase(&self, depth: &mut Image<f32>) {
+    pub(crate) fn erase(&self, depth: &mut Image<f32>) {
         let span = |at: usize, size: usize| (4 * at).saturating_sub(8)..(4 * at + 12).min(size);
         for (x, y) in &self.pixels {
             let columns = span(*x, depth.width());

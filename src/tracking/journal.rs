@@ -1,9 +1,9 @@
 //! Gathers tracking's results into batches for the back end, and picks the instants for IMU states.
 
-use crate::geometry::{Pose, Time};
-use crate::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, Reading, Station, TrackingState};
 use nalgebra::Matrix6;
 use std::collections::VecDeque;
+use voxroam_core::geometry::{Pose, Time};
+use voxroam_core::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, Reading, Station, TrackingState};
 
 /// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
 const BATCH_SECONDS: f64 = 0.6;
@@ -22,7 +22,7 @@ const ROOM_FOR_STATIONS: usize = 4;
 const ROOM_FOR_READINGS: usize = 256;
 
 #[derive(Default)]
-pub(super) struct Journal {
+pub(crate) struct Journal {
     pub outbox: VecDeque<Batch>,
     open: Batch,
     /// Inertial-only frames and their poses in the world, held until vision returns.
@@ -34,37 +34,37 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    pub(super) fn is_congested(&self) -> bool {
+    pub(crate) fn is_congested(&self) -> bool {
         self.outbox.len() >= CONGESTED
     }
 
-    pub(super) fn is_due(&self, now: Time) -> bool {
+    pub(crate) fn is_due(&self, now: Time) -> bool {
         self.opened.is_some_and(|opened| now.since(opened) >= BATCH_SECONDS) || self.open.frames.len() >= MAX_ITEMS
     }
 
-    pub(super) fn add_reading(&mut self, reading: Reading) {
+    pub(crate) fn add_reading(&mut self, reading: Reading) {
         if self.open.readings.len() >= MAX_ITEMS {
             self.open.readings.drain(..MAX_ITEMS / 2);
         }
         self.open.readings.push(reading);
     }
 
-    pub(super) fn drop_readings(&mut self) {
+    pub(crate) fn drop_readings(&mut self) {
         self.open.readings.clear();
     }
 
     /// The last frame has become a keyframe.
-    pub(super) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
+    pub(crate) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
         self.open.stations.push(Station { time, anchor, information: None, is_firm });
         (self.candidate, self.last_station, self.opened) = (None, Some(time), Some(time));
     }
 
-    pub(super) fn add_crossing(&mut self, edge: Edge) {
+    pub(crate) fn add_crossing(&mut self, edge: Edge) {
         self.open.crossings.push(edge);
     }
 
     /// A frame that vision placed.
-    pub(super) fn add_frame(
+    pub(crate) fn add_frame(
         &mut self,
         time: Time,
         state: TrackingState,
@@ -83,7 +83,7 @@ impl Journal {
     }
 
     /// A frame that the IMU alone placed.
-    pub(super) fn add_carried(&mut self, time: Time, anchor: Anchor, world_from_camera: Pose) {
+    pub(crate) fn add_carried(&mut self, time: Time, anchor: Anchor, world_from_camera: Pose) {
         // The last sighting before a blackout is worth a state, however soon it comes.
         self.enter_candidate(0.0);
         if self.carried.len() < MAX_ITEMS {
@@ -94,7 +94,7 @@ impl Journal {
 
     /// Vision is back at `anchor`, where the IMU expected `world_from_camera`. The carried frames share the
     /// difference, most of it late: dead reckoning's error grows faster than time.
-    pub(super) fn smooth_carried(&mut self, time: Time, anchor: &Anchor, world_from_camera: &Pose) {
+    pub(crate) fn smooth_carried(&mut self, time: Time, anchor: &Anchor, world_from_camera: &Pose) {
         let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
         for (frame, pose) in self.carried.drain(..) {
             let progress = frame.time.since(start) / time.since(start).max(1e-9);
@@ -107,18 +107,18 @@ impl Journal {
     }
 
     /// Vision is not coming back.
-    pub(super) fn abandon_carried(&mut self) {
+    pub(crate) fn abandon_carried(&mut self) {
         let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
         self.open.frames.extend(
             self.carried.drain(..).map(|(frame, _)| frame).filter(|frame| frame.time.since(start) < UNSMOOTHED_SECONDS),
         );
     }
 
-    pub(super) fn rebase(&mut self, new_from_old: &Pose) {
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
         self.carried.iter_mut().for_each(|(_, pose)| *pose = new_from_old * *pose);
     }
 
-    pub(super) fn flush(&mut self, keyframe: Option<(Keyframe, Origin)>) {
+    pub(crate) fn flush(&mut self, keyframe: Option<(Keyframe, Origin)>) {
         self.opened = None;
         if keyframe.is_some() || (!self.open.frames.is_empty() && self.outbox.len() < MAX_BATCHES) {
             self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });

@@ -2,9 +2,9 @@
 
 use super::motion::Belief;
 use super::{Mooring, Shot, Tracker};
-use crate::align::{Alignment, Fit, Outlook, Request, Search};
-use crate::geometry::{Pose, Time, pose};
-use crate::model::{Anchor, Edge, EdgeKind, Keyframe, KeyframeId, Origin, TrackingState};
+use voxroam_align::{Alignment, Fit, Outlook, Request, Search};
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_core::model::{Anchor, Edge, EdgeKind, Keyframe, KeyframeId, Origin, TrackingState};
 
 /// A view is new once this share of it is outside the reference, or the camera has moved by
 /// [`NEW_BASELINE`] of the scene's distance.
@@ -23,13 +23,13 @@ const RECENT: u32 = 5;
 const SAME_PLACE: f64 = 0.06;
 
 /// How new a view is to a reference: 1 at the point where it is worth a keyframe.
-pub(super) fn novelty(view: &Outlook, reference_from_view: &Pose) -> f64 {
+pub(crate) fn novelty(view: &Outlook, reference_from_view: &Pose) -> f64 {
     let baseline = reference_from_view.translation.vector.norm() / (NEW_BASELINE * view.range);
     if baseline > OLD_PATIENCE { baseline } else { baseline.max((1.0 - view.overlap(reference_from_view)) / NEW_SHARE) }
 }
 
 impl Tracker {
-    pub(super) fn needs_another_reference(&self, alignment: &Alignment) -> bool {
+    pub(crate) fn needs_another_reference(&self, alignment: &Alignment) -> bool {
         // A reference that leaves the pose loose is given up sooner: the next view may have more to hold on to.
         let patience =
             self.mooring.map_or(1.0, |mooring| mooring.patience) * if alignment.fit == Fit::Full { 1.0 } else { 0.5 };
@@ -41,7 +41,7 @@ impl Tracker {
 
     /// Whether the previous frame shows enough that no keyframe does. The far end of a swing counts for more than
     /// a view on the way: nothing later will cover it.
-    pub(super) fn has_fresh_ground(&mut self, camera_from_reference: &Pose) -> bool {
+    pub(crate) fn has_fresh_ground(&mut self, camera_from_reference: &Pose) -> bool {
         let (Some(mooring), view) = (self.mooring, &self.current.outlook) else { return false };
         let world_from_camera = mooring.world_from_reference * camera_from_reference.inverse();
         let part = mooring.anchor.and_then(|anchor| self.resolve(&anchor)).map(|(part, _)| part);
@@ -62,7 +62,7 @@ impl Tracker {
     }
 
     /// Loads the stored keyframe that best serves the current frame into the spare, if one serves well.
-    pub(super) fn recall(&mut self, world_from_camera: &Pose) -> Option<Mooring> {
+    pub(crate) fn recall(&mut self, world_from_camera: &Pose) -> Option<Mooring> {
         let own = self.mooring?;
         let part = self.resolve(&own.anchor?)?.0;
         let patience =
@@ -90,7 +90,7 @@ impl Tracker {
     }
 
     /// Goes back to an old keyframe, if one sees this view where the map says that it should.
-    pub(super) fn revisit(&mut self, found: &Alignment, predicted: &mut Belief) -> Option<Alignment> {
+    pub(crate) fn revisit(&mut self, found: &Alignment, predicted: &mut Belief) -> Option<Alignment> {
         let world_from_camera = self.mooring?.world_from_reference * found.target_from_source.inverse();
         let mooring = self.recall(&world_from_camera)?;
         let guess = world_from_camera.inv_mul(&mooring.world_from_reference);
@@ -118,7 +118,7 @@ impl Tracker {
 
     /// Makes the previous frame the reference, if the current one can be aligned with it. After a loss, that
     /// starts a new part. `found` is the alignment with the old reference.
-    pub(super) fn promote_previous(&mut self, found: Option<&Alignment>, predicted: &mut Belief) -> Option<Alignment> {
+    pub(crate) fn promote_previous(&mut self, found: Option<&Alignment>, predicted: &mut Belief) -> Option<Alignment> {
         if !self.previous.outlook.is_usable() || self.previous.is_reference {
             return None;
         }
@@ -173,7 +173,7 @@ impl Tracker {
     }
 
     /// Makes the spare the reference, and a keyframe too if the map may grow. Returns its anchor.
-    pub(super) fn open_keyframe(
+    pub(crate) fn open_keyframe(
         &mut self,
         time: Time,
         origin: Origin,
@@ -198,7 +198,7 @@ impl Tracker {
         anchor
     }
 
-    pub(super) fn switch_to_spare(&mut self, mooring: Mooring) {
+    pub(crate) fn switch_to_spare(&mut self, mooring: Mooring) {
         if self.draft.is_some() {
             self.seal();
         }
@@ -208,7 +208,7 @@ impl Tracker {
     }
 
     /// Ends the open batch. The reference, if it was a draft, is now a keyframe and absorbs no more.
-    pub(super) fn seal(&mut self) {
+    pub(crate) fn seal(&mut self) {
         let keyframe = self.draft.take().zip(self.mooring).map(|((id, origin), Mooring { time, .. })| {
             (Keyframe { id, time, view: self.reference.view(), features: Vec::new() }, origin)
         });

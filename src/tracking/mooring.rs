@@ -1,13 +1,13 @@
 //! Ties the reference to the map, and follows the map when the back end moves it.
 
 use super::Tracker;
-use crate::geometry::{Pose, Time, pose};
-use crate::model::{Anchor, KeyframeId, Origin, PartId, Snapshot};
 use std::sync::Arc;
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_core::model::{Anchor, KeyframeId, Origin, PartId, Snapshot};
 
 /// Where the reference is.
 #[derive(Clone, Copy)]
-pub(super) struct Mooring {
+pub(crate) struct Mooring {
     /// The identity, unless the map could not grow when the reference was made. None if it was also lost then.
     pub anchor: Option<Anchor>,
     pub world_from_reference: Pose,
@@ -19,25 +19,25 @@ pub(super) struct Mooring {
 
 impl Mooring {
     /// A pose in the world, told from the reference's keyframe.
-    pub(super) fn anchor_of(&self, world_from_camera: &Pose) -> Option<Anchor> {
+    pub(crate) fn anchor_of(&self, world_from_camera: &Pose) -> Option<Anchor> {
         Some(self.anchor?.then(&self.world_from_reference.inv_mul(world_from_camera)))
     }
 
     /// The keyframe that the reference is, if it is one.
-    pub(super) fn keyframe(&self) -> Option<KeyframeId> {
+    pub(crate) fn keyframe(&self) -> Option<KeyframeId> {
         self.anchor.filter(|anchor| anchor.keyframe_from_camera == Pose::identity()).map(|anchor| anchor.keyframe)
     }
 }
 
 impl Tracker {
     /// Takes on the back end's latest estimate.
-    pub(crate) fn update(&mut self, snapshot: Arc<Snapshot>) {
+    pub fn update(&mut self, snapshot: Arc<Snapshot>) {
         self.unplaced.retain(|(id, _)| snapshot.placement(*id).is_none());
         self.snapshot = snapshot;
         self.remoor();
     }
 
-    pub(super) fn remoor(&mut self) {
+    pub(crate) fn remoor(&mut self) {
         let place =
             self.mooring.and_then(|mooring| Some((self.resolve(&mooring.anchor?)?, mooring.world_from_reference)));
         let part = place.map(|((part, _), _)| part);
@@ -47,7 +47,7 @@ impl Tracker {
     }
 
     /// An anchor's part and pose by the snapshot, through any keyframes that it does not have yet.
-    pub(super) fn resolve(&self, anchor: &Anchor) -> Option<(PartId, Pose)> {
+    pub(crate) fn resolve(&self, anchor: &Anchor) -> Option<(PartId, Pose)> {
         let (part, part_from_keyframe) = match self.snapshot.placement(anchor.keyframe) {
             Some(placement) => (placement.part, placement.part_from_camera),
             None => match self.unplaced.iter().find(|(id, _)| *id == anchor.keyframe)?.1 {
@@ -60,7 +60,7 @@ impl Tracker {
     }
 
     /// Moves everything that is held in the world's frame, except the smooth pose.
-    pub(super) fn rebase(&mut self, new_from_old: &Pose) {
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
         let before = self.belief.world_from_camera;
         self.belief.rebase(new_from_old);
         self.odometry.absorb(&before, &self.belief.world_from_camera, self.is_level);

@@ -3,14 +3,14 @@
 //! The filter has only the IMU's rotation, velocity and position. Biases and calibration come from the graph,
 //! which sees the whole history.
 
-use crate::geometry::{Pose, Time, Twist, pose};
-use crate::inertial::preintegration::{Matrix9, carried};
-use crate::inertial::{GRAVITY, History};
-use crate::model::InertialEstimate;
 use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, Vector3};
+use voxroam_core::geometry::{Pose, Time, Twist, pose};
+use voxroam_core::model::InertialEstimate;
+use voxroam_core::preintegration::{Matrix9, carried};
+use voxroam_inertial::{GRAVITY, History};
 
 /// Seconds for which the IMU alone may carry the pose, and the position's deviation in metres at which it must stop.
-pub(super) const INERTIAL_ALLOWANCE: f64 = 4.0;
+pub(crate) const INERTIAL_ALLOWANCE: f64 = 4.0;
 const WORST_SIGMA: f64 = 0.4;
 /// What the graph's biases may be off by, as noise densities in rad/s/√Hz and m/s²/√Hz.
 const BIAS_DOUBT: (f64, f64) = (5e-4, 0.02);
@@ -24,7 +24,7 @@ const SURPRISE: f64 = 0.05;
 const LOOSE: f64 = 0.02;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Filter {
+pub(crate) struct Filter {
     /// The IMU's, in the world.
     velocity: Vector3<f64>,
     covariance: Matrix9,
@@ -33,7 +33,7 @@ pub(super) struct Filter {
 
 /// The camera's state at an instant.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Belief {
+pub(crate) struct Belief {
     pub time: Time,
     pub world_from_camera: Pose,
     /// Turn rate and velocity in the camera's frame.
@@ -46,7 +46,7 @@ pub(super) struct Belief {
 
 impl Belief {
     /// The same state in another world frame.
-    pub(super) fn rebase(&mut self, new_from_old: &Pose) {
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
         self.world_from_camera = pose::normalised(new_from_old * self.world_from_camera);
         if let Some(filter) = &mut self.filter {
             filter.velocity = new_from_old.rotation * filter.velocity;
@@ -54,7 +54,7 @@ impl Belief {
     }
 
     /// The state at a later time.
-    pub(super) fn predict(&self, time: Time, history: &History, inertial: Option<&InertialEstimate>) -> Self {
+    pub(crate) fn predict(&self, time: Time, history: &History, inertial: Option<&InertialEstimate>) -> Self {
         inertial.and_then(|inertial| self.propagate(time, history, inertial)).unwrap_or_else(|| {
             let seconds = Some(time.since(self.time)).filter(|seconds| *seconds < STALE).unwrap_or(0.0);
             let world_from_camera = self.world_from_camera * pose::from_twist(&(self.velocity * seconds));
@@ -83,7 +83,7 @@ impl Belief {
 
     /// This prediction, corrected by a pose that vision found, with `information` about a step in the camera's
     /// frame. `is_full` says that it fixes every direction; `before` is the belief at the last frame.
-    pub(super) fn correct(
+    pub(crate) fn correct(
         &self,
         before: &Belief,
         seen: &Pose,
@@ -137,12 +137,12 @@ impl Belief {
 }
 
 impl Filter {
-    pub(super) fn position_sigma(&self) -> f64 {
+    pub(crate) fn position_sigma(&self) -> f64 {
         self.covariance.fixed_view::<3, 3>(6, 6).trace().sqrt()
     }
 
     /// The step in the camera's frame that each error of the filter makes.
-    pub(super) fn camera_step(&self, world_from_camera: &Pose) -> SMatrix<f64, 6, 9> {
+    pub(crate) fn camera_step(&self, world_from_camera: &Pose) -> SMatrix<f64, 6, 9> {
         let (mut view, camera_from_imu): (SMatrix<f64, 6, 9>, Matrix3<f64>) =
             (SMatrix::zeros(), pose::matrix(&self.imu_from_camera.rotation).transpose());
         view.fixed_view_mut::<3, 3>(0, 0).copy_from(&camera_from_imu);
@@ -171,7 +171,7 @@ impl Filter {
 
 #[test]
 fn the_filters_measurement_jacobian_matches_finite_differences() {
-    use crate::geometry::testing::{assert_jacobian, random_pose};
+    use voxroam_core::geometry::testing::{assert_jacobian, random_pose};
     let random = &mut fastrand::Rng::with_seed(1);
     let (world_from_imu, imu_from_camera) = (random_pose(random, 1.0), random_pose(random, 1.0));
     let (filter, world_from_camera) = (

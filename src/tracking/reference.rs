@@ -1,17 +1,17 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
 use super::intruders::Intruders;
-use crate::align::{Pyramid, Sweep, Template, features};
-use crate::compute::cpu::{absorb::absorb, straighten::straighten};
-use crate::geometry::{Image, Pose};
-use crate::model::{DEPTH_UNIT, Feature, View};
 use std::cell::OnceCell;
+use voxroam_align::{Pyramid, Sweep, Template, features};
+use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
+use voxroam_core::geometry::{Image, Pose};
+use voxroam_core::model::{DEPTH_UNIT, Feature, View};
 
 /// The first guess of the depth where there is no reading, in metres.
 const GUESS: f32 = 2.0;
 
 #[derive(Default)]
-pub(super) struct Reference {
+pub(crate) struct Reference {
     pub template: Template,
     /// What its images were corrected for. Unknown for a stored keyframe.
     pub sweep: Option<Sweep>,
@@ -26,7 +26,7 @@ pub(super) struct Reference {
 
 impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant. Set `intruders` first.
-    pub(super) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
+    pub(crate) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
         let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
         (self.offered, self.sweep) = (0, Some(*sweep));
         self.chroma.copy_from(chroma);
@@ -56,7 +56,7 @@ impl Reference {
     }
 
     /// Becomes a stored keyframe, which absorbs nothing.
-    pub(super) fn recall(&mut self, view: &View) {
+    pub(crate) fn recall(&mut self, view: &View) {
         self.sweep = None;
         self.features.take();
         self.template.pyramid.fill_from_view(view);
@@ -64,7 +64,7 @@ impl Reference {
         self.template.prepare();
     }
 
-    pub(super) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, sweep: &Sweep) {
+    pub(crate) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, sweep: &Sweep) {
         // Noise falls only with the root of the count, so later frames are worth less and less work.
         self.offered += 1;
         if self.offered <= 2 || self.offered.is_multiple_of(2) {
@@ -79,12 +79,12 @@ impl Reference {
     }
 
     /// Only wanted when patches fail, but then for every frame.
-    pub(super) fn features(&self) -> &[Feature] {
+    pub(crate) fn features(&self) -> &[Feature] {
         self.features.get_or_init(|| features::describe(&self.template))
     }
 
     /// The images to store.
-    pub(super) fn view(&self) -> View {
+    pub(crate) fn view(&self) -> View {
         let pyramid = &self.template.pyramid;
         let mut view = View { camera: pyramid.camera, ..View::default() };
         view.depth.reshape(self.depth.width(), self.depth.height());

@@ -3,11 +3,11 @@
 //! A wrong readout time shears each image by its own velocity, so it shows wherever a frame and its reference
 //! moved differently. Each frame gives one estimate, with the pose eliminated; they are averaged by information.
 
-use crate::align::{Alignment, Pyramid, Sweep};
-use crate::compute::registration::Row;
-use crate::geometry::{Twist, pose};
 use glam::Vec3;
 use nalgebra::Matrix6;
+use voxroam_align::{Alignment, Pyramid, Sweep};
+use voxroam_compute::registration::Row;
+use voxroam_core::geometry::{Twist, pose};
 
 /// No camera takes longer than this many seconds to read an image out.
 const SLOWEST: f64 = 0.05;
@@ -19,20 +19,20 @@ const FRAME_SIGMA: f64 = 0.002;
 const PRIOR_FRAMES: f64 = 0.5;
 
 #[derive(Default)]
-pub(super) struct Shutter {
+pub(crate) struct Shutter {
     weight: f64,
     weighted_sum: f64,
 }
 
 impl Shutter {
-    pub(super) fn readout(&self) -> f64 {
+    pub(crate) fn readout(&self) -> f64 {
         Some(self.weighted_sum / (self.weight + PRIOR_FRAMES))
             .filter(|readout| *readout > NEGLIGIBLE)
             .map_or(0.0, |readout| readout.min(SLOWEST))
     }
 
     /// `rows` are those of the frame's alignment, and `reference` is the sweep that the reference was corrected for.
-    pub(super) fn observe(&mut self, rows: &[Row], alignment: &Alignment, view: &Pyramid, reference: &Sweep) {
+    pub(crate) fn observe(&mut self, rows: &[Row], alignment: &Alignment, view: &Pyramid, reference: &Sweep) {
         let frame_from_reference = pose::affine(&alignment.target_from_source);
         // How far a point has moved by its row's time, for each second of readout.
         let skew = |sweep: &Sweep, point: Vec3| {

@@ -5,10 +5,10 @@
 use super::facet::facets;
 use super::outline::Outline;
 use super::vanish::may_overlap;
-use crate::geometry::{Pose, pose};
-use crate::model::{DEPTH_UNIT, View};
 use glam::Affine3A;
 use rayon::prelude::*;
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{DEPTH_UNIT, View};
 
 /// Other keyframes that each is compared with, spread over all that overlap it.
 const PARTNERS: usize = 16;
@@ -30,14 +30,14 @@ const MISALIGNMENT: f32 = 0.25;
 const GLARE: f32 = 8.0;
 
 /// The mean brightness and depth of each tile of a keyframe's outline. Empty without colour.
-pub(super) struct Swatch {
+pub(crate) struct Swatch {
     luma: Vec<u8>,
     /// Zero where the tile is not one flat piece.
     depth: Vec<u16>,
 }
 
 impl Swatch {
-    pub(super) fn of(view: &View) -> Self {
+    pub(crate) fn of(view: &View) -> Self {
         if view.luma.is_empty() {
             return Self { luma: Vec::new(), depth: Vec::new() };
         }
@@ -54,14 +54,14 @@ impl Swatch {
 
 /// How a keyframe's colour is corrected before it is fused.
 #[derive(Clone, Debug)]
-pub(super) struct Retouch {
+pub(crate) struct Retouch {
     pub gain: f32,
     /// A bit for each tile that is in or beside a highlight.
     pub glare: Vec<u64>,
 }
 
 /// The thumbnails of all keyframes, with the exposure of each.
-pub(super) struct Appearance {
+pub(crate) struct Appearance {
     shots: Vec<(Pose, Swatch)>,
     partners: Vec<Vec<u32>>,
     gains: Vec<f32>,
@@ -69,7 +69,7 @@ pub(super) struct Appearance {
 
 impl Appearance {
     /// `shots` are the keyframes' poses and swatches, in the order of their `outlines`.
-    pub(super) fn new(shots: Vec<(Pose, Swatch)>, outlines: &[Outline]) -> Self {
+    pub(crate) fn new(shots: Vec<(Pose, Swatch)>, outlines: &[Outline]) -> Self {
         let mut all = Self { partners: Vec::new(), gains: vec![1.0; shots.len()], shots };
         all.partners = (0..outlines.len()).into_par_iter().map(|own| all.choose_partners(own, outlines)).collect();
         let ratios = |own: usize| {
@@ -91,7 +91,7 @@ impl Appearance {
         all
     }
 
-    pub(super) fn retouch(&self, own: usize, outlines: &[Outline]) -> Retouch {
+    pub(crate) fn retouch(&self, own: usize, outlines: &[Outline]) -> Retouch {
         let (excess, outline) = (self.excess(own, outlines), &outlines[own]);
         let mut glare = vec![0; outline.len().div_ceil(64)];
         for tile in (0..excess.len()).filter(|&tile| excess[tile].is_some_and(|excess| excess > GLARE)) {
@@ -101,7 +101,7 @@ impl Appearance {
     }
 
     /// For each tile, how much brighter it is than in the darkest other view. None where there is no other.
-    pub(super) fn excess(&self, own: usize, outlines: &[Outline]) -> Vec<Option<f32>> {
+    pub(crate) fn excess(&self, own: usize, outlines: &[Outline]) -> Vec<Option<f32>> {
         let mut excess = vec![None; self.shots[own].1.luma.len()];
         for other in self.partners[own].iter().map(|&other| other as usize) {
             for Match { tile, own: luma, other: seen, contrast } in self.matches(own, other, outlines, 1) {

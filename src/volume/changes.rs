@@ -39,7 +39,7 @@ pub struct MeshChanges {
     pub blocks: Vec<MeshBlock>,
 }
 
-pub(super) fn since(version: u64, pager: &mut Pager, grid: Grid) -> io::Result<MeshChanges> {
+pub(crate) fn since(version: u64, pager: &mut Pager, grid: Grid) -> io::Result<MeshChanges> {
     let reset = !(pager.epoch..=pager.version()).contains(&version);
     let known = if reset { 0 } else { (version - pager.epoch) as u32 };
     let (mut oldest, mut more) = (BinaryHeap::new(), false);

@@ -4,14 +4,14 @@ use super::contribution::Recipe;
 use super::grid::{Grid, Key};
 use super::outline::Outline;
 use super::pager::{Entry, Pager};
-use crate::model::KeyframeId;
-use crate::store::Archive;
-use crate::store::block_file::BlockFile;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
+use voxroam_core::model::KeyframeId;
+use voxroam_store::Archive;
+use voxroam_store::block_file::BlockFile;
 
 /// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
 /// then passed over, and the volume is rebuilt from the log.
@@ -19,7 +19,7 @@ const ARITHMETIC: u32 = 1;
 
 /// A keyframe that the blocks hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Fused {
+pub(crate) struct Fused {
     pub recipe: Recipe,
     pub outline: Outline,
     /// The newer keyframes that saw through it when it was fused, and the tiles that they saw through.
@@ -29,7 +29,7 @@ pub(super) struct Fused {
     pub contradicted: bool,
 }
 
-pub(super) type Holdings = BTreeMap<KeyframeId, Fused>;
+pub(crate) type Holdings = BTreeMap<KeyframeId, Fused>;
 
 #[derive(Serialize, Deserialize)]
 struct Checkpoint<'a> {
@@ -51,7 +51,7 @@ fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
 }
 
 /// An upper bound on a checkpoint's size.
-pub(super) fn size(pager: &Pager, fused: &Holdings) -> u64 {
+pub(crate) fn size(pager: &Pager, fused: &Holdings) -> u64 {
     const ENTRY_BYTES: usize = 32;
     /// A keyframe's pose, camera and witnesses.
     const HEAD_BYTES: usize = 512;
@@ -59,7 +59,7 @@ pub(super) fn size(pager: &Pager, fused: &Holdings) -> u64 {
     (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64
 }
 
-pub(super) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Archive) -> io::Result<()> {
+pub(crate) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Archive) -> io::Result<()> {
     pager.flush()?;
     let size = size(pager, fused);
     let checkpoint = Checkpoint {
@@ -75,7 +75,7 @@ pub(super) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Ar
 }
 
 /// None if there is no checkpoint that fits this log, this grid and this much memory.
-pub(super) fn load(
+pub(crate) fn load(
     file: &BlockFile,
     grid: Grid,
     archive: &Archive,
@@ -90,7 +90,7 @@ pub(super) fn load(
 }
 
 /// Checks every block that the checkpoint names, changing nothing, and returns their number.
-pub(crate) fn verify_blocks(map: &Path, archive: Archive) -> io::Result<usize> {
+pub fn verify_blocks(map: &Path, archive: Archive) -> io::Result<usize> {
     let file = BlockFile::new(map, archive);
     let Some(checkpoint) = file.load_checkpoint::<Checkpoint>(usize::MAX)? else { return Ok(0) };
     let mut file = file.read_only()?;

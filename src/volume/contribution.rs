@@ -3,14 +3,14 @@
 
 use super::grid::{self, Grid, REACH};
 use super::{texels, vanish};
-use crate::compute::fusion::{DEPTH_BITS, FRACTION_BITS, Job, Projection, Texel};
-use crate::error::Result;
-use crate::geometry::{Camera, Pose};
-use crate::model::{DEPTH_UNIT, KeyframeId};
-use crate::store::Archive;
 use glam::{IVec3, Vec2, Vec3A};
 use nalgebra::Vector3;
 use serde::{Deserialize, Serialize};
+use voxroam_compute::fusion::{DEPTH_BITS, FRACTION_BITS, Job, Projection, Texel};
+use voxroam_core::error::Result;
+use voxroam_core::geometry::{Camera, Pose};
+use voxroam_core::model::{DEPTH_UNIT, KeyframeId};
+use voxroam_store::Archive;
 
 /// Every so many rows and columns are looked at to find the blocks and cells that a keyframe's surface meets.
 const STRIDE: usize = 2;
@@ -20,7 +20,7 @@ const ALLOCATED_BAND: f32 = 0.45;
 const RECENT: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Recipe {
+pub(crate) struct Recipe {
     pub keyframe: KeyframeId,
     pub map_from_camera: Pose,
     /// The tiles of its outline whose surface has left.
@@ -29,7 +29,7 @@ pub(super) struct Recipe {
 
 /// A keyframe, ready to fuse. Reuse one to spare its allocations.
 #[derive(Default)]
-pub(super) struct Contribution {
+pub(crate) struct Contribution {
     pub texels: Vec<Texel>,
     pub camera: Camera,
     pub width: usize,
@@ -39,7 +39,7 @@ pub(super) struct Contribution {
 }
 
 impl Contribution {
-    pub(super) fn prepare(&mut self, archive: &Archive, recipe: &Recipe, grid: Grid) -> Result<()> {
+    pub(crate) fn prepare(&mut self, archive: &Archive, recipe: &Recipe, grid: Grid) -> Result<()> {
         let keyframe = archive.load(recipe.keyframe)?;
         let masked = (!recipe.erased.is_empty()).then(|| vanish::erase(&keyframe.view, &recipe.erased));
         let depth = masked.as_ref().unwrap_or(&keyframe.view.depth);
@@ -62,7 +62,7 @@ impl Contribution {
     }
 
     /// The surface blocks that the keyframe updates, each once, in a fixed order.
-    pub(super) fn blocks(&self, grid: Grid) -> Vec<IVec3> {
+    pub(crate) fn blocks(&self, grid: Grid) -> Vec<IVec3> {
         let Some((base, blocks_from_camera)) = grid::anchor(&self.map_from_camera, grid.block_edge()) else {
             return Vec::new();
         };
@@ -84,14 +84,14 @@ impl Contribution {
         blocks
     }
 
-    pub(super) fn projection(&self, grid: Grid, sign: i32) -> Projection {
+    pub(crate) fn projection(&self, grid: Grid, sign: i32) -> Projection {
         let step = |axis| self.map_from_camera.inverse_transform_vector(&Vector3::ith(axis, grid.voxel.into()));
         let (width, height) = (self.width as i32, (self.texels.len() / self.width) as i32);
         let fade = (256.0 * DEPTH_UNIT / grid.band() * (1 << (16 - FRACTION_BITS)) as f32) as i32;
         Projection { steps: [0, 1, 2].map(|axis| self.fixed_point(step(axis))), width, height, fade, sign }
     }
 
-    pub(super) fn job(&self, grid: Grid, block: IVec3, slot: u32) -> Job {
+    pub(crate) fn job(&self, grid: Grid, block: IVec3, slot: u32) -> Job {
         let first = self.map_from_camera.inverse_transform_point(&grid.first_voxel(block).to_array().into());
         Job { origin: self.fixed_point(first.coords), slot }
     }

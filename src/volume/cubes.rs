@@ -5,10 +5,10 @@
 use std::sync::LazyLock;
 
 /// A cube's edge: the corner at its lower end, and its axis. A corner's bits are its x, y and z.
-pub(super) type Edge = (usize, usize);
+pub(crate) type Edge = (usize, usize);
 
 /// For each set of corners behind the surface, the triangles: anticlockwise as seen from the front.
-pub(super) static TRIANGLES: LazyLock<Vec<Vec<[Edge; 3]>>> = LazyLock::new(|| (0..256).map(triangulate).collect());
+pub(crate) static TRIANGLES: LazyLock<Vec<Vec<[Edge; 3]>>> = LazyLock::new(|| (0..256).map(triangulate).collect());
 
 fn between(a: usize, b: usize) -> Edge {
     (a & b, (a ^ b).trailing_zeros() as usize)

@@ -3,9 +3,9 @@
 use super::fixtures::room;
 use super::tests::{AMPLE, LAP, VOXEL, contents, drifted, fresh, placements, settle, stray};
 use super::{MIN_MEMORY, Volume};
-use crate::compute::{Compute, with_device};
-use crate::store::fixtures::write;
 use tempfile::tempdir;
+use voxroam_compute::{Compute, with_device};
+use voxroam_store::fixtures::write;
 
 #[test]
 fn a_map_fused_on_one_back_end_and_corrected_on_the_other_has_no_ghost() {

@@ -2,8 +2,8 @@
 
 use super::grid::RANGE;
 use super::outline;
-use crate::model::{DEPTH_UNIT, View};
 use glam::{Affine3A, Vec2, Vec3};
+use voxroam_core::model::{DEPTH_UNIT, View};
 
 /// A tile whose quarters depart from one plane by more than this share of its width holds an edge.
 const FLATNESS: f32 = 0.35;
@@ -11,20 +11,20 @@ const FLATNESS: f32 = 0.35;
 const GRAZING: f32 = 0.15;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Facet {
+pub struct Facet {
     pub point: Vec3,
     /// Of unit length, on the camera's side.
     pub normal: Vec3,
 }
 
 impl Facet {
-    pub(crate) fn moved(self, by: &Affine3A) -> Self {
+    pub fn moved(self, by: &Affine3A) -> Self {
         Self { point: by.transform_point3(self.point), normal: by.transform_vector3(self.normal) }
     }
 }
 
 /// In the camera's frame, tile by tile. None where there is a hole or an edge.
-pub(crate) fn facets(view: &View) -> Vec<Option<Facet>> {
+pub fn facets(view: &View) -> Vec<Option<Facet>> {
     let (tile, columns, rows) = outline::tiling(view.depth.width(), view.depth.height());
     let half = tile.div_ceil(2);
     let mean = |x: usize, y: usize| {

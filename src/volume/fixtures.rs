@@ -1,18 +1,18 @@
 //! Keyframes for tests, rendered by the simulator at their true poses.
 
-use crate::geometry::{Frame, Image, Time};
-use crate::model::{DEPTH_UNIT, Keyframe, KeyframeId, Placement, View};
-use crate::sensors::simulator::{Flight, Rig, Simulation, World};
-use crate::store::fixtures::placement;
+use voxroam_core::geometry::{Frame, Image, Time};
+use voxroam_core::model::{DEPTH_UNIT, Keyframe, KeyframeId, Placement, View};
+use voxroam_simulator::{Flight, Rig, Simulation, World};
+use voxroam_store::fixtures::placement;
 
 /// Laps of the simulator's room, of twelve seconds each, through a small camera.
-pub(crate) fn room(laps: f64) -> Simulation {
+pub fn room(laps: f64) -> Simulation {
     let rig = Rig { width: 160, height: 120, depth_noise: 0.0007, ..Rig::default() };
     Simulation::new(World::room(1), Flight::laps(laps, 12.0), rig, 1)
 }
 
 /// Keyframes evenly spaced over a flight, at their true poses.
-pub(crate) fn film(simulation: &Simulation, count: u32) -> Vec<(Keyframe, Placement)> {
+pub fn film(simulation: &Simulation, count: u32) -> Vec<(Keyframe, Placement)> {
     let mut frame = Frame::default();
     let shoot = |id: u32| {
         let time = Time::from_seconds(simulation.flight.seconds() * f64::from(id) / f64::from(count));

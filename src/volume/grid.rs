@@ -1,15 +1,15 @@
 //! The scale of a volume, and the naming of its blocks.
 
-use crate::compute::fusion::SIDE;
-use crate::error::{Result, bail};
-use crate::geometry::Pose;
 use glam::{Affine3A, DVec3, IVec3};
 use serde::{Deserialize, Serialize};
+use voxroam_compute::fusion::SIDE;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Pose;
 
 /// Metres of depth. Beyond it, a stereo or structured-light camera errs by several voxels.
-pub(super) const RANGE: f32 = 5.0;
+pub(crate) const RANGE: f32 = 5.0;
 /// Metres from the camera within which everything that a keyframe contributes lies, even through a wide lens.
-pub(super) const REACH: f32 = 1.5 * RANGE;
+pub(crate) const REACH: f32 = 1.5 * RANGE;
 /// Metres. The limits of the kernel's fixed-point arithmetic.
 const VOXEL_LIMITS: [f32; 2] = [0.002, 0.5];
 /// The band's half-width in voxels: room for a cube's diagonal, and as much again for errors.
@@ -19,7 +19,7 @@ const NARROWEST_BAND: f32 = 0.04;
 /// Metres from the origin. Block numbers fit an `i32` up to here, which takes in UTM coordinates.
 const FURTHEST: f64 = 1.5e7;
 
-pub(crate) fn check_voxel(voxel: f32) -> Result<()> {
+pub fn check_voxel(voxel: f32) -> Result<()> {
     let [finest, coarsest] = VOXEL_LIMITS;
     if !(finest..=coarsest).contains(&voxel) {
         bail!("a voxel of {voxel} m is out of range. Give metres between {finest} and {coarsest}, such as 0.02");
@@ -29,67 +29,67 @@ pub(crate) fn check_voxel(voxel: f32) -> Result<()> {
 
 /// Voxel (i, j, k) samples the point (i + ½, j + ½, k + ½) times the edge.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Grid {
+pub struct Grid {
     pub voxel: f32,
 }
 
 impl Grid {
     /// Metres either side of a surface within which distances are kept.
-    pub(super) fn band(self) -> f32 {
+    pub(crate) fn band(self) -> f32 {
         (BAND_VOXELS * self.voxel).max(NARROWEST_BAND)
     }
 
-    pub(super) fn block_edge(self) -> f64 {
+    pub(crate) fn block_edge(self) -> f64 {
         f64::from(self.voxel) * SIDE as f64
     }
 
     /// The position of a block's first voxel.
-    pub(super) fn first_voxel(self, block: IVec3) -> DVec3 {
+    pub(crate) fn first_voxel(self, block: IVec3) -> DVec3 {
         block.as_dvec3() * self.block_edge() + 0.5 * f64::from(self.voxel)
     }
 }
 
 /// Splits a pose into the cell that holds the camera, and a map from the camera's frame to cells counted from
 /// that one. Single precision then suffices anywhere. None for a camera beyond the grid's end.
-pub(super) fn anchor(map_from_camera: &Pose, cell: f64) -> Option<(IVec3, Affine3A)> {
+pub(crate) fn anchor(map_from_camera: &Pose, cell: f64) -> Option<(IVec3, Affine3A)> {
     let place = position(map_from_camera);
-    let mut cells_from_camera = crate::geometry::pose::affine(map_from_camera);
+    let mut cells_from_camera = voxroam_core::geometry::pose::affine(map_from_camera);
     cells_from_camera.matrix3 *= (1.0 / cell) as f32;
     cells_from_camera.translation = (place / cell - (place / cell).floor()).as_vec3a();
     let sound = place.abs().max_element() < FURTHEST && cells_from_camera.is_finite();
     sound.then(|| ((place / cell).floor().as_ivec3(), cells_from_camera))
 }
 
-pub(crate) fn position(pose: &Pose) -> DVec3 {
+pub fn position(pose: &Pose) -> DVec3 {
     DVec3::from_array(pose.translation.vector.into())
 }
 
 /// The offset of a cube's corner: its bits are x, y and z.
-pub(super) fn corner(number: usize) -> IVec3 {
+pub(crate) fn corner(number: usize) -> IVec3 {
     IVec3::from_array([0, 1, 2].map(|axis| (number >> axis & 1) as i32))
 }
 
 /// All points from `low` to `high` inclusive, x fastest.
-pub(super) fn span(low: IVec3, high: IVec3) -> impl Iterator<Item = IVec3> {
+pub(crate) fn span(low: IVec3, high: IVec3) -> impl Iterator<Item = IVec3> {
     (low.z..=high.z)
         .flat_map(move |z| (low.y..=high.y).flat_map(move |y| (low.x..=high.x).map(move |x| IVec3::new(x, y, z))))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum Layer {
+pub(crate) enum Layer {
     Surface,
     Space,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Key(pub [i32; 3], pub Layer);
+pub(crate) struct Key(pub [i32; 3], pub Layer);
 
 impl Key {
-    pub(super) fn surface(block: IVec3) -> Self {
+    pub(crate) fn surface(block: IVec3) -> Self {
         Self(block.into(), Layer::Surface)
     }
 
-    pub(super) fn space(block: IVec3) -> Self {
+    pub(crate) fn space(block: IVec3) -> Self {
         Self(block.into(), Layer::Space)
     }
 }

@@ -12,24 +12,24 @@ use super::pager::Pager;
 use super::space;
 use super::surroundings::{self, CELL, Cube, Probe, Sector};
 use super::vanish::{self, Evidence, Sight};
-use crate::compute::fusion::{Block, Fuser};
-use crate::error::{Context, Error, Result, bail};
-use crate::geometry::{Pose, pose};
-use crate::model::{self, KeyframeId, PartId, Placement};
-use crate::store::block_file::{BlockFile, MAPPED_BYTES};
-use crate::store::{Archive, folder};
 use glam::{DVec3, IVec3};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use voxroam_compute::fusion::{Block, Fuser};
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{self, KeyframeId, PartId, Placement};
+use voxroam_store::block_file::{BlockFile, MAPPED_BYTES};
+use voxroam_store::{Archive, folder};
 
 /// One keyframe of 320x240 being prepared, an answer about the mesh, and the pool's bookkeeping.
 const WORKING_BYTES: usize = (4 << 20) + MAPPED_BYTES + surroundings::BYTES;
 /// With fewer, even the blocks shared by two rows of one keyframe would not stay in the pool.
 const MIN_BLOCKS: usize = 256;
 /// The smallest budget: the working memory, the smallest pool, and the index of a large room.
-pub(crate) const MIN_MEMORY: usize = 16 << 20;
+pub const MIN_MEMORY: usize = 16 << 20;
 /// Memory for each fused keyframe's outline and recipe, and for each placement.
 const FUSED_BYTES: usize = 3400;
 const PLACEMENT_BYTES: usize = 200;
@@ -47,7 +47,7 @@ const QUICK_BYTES: u64 = 8 << 20;
 const PACKED_BYTES: u64 = 2500;
 
 /// Why a step failed.
-pub(super) enum Fault {
+pub(crate) enum Fault {
     /// The log failed, which the caller has to know.
     Source(Error),
     /// A device failed while it had the blocks. The kernel has gone over to the CPU.
@@ -77,7 +77,7 @@ enum Need {
 }
 
 /// The surface and free space of a map's main part.
-pub(crate) struct Volume {
+pub struct Volume {
     map: PathBuf,
     archive: Archive,
     grid: Grid,
@@ -86,8 +86,8 @@ pub(crate) struct Volume {
     memory: usize,
     placements: BTreeMap<KeyframeId, Placement>,
     part: Option<PartId>,
-    pub(super) fused: Holdings,
-    pub(super) pager: Pager,
+    pub(crate) fused: Holdings,
+    pub(crate) pager: Pager,
     /// How many keyframes there is room for.
     limit: usize,
     /// Whether damaged blocks have been rebuilt once already.
@@ -104,13 +104,7 @@ pub(crate) struct Volume {
 impl Volume {
     /// Takes up the map's last checkpoint, if it has one that fits. The caller holds the map's writer, and has to
     /// [`place`](Self::place) all keyframes of a resumed map before the first [`work`](Self::work).
-    pub(crate) fn open(
-        map: &Path,
-        archive: Archive,
-        voxel: f32,
-        memory: usize,
-        kernel: Box<dyn Fuser>,
-    ) -> Result<Self> {
+    pub fn open(map: &Path, archive: Archive, voxel: f32, memory: usize, kernel: Box<dyn Fuser>) -> Result<Self> {
         check_voxel(voxel)?;
         if memory < MIN_MEMORY {
             bail!("the volume needs at least {} MiB of memory. Raise --memory", MIN_MEMORY >> 20);
@@ -145,7 +139,7 @@ impl Volume {
     }
 
     /// Notes new or moved keyframes. Those that a full disk kept out of the log are passed over.
-    pub(crate) fn place(&mut self, placements: &[Placement]) {
+    pub fn place(&mut self, placements: &[Placement]) {
         let stored = placements.iter().filter(|placement| self.archive.contains(placement.keyframe));
         self.placements.extend(stored.map(|placement| (placement.keyframe, *placement)));
         self.part = model::main_part(model::count_parts(self.placements.values().map(|placement| placement.part)));
@@ -158,7 +152,7 @@ impl Volume {
 
     /// Brings up to `budget` keyframes up to date: new ones first, then those that are most wrong and nearest to
     /// `near`. Returns how many are still waiting.
-    pub(crate) fn work(&mut self, budget: usize, near: Vector3<f64>) -> Result<usize> {
+    pub fn work(&mut self, budget: usize, near: Vector3<f64>) -> Result<usize> {
         if self.pager.file.crowds_the_log() {
             self.recover(&ErrorKind::StorageFull.into());
         }
@@ -185,12 +179,12 @@ impl Volume {
     }
 
     /// Notes that no more keyframes will come, though the robot goes on.
-    pub(crate) fn mark_stale(&mut self) {
+    pub fn mark_stale(&mut self) {
         self.is_stale = true;
     }
 
     /// Changes the budget. One below [`MIN_MEMORY`] counts as that.
-    pub(crate) fn set_memory(&mut self, bytes: usize) {
+    pub fn set_memory(&mut self, bytes: usize) {
         self.memory = bytes.max(MIN_MEMORY);
         if let Err(cause) = self.fit() {
             self.recover(&cause);
@@ -198,7 +192,7 @@ impl Volume {
     }
 
     /// Saves the blocks, so that a resumed map starts from here. It waits for the disk, so do it rarely.
-    pub(crate) fn checkpoint(&mut self) {
+    pub fn checkpoint(&mut self) {
         if self.saved == self.pager.version() {
             return;
         }
@@ -212,7 +206,7 @@ impl Volume {
     }
 
     /// Saves the blocks if that is quick. Otherwise a resumed map catches up from the last checkpoint.
-    pub(crate) fn close(mut self) {
+    pub fn close(mut self) {
         let blocks = self.pager.file.unsynced_bytes() + self.pager.dirty_blocks() as u64 * PACKED_BYTES;
         if blocks + checkpoint::size(&self.pager, &self.fused) <= QUICK_BYTES {
             self.checkpoint();
@@ -221,13 +215,13 @@ impl Volume {
 
     /// The occupancy at a point, and its distance from the nearest obstacle. Points within 1.6 m of the last are
     /// answered at once; others, and the first after a change, take some milliseconds.
-    pub(crate) fn probe(&mut self, point: [f64; 3]) -> Result<Probe> {
+    pub fn probe(&mut self, point: [f64; 3]) -> Result<Probe> {
         Ok(self.cube(point.into())?.probe(point.into()))
     }
 
     /// What lies in each of 72 directions in a frame's x-y plane: from its x axis towards its y axis, so clockwise
     /// for a level forward-right-down frame. A stale volume knows nothing: an autopilot would take its word as current.
-    pub(crate) fn sectors(&mut self, map_from_body: &Pose) -> Result<[Sector; 72]> {
+    pub fn sectors(&mut self, map_from_body: &Pose) -> Result<[Sector; 72]> {
         if self.is_stale {
             return Ok([Sector::Unknown; 72]);
         }
@@ -235,7 +229,7 @@ impl Volume {
     }
 
     /// The next page of mesh blocks that changed since `version`. Start with zero.
-    pub(crate) fn mesh_changes(&mut self, version: u64) -> Result<MeshChanges> {
+    pub fn mesh_changes(&mut self, version: u64) -> Result<MeshChanges> {
         let grid = self.grid;
         self.read(|pager| changes::since(version, pager, grid))
     }
@@ -299,7 +293,7 @@ impl Volume {
     }
 
     /// Brings one keyframe up to date, or takes it out if it is not `wanted`.
-    pub(super) fn update(&mut self, id: KeyframeId, wanted: bool) -> std::result::Result<(), Fault> {
+    pub(crate) fn update(&mut self, id: KeyframeId, wanted: bool) -> std::result::Result<(), Fault> {
         let old = self.fused.remove(&id);
         let pose = self.pose(id).copied().filter(|_| wanted);
         let mut new = None;

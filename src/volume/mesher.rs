@@ -2,8 +2,8 @@
 
 use super::cubes::TRIANGLES;
 use super::grid::{self, Grid};
-use crate::compute::fusion::{BAND, Block, SIDE};
 use glam::{DVec3, IVec3, Vec3};
+use voxroam_compute::fusion::{BAND, Block, SIDE};
 
 /// A block's cubes reach one voxel into the blocks after it.
 const EDGE: usize = SIDE + 1;
@@ -17,7 +17,7 @@ const END_GAP: f32 = 0.01;
 const STEEPEST: f32 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Vertex {
+pub struct Vertex {
     pub position: DVec3,
     /// Of unit length, pointing out of the surface.
     pub normal: Vec3,
@@ -27,7 +27,7 @@ pub(crate) struct Vertex {
 
 /// The triangles of one block.
 #[derive(Default)]
-pub(super) struct Patch {
+pub(crate) struct Patch {
     pub vertices: Vec<Vertex>,
     /// For each vertex, its edge: three times the lattice point at the lower end, plus the axis.
     pub edges: Vec<u16>,
@@ -35,7 +35,7 @@ pub(super) struct Patch {
 }
 
 /// The voxels at the corners of one block's cubes.
-pub(super) struct Lattice {
+pub(crate) struct Lattice {
     /// In bands.
     distances: [f32; POINTS],
     colours: [[i32; POINTS]; 4],
@@ -44,21 +44,21 @@ pub(super) struct Lattice {
     behind: [u16; EDGE * EDGE],
 }
 
-pub(super) fn lattice_index(point: IVec3) -> usize {
+pub(crate) fn lattice_index(point: IVec3) -> usize {
     point.x as usize + EDGE * (point.y as usize + EDGE * point.z as usize)
 }
 
-pub(super) fn lattice_point(index: usize) -> IVec3 {
+pub(crate) fn lattice_point(index: usize) -> IVec3 {
     IVec3::from_array(STRIDES.map(|stride| (index / stride % EDGE) as i32))
 }
 
 impl Lattice {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { distances: [0.0; POINTS], colours: [[0; POINTS]; 4], seen: [0; EDGE * EDGE], behind: [0; EDGE * EDGE] }
     }
 
     /// Takes what it needs of the block at [`grid::corner`] `neighbour` from its own.
-    pub(super) fn fill(&mut self, neighbour: usize, block: &Block) {
+    pub(crate) fn fill(&mut self, neighbour: usize, block: &Block) {
         let offset = grid::corner(neighbour);
         let (first, [_, rows, layers]) =
             (lattice_index(offset * SIDE as i32), offset.to_array().map(|c| [SIDE, 1][c as usize]));
@@ -87,7 +87,7 @@ impl Lattice {
         }
     }
 
-    pub(super) fn mesh(&self, grid: Grid, block: IVec3) -> Patch {
+    pub(crate) fn mesh(&self, grid: Grid, block: IVec3) -> Patch {
         let (mut patch, mut numbers) = (Patch::default(), [u16::MAX; 3 * POINTS]);
         let offsets: [usize; 8] = std::array::from_fn(|corner| lattice_index(grid::corner(corner)));
         let steepest = STEEPEST * grid.voxel / grid.band();

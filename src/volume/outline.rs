@@ -1,9 +1,9 @@
 //! A thumbnail of a keyframe's depth that brackets it from both sides, small enough to keep for every keyframe.
 
-use crate::geometry::{Camera, Image};
-use crate::model::DEPTH_UNIT;
 use glam::{Vec2, Vec3, Vec3A};
 use serde::{Deserialize, Serialize};
+use voxroam_core::geometry::{Camera, Image};
+use voxroam_core::model::DEPTH_UNIT;
 
 /// Tiles along the longer side of the image, at most.
 const TILES: usize = 40;
@@ -11,13 +11,13 @@ const TILES: usize = 40;
 const STEP: u16 = 64;
 
 /// The pixels along a tile's edge, then the columns and rows of whole tiles.
-pub(super) fn tiling(width: usize, height: usize) -> (usize, usize, usize) {
+pub(crate) fn tiling(width: usize, height: usize) -> (usize, usize, usize) {
     let tile = width.max(height).div_ceil(TILES).max(1);
     (tile, width / tile, height / tile)
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Outline {
+pub struct Outline {
     pub columns: usize,
     /// Projects to tiles, counted from the image's corner.
     camera: Camera,
@@ -26,7 +26,7 @@ pub(crate) struct Outline {
 }
 
 impl Outline {
-    pub(super) fn of(camera: &Camera, depth: &Image<u16>) -> Self {
+    pub(crate) fn of(camera: &Camera, depth: &Image<u16>) -> Self {
         let (width, (tile, columns, rows)) = (depth.width(), tiling(depth.width(), depth.height()));
         let mut bounds = Vec::with_capacity(columns * rows);
         for row in 0..rows {
@@ -49,16 +49,16 @@ impl Outline {
         Self { columns, camera: Camera { cx: scaled.cx + 0.5, cy: scaled.cy + 0.5, ..scaled }, bounds }
     }
 
-    pub(crate) fn len(&self) -> usize {
+    pub fn len(&self) -> usize {
         self.bounds.len()
     }
 
-    pub(crate) fn rows(&self) -> usize {
+    pub fn rows(&self) -> usize {
         self.len() / self.columns.max(1)
     }
 
     /// A tile and those beside it: nine, except at the border.
-    pub(crate) fn around(&self, tile: usize) -> impl Iterator<Item = usize> {
+    pub fn around(&self, tile: usize) -> impl Iterator<Item = usize> {
         let near = |at: usize, count: usize| at.saturating_sub(1)..count.min(at + 2);
         let (columns, across) = (self.columns, near(tile % self.columns, self.columns));
         near(tile / columns, self.rows()).flat_map(move |row| across.clone().map(move |column| row * columns + column))
@@ -66,18 +66,18 @@ impl Outline {
 
     /// The least and greatest depth in a tile, in metres. Zeros if unknown.
     #[inline]
-    pub(crate) fn bounds(&self, tile: usize) -> [f32; 2] {
+    pub fn bounds(&self, tile: usize) -> [f32; 2] {
         self.bounds[tile].map(|steps| f32::from(steps) * (f32::from(STEP) * DEPTH_UNIT))
     }
 
     /// The point at this depth behind a tile's centre.
-    pub(crate) fn point(&self, tile: usize, depth: f32) -> Vec3A {
+    pub fn point(&self, tile: usize, depth: f32) -> Vec3A {
         let centre = Vec2::new((tile % self.columns) as f32, (tile / self.columns) as f32) + 0.5;
         self.camera.unproject(centre, depth).into()
     }
 
     /// For every tile in turn, the point behind its centre at a depth of one.
-    pub(super) fn rays(&self) -> impl Iterator<Item = Vec3A> {
+    pub(crate) fn rays(&self) -> impl Iterator<Item = Vec3A> {
         let (first, columns) = (Vec3A::from(self.camera.unproject(Vec2::splat(0.5), 1.0)), self.columns);
         let step = Vec3A::new(self.camera.fx.recip(), self.camera.fy.recip(), 0.0);
         (0..self.rows())
@@ -86,13 +86,13 @@ impl Outline {
 
     /// Where a point in the camera's frame is seen, in tiles from the image's corner.
     #[inline]
-    pub(crate) fn project(&self, point: Vec3A) -> Vec2 {
+    pub fn project(&self, point: Vec3A) -> Vec2 {
         self.camera.project(Vec3::from(point))
     }
 
     /// The tile in which a point in the camera's frame is seen.
     #[inline]
-    pub(crate) fn tile_of(&self, point: Vec3A) -> Option<usize> {
+    pub fn tile_of(&self, point: Vec3A) -> Option<usize> {
         let at = self.project(point);
         let inside = point.z > 0.0 && at.x >= 0.0 && at.y >= 0.0 && at.x < self.columns as f32;
         let tile = inside.then(|| (at.y as u16) as usize * self.columns + (at.x as u16) as usize);

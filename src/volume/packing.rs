@@ -1,13 +1,13 @@
 //! Shrinks a block for the disk. Most voxels are empty and most sums small, so each plane of 512 sums becomes
 //! a width in bytes, a bit for each sum that is not zero, and those sums at that width, zigzag coded.
 
-use crate::compute::fusion::{Block, VOXELS};
-use crate::store::block_file::MAX_SLOT_BYTES;
+use voxroam_compute::fusion::{Block, VOXELS};
+use voxroam_store::block_file::MAX_SLOT_BYTES;
 
 const MASK_BYTES: usize = VOXELS / 8;
 type Planes = [[i32; VOXELS]; size_of::<Block>() / size_of::<[i32; VOXELS]>()];
 
-pub(super) fn pack<'a>(block: &Block, out: &'a mut [u8; MAX_SLOT_BYTES]) -> &'a [u8] {
+pub(crate) fn pack<'a>(block: &Block, out: &'a mut [u8; MAX_SLOT_BYTES]) -> &'a [u8] {
     let zigzag = |sum: i32| ((sum << 1) ^ (sum >> 31)) as u32;
     let mut end = 0;
     for plane in bytemuck::cast_ref::<Block, Planes>(block) {
@@ -35,7 +35,7 @@ pub(super) fn pack<'a>(block: &Block, out: &'a mut [u8; MAX_SLOT_BYTES]) -> &'a 
 }
 
 /// None if `bytes` did not come from [`pack`].
-pub(super) fn unpack(mut bytes: &[u8], block: &mut Block) -> Option<()> {
+pub(crate) fn unpack(mut bytes: &[u8], block: &mut Block) -> Option<()> {
     for plane in bytemuck::cast_mut::<Block, Planes>(block) {
         plane.fill(0);
         let width = usize::from(*bytes.split_off_first().filter(|&&width| width <= 4)?);

@@ -5,13 +5,13 @@
 use super::grid::Key;
 use super::packing;
 use super::pool::{MAX_BLOCKS, Pool};
-use crate::compute::fusion::{Block, MAX_VIEWS};
-use crate::error::Result;
-use crate::store::block_file::{BlockFile, MAX_SLOT_BYTES, Slot};
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use voxroam_compute::fusion::{Block, MAX_VIEWS};
+use voxroam_core::error::Result;
+use voxroam_store::block_file::{BlockFile, MAX_SLOT_BYTES, Slot};
 
 /// Memory for each block that exists, hot or cold: its entry in a half-full tree, and its share of a checkpoint.
 const INDEX_BYTES: usize = 104;
@@ -19,7 +19,7 @@ const INDEX_BYTES: usize = 104;
 const MAX_GONE: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     /// The keyframes fused into the block. Zero for one that has gone.
     pub views: u16,
     /// None unless the file holds the block as it is now.
@@ -40,7 +40,7 @@ struct Tenant {
     batch: u32,
 }
 
-pub(super) struct Pager {
+pub(crate) struct Pager {
     pub file: BlockFile,
     pub pool: Pool,
     pub index: BTreeMap<Key, Entry>,
@@ -64,7 +64,7 @@ fn unpack(file: &mut BlockFile, slot: Slot, block: &mut Block) -> io::Result<()>
 
 impl Pager {
     /// `index` is that of the file's checkpoint.
-    pub(super) fn new(mut file: BlockFile, mut index: BTreeMap<Key, Entry>) -> Result<Self> {
+    pub(crate) fn new(mut file: BlockFile, mut index: BTreeMap<Key, Entry>) -> Result<Self> {
         file.pin(index.values_mut().filter_map(|entry| entry.cold.as_mut()));
         let mut pager = Self {
             file,
@@ -85,21 +85,21 @@ impl Pager {
         Ok(pager)
     }
 
-    pub(super) fn version(&self) -> u64 {
+    pub(crate) fn version(&self) -> u64 {
         self.epoch + u64::from(self.clock)
     }
 
-    pub(super) fn index_bytes(&self) -> usize {
+    pub(crate) fn index_bytes(&self) -> usize {
         self.index.len() * INDEX_BYTES
     }
 
     /// The most blocks that one batch may hold.
-    pub(super) fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> usize {
         self.capacity
     }
 
     /// Forgets all blocks, and removes the file.
-    pub(super) fn clear(&mut self) -> io::Result<()> {
+    pub(crate) fn clear(&mut self) -> io::Result<()> {
         self.index.clear();
         self.tenants.clear();
         self.vacant.clear();
@@ -108,7 +108,7 @@ impl Pager {
         self.file.discard()
     }
 
-    pub(super) fn resize(&mut self, blocks: usize) -> io::Result<()> {
+    pub(crate) fn resize(&mut self, blocks: usize) -> io::Result<()> {
         self.capacity = blocks.min(MAX_BLOCKS);
         if self.tenants.len() > self.capacity {
             (self.capacity..self.tenants.len()).try_for_each(|slot| self.evict(slot))?;
@@ -120,7 +120,7 @@ impl Pager {
     }
 
     /// Brings blocks into the pool for a keyframe to be added (`sign` 1) or taken out (-1), and returns their slots.
-    pub(super) fn begin_batch(&mut self, keys: impl Iterator<Item = Key>, sign: i32) -> io::Result<Vec<u32>> {
+    pub(crate) fn begin_batch(&mut self, keys: impl Iterator<Item = Key>, sign: i32) -> io::Result<Vec<u32>> {
         if self.gone > MAX_GONE || self.clock > u32::MAX / 2 {
             self.begin_epoch();
         }
@@ -129,7 +129,7 @@ impl Pager {
     }
 
     /// Frees the blocks of the batch that no keyframe is left in.
-    pub(super) fn end_removal(&mut self, slots: &[u32]) -> io::Result<()> {
+    pub(crate) fn end_removal(&mut self, slots: &[u32]) -> io::Result<()> {
         for &slot in slots {
             let tenant = &mut self.tenants[slot as usize];
             if let Some(entry) = tenant.and_then(|t| self.index.get_mut(&t.key)).filter(|entry| entry.views == 0) {
@@ -145,7 +145,7 @@ impl Pager {
     }
 
     /// Reads a block without making room for it in the pool.
-    pub(super) fn peek(&mut self, key: Key) -> io::Result<Option<&Block>> {
+    pub(crate) fn peek(&mut self, key: Key) -> io::Result<Option<&Block>> {
         match self.index.get(&key) {
             Some(&Entry { hot: Some(slot), .. }) => Ok(Some(&self.pool.blocks()[usize::from(slot)])),
             Some(&Entry { cold: Some(slot), .. }) => {
@@ -156,12 +156,12 @@ impl Pager {
     }
 
     /// The hot blocks that differ from the file.
-    pub(super) fn dirty_blocks(&self) -> usize {
+    pub(crate) fn dirty_blocks(&self) -> usize {
         self.tenants.iter().flatten().filter(|t| self.index.get(&t.key).is_some_and(|e| e.cold.is_none())).count()
     }
 
     /// Writes every hot block that differs from the file.
-    pub(super) fn flush(&mut self) -> io::Result<()> {
+    pub(crate) fn flush(&mut self) -> io::Result<()> {
         (0..self.tenants.len()).try_for_each(|slot| self.write_back(slot).map(drop))
     }
 

@@ -4,12 +4,12 @@ use super::contribution::Contribution;
 use super::grid::{self, RANGE, REACH};
 use super::outline::Outline;
 use super::texels::range_weight;
-use crate::compute::fusion::Block;
 use glam::{IVec3, Vec3A};
 use serde::{Deserialize, Serialize};
+use voxroam_compute::fusion::Block;
 
 /// Cells in a block of this layer. It takes the place of a surface block: two sums a cell, x fastest.
-pub(super) const SHAPE: IVec3 = IVec3::new(16, 8, 8);
+pub(crate) const SHAPE: IVec3 = IVec3::new(16, 8, 8);
 const CELLS: usize = (SHAPE.x * SHAPE.y * SHAPE.z) as usize;
 /// A cell is free only if the votes for it outweigh the hits this many times: a missed obstacle costs more than
 /// a false one.
@@ -29,7 +29,7 @@ pub enum Occupancy {
 }
 
 /// The verdict on a cell, from the sums of the weights that saw through it and that hit it.
-pub(crate) fn verdict([free, hits]: [i32; 2]) -> Occupancy {
+pub fn verdict([free, hits]: [i32; 2]) -> Occupancy {
     match (free, hits) {
         (0, 0) => Occupancy::Unknown,
         _ if hits.saturating_mul(CAUTION) >= free => Occupancy::Occupied,
@@ -38,7 +38,7 @@ pub(crate) fn verdict([free, hits]: [i32; 2]) -> Occupancy {
 }
 
 /// The cells of a block, given by its number, with their sums.
-pub(super) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3, [i32; 2])> {
+pub(crate) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3, [i32; 2])> {
     let sums: &[i32] = bytemuck::cast_slice(std::slice::from_ref(block));
     grid::span(number * SHAPE, number * SHAPE + SHAPE - 1)
         .enumerate()
@@ -46,7 +46,7 @@ pub(super) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3
 }
 
 /// One keyframe's votes on the cells of one block.
-pub(super) struct Ballot {
+pub(crate) struct Ballot {
     pub block: IVec3,
     /// The weights of the votes for free, then of the hits.
     weights: Box<[u8; 2 * CELLS]>,
@@ -54,19 +54,19 @@ pub(super) struct Ballot {
 
 impl Ballot {
     /// The cells voted on, with the weights for free and for hit.
-    pub(super) fn votes(&self) -> impl Iterator<Item = (IVec3, [u8; 2])> {
+    pub(crate) fn votes(&self) -> impl Iterator<Item = (IVec3, [u8; 2])> {
         let cells = grid::span(self.block * SHAPE, self.block * SHAPE + SHAPE - 1).enumerate();
         cells.map(|(i, cell)| (cell, [self.weights[i], self.weights[CELLS + i]])).filter(|(_, vote)| *vote != [0; 2])
     }
 
-    pub(super) fn cast(&self, block: &mut Block, sign: i32) {
+    pub(crate) fn cast(&self, block: &mut Block, sign: i32) {
         let sums: &mut [i32] = bytemuck::cast_slice_mut(std::slice::from_mut(block));
         sums.iter_mut().zip(&*self.weights).for_each(|(sum, &weight)| *sum += sign * i32::from(weight));
     }
 }
 
 /// The votes of a keyframe on the cells, of this edge, between two corners. `outline` is that of its whole image.
-pub(super) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within: [IVec3; 2]) -> Vec<Ballot> {
+pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within: [IVec3; 2]) -> Vec<Ballot> {
     let Some((base, cells_from_camera)) = grid::anchor(&keyframe.map_from_camera, cell.into()) else {
         return Vec::new();
     };

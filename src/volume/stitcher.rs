@@ -1,16 +1,16 @@
 //! Joins the patches of blocks into one indexed mesh.
 
 use super::mesher::{Patch, Vertex, lattice_index, lattice_point};
-use crate::compute::fusion::SIDE;
 use glam::IVec3;
 use rustc_hash::FxHashMap;
+use voxroam_compute::fusion::SIDE;
 
 /// Numbers the vertices of patches so that those on a shared edge become one.
 ///
 /// A block must come after all blocks that are no greater on any axis. The last block to use a vertex is then the
 /// one that holds its edge, so only the seam between done and undone blocks is remembered.
 #[derive(Default)]
-pub(super) struct Stitcher {
+pub(crate) struct Stitcher {
     /// By the block that holds them: edges that have a vertex already, and its number.
     seam: FxHashMap<IVec3, Vec<(u16, u32)>>,
     count: u32,
@@ -18,7 +18,7 @@ pub(super) struct Stitcher {
 
 impl Stitcher {
     /// The vertices that are new, and the triangles in the whole mesh's numbers. None when those run out.
-    pub(super) fn add(&mut self, block: IVec3, patch: &Patch) -> Option<(Vec<Vertex>, Vec<[u32; 3]>)> {
+    pub(crate) fn add(&mut self, block: IVec3, patch: &Patch) -> Option<(Vec<Vertex>, Vec<[u32; 3]>)> {
         let (own, mut fresh) = (self.seam.remove(&block).unwrap_or_default(), Vec::new());
         let mut numbers = Vec::with_capacity(patch.vertices.len());
         for (vertex, &edge) in patch.vertices.iter().zip(&patch.edges) {
@@ -42,11 +42,11 @@ impl Stitcher {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compute::fusion::{BAND, Block};
-    use crate::volume::grid::{self, Grid};
-    use crate::volume::mesher::Lattice;
+    use crate::grid::{self, Grid};
+    use crate::mesher::Lattice;
     use bytemuck::Zeroable;
     use rustc_hash::FxHashSet;
+    use voxroam_compute::fusion::{BAND, Block};
 
     /// Meshes a field, given in voxels, over the blocks from -2 to 1.
     fn mesh(field: impl Fn(IVec3) -> f32) -> (Vec<Vertex>, Vec<[u32; 3]>) {

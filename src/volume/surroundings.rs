@@ -3,13 +3,13 @@
 use super::grid::{self, Key};
 use super::pager::Pager;
 use super::space::{self, Occupancy, SHAPE};
-use crate::geometry::Pose;
 use glam::{DVec3, IVec3, Vec2};
 use serde::{Deserialize, Serialize};
 use std::io;
+use voxroam_core::geometry::Pose;
 
 /// Metres along a cell of the live coarse layer.
-pub(super) const CELL: f32 = 0.1;
+pub(crate) const CELL: f32 = 0.1;
 /// Cells along the cube's edge.
 const EDGE: usize = 96;
 /// Distances are exact up to this many cells, and stop there.
@@ -17,7 +17,7 @@ const FARTHEST: usize = 30;
 /// Cells from the centre within which everything up to [`FARTHEST`] away is inside the cube.
 const SERVED: i32 = (EDGE / 2 - FARTHEST - 2) as i32;
 /// The states, and the distances twice while they are computed.
-pub(super) const BYTES: usize = EDGE.pow(3) * 5;
+pub(crate) const BYTES: usize = EDGE.pow(3) * 5;
 /// Metres above and below the body within which an obstacle counts for a sector.
 const SECTOR_HALF_HEIGHT: f32 = 0.3;
 /// Metres round the body that need not have been seen for a sector to be clear: no depth camera sees so near.
@@ -35,7 +35,7 @@ pub struct Probe {
 
 /// What lies in one horizontal direction.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Sector {
+pub enum Sector {
     /// No obstacle is known, but part of the way has not been seen.
     Unknown,
     /// Free as far as [`Sector::RANGE`].
@@ -46,10 +46,10 @@ pub(crate) enum Sector {
 
 impl Sector {
     /// How far sectors look, in metres.
-    pub(crate) const RANGE: f32 = FARTHEST as f32 * CELL;
+    pub const RANGE: f32 = FARTHEST as f32 * CELL;
 }
 
-pub(super) struct Cube {
+pub(crate) struct Cube {
     /// The volume's version when this was computed.
     pub version: u64,
     low: IVec3,
@@ -64,7 +64,7 @@ fn cell_of(point: DVec3) -> IVec3 {
 }
 
 impl Cube {
-    pub(super) fn round(point: DVec3, pager: &mut Pager) -> io::Result<Self> {
+    pub(crate) fn round(point: DVec3, pager: &mut Pager) -> io::Result<Self> {
         let (low, states) = (cell_of(point) - EDGE as i32 / 2, vec![Occupancy::Unknown; EDGE.pow(3)]);
         let mut cube = Self { version: pager.version(), low, states, squared_distances: Vec::new() };
         for number in grid::span(low.div_euclid(SHAPE), (low + EDGE as i32 - 1).div_euclid(SHAPE)) {
@@ -78,12 +78,12 @@ impl Cube {
         Ok(cube)
     }
 
-    pub(super) fn serves(&self, point: DVec3) -> bool {
+    pub(crate) fn serves(&self, point: DVec3) -> bool {
         (cell_of(point).as_i64vec3() - (self.low + EDGE as i32 / 2).as_i64vec3()).abs().max_element() <= SERVED.into()
     }
 
     /// Interpolates the distance between the eight nearest cell centres.
-    pub(super) fn probe(&mut self, point: DVec3) -> Probe {
+    pub(crate) fn probe(&mut self, point: DVec3) -> Probe {
         if self.squared_distances.is_empty() {
             self.squared_distances = distance_transform(&self.states);
         }
@@ -97,7 +97,7 @@ impl Cube {
     }
 
     /// Sectors of 5°, the first centred on the body's x axis, turning towards its y axis.
-    pub(super) fn sectors(&self, map_from_body: &Pose) -> [Sector; 72] {
+    pub(crate) fn sectors(&self, map_from_body: &Pose) -> [Sector; 72] {
         let step = std::f32::consts::TAU / 72.0;
         let mut sectors = std::array::from_fn(|sector| {
             let direction = Vec2::from_angle(sector as f32 * step).as_dvec2() * f64::from(CELL);

@@ -3,46 +3,46 @@
 use super::fixtures::{film, room};
 use super::grid::{Key, position};
 use super::{MIN_MEMORY, MeshBlock, Occupancy, Sector, Volume, verify_blocks};
-use crate::compute::cpu::fuse::CpuFuser;
-use crate::geometry::Pose;
-use crate::model::{Keyframe, KeyframeId, PartId, Placement};
-use crate::sensors::simulator::{Block, Flight, Simulation, World};
-use crate::store::fixtures::{self, write};
-use crate::store::folder::{BLOCKS, CHECKPOINT, LOG, segment_path};
-use crate::store::{MapWriter, Mode};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 use tempfile::tempdir;
+use voxroam_compute::cpu::fuse::CpuFuser;
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::{Keyframe, KeyframeId, PartId, Placement};
+use voxroam_simulator::{Block, Flight, Simulation, World};
+use voxroam_store::fixtures::{self, write};
+use voxroam_store::folder::{BLOCKS, CHECKPOINT, LOG, segment_path};
+use voxroam_store::{MapWriter, Mode};
 
-pub(super) const AMPLE: usize = 256 << 20;
-pub(super) const VOXEL: f32 = 0.03;
+pub(crate) const AMPLE: usize = 256 << 20;
+pub(crate) const VOXEL: f32 = 0.03;
 
-pub(super) static LAP: LazyLock<Vec<(Keyframe, Placement)>> = LazyLock::new(|| film(&room(1.0), 16));
+pub(crate) static LAP: LazyLock<Vec<(Keyframe, Placement)>> = LazyLock::new(|| film(&room(1.0), 16));
 
-pub(super) fn placements(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
+pub(crate) fn placements(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
     keyframes.iter().map(|(_, placement)| *placement).collect()
 }
 
-pub(super) fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
+pub(crate) fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
     Volume::open(map, writer.archive(), VOXEL, memory, Box::new(CpuFuser::default())).unwrap()
 }
 
-pub(super) fn settle(volume: &mut Volume, placements: &[Placement]) {
+pub(crate) fn settle(volume: &mut Volume, placements: &[Placement]) {
     volume.place(placements);
     assert_eq!(volume.work(1000, position(&placements[0].part_from_camera).to_array().into()).unwrap(), 0);
 }
 
 /// A checksum of every block.
-pub(super) fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
+pub(crate) fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
     let keys: Vec<Key> = volume.pager.index.keys().copied().collect();
     let sum = |key| Some((key, crc32fast::hash(bytemuck::bytes_of(volume.pager.peek(key).unwrap()?))));
     keys.into_iter().filter_map(sum).collect()
 }
 
-pub(super) fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
+pub(crate) fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
     let map = tempdir().unwrap();
     let writer = write(map.path(), keyframes);
     let mut volume = open(map.path(), &writer, AMPLE);
@@ -51,7 +51,7 @@ pub(super) fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
 }
 
 /// Poses that drift further with each keyframe, to about 30 cm.
-pub(super) fn drifted(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
+pub(crate) fn drifted(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
     let drift = |i: usize| Pose::new(Vector3::new(0.015, 0.01, 0.002) * i as f64, Vector3::z() * 0.004 * i as f64);
     let moved = |(i, p): (usize, Placement)| Placement { part_from_camera: drift(i) * p.part_from_camera, ..p };
     placements(keyframes).into_iter().enumerate().map(moved).collect()
@@ -76,7 +76,7 @@ fn follow(volume: &mut Volume, version: &mut u64, copy: &mut BTreeMap<[i32; 3], 
 }
 
 /// The share of the live mesh's vertices that are over 5 cm from any lasting surface.
-pub(super) fn stray(volume: &mut Volume, simulation: &Simulation) -> f64 {
+pub(crate) fn stray(volume: &mut Volume, simulation: &Simulation) -> f64 {
     let mut mesh = BTreeMap::new();
     follow(volume, &mut 0, &mut mesh);
     let vertices: Vec<_> = mesh.values().flat_map(|block| &block.positions).collect();
@@ -198,7 +198,7 @@ fn the_block_file_gives_way_to_the_log() {
     settle(&mut volume, &placements(&LAP[..4]));
     volume.checkpoint();
     assert!(map.path().join(BLOCKS).exists());
-    let bulk = crate::model::Record::Frames(vec![fixtures::frame(0, 0); 30_000]);
+    let bulk = voxroam_core::model::Record::Frames(vec![fixtures::frame(0, 0); 30_000]);
     while writer.archive().log_bytes() < 30 << 20 {
         writer.append(&bulk).unwrap();
     }
@@ -311,7 +311,7 @@ fn nonsense_images_cameras_and_poses_are_fused_and_removed_without_harm() {
     let mut volume = open(map.path(), &writer, AMPLE);
     settle(&mut volume, &placements(&keyframes));
     assert!(!contents(&mut volume).is_empty());
-    let rebuild = super::rebuild::Rebuild::survey(&crate::store::MapReader::open(map.path()).unwrap(), AMPLE).unwrap();
+    let rebuild = super::rebuild::Rebuild::survey(&voxroam_store::MapReader::open(map.path()).unwrap(), AMPLE).unwrap();
     rebuild.mesh(VOXEL, |_, _| Ok(())).unwrap();
     (0..40).for_each(|id| volume.update(KeyframeId(id), false).ok().unwrap());
     assert!(contents(&mut volume).is_empty());

@@ -5,11 +5,11 @@
 use super::appearance::Retouch;
 use super::grid::{Grid, RANGE};
 use super::outline;
-use crate::compute::fusion::{BAND, FRACTION_BITS, Texel};
-use crate::geometry::{Camera, Image};
-use crate::model::{DEPTH_UNIT, View};
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_compute::fusion::{BAND, FRACTION_BITS, Texel};
+use voxroam_core::geometry::{Camera, Image};
+use voxroam_core::model::{DEPTH_UNIT, View};
 
 /// Pixels to the neighbours that give a slope. Adjacent ones share too much of their noise.
 const STEP: usize = 2;
@@ -28,13 +28,13 @@ const BESIDE_EDGE: f32 = 0.25;
 const LEAST_COLOUR: f32 = 12.0;
 
 /// A texel's weight for a head-on view at this depth in metres: the inverse of its variance, up to 255.
-pub(super) fn range_weight(depth: f32) -> f32 {
+pub(crate) fn range_weight(depth: f32) -> f32 {
     let nearness = (TRUSTED_DEPTH * TRUSTED_DEPTH / (depth * depth)).min(1.0);
     255.0 * nearness * nearness
 }
 
 /// Replaces `texels` with those of `view`, using `depth` in place of its own.
-pub(super) fn prepare(view: &View, depth: &Image<u16>, grid: Grid, texels: &mut Vec<Texel>) {
+pub(crate) fn prepare(view: &View, depth: &Image<u16>, grid: Grid, texels: &mut Vec<Texel>) {
     let (width, height) = (depth.width(), depth.height());
     let stride = width.next_multiple_of(LANES) + 2 * STEP;
     let mut padded = vec![0.0; stride * (height + 2 * STEP)];
@@ -117,7 +117,7 @@ fn paint(view: &View, y: usize, texels: &mut [Texel]) {
 }
 
 /// Corrects the exposure of an image's texels, and takes nearly all weight from the colour of its highlights.
-pub(super) fn retouch(texels: &mut [Texel], width: usize, retouch: &Retouch) {
+pub(crate) fn retouch(texels: &mut [Texel], width: usize, retouch: &Retouch) {
     let (tile, columns, rows) = outline::tiling(width, texels.len() / width);
     let gain = (retouch.gain * 256.0).round() as i32;
     let scaled = |value: i32, zero: i32| (zero + (((value - zero) * gain + 128) >> 8)).clamp(0, 255);

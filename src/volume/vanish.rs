@@ -6,8 +6,8 @@
 use super::facet::{Facet, facets};
 use super::grid::{RANGE, REACH, position};
 use super::outline::Outline;
-use crate::geometry::{Image, Pose, pose};
-use crate::model::{DEPTH_UNIT, KeyframeId, View};
+use voxroam_core::geometry::{Image, Pose, pose};
+use voxroam_core::model::{DEPTH_UNIT, KeyframeId, View};
 
 /// Tiles that a keyframe must see through to be a witness: about a hand at a metre.
 const LEAST_TILES: usize = 4;
@@ -27,14 +27,14 @@ fn margin(depth: f32) -> f32 {
 
 /// A keyframe as the search for witnesses sees it.
 #[derive(Clone, Copy)]
-pub(super) struct Sight<'a> {
+pub(crate) struct Sight<'a> {
     pub id: KeyframeId,
     pub map_from_camera: &'a Pose,
     pub outline: &'a Outline,
 }
 
 /// Whether two keyframes are near enough to have much in view in common.
-pub(super) fn may_overlap(a: &Pose, b: &Pose) -> bool {
+pub(crate) fn may_overlap(a: &Pose, b: &Pose) -> bool {
     let middle = |pose: &Pose| position(&(pose * Pose::translation(0.0, 0.0, f64::from(RANGE) / 2.0)));
     middle(a).distance(middle(b)) < f64::from(REACH) * 2.0 / 3.0
 }
@@ -60,7 +60,7 @@ fn compare(old: Sight, new: Sight) -> Vec<(usize, bool)> {
 }
 
 /// Whether `new` sees through enough of `old`, beyond the tiles already `doubted`, to judge it again.
-pub(super) fn brings_news(old: Sight, doubted: &[u16], new: Sight) -> bool {
+pub(crate) fn brings_news(old: Sight, doubted: &[u16], new: Sight) -> bool {
     let is_news = |(tile, gone): &(usize, bool)| *gone && doubted.binary_search(&(*tile as u16)).is_err();
     compare(old, new).into_iter().filter(is_news).count() >= LEAST_TILES
 }
@@ -80,7 +80,7 @@ impl Testimony {
 }
 
 /// What newer keyframes say of an older one.
-pub(super) struct Evidence {
+pub(crate) struct Evidence {
     /// Those that see through some of it.
     pub witnesses: Vec<KeyframeId>,
     tiles: Vec<Testimony>,
@@ -88,7 +88,7 @@ pub(super) struct Evidence {
 
 impl Evidence {
     /// `newer` comes oldest first.
-    pub(super) fn gather<'a>(old: Sight, newer: impl Iterator<Item = Sight<'a>>) -> Self {
+    pub(crate) fn gather<'a>(old: Sight, newer: impl Iterator<Item = Sight<'a>>) -> Self {
         let mut evidence = Self { witnesses: Vec::new(), tiles: vec![Testimony::default(); old.outline.len()] };
         for new in newer {
             let findings = compare(old, new);
@@ -110,12 +110,12 @@ impl Evidence {
     }
 
     /// The tiles that any witness sees through, rising.
-    pub(super) fn doubted(&self) -> Vec<u16> {
+    pub(crate) fn doubted(&self) -> Vec<u16> {
         (0..).zip(&self.tiles).filter(|(_, tile)| tile.last_through.is_some()).map(|(tile, _)| tile).collect()
     }
 
     /// The tiles whose surface has left, rising.
-    pub(super) fn verdict(&self, view: &View, outline: &Outline) -> Vec<u16> {
+    pub(crate) fn verdict(&self, view: &View, outline: &Outline) -> Vec<u16> {
         if !self.tiles.iter().any(Testimony::is_gone) {
             return Vec::new();
         }
@@ -165,7 +165,7 @@ fn grow_patch(seed: usize, facets: &[Option<Facet>], outline: &Outline, taken: &
 
 /// A keyframe's depth without what has left: the pixels of the `erased` tiles, and those beside them that lie at
 /// about the same depth. The background in a tile on a silhouette stays.
-pub(super) fn erase(view: &View, erased: &[u16]) -> Image<u16> {
+pub(crate) fn erase(view: &View, erased: &[u16]) -> Image<u16> {
     let (outline, mut depth) = (Outline::of(&view.camera, &view.depth), view.depth.clone());
     let (edge, ..) = super::outline::tiling(depth.width(), depth.height());
     for tile in erased.iter().map(|&tile| usize::from(tile)).filter(|&tile| tile < outline.len()) {

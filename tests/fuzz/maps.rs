@@ -1,12 +1,12 @@
 //! Map files. Each part is an entry, framed with good checksums as `docs/map-format.md` says, or else raw bytes.
 
 use super::{part, parts};
-use crate::geometry::{Camera, Image, Pose, Time};
-use crate::model::{Anchor, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session};
-use crate::model::{TrackingState, View};
-use crate::store::segment::{FORMAT, HEADER_BYTES};
-use crate::store::{MapReader, MapWriter, Mode, folder, repair};
 use std::path::{Path, PathBuf};
+use voxroam_core::geometry::{Camera, Image, Pose, Time};
+use voxroam_core::model::{Anchor, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session};
+use voxroam_core::model::{TrackingState, View};
+use voxroam_store::segment::{FORMAT, HEADER_BYTES};
+use voxroam_store::{MapReader, MapWriter, Mode, folder, repair};
 
 const RAW: u8 = 128;
 
@@ -35,7 +35,7 @@ fn keyframes(bytes: &[u8]) -> usize {
     };
     reader.records().for_each(drop);
     reader.state().next_keyframe();
-    if let Ok(saved) = crate::export::Map::open(&map) {
+    if let Ok(saved) = voxroam_export::Map::open(&map) {
         saved.export_trajectory(root.path().join("poses.txt")).ok();
         saved.with_voxel(0.5).export_mesh(root.path().join("mesh.ply")).ok();
     }

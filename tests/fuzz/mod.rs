@@ -7,9 +7,9 @@ mod maps;
 mod recordings;
 mod serial;
 
-use crate::sensors::uvc;
 use crate::service::{control, pull};
 use std::path::Path;
+use voxroam_sensors::uvc;
 
 struct Target {
     name: &'static str,

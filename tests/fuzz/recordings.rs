@@ -1,13 +1,14 @@
 //! Bags and their messages, folders with their lists and images, and calibration files.
 
 use super::{part, parts, with_file};
-use crate::geometry::{Frame, ImuSample, Measurement, Pose};
-use crate::sensors::calibration::{Calibration, Mounting};
-use crate::sensors::recording::tests::bag_writer::{Form, Message, realsense, rvl, write};
-use crate::sensors::recording::tests::{Contents, colour_png, depth_png};
-use crate::sensors::recording::{Options, Recording, read_poses};
-use crate::sensors::rectify::Rectifier;
 use std::path::Path;
+use voxroam_core::geometry::testing::edited;
+use voxroam_core::geometry::{Frame, ImuSample, Measurement, Pose};
+use voxroam_sensors::calibration::{Calibration, Mounting};
+use voxroam_sensors::recording::tests::bag_writer::{Form, Message, realsense, rvl, write};
+use voxroam_sensors::recording::tests::{Contents, colour_png, depth_png};
+use voxroam_sensors::recording::{Options, Recording, read_poses};
+use voxroam_sensors::rectify::Rectifier;
 
 const FILES: [&str; 8] =
     ["calibration.txt", "depth.txt", "rgb.txt", "imu.txt", "associations.txt", "poses.txt", "depth/1.png", "rgb/1.png"];
@@ -102,8 +103,8 @@ pub(super) fn calibration(bytes: &[u8]) {
         Mounting::read(path).ok();
         let Ok(lens) = Calibration::read(path).and_then(|calibration| calibration.lens(8, 6)) else { return };
         for motion in [Pose::identity(), Pose::translation(0.1, 0.0, 0.0)] {
-            let mut frame = Frame { depth_unit: 0.001, ..Frame::default() };
-            frame.depth = crate::geometry::Image::from_fn(8, 6, |x, y| (x * y * 300) as u16);
+            let mut frame = edited(Frame::default(), |frame| frame.depth_unit = 0.001);
+            frame.depth = voxroam_core::geometry::Image::from_fn(8, 6, |x, y| (x * y * 300) as u16);
             frame.colour.reshape(8, 6);
             Rectifier::new(&lens, Some((&lens, &motion))).unwrap().apply(&mut frame).unwrap();
         }

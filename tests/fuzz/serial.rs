@@ -1,10 +1,10 @@
 //! The five IMU protocols. The first byte picks one; then come reads, raw or wrapped in a frame with a good checksum.
 
 use super::{part, parts};
-use crate::geometry::Time;
-use crate::sensors::serial::{Protocol, Settings, Stream};
 use mavlink::Message;
 use mavlink::dialects::common::MavMessage;
+use voxroam_core::geometry::Time;
+use voxroam_sensors::serial::{Protocol, Settings, Stream};
 
 const PROTOCOLS: [Protocol; 5] =
     [Protocol::WitMotion, Protocol::Mavlink, Protocol::Xsens, Protocol::VectorNav, Protocol::Csv];

@@ -1,10 +1,10 @@
 //! Averages a frame's depth into a keyframe's, by looking each keyframe pixel up in the frame.
 
 use super::lanes::{self, only};
-use crate::compute::registration::{DEPTH_NOISE, LANES, Warp};
-use crate::geometry::{Camera, Image};
+use crate::registration::{DEPTH_NOISE, LANES, Warp};
 use fearless_simd::{Level, dispatch, f32x8, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::geometry::{Camera, Image};
 
 /// Readings this many times [`DEPTH_NOISE`] apart, plus [`SLOPE`] of the depth, are of different surfaces.
 const SAME_SURFACE: f32 = 5.0;
@@ -13,13 +13,7 @@ const SLOPE: f32 = 0.01;
 /// `depth` is a running mean of `weight` readings. Where the weight is zero it is only a guess, which is moved
 /// towards the surface that `frame` shows along that ray, and counts once a frame confirms it. A reading
 /// behind the mean is a vote against it; one in front may be an occluder, and is ignored.
-pub(crate) fn absorb(
-    camera: &Camera,
-    depth: &mut Image<f32>,
-    weight: &mut Image<f32>,
-    frame: &Image<f32>,
-    warp: &Warp,
-) {
+pub fn absorb(camera: &Camera, depth: &mut Image<f32>, weight: &mut Image<f32>, frame: &Image<f32>, warp: &Warp) {
     dispatch!(Level::new(), simd => absorb_rows(simd, camera, depth, weight, frame, warp));
 }
 

@@ -1,11 +1,11 @@
 //! The Shi-Tomasi corner response: the smaller eigenvalue of the local gradients' second moment.
 
-use crate::geometry::Image;
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::geometry::Image;
 
 /// The response in (grey levels a pixel)², over a 5x5 binomial window. It is zero within 3 pixels of the border.
-pub(crate) fn corner_response(luma: &Image<f32>, out: &mut Image<f32>) {
+pub fn corner_response(luma: &Image<f32>, out: &mut Image<f32>) {
     out.reshape(luma.width(), luma.height());
     out.pixels_mut().fill(0.0);
     if luma.width() >= 8 && luma.height() >= 8 {

@@ -1,16 +1,16 @@
 //! The fusion kernel on the CPU: a row of eight voxels at a time.
 
-use crate::compute::fusion::{
+use crate::fusion::{
     BAND, Block, DEPTH_BITS, FRACTION_BITS, Fuser, Job, NEAREST, PASSING_SHARE, Projection, SIDE, Texel, WIDEST_GAP,
 };
-use crate::error::Result;
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::error::Result;
 
 /// About a millisecond of work. Waking another thread for less costs more than it saves.
 const JOBS_PER_TASK: usize = 1024;
 
-pub(crate) struct CpuFuser(Level);
+pub struct CpuFuser(Level);
 
 impl Default for CpuFuser {
     fn default() -> Self {
@@ -118,7 +118,7 @@ fn fuse_block<S: Simd>(simd: S, projection: &Projection, texels: &[Texel], origi
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::compute::fusion::reference;
+    use crate::fusion::reference;
     use bytemuck::Zeroable;
 
     #[test]

@@ -1,9 +1,9 @@
 //! Eight points at a time: the vector arithmetic that the per-point kernels share.
 
-use crate::compute::registration::{LANES, NEAREST, Warp};
-use crate::geometry::{Camera, Image};
+use crate::registration::{LANES, NEAREST, Warp};
 use fearless_simd::{f32x8, i32x8, mask32x8, prelude::*};
 use glam::{Mat3A, Vec3};
+use voxroam_core::geometry::{Camera, Image};
 
 pub(super) type Points<S> = [f32x8<S>; 3];
 

@@ -1,12 +1,12 @@
 //! The kernels on the CPU: one SIMD source for NEON and AVX2, chosen at run time.
 
-pub(crate) mod absorb;
-pub(crate) mod corners;
-pub(crate) mod fuse;
+pub mod absorb;
+pub mod corners;
+pub mod fuse;
 mod lanes;
-pub(crate) mod patch;
-pub(crate) mod registration;
-pub(crate) mod resample;
-pub(crate) mod straighten;
+pub mod patch;
+pub mod registration;
+pub mod resample;
+pub mod straighten;
 #[cfg(test)]
 mod tests;

@@ -2,9 +2,9 @@
 //! Both ignore changes of brightness and contrast.
 
 use super::lanes;
-use crate::geometry::Image;
 use fearless_simd::{f32x8, prelude::*};
 use glam::{Mat2, Vec2};
+use voxroam_core::geometry::Image;
 
 /// From a patch's centre to its outermost pixels' centres.
 const HALF: f32 = 3.5;
@@ -17,7 +17,7 @@ const BLANK: f32 = 64.0;
 type Rows<S> = [f32x8<S>; 8];
 
 /// A patch of the source as the target should see it, with its mean taken off.
-pub(crate) struct Patch<S: Simd> {
+pub struct Patch<S: Simd> {
     values: Rows<S>,
     slope_x: Rows<S>,
     slope_y: Rows<S>,
@@ -28,7 +28,7 @@ pub(crate) struct Patch<S: Simd> {
 
 /// Where a patch was found.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Found {
+pub struct Found {
     pub pixel: Vec2,
     /// Normalised cross-correlation.
     pub correlation: f32,
@@ -64,7 +64,7 @@ fn fits(image: &Image<f32>, centre: Vec2, reach: Vec2) -> bool {
 impl<S: Simd> Patch<S> {
     /// Cuts the patch round `centre`; a step in the target is `source_from_target` times that in `image`.
     #[inline(always)]
-    pub(crate) fn cut(simd: S, image: &Image<f32>, centre: Vec2, source_from_target: Mat2) -> Option<Self> {
+    pub fn cut(simd: S, image: &Image<f32>, centre: Vec2, source_from_target: Mat2) -> Option<Self> {
         let (across, down) = (source_from_target.x_axis, source_from_target.y_axis);
         if !fits(image, centre, (across.abs() + down.abs()) * (HALF + 1.0)) {
             return None;
@@ -94,7 +94,7 @@ impl<S: Simd> Patch<S> {
 
     /// The best-correlated place within `radius` whole pixels of `around`.
     #[inline(always)]
-    pub(crate) fn search(&self, image: &Image<f32>, around: Vec2, radius: i32) -> Option<Vec2> {
+    pub fn search(&self, image: &Image<f32>, around: Vec2, radius: i32) -> Option<Vec2> {
         let (simd, corner) = (self.values[0].simd, (around - HALF).round().as_ivec2());
         let span = |middle: i32, size: usize| {
             middle.saturating_sub(radius).max(0)..=middle.saturating_add(radius).min(size as i32 - 8)
@@ -122,7 +122,7 @@ impl<S: Simd> Patch<S> {
 
     /// Slides the patch from `pixel` to where it fits best.
     #[inline(always)]
-    pub(crate) fn refine(&self, image: &Image<f32>, mut pixel: Vec2) -> Option<Found> {
+    pub fn refine(&self, image: &Image<f32>, mut pixel: Vec2) -> Option<Found> {
         let (simd, mut correlation) = (self.values[0].simd, 0.0);
         for _ in 0..MAX_STEPS {
             if !fits(image, pixel, Vec2::splat(HALF)) {

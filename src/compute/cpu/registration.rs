@@ -1,14 +1,14 @@
 //! The registration kernels in portable SIMD.
 
 use super::lanes::{self, Points, only};
-use crate::compute::registration::{
+use crate::registration::{
     DEPTH_NOISE, DenseSums, DenseTerm, LANES, Nearest, RegistrationKernels, Row, Samples, TUKEY,
 };
-use crate::model::{Descriptor, Moments};
 use fearless_simd::{Level, dispatch, f32x8, mask32x8, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::model::{Descriptor, Moments};
 
-pub(crate) struct CpuRegistration;
+pub struct CpuRegistration;
 
 impl RegistrationKernels for CpuRegistration {
     fn dense_sums(&mut self, term: &DenseTerm) -> DenseSums {
@@ -220,7 +220,7 @@ fn row_moments<S: Simd>(simd: S, rows: &[Row]) -> Moments {
 
 /// The number of bits in which two descriptors differ.
 #[inline(always)]
-pub(crate) fn hamming(a: &Descriptor, b: &Descriptor) -> u16 {
+pub fn hamming(a: &Descriptor, b: &Descriptor) -> u16 {
     let (a, b): ([u64; 4], [u64; 4]) = (bytemuck::cast(*a), bytemuck::cast(*b));
     ((a[0] ^ b[0]).count_ones() + (a[1] ^ b[1]).count_ones() + (a[2] ^ b[2]).count_ones() + (a[3] ^ b[3]).count_ones())
         as u16

@@ -1,8 +1,8 @@
 //! Image pyramids: conversion from a camera's formats, and halving. The loops are written to vectorise.
 
-use crate::geometry::Image;
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::geometry::Image;
 
 /// Depths in one 2x2 cell that differ by more than this share straddle an edge, and are not averaged.
 const DEPTH_EDGE: f32 = 0.08;
@@ -10,25 +10,25 @@ const DEPTH_EDGE: f32 = 0.08;
 const FARTHEST: f32 = 12.0;
 
 /// Converts colour to luma, at full size or, with `halve`, at half.
-pub(crate) fn luma_of(colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
+pub fn luma_of(colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => convert_luma(simd, colour, halve, out));
 }
 
 /// Converts raw depth to metres, at full size or, with `halve`, at half.
-pub(crate) fn metres_of(depth: &Image<u16>, unit: f32, halve: bool, out: &mut Image<f32>) {
+pub fn metres_of(depth: &Image<u16>, unit: f32, halve: bool, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => convert_depth(simd, depth, unit, halve, out));
 }
 
-pub(crate) fn halve_luma(image: &Image<f32>, out: &mut Image<f32>) {
+pub fn halve_luma(image: &Image<f32>, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => halve_floats(simd, image, false, out));
 }
 
-pub(crate) fn halve_depth(image: &Image<f32>, out: &mut Image<f32>) {
+pub fn halve_depth(image: &Image<f32>, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => halve_floats(simd, image, true, out));
 }
 
 /// Cb and Cr of the two diagonal pixels at the middle of each `step` x `step` cell.
-pub(crate) fn chroma_of(colour: &Image<[u8; 3]>, step: usize, out: &mut Image<[u8; 2]>) {
+pub fn chroma_of(colour: &Image<[u8; 3]>, step: usize, out: &mut Image<[u8; 2]>) {
     out.reshape(colour.width() / step, colour.height() / step);
     for y in 0..out.height() {
         let (top, bottom) = (colour.row(y * step + step / 2 - 1), colour.row(y * step + step / 2));

@@ -1,14 +1,14 @@
 //! Takes a rolling shutter's shear out of a grey image, by looking up where each pixel's surface was seen.
 
 use super::lanes;
-use crate::compute::registration::{LANES, Warp};
-use crate::geometry::Image;
+use crate::registration::{LANES, Warp};
 use fearless_simd::{Level, dispatch, f32x8, prelude::*};
 use fearless_simd_macros::simd;
+use voxroam_core::geometry::Image;
 
 /// Fills `out` with what the warp's camera would have seen in one instant, of the surface at `depth`.
 /// Beyond its border, `luma` is held constant.
-pub(crate) fn straighten(luma: &Image<f32>, depth: &Image<f32>, warp: &Warp, out: &mut Image<f32>) {
+pub fn straighten(luma: &Image<f32>, depth: &Image<f32>, warp: &Warp, out: &mut Image<f32>) {
     out.reshape(depth.width(), depth.height());
     dispatch!(Level::new(), simd => straighten_rows(simd, luma, depth, warp, out));
 }

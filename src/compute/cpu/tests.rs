@@ -2,14 +2,14 @@
 
 use super::registration::CpuRegistration;
 use super::{absorb, corners, patch::Patch, resample, straighten::straighten};
-use crate::compute::registration::*;
-use crate::geometry::testing::{assert_jacobian, random_pose, vector};
-use crate::geometry::{Camera, Image, Pose, Twist, pose};
-use crate::model::Constraint;
+use crate::registration::*;
 use fastrand::Rng;
 use fearless_simd::{Level, dispatch};
 use glam::{Mat2, Vec2, Vec3};
 use nalgebra::{Matrix6, SVector};
+use voxroam_core::geometry::testing::{assert_jacobian, random_pose, vector};
+use voxroam_core::geometry::{Camera, Image, Pose, Twist, pose};
+use voxroam_core::model::Constraint;
 
 const CAMERA: Camera = Camera { fx: 50.0, fy: 52.0, cx: 30.0, cy: 21.0 };
 const SIZE: (usize, usize) = (61, 43);

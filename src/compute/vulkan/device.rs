@@ -1,11 +1,12 @@
 //! The device that all stages share: its queue, its pipelines, and whether it still works.
 
 use super::instance::{Adapter, Complaints, Instance};
-use crate::error::{Context, Result};
+use crate::Usage;
 use ash::{ext::external_memory_host, prelude::VkResult, vk};
 use std::ffi::CString;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use voxroam_core::error::{Context, Result};
 
 /// What every Vulkan device offers: storage buffers a shader, bytes each, bytes of push constants, and workgroups.
 pub(super) const BINDINGS: usize = 4;
@@ -14,18 +15,18 @@ const PUSH_BYTES: u32 = 128;
 pub(super) const MOST_GROUPS: usize = 65_535;
 
 macro_rules! kernels {
-    ($($kernel:ident $name:literal),*) => {
+    ($($kernel:ident $code:ident),*) => {
         /// The entry points of the shaders in `vulkan/`.
         #[derive(Clone, Copy, PartialEq, Eq)]
         pub(super) enum Kernel { $($kernel),* }
-        const CODE: &[(&str, &[u8])] = &[$(($name, include_bytes!(concat!(env!("OUT_DIR"), "/", $name, ".spv")))),*];
+        const CODE: &[(&str, &[u8])] = &[$(voxroam_shaders::$code),*];
     };
 }
 
 kernels!(
-    Fuse "fuse", Nearest "nearest", Reduce "reduce", Linearise "linearise", Assemble "assemble", Eliminate "eliminate",
-    Divide "divide", Begin "begin", Ascend "ascend", Descend "descend", Direct "direct", Scatter "scatter",
-    Gather "gather", Advance "advance"
+    Fuse FUSE, Nearest NEAREST, Reduce REDUCE, Linearise LINEARISE, Assemble ASSEMBLE, Eliminate ELIMINATE,
+    Divide DIVIDE, Begin BEGIN, Ascend ASCEND, Descend DESCEND, Direct DIRECT, Scatter SCATTER,
+    Gather GATHER, Advance ADVANCE
 );
 
 #[derive(Clone, Default)]
@@ -35,17 +36,6 @@ pub(super) struct Options {
     pub complaints: Option<Complaints>,
     /// Acts as the least capable device would: it imports nothing, and none of its memory is coherent.
     pub is_plain: bool,
-}
-
-/// What the device has done so far.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Usage {
-    pub submissions: u64,
-    pub dispatches: u64,
-    /// Written or read by the host.
-    pub bytes_moved: u64,
-    /// By the device's timestamps. Zero if it has none.
-    pub seconds: f64,
 }
 
 #[derive(Default)]

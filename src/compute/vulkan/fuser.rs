@@ -3,11 +3,11 @@
 use super::buffer::{Access, Buffer};
 use super::device::{Gpu, Kernel};
 use super::stream::Stream;
-use crate::compute::cpu::fuse::CpuFuser;
-use crate::compute::fusion::{Block, Fuser, Job, Projection, Texel};
-use crate::error::{Error, Result};
+use crate::cpu::fuse::CpuFuser;
+use crate::fusion::{Block, Fuser, Job, Projection, Texel};
 use ash::prelude::VkResult;
 use std::sync::Arc;
+use voxroam_core::error::{Error, Result};
 
 const TEXELS: usize = 0;
 const JOBS: usize = 1;

@@ -1,9 +1,9 @@
 //! Loads Vulkan at run time, and picks a device.
 
-use crate::error::{Context, Error, Result};
 use ash::{ext::debug_utils, vk};
 use std::ffi::{CStr, c_void};
 use std::sync::{Arc, Mutex, PoisonError};
+use voxroam_core::error::{Context, Error, Result};
 
 /// What the validation layers have said.
 pub(super) type Complaints = Arc<Mutex<Vec<String>>>;

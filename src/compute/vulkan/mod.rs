@@ -9,35 +9,26 @@ mod registration;
 mod self_test;
 mod solver;
 mod stream;
+pub(super) mod testing;
 #[cfg(test)]
-pub(super) mod tests;
-
-pub(crate) use device::Usage;
+mod tests;
 
 use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
-use crate::error::{Context, Result, bail};
-use crate::memory::resident_bytes;
+use super::{Duty, Usage};
 use ash::vk;
 use device::{Gpu, Options};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::memory::resident_bytes;
 
 /// Names the submission, counted from the self-test's end, that is to report the device as lost.
 const DRILL: &str = "VOXROAM_LOSE_GPU_AT";
 /// For what no count shows in time: command buffers, the driver's own device memory, and a buffer's next growth.
 const MARGIN: usize = 8 << 20;
-
-/// Which kernels a device is to run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Duty {
-    Everything,
-    /// On a real GPU only: descriptor matching, and fusion if the pool can be shared. Handing any other kernel
-    /// over costs the CPU about as much as running it. These two are exact, so the map is the same as the CPU's.
-    WhereFaster,
-}
 
 #[derive(Clone)]
 pub(super) struct Device {

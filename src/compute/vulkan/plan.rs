@@ -1,7 +1,7 @@
 //! What the solver's kernels need to know of a problem's structure: who uses whom, where the factor L has blocks,
 //! and which of its columns can be worked on at once. Only indices; no arithmetic happens here.
 
-use crate::compute::solver::Problem;
+use crate::solver::Problem;
 use std::ops::Range;
 
 /// One workgroup takes at most so many columns of a triangular solve, in turn. With fewer there are more

@@ -3,12 +3,12 @@
 use super::buffer::Access;
 use super::device::{Gpu, Kernel};
 use super::stream::Stream;
-use crate::compute::cpu::registration::CpuRegistration;
-use crate::compute::registration::{DenseSums, DenseTerm, LANES, Nearest, RegistrationKernels, Row, Samples};
-use crate::model::{Descriptor, Moments};
+use crate::cpu::registration::CpuRegistration;
+use crate::registration::{DenseSums, DenseTerm, LANES, Nearest, RegistrationKernels, Row, Samples};
 use ash::prelude::VkResult;
 use bytemuck::{Pod, Zeroable};
 use std::sync::Arc;
+use voxroam_core::model::{Descriptor, Moments};
 
 /// The bindings: samples or descriptors; the image, or where the sets start; and the results.
 const ITEMS: usize = 0;

@@ -1,14 +1,14 @@
 //! Runs each kernel that a device is to be trusted with once, on a small input with a known answer.
 
 use super::Device;
-use crate::compute::cpu::{fuse::CpuFuser, registration::CpuRegistration};
-use crate::compute::registration::RegistrationKernels;
-use crate::compute::solver::{Problem, SolverKernels};
-use crate::compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
-use crate::error::{Result, bail};
-use crate::geometry::{Pose, Twist};
-use crate::model::Constraint;
+use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration};
+use crate::registration::RegistrationKernels;
+use crate::solver::{Problem, SolverKernels};
+use crate::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
 use nalgebra::Matrix6;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::model::Constraint;
 
 pub(super) fn run(device: &Device) -> Result<()> {
     let (mut own, mut expected) = (FusionTrial::new(1, 20)?, FusionTrial::new(1, 20)?);

@@ -5,12 +5,12 @@ use super::buffer::Access;
 use super::device::{Gpu, Kernel, MOST_BYTES};
 use super::plan::Plan;
 use super::stream::{Recorder, Stream};
-use crate::compute::solver::{Problem, SHARED, Six, SolverKernels, Vec4, six};
-use crate::geometry::Twist;
+use crate::solver::{Problem, SHARED, Six, SolverKernels, Vec4, six};
 use ash::prelude::VkResult;
 use bytemuck::{Pod, Zeroable};
 use std::ops::Range;
 use std::sync::Arc;
+use voxroam_core::geometry::Twist;
 
 /// The bindings of `problem.wgsl`. The host never touches the third, `work`.
 const INDEX: usize = 0;

@@ -1,41 +1,14 @@
 //! Each kernel against its CPU twin, under the validation layers.
 
 use super::buffer::{Access, memory_type};
-use super::device::Options;
-use super::instance::{Complaints, Instance};
+use super::testing::{with, with_device};
 use super::{Device, Duty};
-use crate::compute::Compute;
-use crate::compute::cpu::{fuse::CpuFuser, registration::CpuRegistration};
-use crate::compute::registration::{DenseTerm, RegistrationKernels};
-use crate::compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
-use crate::geometry::Image;
+use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration};
+use crate::registration::{DenseTerm, RegistrationKernels};
+use crate::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
 use ash::vk;
 use bytemuck::Zeroable;
-
-/// Runs a test on a device, and fails it if the validation layers say anything, up to the device's destruction.
-/// With `loss`, that submission reports the device lost; without, none may.
-pub(crate) fn with_device(loss: Option<u64>, test: impl FnOnce(&Compute)) {
-    with(Duty::Everything, false, loss, test);
-}
-
-fn with(duty: Duty, is_plain: bool, loss: Option<u64>, test: impl FnOnce(&Compute)) {
-    let complaints = Complaints::default();
-    let options = Options { accepts_software: true, complaints: Some(complaints.clone()), is_plain };
-    if let Err(cause) = Instance::new(options.complaints.clone()).and_then(|instance| instance.choose(true)) {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "{cause}");
-        let notice = format!("SKIPPED a Vulkan test: {cause}. tools/test installs a driver and the layers\n");
-        return std::io::Write::write_all(&mut std::io::stderr(), notice.as_bytes()).unwrap();
-    }
-    let device = Device::open_with(duty, options).unwrap_or_else(|cause| panic!("{cause}: {complaints:#?}"));
-    loss.into_iter().for_each(|submission| device.lose_at(submission));
-    let compute = Compute(Some(device));
-    let before = compute.usage().dispatches;
-    test(&compute);
-    assert!(compute.usage().dispatches > before);
-    assert_eq!(compute.name(), if loss.is_some() { "vulkan, then cpu" } else { "vulkan" });
-    drop(compute);
-    assert_eq!(*complaints.lock().unwrap(), [""; 0]);
-}
+use voxroam_core::geometry::Image;
 
 fn fused_on_the_cpu(seed: u64, blocks: usize) -> FusionTrial {
     let mut trial = FusionTrial::new(seed, blocks).unwrap();

@@ -6,16 +6,16 @@ use super::grid::{DEFAULT_BAND, DEFAULT_CELL, Plan};
 use super::level::Level;
 use super::output::Output;
 use super::trajectory;
-use crate::error::Result;
-use crate::geometry::Time;
-use crate::model::{KeyframeId, Record};
-use crate::store::MapReader;
-use crate::volume::position;
-use crate::volume::rebuild::Rebuild;
 use glam::DVec3;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::path::Path;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
+use voxroam_core::model::{KeyframeId, Record};
+use voxroam_store::MapReader;
+use voxroam_volume::position;
+use voxroam_volume::rebuild::Rebuild;
 
 /// About 7 MB of page, and a load that a laptop's graphics turn smoothly.
 const VERTICES: f32 = 300_000.0;
@@ -28,7 +28,7 @@ const PLOT_POINTS: usize = 800;
 const PLAN_PIXELS: f64 = 1200.0;
 
 /// The page takes its title from the map's `folder`.
-pub(crate) fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
+pub fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
     let mut output = Output::create(path)?;
     let level = Level::of(volume)?;

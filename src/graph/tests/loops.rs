@@ -1,16 +1,16 @@
 //! The loop-validity detector, on graphs whose edges are made from the truth and noise, with a simulated IMU.
 
-use crate::compute::cpu::registration::CpuRegistration;
-use crate::compute::registration::{RegistrationKernels, Row};
-use crate::geometry::testing::{gaussian, vector};
-use crate::geometry::{Pose, Time, pose};
-use crate::graph::loops::Evidence;
-use crate::graph::{Fusion, Graph};
-use crate::inertial::Screen;
-use crate::model::{Anchor, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, Station};
-use crate::sensors::simulator::{Flight, Imu, Rig, Simulation, World};
+use crate::loops::Evidence;
+use crate::{Fusion, Graph};
 use fastrand::Rng;
 use nalgebra::{Matrix6, Vector3};
+use voxroam_compute::cpu::registration::CpuRegistration;
+use voxroam_compute::registration::{RegistrationKernels, Row};
+use voxroam_core::geometry::testing::{gaussian, vector};
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_core::model::{Anchor, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, Station};
+use voxroam_inertial::Screen;
+use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
 
 const STRIDE: f64 = 0.4;
 const CASES: u64 = 60;

@@ -3,11 +3,11 @@
 mod loops;
 
 use super::factors::{ImuFactor, Shared, State, relative_jacobians};
-use crate::geometry::testing::{assert_jacobian, random_pose, vector};
-use crate::geometry::{Pose, Twist, pose};
-use crate::inertial::preintegration::Noise;
-use crate::model::{Motion, Preintegrated};
 use fastrand::Rng;
+use voxroam_core::geometry::testing::{assert_jacobian, random_pose, vector};
+use voxroam_core::geometry::{Pose, Twist, pose};
+use voxroam_core::model::{Motion, Preintegrated};
+use voxroam_core::preintegration::Noise;
 
 #[test]
 fn edge_jacobians_match_finite_differences() {

@@ -12,17 +12,17 @@ pub(crate) use undo::undo;
 use super::budget::Budget;
 use super::linking::{self, VICINITY};
 use super::setup::restore;
-use crate::align::{Aligner, Search};
-use crate::error::{Result, bail};
-use crate::geometry::pose;
-use crate::graph::Graph;
-use crate::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
-use crate::places::{Candidate, Places};
 use crate::settings::Settings;
-use crate::store::{MapReader, MapWriter, Mode, Shelves, folder};
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
+use voxroam_align::{Aligner, Search};
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::pose;
+use voxroam_core::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
+use voxroam_graph::Graph;
+use voxroam_places::{Candidate, Places};
+use voxroam_store::{MapReader, MapWriter, Mode, Shelves, folder};
 
 /// The sources that the sessions of a refinement and of its undoing name.
 const REFINE: &str = "refine";

@@ -1,15 +1,15 @@
 //! What refining and undoing leave in the log, on a map whose images say nothing.
 
 use super::{UNDO, refine, undo};
-use crate::compute::Backend;
-use crate::geometry::{Camera, Image, Pose};
-use crate::model::{Constraint, Edge, EdgeKind, Keyframe, KeyframeId, Loop, Record, Session, View};
 use crate::settings::Settings;
-use crate::store::fixtures::{placement, write};
-use crate::store::{Edges, MapReader, MapWriter, Mode};
 use nalgebra::Matrix6;
 use std::path::Path;
 use tempfile::{TempDir, tempdir};
+use voxroam_compute::Backend;
+use voxroam_core::geometry::{Camera, Image, Pose};
+use voxroam_core::model::{Constraint, Edge, EdgeKind, Keyframe, KeyframeId, Loop, Record, Session, View};
+use voxroam_store::fixtures::{placement, write};
+use voxroam_store::{Edges, MapReader, MapWriter, Mode};
 
 fn edge(target: u32, source: u32, kind: EdgeKind, metres: f64, weight: f64) -> Record {
     let mut constraint =

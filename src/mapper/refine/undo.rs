@@ -1,11 +1,11 @@
 //! Takes refinements back, by appending whatever differs from the log as it was before them.
 
 use super::{REFINE, UNDO, append, open};
-use crate::error::{Error, Result};
-use crate::model::{KeyframeId, Loop, PartId, Placement, Record, Session};
-use crate::store::Edges;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
+use voxroam_core::error::{Error, Result};
+use voxroam_core::model::{KeyframeId, Loop, PartId, Placement, Record, Session};
+use voxroam_store::Edges;
 
 /// All that a refinement may change.
 #[derive(Clone, Default, PartialEq)]

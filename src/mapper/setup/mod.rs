@@ -10,20 +10,20 @@ use super::fusing::{Fusing, Surroundings};
 use super::overlay::Overlay;
 use super::status::{Status, Tally};
 use super::worker::Worker;
-use crate::align::Aligner;
-use crate::compute::cpu::registration::CpuRegistration;
-use crate::error::{Result, bail};
-use crate::graph::{Fusion, Graph};
-use crate::model::{ImuCalibration, Keyframes, Record, Session};
-use crate::places::Places;
-use crate::sensors::{calibration::Mounting, recording::Recording};
 use crate::settings::Settings;
-use crate::store::{Edges, MapReader, MapWriter, Mode, Shelves};
-use crate::tracking::Tracker;
-use crate::volume::{self, Volume};
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
+use voxroam_align::Aligner;
+use voxroam_compute::cpu::registration::CpuRegistration;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::model::{ImuCalibration, Keyframes, Record, Session};
+use voxroam_graph::{Fusion, Graph};
+use voxroam_places::Places;
+use voxroam_sensors::calibration::Mounting;
+use voxroam_store::{Edges, MapReader, MapWriter, Mode, Shelves};
+use voxroam_tracking::Tracker;
+use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
 
 /// The graph has a table by keyframe number. Damage leaves gaps in the numbers, but never this many.
 const MOST_MISSING_KEYFRAMES: usize = 1 << 20;
@@ -70,8 +70,9 @@ pub(crate) struct Input {
     pub keeps_voxel: bool,
 }
 
+#[cfg(feature = "cli")]
 impl Input {
-    pub(crate) fn of(recording: &Recording) -> Self {
+    pub(crate) fn of(recording: &voxroam_sensors::recording::Recording) -> Self {
         let calibration = recording.imu_mounting().map(calibration_of);
         Self { source: recording.identity(), calibration, keeps_voxel: false }
     }
@@ -80,7 +81,7 @@ impl Input {
 impl Mapper {
     /// Refuses the settings that [`Mapper::open`] would, without touching a map.
     pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
-        volume::check_voxel(settings.voxel)?;
+        check_voxel(settings.voxel)?;
         Budget::spare(settings)?;
         given_calibration(settings).map(drop)
     }
@@ -89,7 +90,7 @@ impl Mapper {
         // Whatever can be refused is, before an old map is touched.
         let (budget, compute) = Budget::open(settings)?;
         let given = given_calibration(settings)?.or(input.calibration);
-        volume::check_voxel(settings.voxel)?;
+        check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
@@ -101,7 +102,7 @@ impl Mapper {
         writer.append(&Record::Session(Session { source: input.source.clone(), backend: compute.name(), voxel }))?;
         let (fusing, surroundings) = match target {
             Target::Map(map, _) => {
-                let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(volume::MIN_MEMORY);
+                let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
                 let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (fusing, surroundings) = Fusing::spawn(volume, settings.live)?;

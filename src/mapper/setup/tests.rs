@@ -1,21 +1,21 @@
 //! Starting on a map that is already there, or that has little room.
 
 use super::{Input, Target};
-use crate::compute::Backend;
-use crate::compute::cpu::fuse::CpuFuser;
-use crate::geometry::{Measurement, Pose};
+use crate::estimate::CameraPose;
 use crate::mapper::Mapper;
-use crate::model::CameraPose;
 use crate::settings::Settings;
-use crate::store::fixtures::write;
-use crate::store::folder::CHECKPOINT;
-use crate::store::{MapReader, Mode};
-use crate::volume::fixtures::{film, room};
-use crate::volume::{MIN_MEMORY, Sector, Volume};
 use nalgebra::Vector3;
 use std::fs;
 use std::time::{Duration, Instant};
 use tempfile::{TempDir, tempdir};
+use voxroam_compute::Backend;
+use voxroam_compute::cpu::fuse::CpuFuser;
+use voxroam_core::geometry::{Measurement, Pose};
+use voxroam_store::fixtures::write;
+use voxroam_store::folder::CHECKPOINT;
+use voxroam_store::{MapReader, Mode};
+use voxroam_volume::fixtures::{film, room};
+use voxroam_volume::{MIN_MEMORY, Sector, Volume};
 
 fn settings() -> Settings {
     Settings { voxel: 0.08, backend: Backend::Cpu, ..Settings::default() }

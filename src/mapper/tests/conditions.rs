@@ -1,8 +1,8 @@
 //! The dark, things that move, bare walls and poor depth.
 
 use super::*;
-use crate::geometry::pose;
-use crate::sensors::simulator::Block;
+use voxroam_core::geometry::pose;
+use voxroam_simulator::Block;
 
 /// Laps of a room with boxes all round it, so that its shape alone nearly always fixes the pose.
 fn cluttered(count: f64, rig: Rig) -> Simulation {

@@ -1,7 +1,7 @@
 //! The map grows with the space covered, not with the hours, and stops cleanly at its bounds.
 
 use super::*;
-use crate::model::Record;
+use voxroam_core::model::Record;
 
 fn log_bytes(map: &Path) -> u64 {
     MapReader::open(map).unwrap().archive().log_bytes()

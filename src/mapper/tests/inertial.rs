@@ -1,9 +1,9 @@
 //! Flights with an IMU, sound and faulty.
 
 use super::*;
-use crate::geometry::pose;
-use crate::sensors::simulator::Block;
 use nalgebra::{Matrix4, Vector3};
+use voxroam_core::geometry::pose;
+use voxroam_simulator::Block;
 
 #[track_caller]
 fn assert_calibrated(flown: &Flown) {

@@ -1,10 +1,12 @@
 //! Mapping by vision alone, and what becomes of the map.
 
 use super::*;
-use crate::geometry::{Camera, Image, pose};
+use crate::estimate::CameraPose;
 use crate::mapper::{Input, Target, refine};
-use crate::model::{CameraPose, Record};
-use crate::volume::Occupancy;
+use voxroam_core::geometry::testing::edited;
+use voxroam_core::geometry::{Camera, Image, pose};
+use voxroam_core::model::Record;
+use voxroam_volume::Occupancy;
 
 #[test]
 fn a_room_is_tracked_to_millimetres_and_planners_see_it() {
@@ -37,7 +39,7 @@ fn closing_a_drifted_loop_leaves_one_wall_not_two() {
         let mut frame = Frame::default();
         truth.render(time, &mut frame);
         let far_side = ((seconds(time) as f32 - 3.0) / 6.0).clamp(0.0, 1.0) * std::f32::consts::PI;
-        Frame { depth_unit: frame.depth_unit * (1.0 + 0.3 * far_side.sin().powi(2)), ..frame }
+        edited(frame, |frame| frame.depth_unit *= 1.0 + 0.3 * far_side.sin().powi(2))
     };
     let mut mapper = Mapper::open(&map, Mode::Create, &settings).unwrap();
     let estimates =
@@ -143,7 +145,7 @@ fn localising_leaves_the_map_and_comes_back_in_its_frame() {
     }
     assert_eq!(mapper.finish().unwrap().frames_localised, 90);
     let world_from_map = mapped.truth.alignment(&mapped.path).unwrap();
-    for (time, pose) in crate::sensors::recording::read_poses(&file).unwrap() {
+    for (time, pose) in voxroam_sensors::recording::read_poses(&file).unwrap() {
         assert!(pose::displacement(&(world_from_map * pose), &simulation.true_pose(time), 1.0) < 0.015);
     }
 }
@@ -199,14 +201,14 @@ fn bad_frames_are_refused_by_name_and_noise_is_never_tracked() {
     let mut mapper = Mapper::open(folder.path().join("map"), Mode::Create, &settings()).unwrap();
     laps(1.0, rig()).render(Time::default(), &mut good);
     mapper.push_frame(&good).unwrap();
-    let later = || Frame { time: Time::from_nanos(1), ..good.clone() };
+    let later = || edited(good.clone(), |frame| frame.time = Time::from_nanos(1));
     for (frame, cause) in [
         (good.clone(), "not later"),
-        (Frame { depth: Image::new(8, 8), ..later() }, "is 8x8"),
-        (Frame { colour: Image::new(64, 48), ..later() }, "64x48 colour"),
-        (Frame { camera: Camera { fx: f32::NAN, ..good.camera }, ..later() }, "intrinsics"),
-        (Frame { depth_unit: 1000.0, ..later() }, "depth unit"),
-        (Frame { depth_time: Time::from_seconds(5.0), ..later() }, "taken together"),
+        (edited(later(), |frame| frame.depth = Image::new(8, 8)), "is 8x8"),
+        (edited(later(), |frame| frame.colour = Image::new(64, 48)), "64x48 colour"),
+        (edited(later(), |frame| frame.camera = Camera { fx: f32::NAN, ..good.camera }), "intrinsics"),
+        (edited(later(), |frame| frame.depth_unit = 1000.0), "depth unit"),
+        (edited(later(), |frame| frame.depth_time = Time::from_seconds(5.0)), "taken together"),
     ] {
         assert!(mapper.push_frame(&frame).unwrap_err().to_string().contains(cause), "{cause}");
     }

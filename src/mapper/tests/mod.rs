@@ -5,12 +5,12 @@ mod growth;
 mod inertial;
 mod mapping;
 
-use crate::export::trajectory;
-use crate::geometry::{Frame, ImuSample, Measurement, Pose, Time};
-use crate::sensors::simulator::{Flight, Imu, Rig, Simulation, World};
-use crate::store::MapReader;
 use crate::{Backend, Estimate, Map, Mapper, Mode, Settings, Status, TrackingState};
 use std::path::{Path, PathBuf};
+use voxroam_core::geometry::{Frame, ImuSample, Measurement, Pose, Time};
+use voxroam_export::trajectory;
+use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
+use voxroam_store::MapReader;
 
 /// Small, slow frames keep the tests quick.
 fn rig() -> Rig {

@@ -1,8 +1,8 @@
 //! A YAML or JSON file, flattened to the values under each path of keys, such as `cam0.intrinsics`.
 
-use crate::error::{Context, Result, bail};
-use crate::sensors::text;
+use crate::text;
 use std::collections::BTreeMap;
+use voxroam_core::error::{Context, Result, bail};
 use yaml_rust2::parser::{Event, Parser};
 
 /// Calibration files nest four deep, under keys of a few dozen bytes.

@@ -5,13 +5,13 @@ mod plain;
 #[cfg(test)]
 mod tests;
 
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Camera, Pose, pose};
-use crate::sensors::rectify::{Distortion, Lens};
-use crate::sensors::text;
+use crate::rectify::{Distortion, Lens};
+use crate::text;
 use document::Document;
 use nalgebra::{Matrix3, Matrix4};
 use std::path::Path;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Camera, Pose, pose};
 
 /// How far a rotation matrix that was rounded to two decimals may be from a true one.
 const ROUNDING: f64 = 0.02;
@@ -23,7 +23,7 @@ const OFF_CENTRE: f32 = 0.08;
 
 /// A camera as a file, a flag or a message gives it.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Calibration {
+pub struct Calibration {
     pub camera: Camera,
     pub distortion: Distortion,
     /// The image size that it is for, if stated.
@@ -35,20 +35,20 @@ pub(crate) struct Calibration {
 
 /// How an IMU relates to the camera, by a Kalibr file.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Mounting {
+pub struct Mounting {
     pub imu_from_camera: Pose,
     /// Seconds: t_imu = t_cam + timeshift.
     pub timeshift: f64,
 }
 
 impl Calibration {
-    pub(crate) fn pinhole([fx, fy, cx, cy]: [f64; 4], origin: &str) -> Self {
+    pub fn pinhole([fx, fy, cx, cy]: [f64; 4], origin: &str) -> Self {
         let camera = Camera { fx: fx as f32, fy: fy as f32, cx: cx as f32, cy: cy as f32 };
         Self { camera, distortion: Distortion::None, size: None, mounting: None, origin: origin.into() }
     }
 
     /// Reads a file of any supported kind, whatever it is called.
-    pub(crate) fn read(path: &Path) -> Result<Self> {
+    pub fn read(path: &Path) -> Result<Self> {
         let (text, origin) = (text::read_lossy(path)?, path.display().to_string());
         let keys = ["intrinsic_matrix\"", "intrinsics:", "camera_matrix", "T_cam_imu", "distortion_model:"];
         let is_document = keys.iter().any(|key| text.lines().any(|line| uncommented(line).contains(key)));
@@ -58,7 +58,7 @@ impl Calibration {
     }
 
     /// The lens for images of this size, if the calibration fits them.
-    pub(crate) fn lens(&self, width: usize, height: usize) -> Result<Lens> {
+    pub fn lens(&self, width: usize, height: usize) -> Result<Lens> {
         if let Some((w, h)) = self.size.filter(|&size| size != (width, height)) {
             bail!("{} is for {w}x{h} images, but these are {width}x{height}", self.origin);
         }
@@ -81,7 +81,7 @@ impl Calibration {
 
 impl Mounting {
     /// Reads a Kalibr file for its `T_cam_imu` and `timeshift_cam_imu` alone.
-    pub(crate) fn read(path: &Path) -> Result<Self> {
+    pub fn read(path: &Path) -> Result<Self> {
         let document = Document::parse(&text::read_lossy(path)?).context(|| path.display())?;
         match Self::of(&document, kalibr_camera(&document)).context(|| path.display())? {
             Some(mounting) => Ok(mounting),
@@ -110,7 +110,7 @@ impl Mounting {
 }
 
 /// A distortion model by the name that ROS or Kalibr gives it.
-pub(crate) fn distortion(model: &str, coefficients: &[f64]) -> Result<Distortion> {
+pub fn distortion(model: &str, coefficients: &[f64]) -> Result<Distortion> {
     let k: Vec<f32> = coefficients.iter().map(|&k| k as f32).collect();
     Ok(match (model, &k[..]) {
         ("equidistant" | "fisheye", &[k1, k2, k3, k4] | &[k1, k2, k3, k4, 0.0]) => {

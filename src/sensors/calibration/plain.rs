@@ -1,8 +1,8 @@
 //! A calibration written as plain numbers, in any of the ways that people write them down.
 
 use super::{Calibration, distortion, from_matrix, uncommented};
-use crate::error::{Result, bail};
-use crate::sensors::text;
+use crate::text;
+use voxroam_core::error::{Result, bail};
 
 const NAMES: [&str; 4] = ["fx", "fy", "cx", "cy"];
 /// Distortion coefficients are smaller. Larger ones come of decimal commas taken for separators.

@@ -1,12 +1,12 @@
 //! Streams an IMU table. Odd values pass through for the mapper to judge; only unreadable rows are left out.
 
 use super::source::{Faults, MAX_BATCH};
-use crate::error::{Result, bail};
-use crate::geometry::{ImuSample, Time};
-use crate::sensors::GRAVITY;
-use crate::sensors::text::{Columns, Table};
+use crate::GRAVITY;
+use crate::text::{Columns, Table};
 use std::collections::VecDeque;
 use std::path::Path;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{ImuSample, Time};
 
 const LAYOUT: &str = "t gx gy gz ax ay az";
 const NAMES: [&str; 6] = [

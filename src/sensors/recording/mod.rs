@@ -1,5 +1,6 @@
 //! Reads a recording as the stream of measurements that live sensors would give, decoding ahead on its own thread.
 
+#[cfg(feature = "bags")]
 mod bag;
 mod folder;
 mod imu;
@@ -8,27 +9,27 @@ mod pairing;
 mod plausible;
 mod poses;
 mod source;
-#[cfg(test)]
-pub(crate) mod tests;
+#[cfg(all(feature = "bags", any(test, feature = "testing")))]
+pub mod tests;
 mod writer;
 
-pub(crate) use options::Options;
-pub(crate) use poses::read_poses;
-pub(crate) use writer::Writer;
+pub use options::Options;
+pub use poses::read_poses;
+pub use writer::Writer;
 
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Measurement, Time};
-use crate::sensors::calibration::Mounting;
+use crate::calibration::Mounting;
 use source::{Batch, Opened, Source, Window};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Measurement, Time};
 
 /// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
 const RING: usize = 4;
 
 /// A recording on disk, of any supported kind.
-pub(crate) struct Recording {
+pub struct Recording {
     identity: String,
     frame_count: Option<u64>,
     window: Window,
@@ -49,45 +50,42 @@ struct Decoder {
 }
 
 impl Recording {
-    pub(crate) fn open(path: &Path, options: &Options) -> Result<Self> {
+    pub fn open(path: &Path, options: &Options) -> Result<Self> {
         options.check()?;
         std::fs::metadata(path).context(|| path.display())?;
-        let Opened { source, identity, frame_count, window, mounting } = match bag::find(path)? {
-            Some(files) => bag::open(path, files, options)?,
-            None => folder::open(path, options)?,
-        };
+        let Opened { source, identity, frame_count, window, mounting } = open_source(path, options)?;
         let (source, batch) = (Some(source), Batch::default());
         Ok(Self { identity, frame_count, window, mounting, source, decoder: None, batch, delivered: 0, skipped: 0 })
     }
 
     /// Where the IMU is, if the calibration file says.
-    pub(crate) fn imu_mounting(&self) -> Option<Mounting> {
+    pub fn imu_mounting(&self) -> Option<Mounting> {
         self.mounting
     }
 
     /// The frames between `--start` and `--end`, bad ones included. For a bag it is its index's estimate, if any.
-    pub(crate) fn frame_count(&self) -> Option<u64> {
+    pub fn frame_count(&self) -> Option<u64> {
         self.frame_count
     }
 
     /// A digest of the content, the same wherever the recording lies and whatever part of it is read.
-    pub(crate) fn identity(&self) -> String {
+    pub fn identity(&self) -> String {
         self.identity.clone()
     }
 
     /// Leaves out the frames at or before `time`, undecoded. Call it before the first `next`.
-    pub(crate) fn skip_through(&mut self, time: Time) {
+    pub fn skip_through(&mut self, time: Time) {
         self.window.first = self.window.first.max(time.plus(1e-9));
         self.window.resumed = true;
     }
 
     /// The bad frames that have been left out so far.
-    pub(crate) fn skipped(&self) -> u64 {
+    pub fn skipped(&self) -> u64 {
         self.skipped
     }
 
     /// The next measurement, or None at the end.
-    pub(crate) fn next(&mut self) -> Result<Option<Measurement<'_>>> {
+    pub fn next(&mut self) -> Result<Option<Measurement<'_>>> {
         while self.delivered == self.batch.imu.len() + usize::from(self.batch.has_frame) {
             if !self.next_batch()? {
                 return Ok(None);
@@ -120,6 +118,18 @@ impl Recording {
         self.skipped += self.batch.skipped;
         Ok(true)
     }
+}
+
+fn open_source(path: &Path, options: &Options) -> Result<Opened> {
+    #[cfg(feature = "bags")]
+    if let Some(files) = bag::find(path)? {
+        return bag::open(path, files, options);
+    }
+    #[cfg(not(feature = "bags"))]
+    if path.is_file() {
+        bail!("{}: this build reads only folders. To read bags, build with the feature `bags`", path.display());
+    }
+    folder::open(path, options)
 }
 
 impl Decoder {

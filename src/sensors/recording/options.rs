@@ -1,16 +1,16 @@
 //! The flags that say how to read a recording.
 
-use crate::error::{Result, bail};
-use crate::geometry::Camera;
-use crate::sensors::calibration::Calibration;
-use crate::sensors::text;
+use crate::calibration::Calibration;
+use crate::text;
 use std::path::PathBuf;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Camera;
 
 /// How to read a recording.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Reading the recording")]
 #[group(id = "recording-options")]
-pub(crate) struct Options {
+pub struct Options {
     /// Leave out the frames before this many seconds from the first
     #[arg(long, value_name = "S", value_parser = number)]
     pub start: Option<f64>,

@@ -1,7 +1,7 @@
 //! Gives each depth image the nearest colour image, unless that is too far off or taken.
 
-use crate::error::Result;
-use crate::geometry::Time;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
 
 /// Seconds by which a colour image may miss its depth image: half a period, but within these.
 const TOLERANCE: (f64, f64) = (0.02, 0.1);

@@ -1,7 +1,7 @@
 //! Calls out a depth scale that does not suit the data, since a wrong one would give a fine map of the wrong size.
 
-use crate::error::{Result, bail};
-use crate::geometry::Frame;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Frame;
 
 /// Metres. Depth cameras mostly see this far, so a median outside it suggests 1000 and 5000 mixed up.
 const USUAL: std::ops::Range<f32> = 0.6..5.0;

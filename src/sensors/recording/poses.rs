@@ -1,10 +1,10 @@
 //! Reads a trajectory in TUM's format, for fusing at given poses.
 
-use crate::error::{Result, bail};
-use crate::geometry::{Pose, Rotation, Time};
-use crate::sensors::text::Table;
+use crate::text::Table;
 use nalgebra::{Quaternion, Vector3};
 use std::path::Path;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{Pose, Rotation, Time};
 
 const LAYOUT: &str = "t tx ty tz qx qy qz qw";
 const NAMES: [&str; 7] =
@@ -15,7 +15,7 @@ const ROUNDING: f64 = 0.02;
 const MAX_POSES: usize = 10_000_000;
 
 /// Each row's time and `world_from_camera`, in time order. Of rows with one time, the first counts.
-pub(crate) fn read_poses(path: &Path) -> Result<Vec<(Time, Pose)>> {
+pub fn read_poses(path: &Path) -> Result<Vec<(Time, Pose)>> {
     let mut table = Table::open(path)?;
     let (columns, mut poses) = (table.named_columns(NAMES), Vec::new());
     while table.advance()? {

@@ -1,10 +1,10 @@
 //! What every kind of recording provides, and the few tools that they share.
 
 use super::Options;
-use crate::error::{Result, bail};
-use crate::geometry::{Frame, ImuSample, Time};
-use crate::sensors::calibration::Mounting;
+use crate::calibration::Mounting;
 use std::fmt::Display;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{Frame, ImuSample, Time};
 
 /// IMU samples in one batch. A longer run without a frame is split.
 pub(super) const MAX_BATCH: usize = 4096;

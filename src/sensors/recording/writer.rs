@@ -2,13 +2,13 @@
 //!
 //! Rows reach the lists only after their images are on the disk, so after a power cut every whole row is good.
 
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Camera, Frame, ImuSample, Measurement, Pose, Time};
 use std::fmt::Write as _;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Camera, Frame, ImuSample, Measurement, Pose, Time};
 
 /// What a power cut may cost.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,7 +50,7 @@ impl List {
 }
 
 /// A recording being written. `push` encodes and waits for the disk, so keep it off threads that must not.
-pub(crate) struct Writer {
+pub struct Writer {
     folder: PathBuf,
     camera: Option<Camera>,
     colour: List,
@@ -66,7 +66,7 @@ pub(crate) struct Writer {
 
 impl Writer {
     /// Starts a recording in a folder that is new or empty.
-    pub(crate) fn create(folder: &Path) -> Result<Self> {
+    pub fn create(folder: &Path) -> Result<Self> {
         if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
             bail!("{} is not empty. Record into a new folder", folder.display());
         }
@@ -87,7 +87,7 @@ impl Writer {
         })
     }
 
-    pub(crate) fn push(&mut self, measurement: Measurement) -> Result<()> {
+    pub fn push(&mut self, measurement: Measurement) -> Result<()> {
         match measurement {
             Measurement::Frame(frame) => self.frame(frame)?,
             Measurement::Imu(ImuSample { time, gyro: [gx, gy, gz], accel: [ax, ay, az] }) => {
@@ -101,13 +101,13 @@ impl Writer {
     }
 
     /// Adds a reference pose to `groundtruth.txt`.
-    pub(crate) fn push_truth(&mut self, time: Time, world_from_camera: &Pose) {
+    pub fn push_truth(&mut self, time: Time, world_from_camera: &Pose) {
         let (t, q) = (world_from_camera.translation, world_from_camera.rotation);
         self.truth.add(format_args!("{time} {} {} {} {} {} {} {}", t.x, t.y, t.z, q.i, q.j, q.k, q.w));
     }
 
     /// Puts everything on the disk. Dropping the writer does too, but cannot report a failure.
-    pub(crate) fn finish(mut self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
         self.sync()
     }
 
@@ -148,7 +148,7 @@ impl Writer {
         let (name, factor) = (format!("depth/{}.png", frame.depth_time), frame.depth_unit * DEPTH_SCALE);
         self.samples.resize(frame.depth.pixels().len() * 2, 0);
         for (sample, &count) in self.samples.as_chunks_mut().0.iter_mut().zip(frame.depth.pixels()) {
-            *sample = crate::sensors::decode::reading((f32::from(count) * factor + 0.5) as u16).to_be_bytes();
+            *sample = crate::decode::reading((f32::from(count) * factor + 0.5) as u16).to_be_bytes();
         }
         let mut png = png::Encoder::new(&mut self.encoded, frame.depth.width() as u32, frame.depth.height() as u32);
         png.set_depth(png::BitDepth::Sixteen);

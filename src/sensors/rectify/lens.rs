@@ -1,12 +1,12 @@
 //! A real camera: a pinhole, an image size and a distortion model.
 
-use crate::error::{Result, bail};
-use crate::geometry::Camera;
 use glam::Vec2;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Camera;
 
 /// How a lens moves a point of the plane z = 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Distortion {
+pub enum Distortion {
     #[default]
     None,
     /// k1, k2, p1, p2, k3, then the rational model's k4, k5, k6: OpenCV's order.
@@ -19,7 +19,7 @@ pub(crate) enum Distortion {
 
 impl Distortion {
     /// Brown-Conrady from up to eight coefficients. The rest are zero.
-    pub(crate) fn brown_conrady(coefficients: &[f32]) -> Self {
+    pub fn brown_conrady(coefficients: &[f32]) -> Self {
         Self::BrownConrady(std::array::from_fn(|i| coefficients.get(i).copied().unwrap_or(0.0)))
     }
 
@@ -36,7 +36,7 @@ impl Distortion {
         !matches!(self, Self::Equidistant(_)) && self.coefficients().iter().all(|&k| k == 0.0)
     }
 
-    pub(crate) fn apply(&self, point: Vec2) -> Vec2 {
+    pub fn apply(&self, point: Vec2) -> Vec2 {
         let r2 = point.length_squared();
         let series = |x: f32, k: &[f32]| 1.0 + k.iter().rev().fold(0.0, |sum, k| (sum + k) * x);
         let tangential =
@@ -79,7 +79,7 @@ impl Distortion {
 
 /// A camera as calibrated, for images of one size.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Lens {
+pub struct Lens {
     pub camera: Camera,
     pub width: usize,
     pub height: usize,
@@ -88,7 +88,7 @@ pub(crate) struct Lens {
 
 impl Lens {
     /// Refuses numbers that cannot belong to a camera with images of this size.
-    pub(crate) fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         let (Camera { fx, fy, cx, cy }, width, height) = (self.camera, self.width, self.height);
         let (w, h) = (width as f32, height as f32);
         // Fields of view from 6 to 157 degrees, pixels that are roughly square, and a centre in the middle 40%. The
@@ -99,7 +99,7 @@ impl Lens {
             "the principal point is far from the middle. Are they for another resolution?"
         } else if !self.distortion.coefficients().iter().all(|k| k.is_finite()) {
             "a distortion coefficient is not a number"
-        } else if width.min(height) < 2 || crate::sensors::decode::check_size(width, height).is_err() {
+        } else if width.min(height) < 2 || crate::decode::check_size(width, height).is_err() {
             "no camera has that size"
         } else {
             return Ok(());

@@ -6,12 +6,12 @@ mod remap;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use lens::{Distortion, Lens};
+pub use lens::{Distortion, Lens};
 
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Frame, Image, Pose, pose};
 use register::Register;
 use remap::Remap;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Frame, Image, Pose, pose};
 
 /// Colour with this many times depth's focal length is halved: the extra pixels would only repeat depth readings.
 const OVERSAMPLED: f32 = 1.9;
@@ -25,7 +25,7 @@ enum DepthStep {
 }
 
 /// The tables and buffers for one calibration.
-pub(crate) struct Rectifier {
+pub struct Rectifier {
     depth_size: (usize, usize),
     colour_size: (usize, usize),
     output: Lens,
@@ -38,7 +38,7 @@ pub(crate) struct Rectifier {
 impl Rectifier {
     /// `colour` is the colour lens and `colour_from_depth`. For depth that is registered already, give both the same
     /// lens and the identity: undistorted images then pass through untouched.
-    pub(crate) fn new(depth: &Lens, colour: Option<(&Lens, &Pose)>) -> Result<Self> {
+    pub fn new(depth: &Lens, colour: Option<(&Lens, &Pose)>) -> Result<Self> {
         let (lens, colour_from_depth) = colour.map_or((depth, Pose::identity()), |(lens, pose)| (lens, *pose));
         lens.check()?;
         depth.check().context(|| "depth camera")?;
@@ -72,7 +72,7 @@ impl Rectifier {
 
     /// Replaces the raw images in `frame` with rectified ones and sets its camera. `depth_unit` must be set. The
     /// colour image may be empty.
-    pub(crate) fn apply(&mut self, frame: &mut Frame) -> Result<()> {
+    pub fn apply(&mut self, frame: &mut Frame) -> Result<()> {
         let check = |name: &str, (width, height): (usize, usize), expected: (usize, usize)| {
             if (width, height) != expected {
                 bail!("the {name} image is {width}x{height}, but its camera's are {}x{}", expected.0, expected.1);

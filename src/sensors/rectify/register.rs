@@ -1,10 +1,10 @@
 //! Redraws a depth image as another camera sees it: each pixel is projected and splatted into a z-buffer.
 
 use super::Lens;
-use crate::geometry::{Image, Pose, pose};
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use fearless_simd_macros::simd;
 use glam::{Mat3, Vec2, Vec3};
+use voxroam_core::geometry::{Image, Pose, pose};
 
 /// Neighbours whose depths differ by less than this share are one surface, and any gap between them is closed.
 const SAME_SURFACE: f32 = 0.05;

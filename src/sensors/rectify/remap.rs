@@ -1,10 +1,10 @@
 //! Resamples an image through a table made once: bilinear for colour, nearest for depth, which must not be blended.
 
 use super::Lens;
-use crate::geometry::Image;
 use fearless_simd::{Level, dispatch, prelude::*, u32x8};
 use fearless_simd_macros::simd;
 use glam::Vec2;
+use voxroam_core::geometry::Image;
 
 /// Where an output pixel lies in the source.
 #[derive(Clone, Copy)]

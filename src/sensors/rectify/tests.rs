@@ -1,8 +1,8 @@
 use super::*;
-use crate::geometry::{Camera, Time};
-use crate::sensors::simulator::{Flight, Rig, Simulation, World};
 use glam::Vec2;
 use nalgebra::Vector3;
+use voxroam_core::geometry::{Camera, Time};
+use voxroam_simulator::{Flight, Rig, Simulation, World};
 
 const K: [f32; 5] = [0.12, -0.05, 0.01, -0.02, 0.01];
 

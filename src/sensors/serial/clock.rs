@@ -4,7 +4,7 @@
 //! clock stands. A phase-locked loop follows those minima.
 
 use super::decoder::Stamp;
-use crate::geometry::Time;
+use voxroam_core::geometry::Time;
 
 /// Long enough to hold a promptly delivered sample behind a USB adapter that batches for 16 ms.
 const WINDOW_SECONDS: f64 = 0.5;

@@ -2,7 +2,7 @@
 
 use super::decoder::{Reading, Stamp};
 use super::framing::Front;
-use crate::sensors::GRAVITY;
+use crate::GRAVITY;
 use serde::Deserialize;
 
 const LONGEST_LINE: usize = 400;
@@ -12,7 +12,7 @@ const AXES: [&str; 6] = ["gx", "gy", "gz", "ax", "ay", "az"];
 /// Where the quantities stand in a line, and their units.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Layout {
+pub struct Layout {
     /// By default gx gy gz ax ay az, after a time if there are seven numbers.
     columns: Option<Columns>,
     gyro_unit: GyroUnit,

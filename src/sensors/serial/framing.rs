@@ -5,7 +5,7 @@ const CAPACITY: usize = 2048;
 
 /// What stands at the front of the stream.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Front {
+pub enum Front {
     /// Perhaps the start of a frame.
     Incomplete,
     /// This many bytes that belong to no frame.
@@ -16,7 +16,7 @@ pub(crate) enum Front {
 
 /// The bytes received that are not yet known to be a frame or noise.
 #[derive(Default)]
-pub(crate) struct Framer {
+pub struct Framer {
     pending: heapless::Vec<u8, CAPACITY>,
 }
 
@@ -56,6 +56,6 @@ pub(super) fn checked(bytes: &[u8], length: usize, valid: impl FnOnce(&[u8]) -> 
 }
 
 /// The `N` bytes at `offset`, if there are that many.
-pub(crate) fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
+pub fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }

@@ -2,7 +2,7 @@
 
 use super::decoder::{Reading, Stamp};
 use super::framing::Front;
-use crate::sensors::GRAVITY;
+use crate::GRAVITY;
 use mavlink::dialects::common::{
     COMMAND_LONG_DATA, HEARTBEAT_DATA, HIGHRES_IMU_DATA, MavAutopilot, MavCmd, MavMessage, MavState, MavType,
     RAW_IMU_DATA, SCALED_IMU_DATA,
@@ -10,7 +10,7 @@ use mavlink::dialects::common::{
 use mavlink::{MAVLinkV2MessageRaw, MavHeader, MavlinkVersion, Message, MessageData, calculate_crc};
 
 /// MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY.
-pub(crate) const COMPONENT: u8 = 197;
+pub const COMPONENT: u8 = 197;
 /// Best first: floats, then integers timed in microseconds, then in milliseconds.
 const IMU_MESSAGES: [u32; 3] = [HIGHRES_IMU_DATA::ID, RAW_IMU_DATA::ID, SCALED_IMU_DATA::ID];
 /// Another IMU stream takes over after this many of its messages with none of the one in use.
@@ -21,7 +21,7 @@ const IMU_FRAME_BITS: f64 = 750.0;
 const LINK_SHARE: f64 = 0.7;
 const SIGNATURE_BYTES: usize = 13;
 
-pub(crate) fn judge(bytes: &[u8]) -> Front {
+pub fn judge(bytes: &[u8]) -> Front {
     let (header, signature) = match *bytes {
         [0xFD | 0xFE] | [0xFD, _] => return Front::Incomplete,
         [0xFE, ..] => (6, 0),
@@ -45,7 +45,7 @@ pub(crate) fn judge(bytes: &[u8]) -> Front {
 }
 
 /// The parts of a frame.
-pub(crate) struct Packet<'a> {
+pub struct Packet<'a> {
     /// The system and the component.
     pub sender: (u8, u8),
     pub id: u32,
@@ -76,7 +76,7 @@ impl<'a> Packet<'a> {
 }
 
 /// Numbers and signs off our outgoing messages.
-pub(crate) struct Sender {
+pub struct Sender {
     pub system: u8,
     sequence: u8,
     frame: MAVLinkV2MessageRaw,

@@ -6,9 +6,9 @@
 mod clock;
 mod csv;
 mod decoder;
-pub(crate) mod framing;
-pub(crate) mod mavlink;
-pub(crate) mod port;
+pub mod framing;
+pub mod mavlink;
+pub mod port;
 mod search;
 mod stream;
 #[cfg(test)]
@@ -17,17 +17,17 @@ mod vectornav;
 mod witmotion;
 mod xsens;
 
-pub(crate) use decoder::Protocol;
-pub(crate) use search::{Place, Search};
-pub(crate) use stream::Stream;
+pub use decoder::Protocol;
+pub use search::{Place, Search};
+pub use stream::Stream;
 
-use crate::error::{Result, bail};
-use crate::geometry::{ImuSample, Time};
 use ::mavlink::dialects::common::MavState;
 use port::Port;
 use serde::Deserialize;
 use std::path::PathBuf;
 use std::time::Duration;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{ImuSample, Time};
 
 /// No good frame for this long is a stall. An autopilot's heartbeat comes every second.
 const STALL_SECONDS: f64 = 2.5;
@@ -35,7 +35,7 @@ const STALL_SECONDS: f64 = 2.5;
 /// The configuration's `[imu]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Settings {
+pub struct Settings {
     pub port: PortChoice,
     pub protocol: Option<Protocol>,
     pub baud: Option<u32>,
@@ -52,7 +52,7 @@ impl Default for Settings {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) enum PortChoice {
+pub enum PortChoice {
     /// The autopilot's link if there is one, and else USB.
     Auto,
     Usb,
@@ -77,7 +77,7 @@ impl TryFrom<String> for PortChoice {
 }
 
 /// An IMU that has been found.
-pub(crate) struct Imu {
+pub struct Imu {
     port: Port,
     baud: u32,
     pub stream: Stream,

@@ -1,6 +1,5 @@
 //! A serial port whose writes never block, and the ways to find one.
 
-use crate::error::{Context, Error, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -10,8 +9,9 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use voxroam_core::error::{Context, Error, Result, bail};
 
-pub(crate) struct Port {
+pub struct Port {
     path: PathBuf,
     /// Holds the exclusive lock and sets the line up.
     line: TTYPort,
@@ -94,7 +94,7 @@ impl Drop for Port {
 }
 
 /// Waits until a read would not block, for `timeout` at most.
-pub(crate) fn readable(fd: BorrowedFd, timeout: Duration) -> bool {
+pub fn readable(fd: BorrowedFd, timeout: Duration) -> bool {
     let timeout = Timespec { tv_sec: timeout.as_secs() as i64, tv_nsec: timeout.subsec_nanos().into() };
     rustix::event::poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&timeout)).is_ok_and(|ready| ready > 0)
 }
@@ -115,12 +115,12 @@ pub(super) fn usb_ports(dev: &Path) -> Vec<PathBuf> {
 }
 
 /// Whether both paths lead to one device.
-pub(crate) fn same_device(a: &Path, b: &Path) -> bool {
+pub fn same_device(a: &Path, b: &Path) -> bool {
     a == b || fs::canonicalize(a).is_ok_and(|a| fs::canonicalize(b).is_ok_and(|b| a == b))
 }
 
 /// The name that udev gives the same device whenever it returns, or `path` if there is none.
-pub(crate) fn lasting_name(path: &Path) -> PathBuf {
+pub fn lasting_name(path: &Path) -> PathBuf {
     let links = entries(&path.with_file_name("serial/by-id"));
     links.into_iter().find(|link| same_device(link, path)).unwrap_or_else(|| path.into())
 }

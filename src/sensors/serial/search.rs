@@ -4,12 +4,12 @@ use super::decoder::{Decoder, Protocol};
 use super::mavlink::Sender;
 use super::port::{Port, lasting_name, same_device, usb_ports};
 use super::{Imu, Settings};
-use crate::error::{Error, Result, bail};
-use crate::geometry::Time;
 use mavlink::dialects::common::MavState;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::geometry::Time;
 
 /// The commonest first.
 const BAUD_RATES: [u32; 10] = [115_200, 921_600, 57_600, 9600, 230_400, 460_800, 38_400, 19_200, 500_000, 1_500_000];
@@ -21,7 +21,7 @@ const HOPELESS_BYTES: usize = 1500;
 const CHANCES: u32 = 3;
 
 /// What one search remembers for the next.
-pub(crate) struct Search {
+pub struct Search {
     settings: Settings,
     place: Place,
     last_baud: Option<u32>,
@@ -30,7 +30,7 @@ pub(crate) struct Search {
 }
 
 /// A port that was named, or else the folder to look in.
-pub(crate) enum Place {
+pub enum Place {
     Port(PathBuf),
     Usb { dev: PathBuf, except: Option<PathBuf> },
 }

@@ -4,8 +4,8 @@ use super::Settings;
 use super::clock::SteadyClock;
 use super::decoder::{Decoder, Parser, Protocol};
 use super::mavlink::affordable_rate;
-use crate::geometry::{ImuSample, Time};
 use mavlink::dialects::common::COMMAND_LONG_DATA;
+use voxroam_core::geometry::{ImuSample, Time};
 
 /// Below this, a drone's vibration aliases and preintegration adds little to vision.
 const USEFUL_RATE: f64 = 45.0;
@@ -39,7 +39,7 @@ struct Measured {
     is_timed: bool,
 }
 
-pub(crate) struct Stream {
+pub struct Stream {
     decoder: Decoder,
     clock: SteadyClock,
     baud: Option<u32>,

@@ -3,7 +3,7 @@
 use super::decoder::{Decoder, Reading, Stamp};
 use super::mavlink::{Packet, Sender};
 use super::*;
-use crate::sensors::GRAVITY;
+use crate::GRAVITY;
 use ::mavlink::MessageData;
 use ::mavlink::dialects::common::*;
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};

@@ -2,7 +2,7 @@
 
 use super::decoder::{Reading, Stamp};
 use super::framing::{Front, checked};
-use crate::sensors::GRAVITY;
+use crate::GRAVITY;
 
 const ACCELERATION: u8 = 0x51;
 const TURN_RATE: u8 = 0x52;

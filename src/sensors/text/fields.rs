@@ -19,7 +19,7 @@ pub(super) fn is_padding(c: char) -> bool {
 ///
 /// Commas are decimal marks where each stands alone between digits in a field that something else sets apart, as in
 /// `1,5;2,5` and `"1,5","2,5"`. Otherwise they separate.
-pub(crate) fn split(row: &str) -> impl Iterator<Item = &str> {
+pub fn split(row: &str) -> impl Iterator<Item = &str> {
     let row = row.split('#').next().unwrap_or_default().trim_matches(is_padding);
     let words = || row.split(is_gap).map(|word| word.trim_matches(',')).filter(|word| !word.is_empty());
     let decimal = words().nth(1).is_some() && words().all(|word| word.matches([',', '.']).nth(1).is_none());
@@ -34,18 +34,18 @@ fn plain(field: &str) -> Cow<'_, str> {
 }
 
 /// A number with a decimal point or comma. NaN and infinity count.
-pub(crate) fn number(field: &str) -> Option<f64> {
+pub fn number(field: &str) -> Option<f64> {
     plain(field).parse().ok()
 }
 
 /// A timestamp as written, exact to nine decimals, in a unit that the table has yet to settle.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Stamp {
+pub struct Stamp {
     pub billionths: i128,
 }
 
 impl Stamp {
-    pub(crate) fn parse(field: &str) -> Option<Self> {
+    pub fn parse(field: &str) -> Option<Self> {
         let field = plain(field);
         let (mantissa, exponent) = match field.split_once(['e', 'E']) {
             Some((mantissa, exponent)) => (mantissa, i32::from(exponent.parse::<i8>().ok()?)),
@@ -92,7 +92,7 @@ pub(super) fn path_end(text: &str) -> Option<usize> {
 }
 
 /// The `timestamp path` pairs of a row, or its `path timestamp`.
-pub(crate) fn image_entries(mut row: &str) -> impl Iterator<Item = (Stamp, &str)> {
+pub fn image_entries(mut row: &str) -> impl Iterator<Item = (Stamp, &str)> {
     std::iter::from_fn(move || {
         let Some((stamp, rest)) = Stamp::leading(row) else {
             let (path, rest) = row.split_at(path_end(row)?);

@@ -9,7 +9,7 @@ const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 
 /// Where a header puts the columns that are wanted.
 #[derive(Clone, Copy)]
-pub(crate) struct Columns<const N: usize> {
+pub struct Columns<const N: usize> {
     pub(super) values: [usize; N],
     /// How many it names in all.
     pub(super) count: usize,

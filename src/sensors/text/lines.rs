@@ -1,9 +1,9 @@
 //! Text as a stream of lines: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ending.
 
-use crate::error::{Context, Result, bail};
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
 
 /// Bytes. The longest real lines, with two paths, are a few hundred.
 const MAX_LINE: usize = 64 << 10;
@@ -15,12 +15,12 @@ const WINDOWS_1252: &str = "€\u{81}‚ƒ„…†‡ˆ‰Š‹Œ\u{8d}Ž\u{8f}
 /// Reads a small file whole, as UTF-8 with `\n` line ends and no byte-order mark.
 ///
 /// A legacy code page cannot be told from its neighbours, so it is accepted in `#` comments only.
-pub(crate) fn read(path: &Path) -> Result<String> {
+pub fn read(path: &Path) -> Result<String> {
     read_whole(path, false)
 }
 
 /// Like [`read`], for a file whose meaning is all in ASCII, so that a wrong guess at a code page does no harm.
-pub(crate) fn read_lossy(path: &Path) -> Result<String> {
+pub fn read_lossy(path: &Path) -> Result<String> {
     read_whole(path, true)
 }
 
@@ -41,7 +41,7 @@ fn read_whole(path: &Path, may_guess: bool) -> Result<String> {
 }
 
 /// A text file, read a line at a time in constant memory.
-pub(crate) struct Lines {
+pub struct Lines {
     path: PathBuf,
     reader: BufReader<File>,
     /// Bytes in a code unit: 1, 2 or 4.
@@ -60,7 +60,7 @@ pub(crate) struct Lines {
 }
 
 impl Lines {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         let mut reader = BufReader::new(File::open(path).context(|| path.display())?);
         let (unit, big_endian) = match reader.fill_buf().context(|| path.display())? {
             [0xFF, 0xFE, 0, 0, ..] => (4, false),
@@ -86,17 +86,17 @@ impl Lines {
         })
     }
 
-    pub(crate) fn path(&self) -> &Path {
+    pub fn path(&self) -> &Path {
         &self.path
     }
 
     /// The file and the line, to start a message with.
-    pub(crate) fn place(&self) -> String {
+    pub fn place(&self) -> String {
         format!("{} line {}", self.path.display(), self.number)
     }
 
     /// Moves to the next line. False at the end of the file.
-    pub(crate) fn advance(&mut self) -> Result<bool> {
+    pub fn advance(&mut self) -> Result<bool> {
         self.bytes.clear();
         self.text.clear();
         self.whole = false;

@@ -9,7 +9,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use fields::{Stamp, image_entries, number, split};
-pub(crate) use header::Columns;
-pub(crate) use lines::{Lines, read, read_lossy};
-pub(crate) use table::Table;
+pub use fields::{Stamp, image_entries, number, split};
+pub use header::Columns;
+pub use lines::{Lines, read, read_lossy};
+pub use table::Table;

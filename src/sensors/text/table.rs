@@ -3,9 +3,9 @@
 use super::fields::{Stamp, is_padding};
 use super::header::{Columns, Header};
 use super::{Lines, image_entries, number, split};
-use crate::error::{Result, bail};
-use crate::geometry::Time;
 use std::path::Path;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Time;
 
 /// Lines of titles and headers that may precede the rows, not counting comments.
 const MAX_TITLES: usize = 20;
@@ -14,7 +14,7 @@ const MAX_COLUMNS: usize = 64;
 const SECOND: i128 = 1_000_000_000;
 
 /// A table, read a row at a time.
-pub(crate) struct Table {
+pub struct Table {
     pub lines: Lines,
     header: Header,
     time_column: usize,
@@ -25,7 +25,7 @@ pub(crate) struct Table {
 }
 
 impl Table {
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         if path.exists() && !path.is_file() {
             bail!("{} is not a plain file. A table is read more than once, so a pipe will not do", path.display());
         }
@@ -60,7 +60,7 @@ impl Table {
     }
 
     /// Moves to the next row, past comments and empty rows. False at the end.
-    pub(crate) fn advance(&mut self) -> Result<bool> {
+    pub fn advance(&mut self) -> Result<bool> {
         if std::mem::take(&mut self.unread) {
             return Ok(true);
         }
@@ -76,23 +76,23 @@ impl Table {
         self.lines.text.trim_matches(is_padding)
     }
 
-    pub(crate) fn time(&self, stamp: Stamp) -> Option<Time> {
+    pub fn time(&self, stamp: Stamp) -> Option<Time> {
         i64::try_from(stamp.billionths / self.per_second).ok().map(Time::from_nanos)
     }
 
     /// Where the columns are, if a header names them all. Each is given as its names, split by spaces, in lower case
     /// and without punctuation.
-    pub(crate) fn named_columns<const N: usize>(&self, wanted: [&str; N]) -> Option<Columns<N>> {
+    pub fn named_columns<const N: usize>(&self, wanted: [&str; N]) -> Option<Columns<N>> {
         self.header.columns(wanted)
     }
 
     /// Whether a line above the rows mentions the text, such as a unit.
-    pub(crate) fn header_mentions(&self, text: &str) -> bool {
+    pub fn header_mentions(&self, text: &str) -> bool {
         self.header.mentions(text)
     }
 
     /// The current row's time and numbers: those in the `named` columns, or else the `N` after the time.
-    pub(crate) fn numbers<const N: usize>(&self, named: Option<Columns<N>>, layout: &str) -> Result<(Time, [f64; N])> {
+    pub fn numbers<const N: usize>(&self, named: Option<Columns<N>>, layout: &str) -> Result<(Time, [f64; N])> {
         let fields: heapless::Vec<&str, MAX_COLUMNS> = split(&self.lines.text).take(MAX_COLUMNS).collect();
         let (place, row) = (|| self.lines.place(), self.row());
         let Columns { values: columns, count } = match named {

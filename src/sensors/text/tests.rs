@@ -1,6 +1,6 @@
 use super::*;
-use crate::error::Result;
-use crate::geometry::Time;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
 
 fn with_file<T>(bytes: impl AsRef<[u8]>, action: impl FnOnce(&std::path::Path) -> T) -> T {
     let file = tempfile::NamedTempFile::new().unwrap();

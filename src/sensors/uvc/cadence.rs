@@ -3,7 +3,7 @@
 //! The driver stamps a frame when it gets round to its first USB packet, which on a busy host is late now and then.
 //! The camera's own beat is steady, so a stamp that lags behind that beat is held to it.
 
-use crate::geometry::Time;
+use voxroam_core::geometry::Time;
 
 /// The period is the median of this many intervals, which a few late or lost frames do not move.
 const INTERVALS: usize = 15;

@@ -3,9 +3,9 @@
 use super::plan::Plan;
 use super::realsense::{self, ExtensionUnit, RealSense};
 use super::settings::{ImageChoice, Imager, Settings, rigid};
-use crate::error::{Error, Result};
-use crate::geometry::Pose;
-use crate::sensors::rectify::{Distortion, Lens};
+use crate::rectify::{Distortion, Lens};
+use voxroam_core::error::{Error, Result};
+use voxroam_core::geometry::Pose;
 
 #[derive(Debug)]
 pub(super) struct Calibration {

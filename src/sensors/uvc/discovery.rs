@@ -1,7 +1,7 @@
 //! Lists the USB cameras and their modes. Nodes are grouped by USB device, since their numbers change.
 
 use super::settings::is_image_size;
-use crate::sensors::pixels::Format;
+use crate::pixels::Format;
 use std::path::{Path, PathBuf};
 use std::{fmt, fs, io};
 use v4l::frameinterval::FrameIntervalEnum;

@@ -1,7 +1,7 @@
 //! Lets the fuzzer choose what a RealSense answers.
 
+use super::fake_unit::FakeUnit;
 use super::realsense::{ExtensionUnit, GET_CUR, Model, RealSense};
-use super::tests::FakeUnit;
 use std::io;
 
 /// Answers every command with the same payload, under a good checksum if it is asked for a table.
@@ -22,12 +22,12 @@ impl ExtensionUnit for Parrot<'_> {
     }
 }
 
-pub(crate) fn seeds() -> Vec<Vec<u8>> {
+pub fn seeds() -> Vec<Vec<u8>> {
     let unit = FakeUnit::default();
     vec![unit.depth_table, unit.colour_table]
 }
 
-pub(crate) fn run(bytes: &[u8]) {
+pub fn run(bytes: &[u8]) {
     for (model, size) in [(Model::Other, [848, 480]), (Model::D405, [640, 480])] {
         let camera = RealSense { unit: &Parrot(bytes), model };
         let imagers = camera.depth(size).into_iter().chain(camera.colour(size).map(|colour| colour.0));

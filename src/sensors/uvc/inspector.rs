@@ -3,7 +3,7 @@
 use super::cadence::Cadence;
 use super::node::Shot;
 use super::pairing::Side;
-use crate::geometry::Time;
+use voxroam_core::geometry::Time;
 
 /// A frame that has waited this long is of no use to a robot in motion.
 const STALE_SECONDS: f64 = 1.0;
@@ -12,7 +12,7 @@ const LONGEST_LOSS: u32 = 10_000;
 
 /// Depth frames that did not become a frame, and images that did not arrive whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Losses {
+pub struct Losses {
     /// Never delivered by the driver.
     pub lost: u64,
     /// Short, flagged as faulty, or not decodable.

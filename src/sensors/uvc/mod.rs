@@ -6,8 +6,10 @@
 mod cadence;
 mod calibration;
 mod discovery;
-#[cfg(test)]
-pub(crate) mod fuzz;
+#[cfg(any(test, feature = "testing"))]
+mod fake_unit;
+#[cfg(any(test, feature = "testing"))]
+pub mod fuzz;
 mod inspector;
 mod node;
 mod pairing;
@@ -17,12 +19,10 @@ mod settings;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use inspector::Losses;
-pub(crate) use settings::Settings;
+pub use inspector::Losses;
+pub use settings::Settings;
 
 use super::rectify::Rectifier;
-use crate::error::{Context, Error, Result, bail};
-use crate::geometry::{Frame, Time};
 use calibration::Calibration;
 use inspector::Inspector;
 use node::{Node, Shot};
@@ -32,6 +32,8 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use std::io;
 use std::path::Path;
 use std::time::Duration;
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::geometry::{Frame, Time};
 
 /// A stream with no good buffer for this long has stalled. Starting one takes a RealSense about a second.
 const STALL_SECONDS: f64 = 3.0;
@@ -40,7 +42,7 @@ const SETTLING: Duration = Duration::from_secs(1);
 const POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 /// A camera that is streaming.
-pub(crate) struct Capture {
+pub struct Capture {
     plan: Plan,
     calibration: Calibration,
     /// Depth, and then the image if there is one.

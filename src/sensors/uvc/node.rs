@@ -5,15 +5,15 @@
 
 use super::discovery::Mode;
 use super::realsense::ExtensionUnit;
-use crate::error::{Context, Result, bail};
-use crate::geometry::Time;
-use crate::sensors::pixels::Layout;
+use crate::pixels::Layout;
 use memmap2::{Mmap, MmapOptions};
 use std::io;
 use std::os::fd::BorrowedFd;
 use v4l::v4l_sys::{v4l2_buffer, v4l2_control, v4l2_format, v4l2_requestbuffers};
 use v4l::v4l2::vidioc;
 use v4l::video::Capture;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::Time;
 
 /// Two wait for a partner, and the rest ride out a busy moment.
 pub(super) const BUFFERS: u32 = 6;

@@ -1,7 +1,7 @@
 //! Pairs depth and image buffers by their timestamps, newest first, so that no backlog can form.
 
 use super::node::Shot;
-use crate::geometry::Time;
+use voxroam_core::geometry::Time;
 
 /// One stream may run a frame ahead of the other.
 const HELD: usize = 2;

@@ -3,9 +3,9 @@
 use super::discovery::{Mode, UsbCamera};
 use super::realsense;
 use super::settings::{ImageChoice, Settings};
-use crate::error::{Result, bail};
-use crate::sensors::pixels::Format;
+use crate::pixels::Format;
 use std::time::Duration;
+use voxroam_core::error::{Result, bail};
 
 /// What USB 2 carries in practice, in bytes a second, with room for an IMU on the same bus.
 const USB2_BUDGET: f64 = 24e6;

@@ -4,11 +4,11 @@
 
 use super::discovery::UsbCamera;
 use super::settings::{Imager, is_depth_unit, rigid};
-use crate::error::{Context, Error, Result, bail};
-use crate::geometry::Pose;
-use crate::sensors::serial::framing::field;
+use crate::serial::framing::field;
 use std::io;
 use std::time::Duration;
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::geometry::Pose;
 
 const UNIT: u8 = 3;
 const MONITOR: u8 = 1;

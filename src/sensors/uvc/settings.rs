@@ -1,10 +1,10 @@
 //! The configuration's `[camera]` table.
 
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Camera, Pose, pose};
-use crate::sensors::rectify::{Distortion, Lens};
+use crate::rectify::{Distortion, Lens};
 use nalgebra::{Matrix3, Vector3};
 use serde::Deserialize;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Camera, Pose, pose};
 
 /// No rig holds its colour and depth cameras further apart, so more means millimetres given as metres.
 const WIDEST_BASELINE: f64 = 0.5;
@@ -17,7 +17,7 @@ const LARGEST_COEFFICIENT: f32 = 100.0;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Settings {
+pub struct Settings {
     /// A USB id, serial number or port, for a robot with several depth cameras.
     pub device: Option<String>,
     pub image: ImageChoice,
@@ -34,7 +34,7 @@ pub(crate) struct Settings {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum ImageChoice {
+pub enum ImageChoice {
     /// Colour where there is a calibrated colour camera, and else depth alone.
     #[default]
     Auto,
@@ -51,7 +51,7 @@ pub(crate) enum ImageChoice {
 /// The calibration of one of the camera's imagers, at one image size.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Imager {
+pub struct Imager {
     pub size: [u32; 2],
     /// fx, fy, cx, cy.
     pub intrinsics: [f32; 4],

@@ -1,11 +1,11 @@
 //! The wire to the autopilot: a serial port, or a UDP socket that talks to one address.
 
 use crate::config::Link;
-use crate::error::{Context, Error, Result};
-use crate::sensors::serial::port::{Port, readable};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::Duration;
+use voxroam_core::error::{Context, Error, Result};
+use voxroam_sensors::serial::port::{Port, readable};
 
 /// With more unsent bytes than this, about two poses, another pose would arrive too late to be of use.
 const LONGEST_BACKLOG: usize = 500;

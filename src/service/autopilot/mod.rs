@@ -9,15 +9,15 @@ pub(super) use link::Wire;
 use super::hub::{Hub, TICK};
 use super::pulse::Pulse;
 use crate::config::{Autopilot, Config, Link};
-use crate::error::Result;
-use crate::geometry::Time;
-use crate::sensors::serial::framing::Framer;
-use crate::sensors::serial::mavlink::{self as wire_format, COMPONENT, Packet, Sender};
-use crate::sensors::serial::port::lasting_name;
-use crate::sensors::serial::{Protocol, Stream};
 use mavlink::dialects::common::{MavState, TIMESYNC_DATA};
 use odometry::Translator;
 use std::time::Duration;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
+use voxroam_sensors::serial::framing::Framer;
+use voxroam_sensors::serial::mavlink::{self as wire_format, COMPONENT, Packet, Sender};
+use voxroam_sensors::serial::port::lasting_name;
+use voxroam_sensors::serial::{Protocol, Stream};
 
 /// An ODOMETRY and an OBSTACLE_DISTANCE frame on a serial line, with start and stop bits.
 const POSE_BITS: f64 = 2450.0;

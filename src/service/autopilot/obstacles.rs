@@ -5,13 +5,13 @@
 use super::is_fresh;
 use super::odometry::body_from_camera;
 use crate::config::Autopilot;
-use crate::geometry::{Pose, Time, pose};
 use crate::service::hub::Hub;
 use crate::service::lock;
-use crate::volume::Sector;
 use mavlink::dialects::common::{MavDistanceSensor, MavFrame, OBSTACLE_DISTANCE_DATA};
 use nalgebra::Vector3;
 use std::time::Duration;
+use voxroam_core::geometry::{Pose, Time, pose};
+use voxroam_volume::Sector;
 
 /// Messages a second: what both autopilots ask for.
 pub(super) const RATE: f64 = 10.0;

@@ -3,11 +3,12 @@
 //! Both autopilots take LOCAL_FRD (level, z down, any heading) with BODY_FRD, and velocity along the body's axes.
 
 use crate::config::Autopilot;
-use crate::geometry::{Pose, Rotation, Time, pose};
-use crate::model::{Odometry, TrackingState};
+use crate::estimate::Odometry;
 use mavlink::dialects::common::{MavEstimatorType, MavFrame, ODOMETRY_DATA};
 use nalgebra::{Matrix3, Matrix6, Quaternion, Vector3};
 use std::path::PathBuf;
+use voxroam_core::geometry::{Pose, Rotation, Time, pose};
+use voxroam_core::model::TrackingState;
 
 /// The turn rate's variance, which the mapper does not estimate: (0.1 rad/s)², so that nobody leans on it.
 const TURN_RATE_VARIANCE: f64 = 0.01;
@@ -62,7 +63,7 @@ impl Translator {
             TrackingState::Tracking => 100,
             TrackingState::Degraded => 50,
             TrackingState::InertialOnly => 25,
-            TrackingState::Starting | TrackingState::Lost => return None,
+            _ => return None,
         };
         if self.last.is_some_and(|(sent, _)| odometry.time <= sent) {
             return None;
@@ -149,7 +150,7 @@ impl Translator {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::CameraPose;
+    use crate::estimate::CameraPose;
     use std::f64::consts::FRAC_PI_2;
 
     /// A camera at `position` in a z-up frame, looking level along `yaw` from +x towards +y.

@@ -1,12 +1,12 @@
 //! The other end of the control socket, for the commands that talk to the running service.
 
 use super::{REPLY_TIMEOUT, WRITE_TIMEOUT};
-use crate::error::{Context, Result, bail};
 use crate::service::status::Status;
 use serde_json::Value;
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use voxroam_core::error::{Context, Result, bail};
 
 pub(crate) struct Client(BufReader<UnixStream>);
 

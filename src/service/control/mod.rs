@@ -10,8 +10,6 @@ pub(crate) use request::fuzz;
 use super::hub::{Hub, TICK};
 use super::pipeline::Commands;
 use super::pulse::Pulse;
-use crate::error::{Context, Result, bail};
-use crate::sensors::serial::port::readable;
 use request::Request;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::{Value, json};
@@ -25,6 +23,8 @@ use std::sync::Arc;
 use std::sync::mpsc::RecvTimeoutError;
 use std::thread::JoinHandle;
 use std::time::Duration;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_sensors::serial::port::readable;
 
 /// Each has a thread.
 const MOST_CLIENTS: usize = 16;

@@ -1,7 +1,7 @@
 //! The requests that the control socket understands.
 
-use crate::error::{Context, Result, bail};
 use crate::service::pipeline::Command;
+use voxroam_core::error::{Context, Result, bail};
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Request {

@@ -7,15 +7,15 @@ mod cksum;
 mod remote;
 
 use super::maps;
-use crate::error::{Context, Result, bail};
-use crate::store::MapReader;
-use crate::store::folder::{self, LOG};
-use crate::store::segment::{HEADER_BYTES, Header};
 use cksum::cksum;
 use remote::Remote;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_store::MapReader;
+use voxroam_store::folder::{self, LOG};
+use voxroam_store::segment::{HEADER_BYTES, Header};
 
 const STAGING: &str = ".pull";
 const GROUP_ADVICE: &str = "The SSH user must be in the group voxroam there";

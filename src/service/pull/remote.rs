@@ -4,10 +4,10 @@
 //! only standard tools. What comes back is untrusted: it is bounded, and no name in it becomes a local path.
 
 use crate::config::Service;
-use crate::error::{Context, Error, Result, bail};
-use crate::store::folder::{self, LOG};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_store::folder::{self, LOG};
 
 /// Ends each reply, and whatever a login script prints before the first.
 const END: &str = "voxroam-end";

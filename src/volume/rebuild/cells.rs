@@ -1,17 +1,17 @@
 //! The votes on free and occupied space, for any box of cells.
 
 use super::Rebuild;
-use crate::error::{Context, Result};
-use crate::geometry::Pose;
-use crate::volume::contribution::Contribution;
-use crate::volume::grid::{self, Grid, RANGE, REACH};
-use crate::volume::space::{self, Ballot};
+use crate::contribution::Contribution;
+use crate::grid::{self, Grid, RANGE, REACH};
+use crate::space::{self, Ballot};
 use glam::IVec3;
 use memmap2::MmapMut;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::geometry::Pose;
 
 impl Rebuild {
     /// How many rows of a box with this width and height in cells [`Self::space`] may be asked for at once.
-    pub(crate) fn rows_at_once(&self, cell: f32, width: usize, layers: usize) -> Result<usize> {
+    pub fn rows_at_once(&self, cell: f32, width: usize, layers: usize) -> Result<usize> {
         // A ballot takes two bytes a cell, and a slice through a keyframe's view is about its range squared.
         let (range, row) = ((RANGE / cell) as usize, width * layers * size_of::<[i32; 2]>());
         let ballots =
@@ -20,7 +20,7 @@ impl Rebuild {
     }
 
     /// Hands `sink` the sums of the votes on a box of cells in some other frame, x fastest.
-    pub(crate) fn space(
+    pub fn space(
         &self,
         frame_from_map: &Pose,
         cell: f32,
@@ -42,14 +42,19 @@ impl Rebuild {
             keyframe.map_from_camera = frame_from_map * keyframe.map_from_camera;
             space::vote(keyframe, &outlines[i], cell, [low, high])
         };
-        self.each(Grid { voxel: cell }, &(0..self.len()).filter(meets).collect::<Vec<_>>(), vote, |_, ballots| {
-            for (cell, vote) in ballots.iter().flat_map(Ballot::votes) {
-                let [x, y, z] = (cell - low).to_array().map(|c| c as usize);
-                let sums = &mut sums[x + size.x as usize * (y + size.y as usize * z)];
-                *sums = [0, 1].map(|i| sums[i].saturating_add(vote[i].into()));
-            }
-            Ok(())
-        })?;
+        self.each(
+            Grid { voxel: cell },
+            &(0..self.keyframe_count()).filter(meets).collect::<Vec<_>>(),
+            vote,
+            |_, ballots| {
+                for (cell, vote) in ballots.iter().flat_map(Ballot::votes) {
+                    let [x, y, z] = (cell - low).to_array().map(|c| c as usize);
+                    let sums = &mut sums[x + size.x as usize * (y + size.y as usize * z)];
+                    *sums = [0, 1].map(|i| sums[i].saturating_add(vote[i].into()));
+                }
+                Ok(())
+            },
+        )?;
         sink(sums)
     }
 }

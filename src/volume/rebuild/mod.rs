@@ -11,16 +11,16 @@ use super::contribution::{Contribution, Recipe};
 use super::grid::{self, Grid, RANGE, REACH};
 use super::outline::Outline;
 use super::vanish::{Evidence, Sight};
-use crate::compute::fusion::Block;
-use crate::error::{Context, Result, bail};
-use crate::geometry::{Pose, pose};
-use crate::model::{Keyframe, Placement};
-use crate::store::{Archive, MapReader};
 use glam::{DVec3, Vec3A};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::RefCell;
 use std::sync::Arc;
+use voxroam_compute::fusion::Block;
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{Keyframe, Placement};
+use voxroam_store::{Archive, MapReader};
 
 /// The program itself, keyframes being decoded and prepared, patches, and output buffers.
 const WORKING_BYTES: usize = 30 << 20;
@@ -38,7 +38,7 @@ const CACHE_SHARE: usize = 4;
 const LARGEST_CACHE: usize = 24 << 20;
 
 /// The keyframes of a map's main part, with all that is decided about them before any is fused.
-pub(crate) struct Rebuild {
+pub struct Rebuild {
     archive: Archive,
     recipes: Vec<Recipe>,
     outlines: Vec<Outline>,
@@ -53,7 +53,7 @@ pub(crate) struct Rebuild {
 
 impl Rebuild {
     /// `memory` bounds the resident size of a process that does nothing else.
-    pub(crate) fn survey(map: &MapReader, memory: usize) -> Result<Self> {
+    pub fn survey(map: &MapReader, memory: usize) -> Result<Self> {
         let (state, archive) = (map.state(), map.archive());
         // A sixteenth is left unused, so that the bound also holds for one who meant millions of bytes.
         let memory = memory - memory / 16;
@@ -108,31 +108,30 @@ impl Rebuild {
         })
     }
 
-    /// The number of keyframes.
-    pub(crate) fn len(&self) -> usize {
+    pub fn keyframe_count(&self) -> usize {
         self.recipes.len()
     }
 
     /// Whether an IMU has levelled the map.
-    pub(crate) fn z_is_up(&self) -> bool {
+    pub fn z_is_up(&self) -> bool {
         self.z_is_up
     }
 
-    pub(crate) fn keyframe(&self, index: usize) -> Result<(Arc<Keyframe>, Pose)> {
+    pub fn keyframe(&self, index: usize) -> Result<(Arc<Keyframe>, Pose)> {
         Ok((self.archive.load(self.recipes[index].keyframe)?, self.recipes[index].map_from_camera))
     }
 
-    pub(crate) fn cameras(&self) -> impl Iterator<Item = DVec3> {
+    pub fn cameras(&self) -> impl Iterator<Item = DVec3> {
         self.recipes.iter().map(|recipe| grid::position(&recipe.map_from_camera))
     }
 
     /// How much brighter each tile of a keyframe is than other views of its surface, where there are any.
-    pub(crate) fn excess_brightness(&self, index: usize) -> (Vec<Option<f32>>, &Outline) {
+    pub fn excess_brightness(&self, index: usize) -> (Vec<Option<f32>>, &Outline) {
         (self.appearance.excess(index, &self.outlines), &self.outlines[index])
     }
 
     /// Whether some keyframe saw `clearance` metres past a point, and all round it.
-    pub(crate) fn is_seen_through(&self, point: DVec3, clearance: f32) -> bool {
+    pub fn is_seen_through(&self, point: DVec3, clearance: f32) -> bool {
         self.recipes.iter().zip(&self.outlines).any(|(recipe, outline)| {
             let seen = recipe.map_from_camera.inverse_transform_point(&point.to_array().into());
             let seen = Vec3A::from(pose::single(&seen.coords));
@@ -145,8 +144,8 @@ impl Rebuild {
     }
 
     /// The corners of a box round the cameras and what they saw, in some other frame.
-    pub(crate) fn bounds(&self, frame_from_map: &Pose) -> [DVec3; 2] {
-        (0..self.len())
+    pub fn bounds(&self, frame_from_map: &Pose) -> [DVec3; 2] {
+        (0..self.keyframe_count())
             .map(|i| self.bounds_of(i, frame_from_map))
             .fold([DVec3::MAX, DVec3::MIN], |all, one| [all[0].min(one[0]), all[1].max(one[1])])
     }
@@ -162,7 +161,7 @@ impl Rebuild {
     }
 
     /// What is left of the budget when `bytes` more are in use.
-    pub(crate) fn spare(&self, bytes: usize) -> Result<usize> {
+    pub fn spare(&self, bytes: usize) -> Result<usize> {
         spare_memory(self.memory, WORKING_BYTES + self.recipes.len() * KEYFRAME_BYTES + bytes)
     }
 

@@ -2,20 +2,20 @@
 //! many that is.
 
 use super::Rebuild;
-use crate::compute::cpu::fuse::CpuFuser;
-use crate::compute::fusion::{Block, Fuser, MAX_VIEWS};
-use crate::error::{Error, Result};
-use crate::volume::contribution::Contribution;
-use crate::volume::grid::{self, Grid, check_voxel};
-use crate::volume::mesher::{Lattice, Patch, Vertex};
-use crate::volume::pool::{MAX_BLOCKS, Pool};
-use crate::volume::stitcher::Stitcher;
-use crate::volume::texels;
+use crate::contribution::Contribution;
+use crate::grid::{self, Grid, check_voxel};
+use crate::mesher::{Lattice, Patch, Vertex};
+use crate::pool::{MAX_BLOCKS, Pool};
+use crate::stitcher::Stitcher;
+use crate::texels;
 use bytemuck::Zeroable;
 use glam::IVec3;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
+use voxroam_compute::cpu::fuse::CpuFuser;
+use voxroam_compute::fusion::{Block, Fuser, MAX_VIEWS};
+use voxroam_core::error::{Error, Result};
 
 /// Memory for each tile of the list of blocks.
 const TILE_BYTES: usize = 64;
@@ -31,7 +31,7 @@ type Tiles = BTreeMap<[i32; 3], u64>;
 
 impl Rebuild {
     /// Hands `sink` the mesh a piece at a time: new vertices, and triangles that may also use any earlier ones.
-    pub(crate) fn mesh(&self, voxel: f32, mut sink: impl FnMut(&[Vertex], &[[u32; 3]]) -> Result<()>) -> Result<()> {
+    pub fn mesh(&self, voxel: f32, mut sink: impl FnMut(&[Vertex], &[[u32; 3]]) -> Result<()>) -> Result<()> {
         check_voxel(voxel)?;
         let grid = Grid { voxel };
         let (tiles, bounds) = self.list_blocks(grid)?;

@@ -1,12 +1,12 @@
 //! A bag as one run of messages, whatever its container and however many files it is split into.
 
 use super::{mcap_file, ros1_file, sqlite_file};
-use crate::error::{Context, Result, bail};
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use voxroam_core::error::{Context, Result, bail};
 
 /// Bytes in a message or a chunk, before or after decompression. A 4K colour image is 25 MB.
 pub(super) const MAX_RECORD: usize = 128 << 20;

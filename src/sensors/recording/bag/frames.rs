@@ -4,10 +4,10 @@ use super::container::Message;
 use super::picture::Picture;
 use super::streams::{Role, Streams};
 use super::topics::Chosen;
-use crate::error::{Error, Result};
-use crate::geometry::{Frame, Time};
-use crate::sensors::recording::pairing::Pairing;
-use crate::sensors::recording::source::Faults;
+use crate::recording::pairing::Pairing;
+use crate::recording::source::Faults;
+use voxroam_core::error::{Error, Result};
+use voxroam_core::geometry::{Frame, Time};
 
 /// A depth image that has found its colour image, which the pairing holds.
 pub(super) struct Shot {

@@ -1,9 +1,9 @@
 //! A bag's IMU samples, from one topic or merged from two.
 
 use super::streams::{Role, Streams};
-use crate::error::Result;
-use crate::geometry::{ImuSample, Time};
-use crate::sensors::recording::source::{Faults, MAX_BATCH};
+use crate::recording::source::{Faults, MAX_BATCH};
+use voxroam_core::error::Result;
+use voxroam_core::geometry::{ImuSample, Time};
 
 /// Seconds between two accelerometer samples beyond which the force between them is unknown.
 const MAX_ACCEL_GAP: f64 = 0.1;

@@ -2,7 +2,6 @@
 
 use super::container::{Container, Filter, Index, MAX_RECORD, MAX_TOPICS, Message, Topic, check_length};
 use super::wire::Wire;
-use crate::error::{Context, Result, bail};
 use mcap::McapError;
 use mcap::records::op;
 use mcap::sans_io::{LinearReadEvent, LinearReader, LinearReaderOptions};
@@ -10,6 +9,7 @@ use rustc_hash::FxHashMap;
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
 use std::sync::Arc;
+use voxroam_core::error::{Context, Result, bail};
 
 /// Bytes asked of the file at a time, so that a length that lies allocates nothing.
 const READ_SIZE: usize = 1 << 20;

@@ -2,11 +2,11 @@
 
 use super::container::Message;
 use super::wire::Wire;
-use crate::error::{Result, bail};
-use crate::geometry::{ImuSample, Pose, Rotation, Time};
-use crate::sensors::calibration::{self, Calibration};
+use crate::calibration::{self, Calibration};
 use nalgebra::{Quaternion, Vector3};
 use std::collections::BTreeMap;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{ImuSample, Pose, Rotation, Time};
 
 /// Frames in a robot's tree of transforms, and links from one to its root.
 const MAX_FRAMES: usize = 10_000;

@@ -20,10 +20,7 @@ pub(super) use parts::find;
 
 use super::Options;
 use super::source::{Batch, Faults, Opened, Source, Window};
-use crate::error::{Context, Result, bail};
-use crate::geometry::Time;
-use crate::sensors::IMU_LEAD;
-use crate::sensors::rectify::Rectifier;
+use crate::rectify::Rectifier;
 use container::Files;
 use frames::{Frames, Shot};
 use inertial::Inertial;
@@ -31,6 +28,9 @@ use probe::Probe;
 use std::path::{Path, PathBuf};
 use streams::{Role, Streams};
 use survey::{Sighting, Survey};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::IMU_LEAD;
+use voxroam_core::geometry::Time;
 
 pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Result<Opened> {
     let (files, given) = (Files::new(paths), options.given_calibration()?);

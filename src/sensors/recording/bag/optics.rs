@@ -2,10 +2,10 @@
 
 use super::survey::{Sighting, Survey};
 use super::topics::{Chosen, info_of};
-use crate::error::{Error, Result, bail};
-use crate::geometry::Pose;
-use crate::sensors::calibration::Calibration;
-use crate::sensors::rectify::{Lens, Rectifier};
+use crate::calibration::Calibration;
+use crate::rectify::{Lens, Rectifier};
+use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::geometry::Pose;
 
 const REMEDY: &str = "Pass --intrinsics FX,FY,CX,CY or --calibration FILE";
 

@@ -2,8 +2,8 @@
 
 use super::container::magic;
 use super::{ros1_file, sqlite_file};
-use crate::error::{Context, Result, bail};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
 
 const EXTENSIONS: [&str; 6] = [".mcap", ".db3", ".bag", ".mcap.zstd", ".db3.zstd", ".bag.active"];
 
@@ -17,7 +17,7 @@ struct Part {
 }
 
 /// The bag that a path names, as a file or a folder. None if it is something else.
-pub(in crate::sensors::recording) fn find(path: &Path) -> Result<Option<Vec<PathBuf>>> {
+pub(in crate::recording) fn find(path: &Path) -> Result<Option<Vec<PathBuf>>> {
     let stem = |path: &Path| {
         let name = path.file_name()?.to_string_lossy().to_lowercase();
         let stem = EXTENSIONS.iter().find_map(|extension| name.strip_suffix(extension))?;

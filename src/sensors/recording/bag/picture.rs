@@ -2,10 +2,10 @@
 
 use super::container::{Kind, Message};
 use super::wire::Wire;
-use crate::error::{Result, bail};
-use crate::geometry::Image;
-use crate::sensors::decode;
-use crate::sensors::pixels::{Format, Layout};
+use crate::decode;
+use crate::pixels::{Format, Layout};
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Image;
 
 /// Counts a metre at which depth in floats is kept: 0.2 mm steps up to 13 m.
 const FLOAT_COUNTS: f32 = 5000.0;

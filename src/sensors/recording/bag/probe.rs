@@ -1,10 +1,10 @@
 //! Decodes a bag's first frames, so that faults show before mapping begins.
 
 use super::frames::Frames;
-use crate::error::{Result, bail};
-use crate::geometry::{Frame, Time};
-use crate::sensors::recording::plausible::DepthSample;
-use crate::sensors::recording::source::{self, Identity};
+use crate::recording::plausible::DepthSample;
+use crate::recording::source::{self, Identity};
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::{Frame, Time};
 
 /// Frames at the start that are decoded to check the bag.
 const PROBES: usize = 5;

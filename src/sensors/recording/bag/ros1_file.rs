@@ -4,11 +4,11 @@
 
 use super::container::{Container, Filter, Index, MAX_RECORD, MAX_TOPICS, Message, Topic, check_length, inflate};
 use super::wire::Wire;
-use crate::error::{Context, Error, Result, bail};
 use rustc_hash::FxHashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::sync::Arc;
+use voxroam_core::error::{Context, Error, Result, bail};
 
 pub(super) const MAGIC: &[u8] = b"#ROSBAG V2.0\n";
 const MESSAGE: u8 = 2;

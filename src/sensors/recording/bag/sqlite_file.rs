@@ -1,7 +1,6 @@
 //! ROS 2's SQLite bags, read in the order of writing, which needs no sorting and survives a lost tail.
 
 use super::container::{Container, Filter, Index, MAX_TOPICS, Message, Topic, check_length};
-use crate::error::{Context, Error, Result, bail};
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension};
 use rustc_hash::FxHashMap;
@@ -9,6 +8,7 @@ use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use voxroam_core::error::{Context, Error, Result, bail};
 
 pub(super) const MAGIC: &[u8] = b"SQLite format 3\0";
 /// Bytes that a compressed file may unpack to, and that must stay free on the disk meanwhile.

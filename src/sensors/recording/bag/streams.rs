@@ -4,11 +4,11 @@
 //! the queues goes on with a cursor of its own. That costs another pass over the file, and no more memory for messages.
 
 use super::container::{Cursor, Files, Message};
-use crate::error::{Error, Result};
-use crate::geometry::Time;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use voxroam_core::error::{Error, Result};
+use voxroam_core::geometry::Time;
 
 /// Bytes queued for all topics together: the raw 848x480 images that the IMU's lead passes at 30 Hz. Tests use less.
 const MAX_QUEUED: usize = if cfg!(test) { 256 << 10 } else { 8 << 20 };
@@ -119,8 +119,8 @@ impl Streams {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sensors::recording::tests::Contents;
-    use crate::sensors::recording::tests::bag_writer::{COLOUR, DEPTH, Form, realsense, write};
+    use crate::recording::tests::Contents;
+    use crate::recording::tests::bag_writer::{COLOUR, DEPTH, Form, realsense, write};
 
     #[test]
     fn an_imu_read_far_ahead_queues_no_more_than_the_limit_and_the_images_still_share_one_pass() {

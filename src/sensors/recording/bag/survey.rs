@@ -3,11 +3,11 @@
 use super::container::{Cursor, Files, Kind, Message, Topic};
 use super::messages::Transforms;
 use super::picture::Picture;
-use crate::error::Result;
-use crate::geometry::Time;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
 
 /// Stamps kept of each topic, to find its rate.
 const STAMPS: usize = 9;

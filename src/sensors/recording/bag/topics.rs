@@ -3,7 +3,7 @@
 use super::super::Options;
 use super::container::Kind;
 use super::survey::{Content, Sighting, Survey};
-use crate::error::{Result, bail};
+use voxroam_core::error::{Result, bail};
 
 /// Words that name a camera's streams. What comes before the first of them names the camera.
 const STREAMS: &[&str] = &[

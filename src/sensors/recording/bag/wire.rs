@@ -1,7 +1,7 @@
 //! Reads the fields of a serialised message: packed little-endian as in ROS 1 and the containers, or aligned CDR.
 
-use crate::error::{Result, bail};
-use crate::geometry::Time;
+use voxroam_core::error::{Result, bail};
+use voxroam_core::geometry::Time;
 
 pub(super) struct Wire<'a> {
     bytes: &'a [u8],

@@ -2,11 +2,11 @@
 
 use super::super::Options;
 use super::list::Listing;
-use crate::error::{Context, Result, bail};
-use crate::geometry::Time;
-use crate::sensors::calibration::Calibration;
-use crate::sensors::text::{Stamp, Table, image_entries};
+use crate::calibration::Calibration;
+use crate::text::{Stamp, Table, image_entries};
 use std::path::{Path, PathBuf};
+use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::Time;
 
 const ASSOCIATIONS: &[&str] = &["associations.txt", "association.txt", "associated.txt", "associate.txt"];
 const COLOUR_LISTS: &[&str] = &["rgb.txt", "color.txt", "colour.txt", "rgb.csv"];

@@ -2,12 +2,12 @@
 
 use super::super::pairing::Pairing;
 use super::super::source::Faults;
-use crate::error::Result;
-use crate::geometry::Time;
-use crate::sensors::text::{Table, image_entries};
+use crate::text::{Table, image_entries};
 use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
 
 /// Entries read ahead: enough to find the frame period, and to tell which of two rows is the one out of order.
 const LOOKAHEAD: usize = 9;

@@ -7,15 +7,16 @@ use super::Options;
 use super::imu::ImuTable;
 use super::plausible::DepthSample;
 use super::source::{self, Batch, Faults, Identity, Opened, Source, Window};
-use crate::error::{Context, Error, Result, bail};
-use crate::geometry::{Frame, Pose, Time};
-use crate::sensors::rectify::Rectifier;
-use crate::sensors::{IMU_LEAD, decode};
+use crate::decode;
+use crate::rectify::Rectifier;
 use layout::{Layout, locate};
 use list::{Entry, Listing, Pair, Pairs};
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::geometry::IMU_LEAD;
+use voxroam_core::geometry::{Frame, Pose, Time};
 
 /// Bytes in an image file: the largest image allowed, uncompressed, with room to spare.
 const MAX_FILE: u64 = 128 << 20;

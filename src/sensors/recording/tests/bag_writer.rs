@@ -1,13 +1,13 @@
 //! Writes ROS messages and bags for the tests.
 
 use super::Contents;
-use crate::geometry::{Camera, Frame, ImuSample, Pose, Time};
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
+use voxroam_core::geometry::{Camera, Frame, ImuSample, Pose, Time};
 
-pub(crate) const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
-pub(crate) const COLOUR: &str = "/camera/color/image_raw";
+pub const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
+pub const COLOUR: &str = "/camera/color/image_raw";
 
 #[derive(Clone)]
 enum Field {
@@ -20,7 +20,7 @@ enum Field {
 }
 
 #[derive(Clone)]
-pub(crate) struct Message {
+pub struct Message {
     pub topic: String,
     pub time: Time,
     kind: &'static str,
@@ -28,7 +28,7 @@ pub(crate) struct Message {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Form {
+pub enum Form {
     Ros1(&'static str),
     Mcap(&'static str),
     Sqlite,
@@ -60,7 +60,7 @@ impl Message {
     }
 
     /// An encoding that ends in ` be` is big-endian. Rows are padded by three bytes.
-    pub(crate) fn image(topic: &str, time: Time, frame: &str, size: [usize; 2], encoding: &str, data: &[u8]) -> Self {
+    pub fn image(topic: &str, time: Time, frame: &str, size: [usize; 2], encoding: &str, data: &[u8]) -> Self {
         let row = data.len() / size[1];
         let padded = data.chunks(row).flat_map(|row| [row, &[0xAB; 3]].concat()).collect();
         (Self::new(topic, "sensor_msgs/Image", time, frame).sizes(&[size[1], size[0]]))
@@ -70,21 +70,21 @@ impl Message {
             .with([Field::Bytes(padded)])
     }
 
-    pub(crate) fn compressed(topic: &str, time: Time, format: &str, data: Vec<u8>) -> Self {
+    pub fn compressed(topic: &str, time: Time, format: &str, data: Vec<u8>) -> Self {
         Self::new(topic, "sensor_msgs/CompressedImage", time, "colour").text(format).with([Field::Bytes(data)])
     }
 
-    pub(crate) fn depth(topic: &str, frame_id: &str, frame: &Frame) -> Self {
+    pub fn depth(topic: &str, frame_id: &str, frame: &Frame) -> Self {
         let data: Vec<u8> = frame.depth.pixels().iter().flat_map(|count| count.to_le_bytes()).collect();
         Self::image(topic, frame.depth_time, frame_id, [frame.depth.width(), frame.depth.height()], "16UC1", &data)
     }
 
-    pub(crate) fn colour(topic: &str, frame: &Frame) -> Self {
+    pub fn colour(topic: &str, frame: &Frame) -> Self {
         let size = [frame.colour.width(), frame.colour.height()];
         Self::image(topic, frame.time, "colour", size, "rgb8", frame.colour.pixels().as_flattened())
     }
 
-    pub(crate) fn info(topic: &str, frame_id: &str, frame: &Frame, k1: f64) -> Self {
+    pub fn info(topic: &str, frame_id: &str, frame: &Frame, k1: f64) -> Self {
         let Camera { fx, fy, cx, cy } = frame.camera;
         let [fx, fy, cx, cy] = [fx, fy, cx, cy].map(f64::from);
         (Self::new(topic, "sensor_msgs/CameraInfo", frame.time, frame_id))
@@ -98,12 +98,12 @@ impl Message {
             .with([Field::Number(vec![0])])
     }
 
-    pub(crate) fn imu(topic: &str, ImuSample { time, gyro, accel }: ImuSample) -> Self {
+    pub fn imu(topic: &str, ImuSample { time, gyro, accel }: ImuSample) -> Self {
         let message = Self::new(topic, "sensor_msgs/Imu", time, "imu").floats(&[0.0; 13]);
         message.floats(&gyro).floats(&[0.0; 9]).floats(&accel).floats(&[0.0; 9])
     }
 
-    pub(crate) fn transform(parent: &str, child: &str, parent_from_child: &Pose) -> Self {
+    pub fn transform(parent: &str, child: &str, parent_from_child: &Pose) -> Self {
         let mut message = Self::new("/tf_static", "tf2_msgs/TFMessage", Time::default(), parent).text(child);
         message.fields.insert(0, Field::Number(1u32.to_le_bytes().into()));
         let Pose { translation, rotation } = parent_from_child;
@@ -136,7 +136,7 @@ impl Message {
 }
 
 /// The topics of a RealSense with aligned depth, in time order.
-pub(crate) fn realsense(flight: &Contents) -> Vec<Message> {
+pub fn realsense(flight: &Contents) -> Vec<Message> {
     let images = flight.frames.iter().flat_map(|frame| {
         let info = Message::info("/camera/color/camera_info", "colour", frame, 0.0);
         [info, Message::colour(COLOUR, frame), Message::depth(DEPTH, "colour", frame)]
@@ -147,7 +147,7 @@ pub(crate) fn realsense(flight: &Contents) -> Vec<Message> {
 }
 
 /// Writes the messages in the order given. Their log times have nothing to do with their stamps.
-pub(crate) fn write(path: &Path, form: Form, messages: &[Message]) {
+pub fn write(path: &Path, form: Form, messages: &[Message]) {
     std::fs::remove_file(path).ok();
     let topics: BTreeMap<&str, &str> = messages.iter().map(|message| (&*message.topic, message.kind)).collect();
     let id = |topic: &str| topics.keys().position(|&name| name == topic).unwrap() as u32;
@@ -235,7 +235,7 @@ fn ros1(compression: &str, topics: &BTreeMap<&str, &str>, messages: &[Message]) 
 }
 
 /// The RVL code of an image, after its size.
-pub(crate) fn rvl(frame: &Frame) -> Vec<u8> {
+pub fn rvl(frame: &Frame) -> Vec<u8> {
     let (mut numbers, mut rest, mut previous) = (Vec::new(), frame.depth.pixels(), 0);
     while !rest.is_empty() {
         let zeros = rest.iter().take_while(|&&count| count == 0).count();

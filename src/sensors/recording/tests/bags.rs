@@ -1,7 +1,11 @@
 use super::bag_writer::{COLOUR, DEPTH, Form, Message, realsense, record, rvl, write};
+use super::reading::{assert_refused, difference, read, read_with};
 use super::*;
-use crate::geometry::{Camera, Image, Pose, Time};
+use crate::recording::{Options, Recording};
 use std::fs;
+use voxroam_core::error::Result;
+use voxroam_core::geometry::testing::edited;
+use voxroam_core::geometry::{Camera, Image, Pose, Time};
 
 const FORMS: [Form; 9] = [
     Form::Ros1("none"),
@@ -184,7 +188,7 @@ fn unregistered_depth_is_moved_by_the_static_transforms() {
     messages.push(Message::info(
         "/camera/depth/camera_info",
         "depth",
-        &Frame { camera, ..flight.frames[0].clone() },
+        &edited(flight.frames[0].clone(), |frame| frame.camera = camera),
         0.0,
     ));
     assert_replay_refused(&messages, &Options::default(), &["`depth`", "`colour`", "/tf_static"]);
@@ -264,14 +268,15 @@ fn bad_messages_are_skipped_and_counted() {
     let messages = replacing(&flight, DEPTH, |frame| match frame.time {
         time if time == at(3) => Message::image(DEPTH, frame.depth_time, "colour", [48, 36], "16UC1", &[0; 72]),
         time if time == at(6) => {
-            Message::depth(DEPTH, "colour", &Frame { depth_time: time.plus(1e6), ..frame.clone() })
+            Message::depth(DEPTH, "colour", &edited(frame.clone(), |frame| frame.depth_time = time.plus(1e6)))
         }
         time if time == at(20) => Message::depth(DEPTH, "colour", &flight.frames[1]),
         _ => Message::depth(DEPTH, "colour", frame),
     });
     let contents = replay(&messages, &Options::default()).unwrap();
     assert_eq!((contents.frames.len(), contents.skipped), (21, 3));
-    let unstamped = |frame: &Frame| Message::colour(COLOUR, &Frame { time: Time::default(), ..frame.clone() });
+    let unstamped =
+        |frame: &Frame| Message::colour(COLOUR, &edited(frame.clone(), |frame| frame.time = Time::default()));
     assert_replay_refused(&replacing(&flight, COLOUR, unstamped), &Options::default(), &[COLOUR, "stand still"]);
 }
 

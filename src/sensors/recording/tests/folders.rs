@@ -1,8 +1,11 @@
 use super::super::{Writer, read_poses};
+use super::reading::{assert_refused, difference, read, read_with};
 use super::*;
-use crate::geometry::{Camera, Image, Time};
+use crate::recording::{Options, Recording};
 use std::fs;
 use std::path::PathBuf;
+use voxroam_core::geometry::testing::edited;
+use voxroam_core::geometry::{Camera, Image, Time};
 
 /// A flight saved without loss as an ETH3D folder, whose images are named by their index.
 struct Folder {
@@ -197,7 +200,10 @@ fn each_bad_frame_is_skipped_and_counted_and_the_rest_is_read() {
     folder.remove(&["depth/0.png"]);
     folder.write("rgb/3.png", &colour_png(&frames[3])[..900]);
     folder.write("depth/5.png", colour_png(&frames[5]));
-    folder.write("depth/7.png", depth_png(&Frame { depth: Image::new(8, 8), ..Frame::default() }, |count| count));
+    folder.write(
+        "depth/7.png",
+        depth_png(&edited(Frame::default(), |frame| frame.depth = Image::new(8, 8)), |count| count),
+    );
     folder.edit("depth.txt", |rows| {
         rows.swap(9, 10);
         (rows[13], rows[15]) = ("500 depth/13.png".into(), "oops".into());
@@ -255,7 +261,7 @@ fn a_depth_scale_that_does_not_suit_the_data_is_called_out() {
     assert_refused(&folder.path, &options, &["median depth", "implausible", "--depth-scale"]);
     for (scale, is_doubted) in [(1000.0, true), (5000.0, false), (25_000.0, true)] {
         let mut sample = super::super::plausible::DepthSample::default();
-        sample.add(&Frame { depth_unit: 1.0 / scale, ..folder.flight.frames[0].clone() });
+        sample.add(&edited(folder.flight.frames[0].clone(), |frame| frame.depth_unit = 1.0 / scale));
         assert_eq!(sample.judge(1.0 / scale).unwrap().is_some(), is_doubted);
     }
 }
@@ -277,7 +283,7 @@ fn a_part_of_a_recording_has_the_identity_of_the_whole() {
 fn a_written_recording_reads_back_even_when_cut_in_a_row() {
     let (root, flight) = (tempfile::tempdir().unwrap(), Contents::flight(12, 48));
     let mut writer = Writer::create(root.path()).unwrap();
-    let pose = crate::geometry::Pose::new([1.0, 2.0, 3.0].into(), [0.1, 0.2, 0.3].into());
+    let pose = voxroam_core::geometry::Pose::new([1.0, 2.0, 3.0].into(), [0.1, 0.2, 0.3].into());
     writer.push_truth(Time::default(), &pose);
     flight.imu.iter().for_each(|&sample| writer.push(Measurement::Imu(sample)).unwrap());
     flight.frames.iter().for_each(|frame| writer.push(Measurement::Frame(frame)).unwrap());

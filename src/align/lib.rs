@@ -1,0 +1,17 @@
+//! Finds the pose between two views. Tracking, edge building and loop verification all go through here.
+//!
+//! The source is a [`Template`]: corners, surfels and texels with known depth. The target is only a [`Pyramid`] of
+//! images, so a new frame needs no preparation beyond that.
+
+mod aligner;
+pub mod consensus;
+pub mod features;
+mod outlook;
+mod patches;
+mod pyramid;
+mod template;
+
+pub use aligner::{Aligner, Alignment, Fit, Request, Search};
+pub use outlook::Outlook;
+pub use pyramid::{Pyramid, Sweep};
+pub use template::Template;

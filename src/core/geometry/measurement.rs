@@ -1,0 +1,50 @@
+//! What sensors deliver: camera frames and IMU samples.
+
+use super::{Camera, Image, Time};
+
+/// A source delivers IMU samples this many seconds ahead of the frames, since the two clocks may differ by 150 ms.
+pub const IMU_LEAD: f64 = 0.2;
+
+/// One depth image, with the colour image that goes with it. Both are undistorted, of one size, and seen
+/// through the same `camera`. Reuse a frame to spare its allocations.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Frame {
+    /// When the colour image was taken; the depth image's time if there is no colour.
+    pub time: Time,
+    /// When the depth image was taken.
+    pub depth_time: Time,
+    /// The intrinsics of both images.
+    pub camera: Camera,
+    /// Distance along the optical axis, in `depth_unit`s. Zero means no reading.
+    pub depth: Image<u16>,
+    /// Metres per count of `depth`.
+    pub depth_unit: f32,
+    /// Red, green and blue. Empty for a depth-only camera.
+    pub colour: Image<[u8; 3]>,
+}
+
+impl Frame {
+    /// A depth-only frame. Set `colour`, and `depth_time` if it differs, afterwards.
+    pub fn new(time: Time, camera: Camera, depth: Image<u16>, depth_unit: f32) -> Self {
+        Self { time, depth_time: time, camera, depth, depth_unit, colour: Image::default() }
+    }
+}
+
+/// One reading of an IMU, in its own axes and on its own clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ImuSample {
+    /// When it was taken.
+    pub time: Time,
+    /// Turn rate in rad/s.
+    pub gyro: [f64; 3],
+    /// Specific force in m/s²: about 9.81 upwards at rest.
+    pub accel: [f64; 3],
+}
+
+/// An item of the stream that every source yields, in time order.
+#[derive(Clone, Copy, Debug)]
+pub enum Measurement<'a> {
+    Frame(&'a Frame),
+    Imu(ImuSample),
+}

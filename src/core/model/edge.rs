@@ -1,0 +1,135 @@
+//! Visual constraints between two keyframes, reduced to one moment matrix (FastGO, generalised to any residual
+//! that is linear in the entries of the relative pose).
+
+use super::KeyframeId;
+use crate::geometry::{Pose, Twist, pose};
+use nalgebra::{Matrix6, SMatrix, SVector, Vector3};
+use serde::{Deserialize, Serialize};
+
+/// The symmetric matrix M of a cost xᵀ M x. For the pose (R, t), measured as (R₀, t₀), x holds the 3x4 matrix
+/// [R - R₀ | t - t₀] row by row, and then 1.
+pub type Moments = SMatrix<f64, 13, 13>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EdgeKind {
+    /// To the keyframe that was being tracked when the source was made. Never dropped.
+    Odometry,
+    /// To a keyframe close by in the graph.
+    Neighbour,
+    /// To a keyframe far away in the graph, or in another part.
+    Loop,
+    /// To a recent keyframe that sees another stretch of the same wall or floor.
+    Plane,
+    /// Between poses that the user gave. Never dropped.
+    Given,
+}
+
+/// Everything that two keyframes' images say about their relative pose.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Edge {
+    pub target: KeyframeId,
+    pub source: KeyframeId,
+    pub kind: EdgeKind,
+    pub constraint: Constraint,
+}
+
+/// A cost on a relative pose.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Constraint {
+    /// The measured pose, about which `moments` is expanded.
+    pub target_from_source: Pose,
+    #[serde(with = "lower_triangle")]
+    pub moments: Moments,
+}
+
+impl Constraint {
+    /// The constraint that has this information about δ in T = exp(δ) T₀, and no residual.
+    pub fn from_information(target_from_source: Pose, information: &Matrix6<f64>) -> Self {
+        // The rotation rows of the tangent are orthogonal, each of squared length 2; the translation follows.
+        let tangent = tangent(&target_from_source);
+        let mut step = SMatrix::<f64, 6, 13>::zeros();
+        for entry in (0..12).filter(|entry| entry % 4 != 3) {
+            let turn = tangent.fixed_view::<1, 3>(entry, 0).transpose() * 0.5;
+            step.set_column(entry, &pose::twist(turn, target_from_source.translation.vector.cross(&turn)));
+        }
+        for axis in 0..3 {
+            step[(3 + axis, 4 * axis + 3)] = 1.0;
+        }
+        Self { target_from_source, moments: step.transpose() * information * step }
+    }
+
+    fn deviation(&self, target_from_source: &Pose) -> SVector<f64, 13> {
+        let change = target_from_source.to_matrix() - self.target_from_source.to_matrix();
+        SVector::from_fn(|i, _| if i < 12 { change[(i / 4, i % 4)] } else { 1.0 })
+    }
+
+    /// The cost at a pose, above that at the measured one.
+    pub fn excess(&self, target_from_source: &Pose) -> f64 {
+        let x = self.deviation(target_from_source);
+        x.dot(&(self.moments * x)) - self.moments[(12, 12)]
+    }
+
+    /// How far a pose moves the constraint's points, as a mean square in standard deviations.
+    /// Zero for a constraint that was not made from points.
+    pub fn strain(&self, target_from_source: &Pose) -> f64 {
+        if self.has_points() { self.excess(target_from_source) / self.moments[(12, 12)] } else { 0.0 }
+    }
+
+    /// The last moment is the points' summed squared residual, which is about their number.
+    pub fn has_points(&self) -> bool {
+        self.moments[(12, 12)] > 1.0
+    }
+
+    /// The Gauss-Newton matrix and gradient for δ in T ← exp(δ) T.
+    pub fn normal_equations(&self, target_from_source: &Pose) -> (Matrix6<f64>, Twist) {
+        let tangent = tangent(target_from_source);
+        let mut weighted = SMatrix::<f64, 13, 6>::zeros();
+        for (mut column, direction) in weighted.column_iter_mut().zip(tangent.column_iter()) {
+            for (entry, amount) in direction.iter().enumerate().filter(|(_, amount)| **amount != 0.0) {
+                column.axpy(*amount, &self.moments.column(entry), 1.0);
+            }
+        }
+        (tangent.tr_mul(&weighted), weighted.tr_mul(&self.deviation(target_from_source)))
+    }
+
+    /// Makes the cost blind to motion along `direction`, by minimising over it.
+    pub fn release(&mut self, direction: &Twist) {
+        let along = tangent(&self.target_from_source) * direction;
+        let pull = self.moments * along;
+        if along.dot(&pull) > 1e-9 {
+            self.moments -= pull * pull.transpose() / along.dot(&pull);
+        }
+    }
+}
+
+/// ∂x/∂δ for T ← exp(δ) T.
+fn tangent(target_from_source: &Pose) -> SMatrix<f64, 13, 6> {
+    let (matrix, mut tangent) = (target_from_source.to_matrix(), SMatrix::<f64, 13, 6>::zeros());
+    for column in 0..4 {
+        let turn = -Vector3::from(matrix.fixed_view::<3, 1>(0, column)).cross_matrix();
+        for row in 0..3 {
+            tangent.fixed_view_mut::<1, 3>(4 * row + column, 0).copy_from(&turn.row(row));
+        }
+    }
+    for axis in 0..3 {
+        tangent[(4 * axis + 3, 3 + axis)] = 1.0;
+    }
+    tangent
+}
+
+mod lower_triangle {
+    use super::Moments;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
+
+    pub(super) fn serialize<S: Serializer>(m: &Moments, out: S) -> Result<S::Ok, S::Error> {
+        (0..13).flat_map(|i| (0..=i).map(move |j| m[(i, j)])).collect::<Vec<f64>>().serialize(out)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Moments, D::Error> {
+        let entries = Vec::<f64>::deserialize(input)?;
+        if entries.len() != 91 {
+            return Err(D::Error::invalid_length(entries.len(), &"91 moments"));
+        }
+        Ok(Moments::from_fn(|i, j| entries[i.max(j) * (i.max(j) + 1) / 2 + i.min(j)]))
+    }
+}

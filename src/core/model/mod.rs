@@ -1,0 +1,16 @@
+//! What a map is made of: the values that flow down the pipeline and into the log.
+
+mod edge;
+mod exchange;
+mod inertial;
+mod keyframe;
+mod part;
+mod record;
+
+pub use edge::{Constraint, Edge, EdgeKind, Moments};
+pub use exchange::{Batch, InertialEstimate, Keyframes, Origin, Snapshot, Station};
+pub use inertial::{ImuCalibration, InertialLink, Motion, Preintegrated, Reading};
+pub use keyframe::{DEPTH_UNIT, Descriptor, Feature, Ferns, Keyframe, KeyframeId, View};
+pub use part::{PartId, count_parts, main_part};
+pub use record::TrackingState;
+pub use record::{Anchor, FramePose, Loop, Placement, Record, Session, Vitals};

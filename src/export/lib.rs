@@ -1,0 +1,16 @@
+//! Files for people and planners, made from the log alone.
+
+mod glb;
+pub mod grid;
+pub mod level;
+pub mod lights;
+mod map;
+pub mod output;
+pub mod report;
+pub mod surface;
+#[cfg(test)]
+mod tests;
+pub mod trajectory;
+
+pub use map::Map;
+pub use map::{DEFAULT_MEMORY, mapped_voxel};

@@ -1,0 +1,233 @@
+//! The pose graph: keyframes and light IMU states, their factors, the solver and the test of loops.
+//!
+//! Each part has a frame of its own. Once the IMU has found gravity in a part, that frame is turned to have z up,
+//! and only its heading and origin are held. Gravity's two degrees of freedom are then the tilt of the whole
+//! part: the same estimate as with a gravity unknown, but right for any number of parts.
+
+mod chain;
+mod cholesky;
+mod device;
+#[cfg(test)]
+mod device_tests;
+mod factors;
+mod fusion;
+mod linearise;
+mod loops;
+mod ordering;
+mod solver;
+pub mod synthetic;
+mod system;
+#[cfg(test)]
+mod tests;
+
+pub use fusion::Fusion;
+
+use chain::Link;
+use factors::{Shared, State};
+use solver::Solver;
+use std::collections::{BTreeMap, VecDeque};
+use voxroam_core::geometry::{Pose, Time};
+use voxroam_core::model::{self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
+
+/// A place in [`Graph::nodes`]. Those of retired waypoints are used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct NodeId(usize);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Role {
+    Keyframe(KeyframeId),
+    /// An IMU state between keyframes, tied to one of them.
+    Waypoint,
+    Vacant,
+}
+
+#[derive(Clone, Debug)]
+struct Node {
+    role: Role,
+    time: Time,
+    part: PartId,
+    /// A pose that was given, or that belongs to a map which must not change.
+    is_fixed: bool,
+    state: State,
+    /// Set once the node has a velocity and a bias.
+    link: Option<Link>,
+}
+
+/// A constraint between two nodes: an edge of the map, or a waypoint's tie to its keyframe.
+#[derive(Clone, Debug)]
+struct Tie {
+    target: NodeId,
+    source: NodeId,
+    kind: EdgeKind,
+    constraint: Constraint,
+}
+
+impl Tie {
+    /// Whether its ends have no view in common.
+    fn is_blind(&self) -> bool {
+        self.kind == EdgeKind::Plane || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Part {
+    /// The node that holds the part's frame in place.
+    root: NodeId,
+    keyframes: usize,
+    /// Whether z is up.
+    is_level: bool,
+}
+
+#[derive(Default)]
+pub struct Graph {
+    nodes: Vec<Node>,
+    keyframes: Vec<Option<NodeId>>,
+    /// Oldest first.
+    waypoints: VecDeque<NodeId>,
+    vacant: Vec<NodeId>,
+    ties: Vec<Tie>,
+    parts: BTreeMap<PartId, Part>,
+    shared: Shared,
+    /// What was known of the IMU before this graph's own data.
+    prior: Option<ImuCalibration>,
+    solver: Solver,
+}
+
+impl Graph {
+    pub fn add_keyframe(&mut self, placement: &Placement, time: Time, is_fixed: bool) {
+        let Placement { keyframe, part, part_from_camera } = *placement;
+        let state = State { part_from_camera, ..State::default() };
+        let node = self.add_node(Node { role: Role::Keyframe(keyframe), time, part, is_fixed, state, link: None });
+        self.keyframes.resize(self.keyframes.len().max(keyframe.index() + 1), None);
+        self.keyframes[keyframe.index()] = Some(node);
+        self.parts.entry(part).or_insert(Part { root: node, keyframes: 0, is_level: false }).keyframes += 1;
+    }
+
+    /// Adds an edge within a part, unquestioned. One that names an unknown keyframe is ignored.
+    pub fn add_edge(&mut self, edge: &Edge) {
+        if let (Some(target), Some(source)) = (self.node_of(edge.target), self.node_of(edge.source))
+            && target != source
+            && self.node(target).part == self.node(source).part
+        {
+            self.ties.push(Tie { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
+        }
+    }
+
+    /// Gives the edge between the same keyframes this one's constraint.
+    pub fn replace_edge(&mut self, edge: &Edge) {
+        let ends = (self.node_of(edge.target), self.node_of(edge.source));
+        if let Some(tie) = self.ties.iter_mut().find(|tie| (Some(tie.target), Some(tie.source)) == ends) {
+            tie.constraint = edge.constraint.clone();
+            self.solver.invalidate();
+        }
+    }
+
+    pub fn edges(&self) -> impl Iterator<Item = Edge> {
+        self.ties.iter().filter_map(|tie| self.edge_of(tie))
+    }
+
+    pub fn edges_from(&self, source: KeyframeId) -> impl Iterator<Item = Edge> {
+        let source = self.node_of(source);
+        self.ties.iter().filter(move |tie| Some(tie.source) == source).filter_map(|tie| self.edge_of(tie))
+    }
+
+    /// Whether a keyframe's pose came from the user.
+    pub fn is_given(&self, keyframe: KeyframeId) -> bool {
+        let node = self.node_of(keyframe);
+        self.ties.iter().any(|tie| tie.kind == EdgeKind::Given && [Some(tie.target), Some(tie.source)].contains(&node))
+    }
+
+    fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
+        let ends = (self.node_of(target), self.node_of(source));
+        self.ties.retain(|tie| (Some(tie.target), Some(tie.source)) != ends);
+        self.solver.invalidate();
+    }
+
+    pub fn placement(&self, keyframe: KeyframeId) -> Option<Placement> {
+        let node = self.node(self.node_of(keyframe)?);
+        Some(Placement { keyframe, part: node.part, part_from_camera: node.state.part_from_camera })
+    }
+
+    /// By rising keyframe number.
+    pub fn placements(&self) -> impl Iterator<Item = Placement> {
+        (0..self.keyframes.len() as u32).filter_map(|number| self.placement(KeyframeId(number)))
+    }
+
+    pub fn main_part(&self) -> Option<PartId> {
+        model::main_part(self.parts.iter().map(|(id, part)| (*id, part.keyframes)))
+    }
+
+    pub fn part_count(&self) -> usize {
+        self.parts.len()
+    }
+
+    /// The parts whose z is up.
+    pub fn level_parts(&self) -> impl Iterator<Item = PartId> {
+        self.parts.iter().filter(|(_, part)| part.is_level).map(|(id, _)| *id)
+    }
+
+    /// For each keyframe's number, whether it is within `hops` edges of this one, by edges that were seen.
+    pub fn vicinity(&self, keyframe: KeyframeId, hops: u8) -> Vec<bool> {
+        let mut distances = vec![u8::MAX; self.nodes.len()];
+        if let Some(node) = self.node_of(keyframe) {
+            distances[node.0] = 0;
+        }
+        for hop in 0..hops {
+            for (a, b) in self
+                .ties
+                .iter()
+                .filter(|tie| !tie.is_blind())
+                .flat_map(|tie| [(tie.target, tie.source), (tie.source, tie.target)])
+            {
+                if distances[a.0] == hop {
+                    distances[b.0] = distances[b.0].min(hop + 1);
+                }
+            }
+        }
+        self.keyframes.iter().map(|node| node.is_some_and(|node| distances[node.0] <= hops)).collect()
+    }
+
+    /// The memory held, which grows with the map.
+    pub fn bytes(&self) -> usize {
+        self.nodes.len() * (size_of::<Node>() + size_of::<factors::ImuFactor>())
+            + self.ties.len() * size_of::<Tie>()
+            + self.solver.bytes()
+    }
+
+    fn node_of(&self, keyframe: KeyframeId) -> Option<NodeId> {
+        self.keyframes.get(keyframe.index()).copied().flatten()
+    }
+
+    fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id.0]
+    }
+
+    /// None for a waypoint's tie.
+    fn edge_of(&self, tie: &Tie) -> Option<Edge> {
+        let (target, source) = (self.keyframe_of(tie.target)?, self.keyframe_of(tie.source)?);
+        Some(Edge { target, source, kind: tie.kind, constraint: tie.constraint.clone() })
+    }
+
+    fn relative(&self, tie: &Tie) -> Pose {
+        self.node(tie.target).state.part_from_camera.inv_mul(&self.node(tie.source).state.part_from_camera)
+    }
+
+    fn add_node(&mut self, node: Node) -> NodeId {
+        let id = self.vacant.pop().unwrap_or(NodeId(self.nodes.len()));
+        match self.nodes.get_mut(id.0) {
+            Some(place) => *place = node,
+            None => self.nodes.push(node),
+        }
+        self.solver.note_node(id);
+        id
+    }
+
+    /// Gives a part a new frame.
+    fn move_part(&mut self, part: PartId, new_from_old: &Pose) {
+        for node in self.nodes.iter_mut().filter(|node| node.part == part) {
+            node.state.part_from_camera = new_from_old * node.state.part_from_camera;
+            node.state.motion.velocity = new_from_old.rotation * node.state.motion.velocity;
+        }
+        self.solver.invalidate();
+    }
+}

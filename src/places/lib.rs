@@ -1,0 +1,219 @@
+//! Which old keyframes see a new one's place, and verified edges to them.
+//!
+//! Candidates come from nearness under the current estimate, from descriptors, and from ferns. Each is then
+//! aligned, and a loop must also pass a dense check in both directions.
+
+mod ferns;
+mod index;
+mod planes;
+#[cfg(test)]
+mod tests;
+
+use index::Index;
+use planes::Plane;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use voxroam_align::{Aligner, Alignment, Fit, Request, Search, Template, consensus, features};
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{
+    Constraint, Descriptor, Edge, EdgeKind, Feature, Ferns, KeyframeId, Keyframes, Placement, View,
+};
+
+/// A keyframe is near if it has this share of the view, from within [`NEAR_BASELINE`] of the scene's distance.
+const NEAR_OVERLAP: f64 = 0.35;
+const NEAR_BASELINE: f64 = 0.7;
+/// The most candidates that are taken from the index, and the score that one needs.
+const RECOGNISED: usize = 4;
+const LEAST_SCORE: f32 = 2.0;
+/// The descriptor matches that must agree on one motion before it is worth aligning.
+const LEAST_INLIERS: usize = 10;
+/// The share of the ferns that must agree. They only propose: the dense check decides.
+const LEAST_FERN_SIMILARITY: f32 = 0.6;
+/// In ranking near keyframes, the overlap that a baseline of the scene's distance costs: wide ones align worse.
+const BASELINE_PENALTY: f64 = 0.5;
+/// Tracking already knows an odometry edge's pose. An alignment that strays by this share of the scene's distance
+/// has slipped.
+const SLIP: f64 = 0.05;
+/// The correlation in brightness that two views of one place reach, whatever their exposures.
+const LEAST_CORRELATION: f64 = 0.6;
+
+/// What the dense check asks of each view's surface in the other.
+struct Agreement {
+    /// Shares of what is visible.
+    least_inliers: f64,
+    most_seen_through: f64,
+    /// The surface's noise, in multiples of that expected.
+    worst_sigma: f32,
+}
+
+const WITH_TEXTURE: Agreement = Agreement { least_inliers: 0.5, most_seen_through: 0.1, worst_sigma: 4.0 };
+/// Many places have much the same shape, so that alone must agree far better.
+const BY_SHAPE_ALONE: Agreement = Agreement { least_inliers: 0.75, most_seen_through: 0.02, worst_sigma: 2.0 };
+
+/// Planes are matched over this many keyframes: few enough for drift not to confuse one wall with another.
+const PLANE_MEMORY: usize = 12;
+
+/// An old keyframe that may see the new one's place.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    pub keyframe: KeyframeId,
+    /// Of `old_from_new`.
+    pub guess: Pose,
+    pub search: Search,
+}
+
+pub struct Places {
+    aligner: Aligner,
+    keyframes: Arc<dyn Keyframes>,
+    index: Index,
+    ferns: Vec<(KeyframeId, Ferns)>,
+    /// Of the newest keyframes, oldest first.
+    planes: VecDeque<(KeyframeId, Vec<Plane>)>,
+    /// The keyframe being linked, and the old one that it is being compared with.
+    new: Template,
+    new_id: KeyframeId,
+    old: Template,
+}
+
+impl Places {
+    pub fn new(aligner: Aligner, keyframes: Arc<dyn Keyframes>) -> Self {
+        Self {
+            aligner,
+            keyframes,
+            index: Index::new(),
+            ferns: Vec::new(),
+            planes: VecDeque::new(),
+            new: Template::default(),
+            new_id: KeyframeId(0),
+            old: Template::default(),
+        }
+    }
+
+    /// Takes a keyframe as the one to be linked.
+    pub fn look_at(&mut self, id: KeyframeId, view: &View) {
+        self.new_id = id;
+        self.new.pyramid.fill_from_view(view);
+        self.new.prepare();
+    }
+
+    /// What the keyframe being linked is to be recognised by.
+    pub fn describe(&self) -> (Vec<Feature>, Ferns) {
+        (features::describe(&self.new), ferns::encode(&self.new.pyramid))
+    }
+
+    /// The distance of the scene that the keyframe being linked sees.
+    pub fn range(&self) -> f64 {
+        self.new.outlook.range
+    }
+
+    pub fn remember(&mut self, keyframe: KeyframeId, features: &[Feature], ferns: Ferns) {
+        self.index.insert(keyframe, features);
+        self.ferns.push((keyframe, ferns));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.index.bytes() + self.ferns.capacity() * size_of::<(KeyframeId, Ferns)>()
+    }
+
+    /// The keyframes that should see much of the same, by the current estimate; the most overlapping first.
+    pub fn near(&self, own: &Placement, others: impl Iterator<Item = Placement>) -> Vec<Candidate> {
+        let relative = others
+            .filter(|p| p.part == own.part && p.keyframe != own.keyframe)
+            .map(|p| (p.keyframe, p.part_from_camera.inv_mul(&own.part_from_camera)));
+        let close = relative.filter(|(_, guess)| guess.translation.vector.norm() < NEAR_BASELINE * self.range());
+        let scored = close.map(|(keyframe, guess)| {
+            (self.new.outlook.overlap(&guess), Candidate { keyframe, guess, search: Search::Medium })
+        });
+        let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > NEAR_OVERLAP).collect();
+        let merit = |(overlap, candidate): &(f64, Candidate)| {
+            overlap - BASELINE_PENALTY * candidate.guess.translation.vector.norm() / self.range()
+        };
+        near.sort_by(|a, b| merit(b).total_cmp(&merit(a)));
+        near.into_iter().map(|(_, candidate)| candidate).collect()
+    }
+
+    /// The keyframes that look like this one, among those that are `wanted`; the likeliest first.
+    pub fn alike(&mut self, own: &[Feature], own_ferns: &Ferns, wanted: impl Fn(KeyframeId) -> bool) -> Vec<Candidate> {
+        let best = |mut scores: Vec<(f32, KeyframeId)>, least: f32, most: usize| {
+            scores.retain(|(score, keyframe)| *score >= least && wanted(*keyframe));
+            scores.sort_by(|a, b| b.0.total_cmp(&a.0));
+            scores.into_iter().take(most).map(|(_, keyframe)| keyframe)
+        };
+        if own.len() < 2 * LEAST_INLIERS {
+            let scores =
+                self.ferns.iter().map(|(keyframe, code)| (ferns::similarity(code, own_ferns), *keyframe)).collect();
+            let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
+            return best(scores, LEAST_FERN_SIMILARITY, RECOGNISED).map(candidate).collect();
+        }
+        let olds: Vec<_> = best(self.index.query(own), LEAST_SCORE, RECOGNISED)
+            .filter_map(|id| Some((id, self.keyframes.features(id)?)))
+            .collect();
+        let sets: Vec<Vec<Descriptor>> = olds.iter().map(|(_, old)| features::descriptors(old)).collect();
+        let nearest = self
+            .aligner
+            .kernels
+            .nearest(&features::descriptors(own), &sets.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let camera = &self.new.pyramid.camera;
+        let fitted = olds.iter().zip(nearest.chunks(own.len())).filter_map(|((keyframe, old), nearest)| {
+            let pairs = features::pairs(old, own, camera, nearest);
+            let new_from_old = consensus::fit(&pairs, camera, None, LEAST_INLIERS)
+                .filter(|fit| consensus::is_well_spread(&pairs, camera, fit))?;
+            Some(Candidate { keyframe: *keyframe, guess: new_from_old.inverse(), search: Search::Narrow })
+        });
+        fitted.collect()
+    }
+
+    /// The edge to a candidate, if their images bear it out well enough for its kind.
+    pub fn edge_to(&mut self, candidate: &Candidate, kind: EdgeKind) -> Option<Edge> {
+        self.old.pyramid.fill_from_view(&self.keyframes.load(candidate.keyframe)?.view);
+        let request = Request::new(&self.new, &self.old.pyramid, candidate.guess, candidate.search);
+        let alignment = self.aligner.align(&request);
+        let has_slipped = kind == EdgeKind::Odometry
+            && pose::displacement(&alignment.target_from_source, &candidate.guess, self.range()) > SLIP * self.range();
+        if alignment.fit == Fit::Failed || has_slipped || (kind == EdgeKind::Neighbour && alignment.is_doubtful()) {
+            return None;
+        }
+        let constraint = self.aligner.constraint(&request, &alignment);
+        (kind != EdgeKind::Loop || self.is_same_place(&alignment)).then_some(Edge {
+            target: candidate.keyframe,
+            source: self.new_id,
+            kind,
+            constraint,
+        })
+    }
+
+    /// An edge to the oldest recent keyframe that has a plane in common with this one, among those that
+    /// `placement` knows. Also files this one's planes.
+    pub fn plane_edge(&mut self, own: &Placement, placement: impl Fn(KeyframeId) -> Option<Placement>) -> Option<Edge> {
+        let found = planes::extract(&self.new.pyramid);
+        let edge = self.planes.iter().find_map(|(target, old)| {
+            let target_from_source =
+                placement(*target).filter(|p| p.part == own.part)?.part_from_camera.inv_mul(&own.part_from_camera);
+            let rows = Some(planes::rows(old, &found, &target_from_source)).filter(|rows| !rows.is_empty())?;
+            let constraint = Constraint { target_from_source, moments: self.aligner.kernels.row_moments(&rows) };
+            Some(Edge { target: *target, source: own.keyframe, kind: EdgeKind::Plane, constraint })
+        });
+        self.planes.push_back((own.keyframe, found));
+        self.planes.drain(..self.planes.len().saturating_sub(PLANE_MEMORY));
+        edge
+    }
+
+    /// The two-way dense check: neither view may see through much of the other, and the brightness must correlate.
+    fn is_same_place(&mut self, alignment: &Alignment) -> bool {
+        let Agreement { least_inliers, most_seen_through, worst_sigma } =
+            if alignment.has_patches() { WITH_TEXTURE } else { BY_SHAPE_ALONE };
+        if alignment.fit != Fit::Full
+            || alignment.is_doubtful()
+            || alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION)
+            || alignment.sigmas[1] > worst_sigma
+        {
+            return false;
+        }
+        self.old.prepare_surface();
+        let back = Request::new(&self.old, &self.new.pyramid, alignment.target_from_source.inverse(), Search::Narrow);
+        let directions = [alignment.surface, self.aligner.compare(&back, alignment.sigmas[1])];
+        directions.iter().all(|sums| {
+            sums.inliers > least_inliers * sums.visible && sums.extras[0] < most_seen_through * sums.visible
+        })
+    }
+}

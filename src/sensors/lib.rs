@@ -1,0 +1,18 @@
+//! Sources of measurements: recordings and live devices.
+
+pub mod calibration;
+#[cfg(feature = "images")]
+pub mod decode;
+#[cfg(any(feature = "bags", feature = "devices"))]
+pub mod pixels;
+#[cfg(feature = "recordings")]
+pub mod recording;
+pub mod rectify;
+#[cfg(feature = "mavlink")]
+pub mod serial;
+pub mod text;
+#[cfg(feature = "devices")]
+pub mod uvc;
+
+/// Standard gravity in m/s²: the size of the unit g.
+pub const GRAVITY: f64 = 9.80665;

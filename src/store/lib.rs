@@ -1,0 +1,27 @@
+//! The map on disk: an append-only, checksummed log from which all else can be rebuilt.
+//! `docs/map-format.md` specifies the bytes.
+
+mod archive;
+pub mod block_file;
+mod codec;
+mod edges;
+pub mod fixtures;
+pub mod folder;
+mod reader;
+pub mod repair;
+mod scan;
+pub mod segment;
+mod shelves;
+mod state;
+mod tail;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub use archive::Archive;
+pub use edges::Edges;
+pub use reader::MapReader;
+pub use shelves::Shelves;
+pub use state::MapState;
+pub use writer::MapWriter;
+pub use writer::Mode;
