@@ -1,6 +1,7 @@
 //! `voxroam localize`: a recording's trajectory in a saved map.
 
 use super::feed::{Flags, Run};
+use super::live_poses;
 use super::output::remark;
 use crate::mapper::{Input, Mapper, Target};
 use std::path::PathBuf;
@@ -18,6 +19,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     trajectory: PathBuf,
     #[command(flatten)]
+    live_poses: live_poses::Flag,
+    #[command(flatten)]
     flags: Flags,
     #[command(flatten)]
     input: recording::Options,
@@ -25,11 +28,13 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let mut recording = Recording::open(&args.recording, &args.input)?;
+    args.live_poses.check(&args.map, Some(&args.trajectory))?;
     let target = Target::Trajectory { map: &args.map, file: &args.trajectory };
     let mut mapper = Mapper::start(target, &args.flags.settings()?, Input::of(&recording))?;
+    let mut live_poses = args.live_poses.open()?;
     let run = Run::begin(recording.frame_count())?;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
-        run.feed(&mut mapper, measurement, |mapper, frame| mapper.push_frame(frame).map(drop))?;
+        run.feed(&mut mapper, measurement, |mapper, frame| live_poses.write(&mapper.push_frame(frame)?))?;
     }
     let status = run.end(mapper, recording.skipped())?;
     if status.frames_localised == 0 {

@@ -1,6 +1,7 @@
 //! `voxroam map`: a recording to a map.
 
 use super::feed::{Flags, Run};
+use super::live_poses;
 use super::output::remark;
 use super::pace::Pace;
 use crate::estimate::CameraPose;
@@ -43,6 +44,8 @@ pub(crate) struct Args {
     #[arg(long, hide = true, conflicts_with = "poses")]
     paced: bool,
     #[command(flatten)]
+    live_poses: live_poses::Flag,
+    #[command(flatten)]
     flags: Flags,
     #[command(flatten)]
     input: recording::Options,
@@ -55,6 +58,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     settings.live = args.paced;
     let mut recording = Recording::open(&args.recording, &args.input)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
+    args.live_poses.check(&args.out, None)?;
     if args.overwrite {
         check_input(&args, poses.as_deref())?;
     }
@@ -68,19 +72,23 @@ pub(crate) fn run(args: Args) -> Result<()> {
     if let Some(time) = mapper.resumes_after() {
         recording.skip_through(time);
     }
+    let mut live_poses = args.live_poses.open()?;
     // Until here a signal ends the process at once, which is safe, however long a large map takes to load.
     let run = Run::begin(recording.frame_count())?;
     let mut pace = Pace::new();
     let mut unposed = 0;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
-            match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
-                None if args.paced => drop(pace.feed(frame.time, || mapper.push_frame(frame))?),
-                None => drop(mapper.push_frame(frame)?),
-                Some(Some(pose)) => drop(mapper.push_frame_at(frame, CameraPose::of(&pose))?),
-                Some(None) => unposed += 1,
-            }
-            Ok(())
+            let estimate = match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
+                None if args.paced => pace.feed(frame.time, || mapper.push_frame(frame))?,
+                None => mapper.push_frame(frame)?,
+                Some(Some(pose)) => mapper.push_frame_at(frame, CameraPose::of(&pose))?,
+                Some(None) => {
+                    unposed += 1;
+                    return Ok(());
+                }
+            };
+            live_poses.write(&estimate)
         })?;
     }
     let status = run.end(mapper, recording.skipped())?;

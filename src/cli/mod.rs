@@ -10,6 +10,7 @@ mod doctor;
 mod export;
 mod feed;
 mod info;
+mod live_poses;
 mod localize;
 mod logging;
 mod manual;

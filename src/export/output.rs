@@ -13,7 +13,7 @@ const DESCRIPTORS: &str = "/proc/self/fd";
 /// Finds out before any long work whether the outputs can be written, and that none would replace another or a
 /// file of the map.
 pub fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
-    let map = fs::canonicalize(map).context(|| map.display())?;
+    let map = resolve(map);
     let mut targets = Vec::new();
     for path in paths.iter().filter(|path| !is_stream(path)) {
         let target = resolve(path);
@@ -27,6 +27,12 @@ pub fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
         targets.push(target);
     }
     Ok(())
+}
+
+/// Opens a file that is to be read while it grows.
+pub fn open_in_place(path: &Path) -> Result<File> {
+    let file = if is_stream(path) { File::options().append(true).open(path) } else { File::create(path) };
+    file.context(|| format!("{}: cannot write there", path.display()))
 }
 
 /// Follows links, so that the file behind one is replaced and not the link.

@@ -24,6 +24,7 @@ use crate::mapper::Mapper;
 use crate::settings::Settings;
 use hub::Hub;
 use maps::Maps;
+pub(crate) use poses::Update;
 use status::{Device, Status};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -130,8 +130,8 @@ impl Pipeline<'_> {
         }
         let Some(frame) = frame else { return Ok(()) };
         let estimate = mapper.push_frame(frame)?;
-        let Estimate { time, state, map_pose, odometry } = estimate;
-        hub.poses.publish(Update { time, state, generation, map_pose, odometry }, mapper.odometry().or(odometry));
+        let Estimate { time, state, odometry, .. } = estimate;
+        hub.poses.publish(Update::of_frame(&estimate, generation), mapper.odometry().or(odometry));
         self.last_frame = Some(time);
         self.last_pose = Some((Time::monotonic(), state.into()));
         let mut status = hub.status();

@@ -1,6 +1,7 @@
 //! Hands each pose to the autopilot's thread and to the clients that stream them. It never waits for any of them.
 
 use super::lock;
+use crate::Estimate;
 use crate::estimate::{CameraPose, Odometry};
 use serde_json::{Value, json};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -12,7 +13,7 @@ use voxroam_core::model::TrackingState;
 const BACKLOG: usize = 32;
 
 #[derive(Clone, Copy)]
-pub(super) struct Update {
+pub(crate) struct Update {
     pub time: Time,
     pub state: TrackingState,
     /// Counts the maps that this process has opened. Each has frames of its own.
@@ -23,6 +24,11 @@ pub(super) struct Update {
 }
 
 impl Update {
+    pub fn of_frame(estimate: &Estimate, generation: u32) -> Self {
+        let Estimate { time, state, map_pose, odometry, .. } = *estimate;
+        Self { time, state, generation, map_pose, odometry }
+    }
+
     pub fn to_json(self) -> Value {
         json!({
             "time": self.time.since(Time::default()),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod disks;
+mod live_poses;
 #[path = "../common/program.rs"]
 mod program;
 mod stored;
