@@ -3,6 +3,7 @@
 use crate::settings::parse_size;
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Result, bail};
+use voxroam_export::extent::Extent;
 use voxroam_export::grid::{self, Plan};
 use voxroam_export::level::Level;
 use voxroam_export::output;
@@ -88,7 +89,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let voxel = args.voxel.unwrap_or(mapped_voxel(&map));
     let surfaces: Vec<_> = mesh.into_iter().chain(cloud).collect();
     if !surfaces.is_empty() {
-        let surface::Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;
+        let Extent { vertices, triangles, .. } = surface::write(&volume, voxel, &surfaces)?;
         if let Some(path) = &args.mesh {
             log::info!("{}: {vertices} vertices, {triangles} triangles", path.display());
         }

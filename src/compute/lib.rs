@@ -39,7 +39,7 @@ impl std::str::FromStr for Backend {
 
 /// Which kernels a device is to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Duty {
+enum KernelSet {
     Everything,
     /// On a real GPU only: descriptor matching, and fusion if the pool can be shared. Handing any other kernel
     /// over costs the CPU about as much as running it. These two are exact, so the map is the same as the CPU's.
@@ -75,10 +75,10 @@ impl Compute {
                 );
                 None
             }
-            Backend::Auto => Device::open(Duty::WhereFaster, spare)
+            Backend::Auto => Device::open(KernelSet::WhereFaster, spare)
                 .inspect_err(|cause| log::warn!("running on the CPU: {cause}"))
                 .ok(),
-            Backend::Vulkan => Some(Device::open(Duty::Everything, spare).context(|| "the vulkan back end")?),
+            Backend::Vulkan => Some(Device::open(KernelSet::Everything, spare).context(|| "the vulkan back end")?),
         };
         if let Some(device) = &device {
             log::info!("computing on {}", device.description());

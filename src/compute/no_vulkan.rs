@@ -3,14 +3,14 @@
 use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
-use super::{Duty, Usage};
+use super::{KernelSet, Usage};
 use voxroam_core::error::{Result, bail};
 
 #[derive(Clone)]
 pub(super) enum Device {}
 
 impl Device {
-    pub(super) fn open(_: Duty, _: u64) -> Result<Self> {
+    pub(super) fn open(_: KernelSet, _: u64) -> Result<Self> {
         bail!("this build has no Vulkan kernels. Build it with the feature `vulkan`, or use the CPU")
     }
 

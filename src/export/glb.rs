@@ -1,6 +1,6 @@
 //! The framing of a mesh as binary glTF 2.0. Vertices stay in the map's frame; the node stands them upright.
 
-use super::surface::Extent;
+use super::extent::Extent;
 use glam::{DQuat, DVec3};
 use serde_json::json;
 use std::sync::LazyLock;

@@ -1,5 +1,6 @@
 //! Files for people and planners, made from the log alone.
 
+pub mod extent;
 mod glb;
 pub mod grid;
 pub mod level;

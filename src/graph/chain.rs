@@ -1,20 +1,20 @@
 //! The chain of IMU states through the graph.
 //!
-//! Keyframes are made for new views, so they can be minutes apart. Waypoints fill the gaps: states that are tied
-//! to a keyframe by tracking, and have no images. Only the newest are kept; older ones are merged away, so
+//! Keyframes are made for new views, so they can be minutes apart. IMU states fill the gaps: tracking measures them
+//! from a keyframe, and they have no images. Only the newest are kept; older ones are merged away, so
 //! that the graph grows with the space covered and not with the hours.
 
 use super::factors::{ImuFactor, Shared, State};
-use super::{Graph, Node, NodeId, Role, Tie};
+use super::{Graph, Node, NodeId, PoseFactor, Role};
 use nalgebra::{Vector3, Vector6};
 use voxroam_core::geometry::{Pose, Rotation, pose};
 use voxroam_core::model::{
-    Constraint, EdgeKind, ImuCalibration, InertialLink, KeyframeId, Motion, PartId, Preintegrated, Station,
+    Constraint, EdgeKind, ImuCalibration, InertialLink, KeyframeId, Motion, PartId, PoseSample, Preintegrated,
 };
 use voxroam_inertial::GRAVITY;
 
-/// When there are this many waypoints, the oldest third go: each such change costs a full linearisation.
-const MAX_WAYPOINTS: usize = 150;
+/// When there are this many IMU states, the oldest third go: each such change costs a full linearisation.
+const MAX_IMU_STATES: usize = 150;
 /// Over more seconds than this, the first-order bias correction of a preintegrated interval is too coarse.
 pub(crate) const LONGEST_LINK: f64 = 6.0;
 /// A factor whose cost stays above this after solving is not noise: 9 is expected.
@@ -91,21 +91,29 @@ impl Graph {
         true
     }
 
-    /// The node for a station: its keyframe's, or a new waypoint.
-    pub(crate) fn add_station(&mut self, station: &Station) -> Option<NodeId> {
-        let keyframe = self.node_of(station.anchor.keyframe)?;
-        let Some(information) = &station.information else {
+    /// The node for a pose sample: its keyframe's, or a new IMU state.
+    pub(crate) fn add_pose_sample(&mut self, pose_sample: &PoseSample) -> Option<NodeId> {
+        let keyframe = self.node_of(pose_sample.anchor.keyframe)?;
+        let Some(information) = &pose_sample.information else {
             return self.node(keyframe).link.is_none().then_some(keyframe);
         };
         let (part, part_from_keyframe) = (self.node(keyframe).part, self.node(keyframe).state.part_from_camera);
-        let state =
-            State { part_from_camera: part_from_keyframe * station.anchor.keyframe_from_camera, ..State::default() };
-        let node =
-            self.add_node(Node { role: Role::Waypoint, time: station.time, part, is_fixed: false, state, link: None });
+        let state = State {
+            part_from_camera: part_from_keyframe * pose_sample.anchor.keyframe_from_camera,
+            ..State::default()
+        };
+        let node = self.add_node(Node {
+            role: Role::ImuState,
+            time: pose_sample.time,
+            part,
+            is_fixed: false,
+            state,
+            link: None,
+        });
         let information = information + nalgebra::Matrix6::identity();
-        let constraint = Constraint::from_information(station.anchor.keyframe_from_camera.inverse(), &information);
-        self.ties.push(Tie { target: node, source: keyframe, kind: EdgeKind::Odometry, constraint });
-        self.waypoints.push_back(node);
+        let constraint = Constraint::from_information(pose_sample.anchor.keyframe_from_camera.inverse(), &information);
+        self.pose_factors.push(PoseFactor { target: node, source: keyframe, kind: EdgeKind::Odometry, constraint });
+        self.imu_states.push_back(node);
         Some(node)
     }
 
@@ -170,13 +178,13 @@ impl Graph {
         is_absurd
     }
 
-    /// Merges the oldest waypoints away, if there are too many.
-    pub(crate) fn retire_waypoints(&mut self) {
-        if self.waypoints.len() < MAX_WAYPOINTS {
+    /// Merges the oldest IMU states away, if there are too many.
+    pub(crate) fn retire_imu_states(&mut self) {
+        if self.imu_states.len() < MAX_IMU_STATES {
             return;
         }
-        for _ in 0..MAX_WAYPOINTS / 3 {
-            let Some(id) = self.waypoints.pop_front() else { break };
+        for _ in 0..MAX_IMU_STATES / 3 {
+            let Some(id) = self.imu_states.pop_front() else { break };
             let leads_on = |node: &Node| node.link.as_ref().is_some_and(|link| link.from == Some(id));
             let next = self.nodes.iter().position(leads_on);
             // The last state before a blackout is all that places the keyframe after it. It stays for good.
@@ -191,12 +199,12 @@ impl Graph {
                 *second = Link { from: first.from, seconds, factor };
             }
         }
-        self.drop_loose_ties();
+        self.drop_orphaned_factors();
     }
 
     fn is_across_a_blackout(&self, node: &Node) -> bool {
         const LONGER_THAN_ANY_STRIDE: f64 = 0.8;
-        node.role != Role::Waypoint
+        node.role != Role::ImuState
             && node
                 .link
                 .as_ref()
@@ -204,18 +212,18 @@ impl Graph {
                 .is_some_and(|f| f.delta.seconds > LONGER_THAN_ANY_STRIDE)
     }
 
-    /// Removes every waypoint and IMU factor: they were made with a calibration that has proved wrong.
+    /// Removes every IMU state and IMU factor: they were made with a calibration that has proved wrong.
     pub(crate) fn forget_inertia(&mut self) {
         for index in 0..self.nodes.len() {
             self.nodes[index].link = None;
-            if self.nodes[index].role == Role::Waypoint {
+            if self.nodes[index].role == Role::ImuState {
                 self.vacate(NodeId(index));
             }
         }
-        self.waypoints.clear();
+        self.imu_states.clear();
         self.parts.values_mut().for_each(|part| part.is_level = false);
         self.prior = None;
-        self.drop_loose_ties();
+        self.drop_orphaned_factors();
     }
 
     fn vacate(&mut self, id: NodeId) -> Option<Link> {
@@ -224,8 +232,8 @@ impl Graph {
         self.nodes[id.0].link.take()
     }
 
-    fn drop_loose_ties(&mut self) {
-        self.ties.retain(|tie| self.nodes[tie.target.0].role != Role::Vacant);
+    fn drop_orphaned_factors(&mut self) {
+        self.pose_factors.retain(|factor| self.nodes[factor.target.0].role != Role::Vacant);
         self.solver.invalidate();
     }
 

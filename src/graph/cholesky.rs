@@ -3,7 +3,8 @@
 //! A new keyframe touches the last few columns, so the whole history is solved for the price of those and one
 //! back-substitution. General sparse libraries refactorise everything, which is why this is our own.
 
-use super::system::{Block, System, Var};
+use super::block::{Block, times_transpose};
+use super::system::{System, Var};
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 use voxroam_core::geometry::Twist;
@@ -102,23 +103,6 @@ impl Cholesky {
             sums.len() as u32 - 1
         }) as usize
     }
-}
-
-/// A Bᵀ.
-#[inline(always)]
-pub(crate) fn times_transpose<const K: usize>(
-    a: &nalgebra::SMatrix<f64, 6, K>,
-    b: &nalgebra::SMatrix<f64, 6, K>,
-) -> Block {
-    let mut out = [[0.0; 6]; 6];
-    for (j, column) in out.iter_mut().enumerate() {
-        for (a, b) in a.data.0.iter().zip(&b.data.0) {
-            for i in 0..6 {
-                column[i] += a[i] * b[j];
-            }
-        }
-    }
-    Block::from_array_storage(nalgebra::ArrayStorage(out))
 }
 
 #[simd]

@@ -3,8 +3,9 @@
 //! The CPU's Cholesky solver stands behind it. That takes over a step which the device fails at, and gives the
 //! covariances: for the test of a loop, and for the calibration's report whenever the graph has grown by a quarter.
 
-use super::solver::MAX_ITERATIONS;
-use super::system::{Block, DAMPING, Equations, Var};
+use super::block::Block;
+use super::linearise::MAX_ITERATIONS;
+use super::system::{DAMPING, Equations, Var};
 use super::{Graph, ordering};
 use nalgebra::{SMatrix, SVector};
 use voxroam_compute::solver::{Problem, SHARED, SolverKernels};

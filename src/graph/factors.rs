@@ -1,6 +1,6 @@
 //! Residuals and Jacobians. Poses are updated as in [`pose::retract`], everything else by addition.
 
-use super::system::Block;
+use super::block::Block;
 use nalgebra::{Matrix3, SMatrix, SVector};
 use voxroam_core::geometry::{Pose, Twist, pose};
 use voxroam_core::model::{Motion, Preintegrated};

@@ -4,13 +4,14 @@
 //! and only its heading and origin are held. Gravity's two degrees of freedom are then the tilt of the whole
 //! part: the same estimate as with a gravity unknown, but right for any number of parts.
 
+mod block;
 mod chain;
 mod cholesky;
 mod device;
 #[cfg(test)]
 mod device_tests;
 mod factors;
-mod fusion;
+mod imu_supervisor;
 mod linearise;
 mod loops;
 mod ordering;
@@ -20,7 +21,7 @@ mod system;
 #[cfg(test)]
 mod tests;
 
-pub use fusion::Fusion;
+pub use imu_supervisor::ImuSupervisor;
 
 use chain::Link;
 use factors::{Shared, State};
@@ -29,15 +30,15 @@ use std::collections::{BTreeMap, VecDeque};
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
 
-/// A place in [`Graph::nodes`]. Those of retired waypoints are used again.
+/// A place in [`Graph::nodes`]. Those of retired IMU states are used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct NodeId(usize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Role {
     Keyframe(KeyframeId),
-    /// An IMU state between keyframes, tied to one of them.
-    Waypoint,
+    /// A state between keyframes, with no images. A pose factor links it to one of them.
+    ImuState,
     Vacant,
 }
 
@@ -53,16 +54,16 @@ struct Node {
     link: Option<Link>,
 }
 
-/// A constraint between two nodes: an edge of the map, or a waypoint's tie to its keyframe.
+/// A constraint between two nodes: an edge of the map, or what tracking measured from a keyframe to an IMU state.
 #[derive(Clone, Debug)]
-struct Tie {
+struct PoseFactor {
     target: NodeId,
     source: NodeId,
     kind: EdgeKind,
     constraint: Constraint,
 }
 
-impl Tie {
+impl PoseFactor {
     /// Whether its ends have no view in common.
     fn is_blind(&self) -> bool {
         self.kind == EdgeKind::Plane || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
@@ -83,9 +84,9 @@ pub struct Graph {
     nodes: Vec<Node>,
     keyframes: Vec<Option<NodeId>>,
     /// Oldest first.
-    waypoints: VecDeque<NodeId>,
+    imu_states: VecDeque<NodeId>,
     vacant: Vec<NodeId>,
-    ties: Vec<Tie>,
+    pose_factors: Vec<PoseFactor>,
     parts: BTreeMap<PartId, Part>,
     shared: Shared,
     /// What was known of the IMU before this graph's own data.
@@ -109,37 +110,44 @@ impl Graph {
             && target != source
             && self.node(target).part == self.node(source).part
         {
-            self.ties.push(Tie { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
+            self.pose_factors.push(PoseFactor { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
         }
     }
 
     /// Gives the edge between the same keyframes this one's constraint.
     pub fn replace_edge(&mut self, edge: &Edge) {
         let ends = (self.node_of(edge.target), self.node_of(edge.source));
-        if let Some(tie) = self.ties.iter_mut().find(|tie| (Some(tie.target), Some(tie.source)) == ends) {
-            tie.constraint = edge.constraint.clone();
+        if let Some(factor) =
+            self.pose_factors.iter_mut().find(|factor| (Some(factor.target), Some(factor.source)) == ends)
+        {
+            factor.constraint = edge.constraint.clone();
             self.solver.invalidate();
         }
     }
 
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
-        self.ties.iter().filter_map(|tie| self.edge_of(tie))
+        self.pose_factors.iter().filter_map(|factor| self.edge_of(factor))
     }
 
     pub fn edges_from(&self, source: KeyframeId) -> impl Iterator<Item = Edge> {
         let source = self.node_of(source);
-        self.ties.iter().filter(move |tie| Some(tie.source) == source).filter_map(|tie| self.edge_of(tie))
+        self.pose_factors
+            .iter()
+            .filter(move |factor| Some(factor.source) == source)
+            .filter_map(|factor| self.edge_of(factor))
     }
 
     /// Whether a keyframe's pose came from the user.
     pub fn is_given(&self, keyframe: KeyframeId) -> bool {
         let node = self.node_of(keyframe);
-        self.ties.iter().any(|tie| tie.kind == EdgeKind::Given && [Some(tie.target), Some(tie.source)].contains(&node))
+        self.pose_factors
+            .iter()
+            .any(|factor| factor.kind == EdgeKind::Given && [Some(factor.target), Some(factor.source)].contains(&node))
     }
 
     fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
         let ends = (self.node_of(target), self.node_of(source));
-        self.ties.retain(|tie| (Some(tie.target), Some(tie.source)) != ends);
+        self.pose_factors.retain(|factor| (Some(factor.target), Some(factor.source)) != ends);
         self.solver.invalidate();
     }
 
@@ -174,10 +182,10 @@ impl Graph {
         }
         for hop in 0..hops {
             for (a, b) in self
-                .ties
+                .pose_factors
                 .iter()
-                .filter(|tie| !tie.is_blind())
-                .flat_map(|tie| [(tie.target, tie.source), (tie.source, tie.target)])
+                .filter(|factor| !factor.is_blind())
+                .flat_map(|factor| [(factor.target, factor.source), (factor.source, factor.target)])
             {
                 if distances[a.0] == hop {
                     distances[b.0] = distances[b.0].min(hop + 1);
@@ -190,7 +198,7 @@ impl Graph {
     /// The memory held, which grows with the map.
     pub fn bytes(&self) -> usize {
         self.nodes.len() * (size_of::<Node>() + size_of::<factors::ImuFactor>())
-            + self.ties.len() * size_of::<Tie>()
+            + self.pose_factors.len() * size_of::<PoseFactor>()
             + self.solver.bytes()
     }
 
@@ -202,14 +210,14 @@ impl Graph {
         &self.nodes[id.0]
     }
 
-    /// None for a waypoint's tie.
-    fn edge_of(&self, tie: &Tie) -> Option<Edge> {
-        let (target, source) = (self.keyframe_of(tie.target)?, self.keyframe_of(tie.source)?);
-        Some(Edge { target, source, kind: tie.kind, constraint: tie.constraint.clone() })
+    /// None for an IMU state's factor.
+    fn edge_of(&self, factor: &PoseFactor) -> Option<Edge> {
+        let (target, source) = (self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?);
+        Some(Edge { target, source, kind: factor.kind, constraint: factor.constraint.clone() })
     }
 
-    fn relative(&self, tie: &Tie) -> Pose {
-        self.node(tie.target).state.part_from_camera.inv_mul(&self.node(tie.source).state.part_from_camera)
+    fn relative(&self, factor: &PoseFactor) -> Pose {
+        self.node(factor.target).state.part_from_camera.inv_mul(&self.node(factor.source).state.part_from_camera)
     }
 
     fn add_node(&mut self, node: Node) -> NodeId {

@@ -2,10 +2,12 @@
 
 use super::factors::{self, Shared, State};
 use super::system::{Equations, Var};
-use super::{Graph, NodeId, Role, Tie};
+use super::{Graph, NodeId, PoseFactor, Role};
 use voxroam_core::geometry::{Twist, pose};
 use voxroam_inertial::bootstrap::ACCEL_BIAS_SIGMA;
 
+/// Of Gauss-Newton, in one solve.
+pub(crate) const MAX_ITERATIONS: usize = 8;
 /// Holds an unknown in place, among edges whose weights are about 10⁶.
 const HELD: f64 = 1e12;
 /// Keeps a level part's tilt within about 0.1 rad where nothing observes it.
@@ -28,8 +30,8 @@ pub(crate) struct Point {
     /// By node.
     pub entries: Vec<Entry>,
     pub shared: Shared,
-    /// The ties that are in the equations.
-    pub ties_held: usize,
+    /// The pose factors that are in the equations.
+    pub pose_factors_held: usize,
 }
 
 impl Point {
@@ -50,7 +52,7 @@ impl Graph {
     pub(crate) fn pairs(&self) -> impl Iterator<Item = (usize, usize)> {
         let links =
             self.nodes.iter().enumerate().filter_map(|(index, node)| Some((node.link.as_ref()?.from?.0, index)));
-        self.ties.iter().map(|tie| (tie.target.0, tie.source.0)).chain(links)
+        self.pose_factors.iter().map(|factor| (factor.target.0, factor.source.0)).chain(links)
     }
 
     /// How many unknowns [`Self::linearise_into`] adds.
@@ -67,13 +69,13 @@ impl Graph {
         let point = &mut self.solver.point;
         point.entries.fill(Entry::default());
         point.shared = self.shared;
-        point.ties_held = 0;
+        point.pose_factors_held = 0;
         for index in order {
             self.enter_motion(NodeId(*index), equations);
             self.enter_pose(NodeId(*index), equations);
         }
         self.add_calibration_prior(equations);
-        self.add_ties(equations);
+        self.add_pose_factors(equations);
         (0..self.nodes.len()).for_each(|index| self.add_link(NodeId(index), equations));
     }
 
@@ -110,15 +112,15 @@ impl Graph {
     }
 
     /// Adds those that are not held yet.
-    pub(crate) fn add_ties(&mut self, equations: &mut impl Equations) {
+    pub(crate) fn add_pose_factors(&mut self, equations: &mut impl Equations) {
         let point = &mut self.solver.point;
-        for Tie { target, source, constraint, .. } in &self.ties[point.ties_held..] {
+        for PoseFactor { target, source, constraint, .. } in &self.pose_factors[point.pose_factors_held..] {
             let ends = [&point.entries[target.0], &point.entries[source.0]];
             let (Some(target), Some(source)) = (ends[0].pose, ends[1].pose) else { continue };
             let relative = ends[0].origin.part_from_camera.inv_mul(&ends[1].origin.part_from_camera);
             equations.add_edge([target, source], constraint, &ends[0].origin.part_from_camera, &relative);
         }
-        point.ties_held = self.ties.len();
+        point.pose_factors_held = self.pose_factors.len();
     }
 
     pub(crate) fn add_link(&self, id: NodeId, equations: &mut impl Equations) {

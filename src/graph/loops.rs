@@ -1,6 +1,6 @@
 //! Which edges to believe. An edge that asks for a large correction is tried out first (iDFusion's loop validity):
 //! a true loop leaves the IMU's biases where they were, while a false one has to bend them. Without an IMU,
-//! only the strain that it puts on the other edges can speak against it.
+//! only the error that it leaves in the other edges can speak against it.
 
 use super::{Graph, NodeId, Part};
 use nalgebra::Vector3;
@@ -10,7 +10,7 @@ use voxroam_core::model::{Edge, EdgeKind, KeyframeId, PartId};
 /// An edge that would move the scene by less than this many metres cannot be a different place.
 const HARMLESS: f64 = 0.08;
 /// An edge whose points end up a mean of three standard deviations from where it saw them is wrong.
-const WORST_STRAIN: f64 = 9.0;
+const WORST_EDGE_ERROR: f64 = 9.0;
 /// A slightly wrong calibration errs the same way in every edge, far beyond their noise. So no edge counts as
 /// wrong until it is also off by this many metres, at [`LEVER`] metres from the camera.
 const SYSTEMATIC: f64 = 0.04;
@@ -22,7 +22,7 @@ const WORST_BIAS_CHANGE: f64 = 7.0;
 /// The most that a true loop adds to the cost of the IMU's factors.
 const WORST_INERTIAL_RISE: f64 = 150.0;
 /// The biases of this many states along the loop are watched.
-const WITNESSES: usize = 8;
+const WATCHED_STATES: usize = 8;
 /// Two parts that both know gravity must agree on it within this many radians.
 const WORST_TILT: f64 = 0.06;
 
@@ -32,7 +32,7 @@ pub(crate) struct Evidence {
     pub bias_change: f64,
     pub inertial_rise: f64,
     /// The largest that the loop causes in any edge.
-    pub strain: f64,
+    pub edge_error: f64,
 }
 
 impl Evidence {
@@ -43,7 +43,7 @@ impl Evidence {
     pub(crate) fn is_acceptable(&self) -> bool {
         !self.bends_the_biases()
             && self.inertial_rise < WORST_INERTIAL_RISE
-            && self.strain < WORST_STRAIN * DRIFT_GATHERS.powi(2)
+            && self.edge_error < WORST_EDGE_ERROR * DRIFT_GATHERS.powi(2)
     }
 }
 
@@ -77,28 +77,28 @@ impl Graph {
     /// Solves with the edge, and goes back to the estimates from before unless `accepts` the outcome.
     pub(crate) fn try_out(&mut self, edge: &Edge, accepts: impl FnOnce(&Evidence) -> bool) -> bool {
         self.optimise_with_covariances();
-        let witnesses: Vec<_> = self
-            .witnesses(edge)
+        let watched_states: Vec<_> = self
+            .watched_states(edge)
             .filter_map(|node| Some((node, self.solver.bias_covariance(node)?.cholesky()?)))
             .collect();
         let states: Vec<_> = self.nodes.iter().map(|node| node.state).collect();
-        let strains: Vec<f64> = self.strains().collect();
+        let edge_errors: Vec<f64> = self.edge_errors().collect();
         let (shared, inertial_cost) = (self.shared, self.inertial_cost());
         self.add_edge(edge);
         // Along weak edges the last millimetres come slowly. A solve that truly failed shows in the evidence.
         self.optimise();
-        let bias_changes = witnesses.iter().map(|(node, spread)| {
+        let bias_changes = watched_states.iter().map(|(node, spread)| {
             let change = self.node(*node).state.motion.bias - states[node.0].motion.bias;
             change.dot(&spread.solve(&change)).sqrt()
         });
-        // Planes were matched by the drifted estimate, so they are no witnesses against its correction.
-        let rises = self.strains().zip(strains.iter().chain(&[0.0])).map(|(after, before)| after - before);
+        // Planes were matched by the drifted estimate, so they are no evidence against its correction.
+        let rises = self.edge_errors().zip(edge_errors.iter().chain(&[0.0])).map(|(after, before)| after - before);
         let evidence = Evidence {
             bias_change: bias_changes.fold(0.0, f64::max),
             inertial_rise: self.inertial_cost() - inertial_cost,
-            strain: rises
-                .zip(&self.ties)
-                .filter(|(_, tie)| tie.kind != EdgeKind::Plane)
+            edge_error: rises
+                .zip(&self.pose_factors)
+                .filter(|(_, factor)| factor.kind != EdgeKind::Plane)
                 .map(|(rise, _)| rise)
                 .fold(0.0, f64::max),
         };
@@ -106,27 +106,27 @@ impl Graph {
         if accepts(&evidence) {
             return true;
         }
-        self.ties.truncate(strains.len());
+        self.pose_factors.truncate(edge_errors.len());
         self.nodes.iter_mut().zip(states).for_each(|(node, state)| node.state = state);
         self.shared = shared;
         self.solver.invalidate();
         false
     }
 
-    /// Optimises, and drops edges, worst first, while one stays strained. Returns their targets, sources and kinds.
+    /// Optimises, and drops edges, worst first, while one stays an outlier. Returns their targets, sources and kinds.
     pub fn settle(&mut self) -> Vec<(KeyframeId, KeyframeId, EdgeKind)> {
         /// Each costs a full solve. The rest wait for the next keyframe.
         const MOST_AT_ONCE: usize = 4;
         let mut dropped = Vec::new();
         loop {
             self.optimise();
-            let suspects = self.strains().zip(&self.ties).filter(|(strain, tie)| {
-                !matches!(tie.kind, EdgeKind::Odometry | EdgeKind::Given) && *strain > WORST_STRAIN
+            let suspects = self.edge_errors().zip(&self.pose_factors).filter(|(edge_error, factor)| {
+                !matches!(factor.kind, EdgeKind::Odometry | EdgeKind::Given) && *edge_error > WORST_EDGE_ERROR
             });
             let worst = suspects.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| dropped.len() < MOST_AT_ONCE);
-            let Some((target, source, kind)) = worst
-                .and_then(|(_, tie)| Some((self.keyframe_of(tie.target)?, self.keyframe_of(tie.source)?, tie.kind)))
-            else {
+            let Some((target, source, kind)) = worst.and_then(|(_, factor)| {
+                Some((self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?, factor.kind))
+            }) else {
                 return dropped;
             };
             self.drop_edge(target, source);
@@ -134,11 +134,11 @@ impl Graph {
         }
     }
 
-    fn strains(&self) -> impl Iterator<Item = f64> {
-        self.ties.iter().map(|tie| {
-            let relative = self.relative(tie);
-            let bend = pose::displacement(&relative, &tie.constraint.target_from_source, LEVER) / SYSTEMATIC;
-            tie.constraint.strain(&relative).min(WORST_STRAIN * bend * bend)
+    fn edge_errors(&self) -> impl Iterator<Item = f64> {
+        self.pose_factors.iter().map(|factor| {
+            let relative = self.relative(factor);
+            let bend = pose::displacement(&relative, &factor.constraint.target_from_source, LEVER) / SYSTEMATIC;
+            factor.constraint.chi2_per_point(&relative).min(WORST_EDGE_ERROR * bend * bend)
         })
     }
 
@@ -148,7 +148,7 @@ impl Graph {
 
     /// States spread along the chain between an edge's ends, always with the end of the longest link: a blackout
     /// is where a false loop does its bending.
-    fn witnesses(&self, edge: &Edge) -> impl Iterator<Item = NodeId> + use<> {
+    fn watched_states(&self, edge: &Edge) -> impl Iterator<Item = NodeId> + use<> {
         let before = |node: &NodeId| self.node(*node).link.as_ref()?.from;
         let target = self.node_of(edge.target);
         let chain: Vec<NodeId> = std::iter::successors(self.node_of(edge.source), before)
@@ -160,7 +160,7 @@ impl Graph {
         };
         let longest =
             chain.iter().copied().max_by(|a, b| seconds(a).total_cmp(&seconds(b))).and_then(|node| before(&node));
-        let stride = chain.len().div_ceil(WITNESSES).max(1);
+        let stride = chain.len().div_ceil(WATCHED_STATES).max(1);
         chain.into_iter().step_by(stride).chain(longest)
     }
 

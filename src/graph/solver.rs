@@ -4,10 +4,11 @@
 //! added to them, and every unknown is solved for again. Only when the solution has moved far from that point,
 //! or a factor has gone, is everything linearised and ordered anew.
 
+use super::block::Block;
 use super::cholesky::Cholesky;
 use super::device::Device;
-use super::linearise::Point;
-use super::system::{Block, System, Var};
+use super::linearise::{MAX_ITERATIONS, Point};
+use super::system::{System, Var};
 use super::{Graph, NodeId, ordering};
 use voxroam_core::geometry::{Twist, pose};
 
@@ -15,7 +16,6 @@ use voxroam_core::geometry::{Twist, pose};
 /// edges' own noise.
 const TRUSTED_TURN: f64 = 0.01;
 const TRUSTED_SHIFT: f64 = 0.15;
-pub(crate) const MAX_ITERATIONS: usize = 8;
 /// This many of the newest nodes are eliminated last: the next factors will most likely touch them.
 const RECENT: usize = 6;
 /// Ordering anew pays once the factor's blocks for each unknown have grown by this factor, and this many more.
@@ -33,8 +33,8 @@ pub(crate) struct Solver {
     pub device: Option<Device>,
     /// Whether the system holds all factors but the new ones.
     pub is_current: bool,
-    /// How many ties there were when the estimates became optimal, if nothing else has changed since.
-    settled_ties: Option<usize>,
+    /// How many pose factors there were when the estimates became optimal, if nothing else has changed since.
+    settled_factors: Option<usize>,
     /// In order of age, newest last; only the last few are kept once they are in the system.
     recent: Vec<NodeId>,
     pub new_links: Vec<NodeId>,
@@ -45,7 +45,7 @@ pub(crate) struct Solver {
 impl Solver {
     pub(crate) fn invalidate(&mut self) {
         self.is_current = false;
-        self.settled_ties = None;
+        self.settled_factors = None;
         if let Some(device) = &mut self.device {
             device.invalidate();
         }
@@ -53,7 +53,7 @@ impl Solver {
 
     pub(crate) fn note_node(&mut self, node: NodeId) {
         self.point.forget(node);
-        self.settled_ties = None;
+        self.settled_factors = None;
         self.recent.retain(|other| *other != node);
         self.recent.push(node);
         if self.recent.len() > 4 * RECENT {
@@ -65,7 +65,7 @@ impl Solver {
 
     pub(crate) fn note_link(&mut self, node: NodeId) {
         self.new_links.push(node);
-        self.settled_ties = None;
+        self.settled_factors = None;
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -92,20 +92,20 @@ impl Graph {
             return true;
         }
         let has_converged = self.optimise_on_device().unwrap_or_else(|| self.optimise_with_covariances());
-        self.solver.settled_ties = has_converged.then_some(self.ties.len());
+        self.solver.settled_factors = has_converged.then_some(self.pose_factors.len());
         has_converged
     }
 
     /// Like [`Self::optimise`], but always by Cholesky on the CPU, whose factor gives covariances.
     pub(crate) fn optimise_with_covariances(&mut self) -> bool {
         let has_converged = (self.is_settled() && self.solver.is_current) || self.iterate();
-        self.solver.settled_ties = has_converged.then_some(self.ties.len());
+        self.solver.settled_factors = has_converged.then_some(self.pose_factors.len());
         self.tell_device(has_converged);
         has_converged
     }
 
     fn is_settled(&self) -> bool {
-        self.solver.settled_ties == Some(self.ties.len())
+        self.solver.settled_factors == Some(self.pose_factors.len())
     }
 
     fn iterate(&mut self) -> bool {
@@ -166,16 +166,16 @@ impl Graph {
                 self.follow_neighbour(node);
             }
         }
-        self.add_ties(&mut system);
+        self.add_pose_factors(&mut system);
         links.iter().for_each(|node| self.add_link(*node, &mut system));
         self.solver.system = system;
     }
 
     /// Moves a new node's linearisation point to where it would be had its neighbour not left its own.
     fn follow_neighbour(&mut self, node: NodeId) {
-        let mut ends = self.ties[self.solver.point.ties_held..]
+        let mut ends = self.pose_factors[self.solver.point.pose_factors_held..]
             .iter()
-            .flat_map(|tie| [(tie.source, tie.target), (tie.target, tie.source)]);
+            .flat_map(|factor| [(factor.source, factor.target), (factor.target, factor.source)]);
         let entries = &mut self.solver.point.entries;
         if let Some((_, other)) = ends.find(|(own, other)| *own == node && entries[other.0].pose.is_some()) {
             let relative =

@@ -116,7 +116,8 @@ impl Synthetic {
     /// The squared standard deviations of all factors. An edge counts only what it costs above its own best pose.
     pub fn cost(&self) -> f64 {
         let graph = &self.graph;
-        let edges: f64 = graph.ties.iter().map(|tie| tie.constraint.excess(&graph.relative(tie))).sum();
+        let edges: f64 =
+            graph.pose_factors.iter().map(|factor| factor.constraint.excess(&graph.relative(factor))).sum();
         edges - self.least_excess + graph.nodes.iter().map(|node| graph.link_cost(node)).sum::<f64>()
     }
 

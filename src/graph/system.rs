@@ -1,13 +1,11 @@
 //! The normal equations, in 6x6 blocks. Every unknown is one block: a pose, a bias, a velocity (padded), the
 //! IMU's mounting, or the time offset (padded).
 
-use super::cholesky::times_transpose;
+use super::block::{Block, times_transpose};
 use super::factors;
-use nalgebra::{Matrix6, SMatrix, SVector};
+use nalgebra::{SMatrix, SVector};
 use voxroam_core::geometry::{Pose, Twist};
 use voxroam_core::model::Constraint;
-
-pub(crate) type Block = Matrix6<f64>;
 
 /// The weight that every unknown starts with. It keeps padding and unobserved directions from being singular.
 pub(crate) const DAMPING: f64 = 1e-4;

@@ -1,6 +1,6 @@
-//! Ties a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
+//! Links a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
 
-use super::backend::{Backend, timed};
+use super::builder::{MapBuilder, timed};
 use nalgebra::{Matrix6, Vector3};
 use voxroam_align::Search;
 use voxroam_core::error::Result;
@@ -43,7 +43,7 @@ pub(super) fn weak(target_from_source: Pose, (turn, shift): (f64, f64)) -> Const
     Constraint::from_information(target_from_source, &Matrix6::from_diagonal(&weights))
 }
 
-impl Backend {
+impl MapBuilder {
     /// Stores a keyframe before any slow work, so that a power cut finds it on the disk.
     pub(super) fn add_keyframe(&mut self, mut keyframe: Keyframe, origin: Origin) -> Result<Added> {
         let (id, is_given) = (keyframe.id, matches!(origin, Origin::Given(_)));

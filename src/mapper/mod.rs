@@ -6,9 +6,8 @@
 //!  the caller's thread          the back end's thread         its own thread
 //! ```
 
-mod backend;
 mod budget;
-mod fusing;
+mod builder;
 mod linking;
 mod overlay;
 mod priority;
@@ -17,11 +16,12 @@ mod setup;
 mod status;
 #[cfg(test)]
 mod tests;
+mod volume_thread;
 mod worker;
 
-pub use fusing::Surroundings;
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};
+pub use volume_thread::Surroundings;
 
 use crate::estimate::{CameraPose, Estimate, Odometry};
 use crate::settings::Settings;

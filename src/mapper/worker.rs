@@ -3,7 +3,7 @@
 //! One batch is in flight at a time. In a replay its snapshot is taken when the next batch is ready, a fixed
 //! point of the stream, so the result does not depend on timing. Live, it is taken as soon as it is there.
 
-use super::backend::Backend;
+use super::builder::MapBuilder;
 use super::status::{Load, Status, Tally};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,47 +17,47 @@ use voxroam_tracking::Tracker;
 type Job = (Batch, Load);
 
 /// The back end's share of the status, and when it began its current batch.
-type Board = Mutex<(Status, Option<Instant>)>;
+type SharedStatus = Mutex<(Status, Option<Instant>)>;
 
 pub(super) struct Worker {
     running: Option<(SyncSender<Job>, JoinHandle<Result<()>>)>,
     snapshots: Receiver<Arc<Snapshot>>,
-    board: Arc<Board>,
+    shared: Arc<SharedStatus>,
     is_live: bool,
     is_waiting: bool,
 }
 
-fn lock(board: &Board) -> MutexGuard<'_, (Status, Option<Instant>)> {
-    board.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock(shared: &SharedStatus) -> MutexGuard<'_, (Status, Option<Instant>)> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Worker {
-    pub(super) fn spawn(mut backend: Backend, is_live: bool) -> Result<Self> {
+    pub(super) fn spawn(mut builder: MapBuilder, is_live: bool) -> Result<Self> {
         let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
-        let board = Arc::new(Mutex::new((backend.status(), None)));
-        let posted = board.clone();
+        let shared = Arc::new(Mutex::new((builder.status(), None)));
+        let posted = shared.clone();
         let run = move || {
             if is_live {
                 super::priority::stand_back();
             }
             for (batch, load) in inbox {
                 lock(&posted).1 = Some(Instant::now());
-                let snapshot = backend.process(batch, load)?;
-                *lock(&posted) = (backend.status(), None);
+                let snapshot = builder.process(batch, load)?;
+                *lock(&posted) = (builder.status(), None);
                 let _ = outbox.send(Arc::new(snapshot));
             }
-            lock(&posted).0 = backend.finish()?;
+            lock(&posted).0 = builder.finish()?;
             Ok(())
         };
         let thread = std::thread::Builder::new()
             .name("back end".into())
             .spawn(run)
             .context(|| "starting the back end's thread")?;
-        Ok(Self { running: Some((batches, thread)), snapshots, board, is_live, is_waiting: false })
+        Ok(Self { running: Some((batches, thread)), snapshots, shared, is_live, is_waiting: false })
     }
 
     pub(super) fn status(&self) -> Status {
-        let (status, since) = lock(&self.board).clone();
+        let (status, since) = lock(&self.shared).clone();
         let busy_seconds = since.map_or(0.0, |since| since.elapsed().as_secs_f64());
         Status { busy_seconds, resident_bytes: resident_bytes(), ..status }
     }

@@ -8,9 +8,9 @@ use voxroam_core::model::{DEPTH_UNIT, Keyframe, PartId};
 use voxroam_graph::Graph;
 use voxroam_simulator::{Block, Flight, Rig, Simulation, World};
 
-struct Shelf(Vec<Arc<Keyframe>>);
+struct InMemory(Vec<Arc<Keyframe>>);
 
-impl Keyframes for Shelf {
+impl Keyframes for InMemory {
     fn load(&self, id: KeyframeId) -> Option<Arc<Keyframe>> {
         self.0.get(id.index()).cloned()
     }
@@ -21,7 +21,7 @@ impl Keyframes for Shelf {
 }
 
 /// Depth-only keyframes, a metre apart, looking at a plain wall and the floor.
-fn along_a_wall(seed: u64) -> (Simulation, Shelf) {
+fn along_a_wall(seed: u64) -> (Simulation, InMemory) {
     let world = World { blocks: vec![Block::new([0.0, 0.0, 2.0], [80.0, 4.0, 4.0], 1)], lamps: Vec::new() };
     let flight = Flight::through(&(0..14).map(|i| [i.into(), i.into(), 0.0, 1.0, 1.57, -0.4]).collect::<Vec<_>>());
     let simulation = Simulation::new(
@@ -43,15 +43,15 @@ fn along_a_wall(seed: u64) -> (Simulation, Shelf) {
             features: Vec::new(),
         })
     };
-    let shelf = Shelf((0..14).map(keyframe).collect());
-    (simulation, shelf)
+    let stored = InMemory((0..14).map(keyframe).collect());
+    (simulation, stored)
 }
 
 #[test]
 fn clustering_finds_the_wall_and_the_floor() {
-    let ((simulation, shelf), mut view) = (along_a_wall(1), voxroam_align::Pyramid::default());
-    view.fill_from_view(&shelf.0[3].view);
-    let (found, world_from_camera) = (planes::extract(&view), simulation.true_pose(shelf.0[3].time));
+    let ((simulation, stored), mut view) = (along_a_wall(1), voxroam_align::Pyramid::default());
+    view.fill_from_view(&stored.0[3].view);
+    let (found, world_from_camera) = (planes::extract(&view), simulation.true_pose(stored.0[3].time));
     assert_eq!(found.len(), 2, "{found:?}");
     for (normal, offset) in [(-Vector3::y(), -2.0), (Vector3::z(), 0.0)] {
         let plane = found.iter().find(|plane| (world_from_camera * plane.normal).angle(&normal) < 0.005).unwrap();
@@ -62,9 +62,9 @@ fn clustering_finds_the_wall_and_the_floor() {
 #[test]
 fn plane_edges_cut_the_drift_along_a_plain_wall() {
     let squared_errors = |seed: u64, with_planes: bool| {
-        let (simulation, shelf) = along_a_wall(seed);
-        let (keyframes, mut graph) = (shelf.0.clone(), Graph::default());
-        let mut places = Places::new(Aligner::new(Box::new(CpuRegistration)), Arc::new(shelf));
+        let (simulation, stored) = along_a_wall(seed);
+        let (keyframes, mut graph) = (stored.0.clone(), Graph::default());
+        let mut places = Places::new(Aligner::new(Box::new(CpuRegistration)), Arc::new(stored));
         let truth = |id: KeyframeId| simulation.true_pose(keyframes[id.index()].time);
         for keyframe in &keyframes {
             let own = Placement { keyframe: keyframe.id, part: PartId(0), part_from_camera: truth(keyframe.id) };

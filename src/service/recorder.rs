@@ -12,7 +12,7 @@ use voxroam_sensors::recording::Writer;
 const RESERVE: u64 = 1 << 30;
 
 /// One unbroken recording. A new map or another camera begins the next.
-struct Take {
+struct Clip {
     map: Arc<Path>,
     camera: Camera,
     /// None after a failure, which is not tried again in this take.
@@ -21,7 +21,7 @@ struct Take {
 
 pub(super) fn run(hub: &Hub) -> Result<()> {
     let Some((tap, _)) = &hub.tap else { return Ok(()) };
-    let (mut frame, mut samples, mut take) = (Frame::default(), Vec::new(), None::<Take>);
+    let (mut frame, mut samples, mut take) = (Frame::default(), Vec::new(), None::<Clip>);
     let report = |folder: Option<&str>, problem: Option<&str>| {
         hub.status().recorder.get_or_insert_default().report("recorder", folder, problem);
     };
@@ -36,7 +36,7 @@ pub(super) fn run(hub: &Hub) -> Result<()> {
                 Ok(_) => report(Some(&folder.display().to_string()), None),
                 Err(error) => report(None, Some(&error.to_string())),
             }
-            take = Some(Take { map, camera: frame.camera, writer: writer.ok() });
+            take = Some(Clip { map, camera: frame.camera, writer: writer.ok() });
         }
         let Some(take) = &mut take else { continue };
         let Some(writer) = &mut take.writer else { continue };

@@ -25,17 +25,17 @@ struct Shared {
     identity: u64,
     quota: Option<u64>,
     log_bytes: AtomicU64,
-    shelf: Mutex<Shelf>,
+    contents: Mutex<Contents>,
 }
 
-struct Shelf {
+struct Contents {
     index: FxHashMap<KeyframeId, Stored>,
     /// Least recently used first.
     cache: VecDeque<Arc<Keyframe>>,
     cache_bytes: usize,
 }
 
-impl Shelf {
+impl Contents {
     fn trim(&mut self) {
         let mut held: usize = self.cache.iter().map(|keyframe| size(keyframe)).sum();
         while held > self.cache_bytes
@@ -60,12 +60,12 @@ fn size(Keyframe { view, features, .. }: &Keyframe) -> usize {
 impl Archive {
     pub(crate) fn new(log: PathBuf, identity: u64, state: &MapState, log_bytes: u64, quota: Option<u64>) -> Self {
         let index = state.keyframes.iter().map(|(id, keyframe)| (*id, keyframe.stored)).collect();
-        let shelf = Mutex::new(Shelf { index, cache: VecDeque::new(), cache_bytes: DEFAULT_CACHE_BYTES });
-        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), shelf }))
+        let contents = Mutex::new(Contents { index, cache: VecDeque::new(), cache_bytes: DEFAULT_CACHE_BYTES });
+        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), contents }))
     }
 
     pub fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
-        if let Some(keyframe) = self.shelf().touch(id) {
+        if let Some(keyframe) = self.contents().touch(id) {
             return Ok(keyframe);
         }
         let at = self.stored(id)?.view;
@@ -85,24 +85,24 @@ impl Archive {
 
     /// False for a keyframe that came after the disk was full.
     pub fn contains(&self, id: KeyframeId) -> bool {
-        self.shelf().index.contains_key(&id)
+        self.contents().index.contains_key(&id)
     }
 
     /// Tells a keyframe from one that had its number before a power cut.
     pub fn fingerprint(&self, id: KeyframeId) -> Option<(u32, u64)> {
-        self.shelf().index.get(&id).map(|stored| (stored.view.segment, stored.view.offset))
+        self.contents().index.get(&id).map(|stored| (stored.view.segment, stored.view.offset))
     }
 
     /// Waits until every keyframe is on the disk.
     pub(crate) fn sync(&self) -> std::io::Result<()> {
-        let newest = self.shelf().index.values().map(|stored| stored.view.segment).max();
+        let newest = self.contents().index.values().map(|stored| stored.view.segment).max();
         newest.map_or(Ok(()), |number| File::open(folder::segment_path(&self.0.log, number))?.sync_data())
     }
 
     pub fn set_cache_bytes(&self, bytes: usize) {
-        let mut shelf = self.shelf();
-        shelf.cache_bytes = bytes;
-        shelf.trim();
+        let mut contents = self.contents();
+        contents.cache_bytes = bytes;
+        contents.trim();
     }
 
     /// Tells this map from all others, and from an earlier one in the same folder.
@@ -128,24 +128,24 @@ impl Archive {
     }
 
     pub(crate) fn insert(&self, keyframe: &Keyframe, stored: Stored) {
-        self.shelf().index.insert(keyframe.id, stored);
+        self.contents().index.insert(keyframe.id, stored);
         self.keep(Arc::new(keyframe.clone()));
     }
 
     fn keep(&self, keyframe: Arc<Keyframe>) {
-        let mut shelf = self.shelf();
-        shelf.cache.retain(|cached| cached.id != keyframe.id);
-        shelf.cache.push_back(keyframe);
-        shelf.trim();
+        let mut contents = self.contents();
+        contents.cache.retain(|cached| cached.id != keyframe.id);
+        contents.cache.push_back(keyframe);
+        contents.trim();
     }
 
-    fn shelf(&self) -> MutexGuard<'_, Shelf> {
-        self.0.shelf.lock().unwrap_or_else(PoisonError::into_inner)
+    fn contents(&self) -> MutexGuard<'_, Contents> {
+        self.0.contents.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn stored(&self, id: KeyframeId) -> Result<Stored> {
         let missing = || Error::new(format!("{}: keyframe {} is not stored", self.0.log.display(), id.0));
-        self.shelf().index.get(&id).copied().ok_or_else(missing)
+        self.contents().index.get(&id).copied().ok_or_else(missing)
     }
 
     fn read(&self, id: KeyframeId, at: Location) -> Result<Vec<u8>> {

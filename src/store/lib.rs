@@ -2,6 +2,7 @@
 //! `docs/map-format.md` specifies the bytes.
 
 mod archive;
+mod archives;
 pub mod block_file;
 mod codec;
 mod edges;
@@ -11,7 +12,6 @@ mod reader;
 pub mod repair;
 mod scan;
 pub mod segment;
-mod shelves;
 mod state;
 mod tail;
 #[cfg(test)]
@@ -19,9 +19,9 @@ mod tests;
 mod writer;
 
 pub use archive::Archive;
+pub use archives::Archives;
 pub use edges::Edges;
 pub use reader::MapReader;
-pub use shelves::Shelves;
 pub use state::MapState;
 pub use writer::MapWriter;
 pub use writer::Mode;

@@ -3,12 +3,12 @@
 use nalgebra::Matrix6;
 use std::collections::VecDeque;
 use voxroam_core::geometry::{Pose, Time};
-use voxroam_core::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, Reading, Station, TrackingState};
+use voxroam_core::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, PoseSample, Reading, TrackingState};
 
 /// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
 const BATCH_SECONDS: f64 = 0.6;
 /// Seconds between IMU states: long enough for vision to measure the change in velocity.
-const STATION_STRIDE: f64 = 0.25;
+const SAMPLE_STRIDE: f64 = 0.25;
 /// Inertial poses that never meet vision again are kept for only this many seconds.
 const UNSMOOTHED_SECONDS: f64 = 0.3;
 /// With this many batches unsent no more keyframes are made, and at [`MAX_BATCHES`] poses are dropped too.
@@ -18,7 +18,7 @@ const MAX_BATCHES: usize = 64;
 const MAX_ITEMS: usize = 8192;
 /// A batch starts with room for a 60 Hz camera and a 400 Hz IMU, so that the frames within it allocate nothing.
 const ROOM_FOR_FRAMES: usize = 40;
-const ROOM_FOR_STATIONS: usize = 4;
+const ROOM_FOR_SAMPLES: usize = 4;
 const ROOM_FOR_READINGS: usize = 256;
 
 #[derive(Default)]
@@ -27,9 +27,9 @@ pub(crate) struct Journal {
     open: Batch,
     /// Inertial-only frames and their poses in the world, held until vision returns.
     carried: Vec<(FramePose, Pose)>,
-    /// A station is only entered at the frame after it, since that frame may make a keyframe of it instead.
-    candidate: Option<Station>,
-    last_station: Option<Time>,
+    /// A pose sample is only entered at the frame after it, since that frame may make a keyframe of it instead.
+    candidate: Option<PoseSample>,
+    last_sample: Option<Time>,
     opened: Option<Time>,
 }
 
@@ -55,8 +55,8 @@ impl Journal {
 
     /// The last frame has become a keyframe.
     pub(crate) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
-        self.open.stations.push(Station { time, anchor, information: None, is_firm });
-        (self.candidate, self.last_station, self.opened) = (None, Some(time), Some(time));
+        self.open.pose_samples.push(PoseSample { time, anchor, information: None, is_firm });
+        (self.candidate, self.last_sample, self.opened) = (None, Some(time), Some(time));
     }
 
     pub(crate) fn add_crossing(&mut self, edge: Edge) {
@@ -71,10 +71,10 @@ impl Journal {
         anchor: Anchor,
         information: Option<&Matrix6<f64>>,
     ) {
-        self.enter_candidate(STATION_STRIDE);
+        self.enter_candidate(SAMPLE_STRIDE);
         self.opened.get_or_insert(time);
         self.open.frames.push(FramePose { time, state, anchor, blend: None });
-        self.candidate = information.map(|known| Station {
+        self.candidate = information.map(|known| PoseSample {
             time,
             anchor,
             information: Some(*known),
@@ -125,16 +125,16 @@ impl Journal {
         }
         self.open = Batch { readings: std::mem::take(&mut self.open.readings), ..Batch::default() };
         self.open.frames.reserve(ROOM_FOR_FRAMES);
-        self.open.stations.reserve(ROOM_FOR_STATIONS);
+        self.open.pose_samples.reserve(ROOM_FOR_SAMPLES);
         self.open.readings.reserve(ROOM_FOR_READINGS.saturating_sub(self.open.readings.len()));
     }
 
     fn enter_candidate(&mut self, stride: f64) {
-        if let Some(station) =
-            self.candidate.take().filter(|s| self.last_station.is_none_or(|last| s.time.since(last) > stride))
+        if let Some(pose_sample) =
+            self.candidate.take().filter(|s| self.last_sample.is_none_or(|last| s.time.since(last) > stride))
         {
-            self.last_station = Some(station.time);
-            self.open.stations.push(station);
+            self.last_sample = Some(pose_sample.time);
+            self.open.pose_samples.push(pose_sample);
         }
     }
 }

@@ -30,13 +30,13 @@ const MISALIGNMENT: f32 = 0.25;
 const GLARE: f32 = 8.0;
 
 /// The mean brightness and depth of each tile of a keyframe's outline. Empty without colour.
-pub(crate) struct Swatch {
+pub(crate) struct Thumbnail {
     luma: Vec<u8>,
     /// Zero where the tile is not one flat piece.
     depth: Vec<u16>,
 }
 
-impl Swatch {
+impl Thumbnail {
     pub(crate) fn of(view: &View) -> Self {
         if view.luma.is_empty() {
             return Self { luma: Vec::new(), depth: Vec::new() };
@@ -54,7 +54,7 @@ impl Swatch {
 
 /// How a keyframe's colour is corrected before it is fused.
 #[derive(Clone, Debug)]
-pub(crate) struct Retouch {
+pub(crate) struct ColourCorrection {
     pub gain: f32,
     /// A bit for each tile that is in or beside a highlight.
     pub glare: Vec<u64>,
@@ -62,15 +62,15 @@ pub(crate) struct Retouch {
 
 /// The thumbnails of all keyframes, with the exposure of each.
 pub(crate) struct Appearance {
-    shots: Vec<(Pose, Swatch)>,
+    views: Vec<(Pose, Thumbnail)>,
     partners: Vec<Vec<u32>>,
     gains: Vec<f32>,
 }
 
 impl Appearance {
-    /// `shots` are the keyframes' poses and swatches, in the order of their `outlines`.
-    pub(crate) fn new(shots: Vec<(Pose, Swatch)>, outlines: &[Outline]) -> Self {
-        let mut all = Self { partners: Vec::new(), gains: vec![1.0; shots.len()], shots };
+    /// `views` are the keyframes' poses and thumbnails, in the order of their `outlines`.
+    pub(crate) fn new(views: Vec<(Pose, Thumbnail)>, outlines: &[Outline]) -> Self {
+        let mut all = Self { partners: Vec::new(), gains: vec![1.0; views.len()], views };
         all.partners = (0..outlines.len()).into_par_iter().map(|own| all.choose_partners(own, outlines)).collect();
         let ratios = |own: usize| {
             let ratio = |&other: &u32| Some((own, other as usize, all.log_ratio(own, other as usize, outlines)?));
@@ -91,18 +91,18 @@ impl Appearance {
         all
     }
 
-    pub(crate) fn retouch(&self, own: usize, outlines: &[Outline]) -> Retouch {
+    pub(crate) fn correction(&self, own: usize, outlines: &[Outline]) -> ColourCorrection {
         let (excess, outline) = (self.excess(own, outlines), &outlines[own]);
         let mut glare = vec![0; outline.len().div_ceil(64)];
         for tile in (0..excess.len()).filter(|&tile| excess[tile].is_some_and(|excess| excess > GLARE)) {
             outline.around(tile).for_each(|tile| glare[tile / 64] |= 1 << (tile % 64));
         }
-        Retouch { gain: self.gains[own], glare }
+        ColourCorrection { gain: self.gains[own], glare }
     }
 
     /// For each tile, how much brighter it is than in the darkest other view. None where there is no other.
     pub(crate) fn excess(&self, own: usize, outlines: &[Outline]) -> Vec<Option<f32>> {
-        let mut excess = vec![None; self.shots[own].1.luma.len()];
+        let mut excess = vec![None; self.views[own].1.luma.len()];
         for other in self.partners[own].iter().map(|&other| other as usize) {
             for Match { tile, own: luma, other: seen, contrast } in self.matches(own, other, outlines, 1) {
                 // A clipped pixel is brighter than it says.
@@ -117,10 +117,10 @@ impl Appearance {
     fn choose_partners(&self, own: usize, outlines: &[Outline]) -> Vec<u32> {
         let overlaps = |&other: &usize| {
             other != own
-                && may_overlap(&self.shots[own].0, &self.shots[other].0)
+                && may_overlap(&self.views[own].0, &self.views[other].0)
                 && self.matches(own, other, outlines, SPARSE).nth(LEAST_TILES / SPARSE).is_some()
         };
-        let all: Vec<usize> = (0..self.shots.len()).filter(overlaps).collect();
+        let all: Vec<usize> = (0..self.views.len()).filter(overlaps).collect();
         let count = all.len().min(PARTNERS);
         (0..count).map(|i| all[(2 * i + 1) * all.len() / (2 * count)] as u32).collect()
     }
@@ -136,7 +136,7 @@ impl Appearance {
 
     /// Every `step`th tile of `own`, if `other` sees its surface too.
     fn matches(&self, own: usize, other: usize, outlines: &[Outline], step: usize) -> impl Iterator<Item = Match> {
-        let ((own_pose, ours), (other_pose, theirs)) = (&self.shots[own], &self.shots[other]);
+        let ((own_pose, ours), (other_pose, theirs)) = (&self.views[own], &self.views[other]);
         let other_from_own: Affine3A = pose::affine(&other_pose.inv_mul(own_pose));
         let (columns, rows) = (outlines[other].columns, outlines[other].rows());
         let tiles = if theirs.luma.is_empty() { 0 } else { ours.depth.len() };

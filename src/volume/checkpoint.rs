@@ -23,13 +23,13 @@ pub(crate) struct Fused {
     pub recipe: Recipe,
     pub outline: Outline,
     /// The newer keyframes that saw through it when it was fused, and the tiles that they saw through.
-    pub witnesses: Vec<KeyframeId>,
+    pub contradicted_by: Vec<KeyframeId>,
     pub doubted: Vec<u16>,
-    /// Whether a witness has moved since, or a newer keyframe has seen through more.
+    /// Whether one of those has moved since, or a newer keyframe has seen through more.
     pub contradicted: bool,
 }
 
-pub(crate) type Holdings = BTreeMap<KeyframeId, Fused>;
+pub(crate) type FusedKeyframes = BTreeMap<KeyframeId, Fused>;
 
 #[derive(Serialize, Deserialize)]
 struct Checkpoint<'a> {
@@ -37,11 +37,11 @@ struct Checkpoint<'a> {
     voxel: f32,
     /// Of the places in the log of the fused keyframes.
     fingerprint: u32,
-    fused: Cow<'a, Holdings>,
+    fused: Cow<'a, FusedKeyframes>,
     index: Cow<'a, BTreeMap<Key, Entry>>,
 }
 
-fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
+fn fingerprint(fused: &FusedKeyframes, archive: &Archive) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     for (segment, offset) in fused.keys().map(|id| archive.fingerprint(*id).unwrap_or_default()) {
         hasher.update(&segment.to_le_bytes());
@@ -51,15 +51,15 @@ fn fingerprint(fused: &Holdings, archive: &Archive) -> u32 {
 }
 
 /// An upper bound on a checkpoint's size.
-pub(crate) fn size(pager: &Pager, fused: &Holdings) -> u64 {
+pub(crate) fn size(pager: &Pager, fused: &FusedKeyframes) -> u64 {
     const ENTRY_BYTES: usize = 32;
-    /// A keyframe's pose, camera and witnesses.
+    /// A keyframe's pose, camera and contradicting keyframes.
     const HEAD_BYTES: usize = 512;
     let keyframe = |f: &Fused| HEAD_BYTES + 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len());
     (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64
 }
 
-pub(crate) fn save(pager: &mut Pager, fused: &Holdings, grid: Grid, archive: &Archive) -> io::Result<()> {
+pub(crate) fn save(pager: &mut Pager, fused: &FusedKeyframes, grid: Grid, archive: &Archive) -> io::Result<()> {
     pager.flush()?;
     let size = size(pager, fused);
     let checkpoint = Checkpoint {
@@ -80,7 +80,7 @@ pub(crate) fn load(
     grid: Grid,
     archive: &Archive,
     memory: usize,
-) -> io::Result<Option<(Holdings, BTreeMap<Key, Entry>)>> {
+) -> io::Result<Option<(FusedKeyframes, BTreeMap<Key, Entry>)>> {
     // In memory, beside the file's own bytes, a checkpoint takes about four times their size.
     let fitting = file.load_checkpoint::<Checkpoint>(memory / 5)?.filter(|found| {
         (found.arithmetic, found.voxel, found.fingerprint)

@@ -4,14 +4,14 @@
 //! all, the volume keeps to the keyframes nearest the robot. Neither is an error, and exports lose nothing.
 
 use super::changes::{self, MeshChanges};
-use super::checkpoint::{self, Fused, Holdings};
+use super::checkpoint::{self, Fused, FusedKeyframes};
 use super::contribution::{Contribution, Recipe};
 use super::grid::{self, Grid, Key, check_voxel};
 use super::outline::Outline;
 use super::pager::Pager;
 use super::space;
 use super::surroundings::{self, CELL, Cube, Probe, Sector};
-use super::vanish::{self, Evidence, Sight};
+use super::vanish::{self, Evidence, PosedOutline};
 use glam::{DVec3, IVec3};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
@@ -86,7 +86,7 @@ pub struct Volume {
     memory: usize,
     placements: BTreeMap<KeyframeId, Placement>,
     part: Option<PartId>,
-    pub(crate) fused: Holdings,
+    pub(crate) fused: FusedKeyframes,
     pub(crate) pager: Pager,
     /// How many keyframes there is room for.
     limit: usize,
@@ -300,17 +300,17 @@ impl Volume {
         if let Some(map_from_camera) = pose {
             let view = &self.archive.load(id)?.view;
             let outline = Outline::of(&view.camera, &view.depth);
-            let sight = Sight { id, map_from_camera: &map_from_camera, outline: &outline };
+            let sight = PosedOutline { id, map_from_camera: &map_from_camera, outline: &outline };
             let newer = self.fused.range(id..).filter_map(|(&id, fused)| {
-                Some(Sight { id, map_from_camera: self.pose(id)?, outline: &fused.outline })
+                Some(PosedOutline { id, map_from_camera: self.pose(id)?, outline: &fused.outline })
             });
             let evidence = Evidence::gather(sight, newer);
             if old.as_ref().is_none_or(|old| old.recipe.map_from_camera != map_from_camera) {
                 self.contradict(sight);
             }
             let recipe = Recipe { keyframe: id, map_from_camera, erased: evidence.verdict(view, &outline) };
-            let (doubted, witnesses) = (evidence.doubted(), evidence.witnesses);
-            new = Some(Fused { recipe, outline, witnesses, doubted, contradicted: false });
+            let (doubted, contradicted_by) = (evidence.doubted(), evidence.contradicted_by);
+            new = Some(Fused { recipe, outline, contradicted_by, doubted, contradicted: false });
         }
         if old.as_ref().map(|old| &old.recipe) != new.as_ref().map(|new| &new.recipe) {
             let mut prepared = None;
@@ -332,11 +332,12 @@ impl Volume {
     }
 
     /// Marks the older keyframes that `new` sees through, or did from where it was before.
-    fn contradict(&mut self, new: Sight) {
+    fn contradict(&mut self, new: PosedOutline) {
         for (&id, fused) in self.fused.range_mut(..new.id).filter(|(_, fused)| !fused.contradicted) {
             if let Some(placement) = self.placements.get(&id) {
-                let old = Sight { id, map_from_camera: &placement.part_from_camera, outline: &fused.outline };
-                fused.contradicted = fused.witnesses.contains(&new.id) || vanish::brings_news(old, &fused.doubted, new);
+                let old = PosedOutline { id, map_from_camera: &placement.part_from_camera, outline: &fused.outline };
+                fused.contradicted =
+                    fused.contradicted_by.contains(&new.id) || vanish::brings_news(old, &fused.doubted, new);
             }
         }
     }
@@ -359,9 +360,9 @@ impl Volume {
             }
             self.fit()?;
         }
-        for ballot in space::vote(&self.contribution, outline, CELL, [IVec3::MIN, IVec3::MAX]) {
-            let slots = self.pager.begin_batch([Key::space(ballot.block)].into_iter(), sign)?;
-            ballot.cast(&mut self.pager.pool.blocks_mut()[slots[0] as usize], sign);
+        for block_votes in space::vote(&self.contribution, outline, CELL, [IVec3::MIN, IVec3::MAX]) {
+            let slots = self.pager.begin_batch([Key::space(block_votes.block)].into_iter(), sign)?;
+            block_votes.cast(&mut self.pager.pool.blocks_mut()[slots[0] as usize], sign);
             self.pager.end_removal(&slots)?;
         }
         Ok(())

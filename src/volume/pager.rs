@@ -32,7 +32,7 @@ pub(crate) struct Entry {
 }
 
 #[derive(Clone, Copy)]
-struct Tenant {
+struct Resident {
     key: Key,
     /// Whether it was used since the clock hand last passed.
     recent: bool,
@@ -45,7 +45,7 @@ pub(crate) struct Pager {
     pub pool: Pool,
     pub index: BTreeMap<Key, Entry>,
     /// Who is in each slot of the pool that has been used.
-    tenants: Vec<Option<Tenant>>,
+    residents: Vec<Option<Resident>>,
     vacant: Vec<u16>,
     capacity: usize,
     hand: usize,
@@ -70,7 +70,7 @@ impl Pager {
             file,
             pool: Pool::new()?,
             index,
-            tenants: Vec::new(),
+            residents: Vec::new(),
             vacant: Vec::new(),
             capacity: MAX_BLOCKS,
             hand: 0,
@@ -101,7 +101,7 @@ impl Pager {
     /// Forgets all blocks, and removes the file.
     pub(crate) fn clear(&mut self) -> io::Result<()> {
         self.index.clear();
-        self.tenants.clear();
+        self.residents.clear();
         self.vacant.clear();
         self.pool.release_after(0);
         self.begin_epoch();
@@ -110,9 +110,9 @@ impl Pager {
 
     pub(crate) fn resize(&mut self, blocks: usize) -> io::Result<()> {
         self.capacity = blocks.min(MAX_BLOCKS);
-        if self.tenants.len() > self.capacity {
-            (self.capacity..self.tenants.len()).try_for_each(|slot| self.evict(slot))?;
-            self.tenants.truncate(self.capacity);
+        if self.residents.len() > self.capacity {
+            (self.capacity..self.residents.len()).try_for_each(|slot| self.evict(slot))?;
+            self.residents.truncate(self.capacity);
             self.vacant.retain(|&slot| usize::from(slot) < self.capacity);
             self.pool.release_after(self.capacity);
         }
@@ -131,13 +131,13 @@ impl Pager {
     /// Frees the blocks of the batch that no keyframe is left in.
     pub(crate) fn end_removal(&mut self, slots: &[u32]) -> io::Result<()> {
         for &slot in slots {
-            let tenant = &mut self.tenants[slot as usize];
-            if let Some(entry) = tenant.and_then(|t| self.index.get_mut(&t.key)).filter(|entry| entry.views == 0) {
+            let resident = &mut self.residents[slot as usize];
+            if let Some(entry) = resident.and_then(|t| self.index.get_mut(&t.key)).filter(|entry| entry.views == 0) {
                 if self.pool.blocks()[slot as usize] != Block::zeroed() {
                     return Err(io::Error::new(ErrorKind::InvalidData, "a block does not match its keyframes"));
                 }
                 self.vacant.extend(entry.hot.take());
-                *tenant = None;
+                *resident = None;
                 self.gone += 1;
             }
         }
@@ -157,12 +157,12 @@ impl Pager {
 
     /// The hot blocks that differ from the file.
     pub(crate) fn dirty_blocks(&self) -> usize {
-        self.tenants.iter().flatten().filter(|t| self.index.get(&t.key).is_some_and(|e| e.cold.is_none())).count()
+        self.residents.iter().flatten().filter(|t| self.index.get(&t.key).is_some_and(|e| e.cold.is_none())).count()
     }
 
     /// Writes every hot block that differs from the file.
     pub(crate) fn flush(&mut self) -> io::Result<()> {
-        (0..self.tenants.len()).try_for_each(|slot| self.write_back(slot).map(drop))
+        (0..self.residents.len()).try_for_each(|slot| self.write_back(slot).map(drop))
     }
 
     fn bring(&mut self, key: Key, sign: i32) -> io::Result<u32> {
@@ -187,7 +187,7 @@ impl Pager {
         self.gone -= usize::from(before.views == 0 && before.stamp != 0);
         self.clock += 1;
         self.index.insert(key, Entry { views, cold: None, hot: Some(slot as u16), stamp: self.clock });
-        self.tenants[slot] = Some(Tenant { key, recent: true, batch: self.batch });
+        self.residents[slot] = Some(Resident { key, recent: true, batch: self.batch });
         Ok(slot as u32)
     }
 
@@ -196,14 +196,14 @@ impl Pager {
         if let Some(slot) = self.vacant.pop() {
             return Ok(slot.into());
         }
-        if self.tenants.len() < self.capacity {
-            self.tenants.push(None);
-            return Ok(self.tenants.len() - 1);
+        if self.residents.len() < self.capacity {
+            self.residents.push(None);
+            return Ok(self.residents.len() - 1);
         }
-        for _ in 0..2 * self.tenants.len() {
-            self.hand = (self.hand + 1) % self.tenants.len();
-            let tenant = self.tenants[self.hand].as_mut();
-            if tenant.is_none_or(|tenant| tenant.batch != self.batch && !std::mem::take(&mut tenant.recent)) {
+        for _ in 0..2 * self.residents.len() {
+            self.hand = (self.hand + 1) % self.residents.len();
+            let resident = self.residents[self.hand].as_mut();
+            if resident.is_none_or(|resident| resident.batch != self.batch && !std::mem::take(&mut resident.recent)) {
                 return self.evict(self.hand).map(|()| self.hand);
             }
         }
@@ -214,12 +214,12 @@ impl Pager {
         if let Some(entry) = self.write_back(slot)? {
             entry.hot = None;
         }
-        self.tenants[slot] = None;
+        self.residents[slot] = None;
         Ok(())
     }
 
     fn write_back(&mut self, slot: usize) -> io::Result<Option<&mut Entry>> {
-        let Some(entry) = self.tenants[slot].and_then(|tenant| self.index.get_mut(&tenant.key)) else {
+        let Some(entry) = self.residents[slot].and_then(|resident| self.index.get_mut(&resident.key)) else {
             return Ok(None);
         };
         if entry.cold.is_none() {

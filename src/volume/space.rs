@@ -46,13 +46,13 @@ pub(crate) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3
 }
 
 /// One keyframe's votes on the cells of one block.
-pub(crate) struct Ballot {
+pub(crate) struct BlockVotes {
     pub block: IVec3,
     /// The weights of the votes for free, then of the hits.
     weights: Box<[u8; 2 * CELLS]>,
 }
 
-impl Ballot {
+impl BlockVotes {
     /// The cells voted on, with the weights for free and for hit.
     pub(crate) fn votes(&self) -> impl Iterator<Item = (IVec3, [u8; 2])> {
         let cells = grid::span(self.block * SHAPE, self.block * SHAPE + SHAPE - 1).enumerate();
@@ -66,7 +66,7 @@ impl Ballot {
 }
 
 /// The votes of a keyframe on the cells, of this edge, between two corners. `outline` is that of its whole image.
-pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within: [IVec3; 2]) -> Vec<Ballot> {
+pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within: [IVec3; 2]) -> Vec<BlockVotes> {
     let Some((base, cells_from_camera)) = grid::anchor(&keyframe.map_from_camera, cell.into()) else {
         return Vec::new();
     };
@@ -83,15 +83,16 @@ pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within
         return Vec::new();
     }
     let (first, blocks) = (low.div_euclid(SHAPE), high.div_euclid(SHAPE) - low.div_euclid(SHAPE) + 1);
-    let mut ballots: Vec<Option<Ballot>> = (0..blocks.element_product()).map(|_| None).collect();
+    let mut all_votes: Vec<Option<BlockVotes>> = (0..blocks.element_product()).map(|_| None).collect();
     let mut mark = |cell: IVec3, depth: f32, hit: bool| {
         let from_first = (cell - first * SHAPE).as_uvec3();
         let (block, within) = ((from_first / SHAPE.as_uvec3()).as_ivec3(), (from_first % SHAPE.as_uvec3()).as_ivec3());
-        let ballot = &mut ballots[(block.x + blocks.x * (block.y + blocks.y * block.z)) as usize];
-        let ballot = ballot.get_or_insert_with(|| Ballot { block: first + block, weights: Box::new([0; 2 * CELLS]) });
+        let block_votes = &mut all_votes[(block.x + blocks.x * (block.y + blocks.y * block.z)) as usize];
+        let block_votes =
+            block_votes.get_or_insert_with(|| BlockVotes { block: first + block, weights: Box::new([0; 2 * CELLS]) });
         let i = (within.x + SHAPE.x * (within.y + SHAPE.y * within.z)) as usize;
-        if ballot.weights[CELLS + i] == 0 {
-            ballot.weights[if hit { CELLS + i } else { i }] = (range_weight(depth) as u8).max(1);
+        if block_votes.weights[CELLS + i] == 0 {
+            block_votes.weights[if hit { CELLS + i } else { i }] = (range_weight(depth) as u8).max(1);
         }
     };
     let hits = keyframe.points.iter().map(|&point| (cell_of(point), point.z));
@@ -106,5 +107,5 @@ pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within
             }
         }
     }
-    ballots.into_iter().flatten().collect()
+    all_votes.into_iter().flatten().collect()
 }

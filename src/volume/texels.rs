@@ -2,7 +2,7 @@
 //!
 //! Only correctly rounded operations are used, so every processor gives the same texels.
 
-use super::appearance::Retouch;
+use super::appearance::ColourCorrection;
 use super::grid::{Grid, RANGE};
 use super::outline;
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
@@ -117,15 +117,15 @@ fn paint(view: &View, y: usize, texels: &mut [Texel]) {
 }
 
 /// Corrects the exposure of an image's texels, and takes nearly all weight from the colour of its highlights.
-pub(crate) fn retouch(texels: &mut [Texel], width: usize, retouch: &Retouch) {
+pub(crate) fn correction(texels: &mut [Texel], width: usize, correction: &ColourCorrection) {
     let (tile, columns, rows) = outline::tiling(width, texels.len() / width);
-    let gain = (retouch.gain * 256.0).round() as i32;
+    let gain = (correction.gain * 256.0).round() as i32;
     let scaled = |value: i32, zero: i32| (zero + (((value - zero) * gain + 128) >> 8)).clamp(0, 255);
     let [luma, chroma]: [[i32; 256]; 2] = [0, 128].map(|zero| std::array::from_fn(|value| scaled(value as i32, zero)));
     for (y, row) in texels.chunks_exact_mut(width).enumerate().filter(|_| columns * rows > 0) {
         for (column, texels) in row.chunks_mut(tile).enumerate() {
             let bit = (y / tile).min(rows - 1) * columns + column.min(columns - 1);
-            let most = if retouch.glare[bit / 64] >> (bit % 64) & 1 == 1 { 1 } else { 255 };
+            let most = if correction.glare[bit / 64] >> (bit % 64) & 1 == 1 { 1 } else { 255 };
             for texel in texels {
                 let [bright, blue, red, weight] = texel.colour.to_le_bytes().map(usize::from);
                 texel.colour = luma[bright] | chroma[blue] << 8 | chroma[red] << 16 | (weight as i32).min(most) << 24;

@@ -9,7 +9,7 @@ use super::outline::Outline;
 use voxroam_core::geometry::{Image, Pose, pose};
 use voxroam_core::model::{DEPTH_UNIT, KeyframeId, View};
 
-/// Tiles that a keyframe must see through to be a witness: about a hand at a metre.
+/// Tiles that a keyframe must see through to count against an older one: about a hand at a metre.
 const LEAST_TILES: usize = 4;
 /// A patch goes if it is seen through on this many times more tiles than it is seen again,
 const MAJORITY: usize = 2;
@@ -20,14 +20,14 @@ const SAME_PATCH: f32 = 0.82;
 /// The sine of 30°. A step to the next facet that leaves the patch's plane more steeply is a jump in depth.
 const STEEPEST_STEP: f32 = 0.5;
 
-/// Metres by which a witness must see past a point at this depth: errors of pose, then three sigma of depth.
+/// Metres by which a newer keyframe must see past a point at this depth: errors of pose, then three sigma of depth.
 fn margin(depth: f32) -> f32 {
     0.04 + 0.008 * depth * depth
 }
 
-/// A keyframe as the search for witnesses sees it.
+/// A keyframe as the search for contradicting keyframes sees it.
 #[derive(Clone, Copy)]
-pub(crate) struct Sight<'a> {
+pub(crate) struct PosedOutline<'a> {
     pub id: KeyframeId,
     pub map_from_camera: &'a Pose,
     pub outline: &'a Outline,
@@ -40,7 +40,7 @@ pub(crate) fn may_overlap(a: &Pose, b: &Pose) -> bool {
 }
 
 /// The tiles of `old` that `new` sees through (true) or sees again (false).
-fn compare(old: Sight, new: Sight) -> Vec<(usize, bool)> {
+fn compare(old: PosedOutline, new: PosedOutline) -> Vec<(usize, bool)> {
     if !may_overlap(old.map_from_camera, new.map_from_camera) {
         return Vec::new();
     }
@@ -60,20 +60,20 @@ fn compare(old: Sight, new: Sight) -> Vec<(usize, bool)> {
 }
 
 /// Whether `new` sees through enough of `old`, beyond the tiles already `doubted`, to judge it again.
-pub(crate) fn brings_news(old: Sight, doubted: &[u16], new: Sight) -> bool {
+pub(crate) fn brings_news(old: PosedOutline, doubted: &[u16], new: PosedOutline) -> bool {
     let is_news = |(tile, gone): &(usize, bool)| *gone && doubted.binary_search(&(*tile as u16)).is_err();
     compare(old, new).into_iter().filter(is_news).count() >= LEAST_TILES
 }
 
 /// What newer keyframes say of one tile.
 #[derive(Clone, Copy, Default)]
-struct Testimony {
+struct TileHistory {
     first_through: Option<KeyframeId>,
     last_through: Option<KeyframeId>,
     last_seen: Option<KeyframeId>,
 }
 
-impl Testimony {
+impl TileHistory {
     fn is_gone(&self) -> bool {
         self.last_through > self.last_seen
     }
@@ -82,25 +82,25 @@ impl Testimony {
 /// What newer keyframes say of an older one.
 pub(crate) struct Evidence {
     /// Those that see through some of it.
-    pub witnesses: Vec<KeyframeId>,
-    tiles: Vec<Testimony>,
+    pub contradicted_by: Vec<KeyframeId>,
+    tiles: Vec<TileHistory>,
 }
 
 impl Evidence {
     /// `newer` comes oldest first.
-    pub(crate) fn gather<'a>(old: Sight, newer: impl Iterator<Item = Sight<'a>>) -> Self {
-        let mut evidence = Self { witnesses: Vec::new(), tiles: vec![Testimony::default(); old.outline.len()] };
+    pub(crate) fn gather<'a>(old: PosedOutline, newer: impl Iterator<Item = PosedOutline<'a>>) -> Self {
+        let mut evidence = Self { contradicted_by: Vec::new(), tiles: vec![TileHistory::default(); old.outline.len()] };
         for new in newer {
             let findings = compare(old, new);
-            let is_witness = findings.iter().filter(|(_, gone)| *gone).count() >= LEAST_TILES;
-            if is_witness {
-                evidence.witnesses.push(new.id);
+            let contradicts = findings.iter().filter(|(_, gone)| *gone).count() >= LEAST_TILES;
+            if contradicts {
+                evidence.contradicted_by.push(new.id);
             }
             for (tile, gone) in findings {
                 let tile = &mut evidence.tiles[tile];
                 if !gone {
                     tile.last_seen = Some(new.id);
-                } else if is_witness {
+                } else if contradicts {
                     tile.first_through.get_or_insert(new.id);
                     tile.last_through = Some(new.id);
                 }
@@ -109,14 +109,14 @@ impl Evidence {
         evidence
     }
 
-    /// The tiles that any witness sees through, rising.
+    /// The tiles that any contradicting keyframe sees through, rising.
     pub(crate) fn doubted(&self) -> Vec<u16> {
         (0..).zip(&self.tiles).filter(|(_, tile)| tile.last_through.is_some()).map(|(tile, _)| tile).collect()
     }
 
     /// The tiles whose surface has left, rising.
     pub(crate) fn verdict(&self, view: &View, outline: &Outline) -> Vec<u16> {
-        if !self.tiles.iter().any(Testimony::is_gone) {
+        if !self.tiles.iter().any(TileHistory::is_gone) {
             return Vec::new();
         }
         let (facets, gone) = (facets(view), |tile: usize| self.tiles[tile].is_gone());

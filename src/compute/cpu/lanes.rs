@@ -66,7 +66,7 @@ pub(super) fn project<S: Simd>(camera: &Camera, p: Points<S>) -> (f32x8<S>, f32x
 }
 
 /// Where points land in an image, kept `margin` pixels inside its outermost pixel centres.
-pub(super) struct Landing<S: Simd> {
+pub(super) struct Projected<S: Simd> {
     /// Zero where not `inside`.
     pub u: f32x8<S>,
     pub v: f32x8<S>,
@@ -74,11 +74,11 @@ pub(super) struct Landing<S: Simd> {
 }
 
 #[inline(always)]
-pub(super) fn land<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>, margin: f32) -> Landing<S> {
+pub(super) fn land<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>, margin: f32) -> Projected<S> {
     let (u, v) = project(camera, p);
     let (right, bottom) = (image.width() as f32 - 1.0 - margin, image.height() as f32 - 1.0 - margin);
     let inside = p[2].simd_gt(NEAREST) & u.simd_ge(margin) & v.simd_ge(margin) & u.simd_lt(right) & v.simd_lt(bottom);
-    Landing { u: only(inside, u), v: only(inside, v), inside }
+    Projected { u: only(inside, u), v: only(inside, v), inside }
 }
 
 /// The offsets of whole pixel coordinates.

@@ -1,6 +1,6 @@
 //! The device that all stages share: its queue, its pipelines, and whether it still works.
 
-use super::instance::{Adapter, Complaints, Instance};
+use super::instance::{Adapter, Instance, ValidationMessages};
 use crate::Usage;
 use ash::{ext::external_memory_host, prelude::VkResult, vk};
 use std::ffi::CString;
@@ -33,13 +33,13 @@ kernels!(
 pub(super) struct Options {
     pub accepts_software: bool,
     /// Switches the validation layers on.
-    pub complaints: Option<Complaints>,
+    pub complaints: Option<ValidationMessages>,
     /// Acts as the least capable device would: it imports nothing, and none of its memory is coherent.
     pub is_plain: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Submissions {
     pub usage: Usage,
     /// The submission that is to report a loss.
     pub fatal_submission: Option<u64>,
@@ -58,7 +58,7 @@ pub(super) struct Gpu {
     /// Bytes of device memory.
     pub allocated: AtomicUsize,
     queue: Mutex<vk::Queue>,
-    ledger: Mutex<Ledger>,
+    submissions: Mutex<Submissions>,
     is_lost: AtomicBool,
     _instance: Instance,
 }
@@ -93,7 +93,7 @@ impl Gpu {
             pipelines: Vec::new(),
             allocated: AtomicUsize::new(0),
             queue: Mutex::new(queue),
-            ledger: Mutex::default(),
+            submissions: Mutex::default(),
             is_lost: AtomicBool::new(false),
             _instance: instance,
         };
@@ -144,8 +144,8 @@ impl Gpu {
         self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(super) fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn submissions(&self) -> MutexGuard<'_, Submissions> {
+        self.submissions.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn is_lost(&self) -> bool {

@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use voxroam_core::error::{Context, Error, Result};
 
 /// What the validation layers have said.
-pub(super) type Complaints = Arc<Mutex<Vec<String>>>;
+pub(super) type ValidationMessages = Arc<Mutex<Vec<String>>>;
 
 pub(super) struct Instance {
     pub raw: ash::Instance,
     messenger: Option<(debug_utils::Instance, vk::DebugUtilsMessengerEXT)>,
     /// The messenger points at it.
-    complaints: Option<Complaints>,
+    complaints: Option<ValidationMessages>,
     /// Keeps the library loaded.
     entry: ash::Entry,
 }
@@ -29,7 +29,7 @@ pub(super) struct Adapter {
 
 impl Instance {
     /// With `complaints`, the validation layers are on and report there.
-    pub(super) fn new(complaints: Option<Complaints>) -> Result<Self> {
+    pub(super) fn new(complaints: Option<ValidationMessages>) -> Result<Self> {
         // SAFETY: loading the system's Vulkan library runs its initialisers, which is how it is meant to be used.
         let entry = unsafe { ash::Entry::load() }
             .map_err(|cause| Error::new(format!("there is no Vulkan loader ({cause}). Install libvulkan1")))?;

@@ -16,7 +16,7 @@ mod tests;
 use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
-use super::{Duty, Usage};
+use super::{KernelSet, Usage};
 use ash::vk;
 use device::{Gpu, Options};
 use std::path::Path;
@@ -33,18 +33,20 @@ const MARGIN: usize = 8 << 20;
 #[derive(Clone)]
 pub(super) struct Device {
     gpu: Arc<Gpu>,
-    duty: Duty,
+    kernel_set: KernelSet,
     /// What loading the driver and compiling the kernels added to the process.
     driver_bytes: usize,
 }
 
 impl Device {
     /// A device that has passed the self-test, and whose driver fits in `spare` bytes.
-    pub(super) fn open(duty: Duty, spare: u64) -> Result<Self> {
+    pub(super) fn open(kernel_set: KernelSet, spare: u64) -> Result<Self> {
         let drill = std::env::var_os(DRILL).map(|text| text.to_string_lossy().parse::<u64>());
         let drill = drill.transpose().context(|| format!("{DRILL} must be a count of submissions"))?;
-        let device =
-            Self::open_with(duty, Options { accepts_software: duty == Duty::Everything, ..Options::default() })?;
+        let device = Self::open_with(
+            kernel_set,
+            Options { accepts_software: kernel_set == KernelSet::Everything, ..Options::default() },
+        )?;
         let lacking = (device.bytes() as u64).saturating_sub(spare);
         if lacking > 0 {
             let (name, takes, more) = (&device.gpu.adapter.name, device.bytes() >> 20, lacking.div_ceil(1 << 20));
@@ -56,9 +58,9 @@ impl Device {
         Ok(device)
     }
 
-    fn open_with(duty: Duty, options: Options) -> Result<Self> {
+    fn open_with(kernel_set: KernelSet, options: Options) -> Result<Self> {
         let before = resident_bytes();
-        let mut device = Self { gpu: Arc::new(Gpu::open(options)?), duty, driver_bytes: 0 };
+        let mut device = Self { gpu: Arc::new(Gpu::open(options)?), kernel_set, driver_bytes: 0 };
         self_test::run(&device).context(|| format!("{} fails its self-test", device.gpu.adapter.name))?;
         device.driver_bytes = resident_bytes().saturating_sub(before) as usize;
         Ok(device)
@@ -66,8 +68,8 @@ impl Device {
 
     /// Makes this submission from now on, counted from 1, report a loss once it has done its work.
     fn lose_at(&self, submission: u64) {
-        let mut ledger = self.gpu.ledger();
-        ledger.fatal_submission = Some(ledger.usage.submissions.saturating_add(submission));
+        let mut submissions = self.gpu.submissions();
+        submissions.fatal_submission = Some(submissions.usage.submissions.saturating_add(submission));
     }
 
     pub(super) fn is_lost(&self) -> bool {
@@ -92,20 +94,22 @@ impl Device {
     }
 
     pub(super) fn usage(&self) -> Usage {
-        self.gpu.ledger().usage
+        self.gpu.submissions().usage
     }
 
     pub(super) fn fuser(&self) -> Option<Box<dyn Fuser>> {
-        Some(Box::new(self.gpu.attempt(|| fuser::VulkanFuser::new(&self.gpu, self.duty == Duty::Everything))?))
+        Some(Box::new(
+            self.gpu.attempt(|| fuser::VulkanFuser::new(&self.gpu, self.kernel_set == KernelSet::Everything))?,
+        ))
     }
 
     pub(super) fn registration(&self) -> Option<Box<dyn RegistrationKernels>> {
-        let reduces = self.duty == Duty::Everything;
+        let reduces = self.kernel_set == KernelSet::Everything;
         Some(Box::new(self.gpu.attempt(|| registration::VulkanRegistration::new(&self.gpu, reduces))?))
     }
 
     pub(super) fn solver(&self) -> Option<Box<dyn SolverKernels>> {
-        if self.duty != Duty::Everything {
+        if self.kernel_set != KernelSet::Everything {
             return None;
         }
         Some(Box::new(self.gpu.attempt(|| solver::VulkanSolver::new(&self.gpu))?))

@@ -120,12 +120,12 @@ impl Stream {
         }
         self.buffers.iter().try_for_each(Buffer::invalidate)?;
         let seconds = self.seconds()?;
-        let mut ledger = self.gpu.ledger();
-        ledger.usage.submissions += 1;
-        ledger.usage.dispatches += dispatches;
-        ledger.usage.bytes_moved += std::mem::take(&mut self.bytes_moved) as u64;
-        ledger.usage.seconds += seconds;
-        let is_fatal = ledger.fatal_submission.is_some_and(|fatal| ledger.usage.submissions >= fatal);
+        let mut submissions = self.gpu.submissions();
+        submissions.usage.submissions += 1;
+        submissions.usage.dispatches += dispatches;
+        submissions.usage.bytes_moved += std::mem::take(&mut self.bytes_moved) as u64;
+        submissions.usage.seconds += seconds;
+        let is_fatal = submissions.fatal_submission.is_some_and(|fatal| submissions.usage.submissions >= fatal);
         if is_fatal { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(()) }
     }
 

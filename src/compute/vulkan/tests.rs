@@ -2,7 +2,7 @@
 
 use super::buffer::{Access, memory_type};
 use super::testing::{with, with_device};
-use super::{Device, Duty};
+use super::{Device, KernelSet};
 use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration};
 use crate::registration::{DenseTerm, RegistrationKernels};
 use crate::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
@@ -19,7 +19,7 @@ fn fused_on_the_cpu(seed: u64, blocks: usize) -> FusionTrial {
 #[test]
 fn fusion_and_removal_are_bit_exact_in_shared_and_in_copied_memory() {
     for is_plain in [false, true] {
-        with(Duty::Everything, is_plain, None, |compute| {
+        with(KernelSet::Everything, is_plain, None, |compute| {
             let mut fuser = compute.fuser();
             for (seed, blocks) in [0, 1, 17, 300].into_iter().enumerate() {
                 let (expected, before) = (fused_on_the_cpu(seed as u64, blocks), compute.usage());
@@ -48,7 +48,7 @@ fn assert_reductions_agree(kernels: &mut dyn RegistrationKernels, term: &DenseTe
 
 #[test]
 fn dense_and_sparse_sums_agree_at_awkward_sizes() {
-    with(Duty::Everything, true, None, |compute| {
+    with(KernelSet::Everything, true, None, |compute| {
         let mut kernels = compute.registration();
         for (seed, count) in [0, 1, 7, 128, 129, 4801, 255].into_iter().enumerate() {
             let trial = DenseTrial::new(seed as u64, count);
@@ -87,7 +87,7 @@ fn matching_is_exact_for_many_sets_of_awkward_sizes() {
 #[test]
 fn after_a_loss_every_kernel_answers_from_the_cpu() {
     // The second of the fusion's two batches is lost.
-    with(Duty::Everything, true, Some(2), |compute| {
+    with(KernelSet::Everything, true, Some(2), |compute| {
         let (mut kernels, mut trial) = (compute.registration(), FusionTrial::new(1, 300).unwrap());
         trial.run(compute.fuser().as_mut()).unwrap();
         assert!(trial.blocks() == fused_on_the_cpu(1, 300).blocks());
@@ -102,7 +102,7 @@ fn after_a_loss_every_kernel_answers_from_the_cpu() {
 
 #[test]
 fn auto_gives_a_device_only_the_exact_kernels_and_never_takes_software() {
-    with(Duty::WhereFaster, true, None, |compute| {
+    with(KernelSet::WhereFaster, true, None, |compute| {
         let (mut kernels, dense, set) = (compute.registration(), DenseTrial::new(1, 100), trials::descriptors(1, 10));
         let before = compute.usage().submissions;
         kernels.dense_moments(&dense.surface());
@@ -110,7 +110,7 @@ fn auto_gives_a_device_only_the_exact_kernels_and_never_takes_software() {
         kernels.nearest(&set, &[&set]);
         assert_eq!(compute.usage().submissions, before + 1);
         assert!(compute.solver().is_none());
-        match Device::open(Duty::WhereFaster, u64::MAX) {
+        match Device::open(KernelSet::WhereFaster, u64::MAX) {
             Ok(device) => assert!(!device.description().contains("software")),
             Err(refusal) => assert!(refusal.to_string().contains("is software"), "{refusal}"),
         }

@@ -71,7 +71,7 @@ impl Constraint {
 
     /// How far a pose moves the constraint's points, as a mean square in standard deviations.
     /// Zero for a constraint that was not made from points.
-    pub fn strain(&self, target_from_source: &Pose) -> f64 {
+    pub fn chi2_per_point(&self, target_from_source: &Pose) -> f64 {
         if self.has_points() { self.excess(target_from_source) / self.moments[(12, 12)] } else { 0.0 }
     }
 

@@ -18,12 +18,12 @@ pub enum Origin {
     Given(Pose),
 }
 
-/// An instant at which the graph may keep an IMU state.
+/// Tracking's pose at an instant for which the graph may keep an IMU state.
 #[derive(Clone, Debug)]
-pub struct Station {
+pub struct PoseSample {
     pub time: Time,
     pub anchor: Anchor,
-    /// What tracking knew of the anchor, about a step in the camera's frame. None if the station is the keyframe.
+    /// What tracking knew of the anchor, about a step in the camera's frame. None if the sample is the keyframe.
     pub information: Option<Matrix6<f64>>,
     /// Whether vision alone fixed the pose.
     pub is_firm: bool,
@@ -64,7 +64,7 @@ pub struct Batch {
     pub crossings: Vec<Edge>,
     pub frames: Vec<FramePose>,
     /// In time order.
-    pub stations: Vec<Station>,
+    pub pose_samples: Vec<PoseSample>,
     pub readings: Vec<super::Reading>,
 }
 

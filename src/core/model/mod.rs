@@ -8,7 +8,7 @@ mod part;
 mod record;
 
 pub use edge::{Constraint, Edge, EdgeKind, Moments};
-pub use exchange::{Batch, InertialEstimate, Keyframes, Origin, Snapshot, Station};
+pub use exchange::{Batch, InertialEstimate, Keyframes, Origin, PoseSample, Snapshot};
 pub use inertial::{ImuCalibration, InertialLink, Motion, Preintegrated, Reading};
 pub use keyframe::{DEPTH_UNIT, Descriptor, Feature, Ferns, Keyframe, KeyframeId, View};
 pub use part::{PartId, count_parts, main_part};

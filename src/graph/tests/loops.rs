@@ -1,14 +1,16 @@
 //! The loop-validity detector, on graphs whose edges are made from the truth and noise, with a simulated IMU.
 
 use crate::loops::Evidence;
-use crate::{Fusion, Graph};
+use crate::{Graph, ImuSupervisor};
 use fastrand::Rng;
 use nalgebra::{Matrix6, Vector3};
 use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_compute::registration::{RegistrationKernels, Row};
 use voxroam_core::geometry::testing::{gaussian, vector};
 use voxroam_core::geometry::{Pose, Time, pose};
-use voxroam_core::model::{Anchor, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, Station};
+use voxroam_core::model::{
+    Anchor, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement, PoseSample,
+};
 use voxroam_inertial::Screen;
 use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
 
@@ -47,7 +49,7 @@ fn flown(seed: u64) -> (Graph, Edge) {
     let times: Vec<Time> =
         (1..40).map(|i| f64::from(i) * STRIDE).filter(|t| !blackout.contains(t)).map(Time::from_seconds).collect();
     let relative = |a: usize, b: usize| flight.true_pose(times[a]).inv_mul(&flight.true_pose(times[b]));
-    let (mut graph, mut stations) = (Graph::default(), Vec::new());
+    let (mut graph, mut pose_samples) = (Graph::default(), Vec::new());
     let known = ImuCalibration {
         imu_from_camera,
         timeshift,
@@ -55,7 +57,7 @@ fn flown(seed: u64) -> (Graph, Edge) {
         translation_sigma: 0.0,
         timeshift_sigma: 0.0,
     };
-    let mut fusion = Fusion::new(&mut graph, Some(known));
+    let mut supervisor = ImuSupervisor::new(&mut graph, Some(known));
     for (index, time) in times.iter().enumerate() {
         let keyframe = KeyframeId(index as u32);
         graph.add_keyframe(
@@ -63,7 +65,7 @@ fn flown(seed: u64) -> (Graph, Edge) {
             *time,
             false,
         );
-        stations.push(Station { time: *time, anchor: Anchor::at(keyframe), information: None, is_firm: true });
+        pose_samples.push(PoseSample { time: *time, anchor: Anchor::at(keyframe), information: None, is_firm: true });
         let Some(before) = index.checked_sub(1) else { continue };
         let constraint = match time.since(times[before]) > 1.5 * STRIDE {
             true => Constraint::from_information(relative(before, index), &Matrix6::identity()),
@@ -77,11 +79,11 @@ fn flown(seed: u64) -> (Graph, Edge) {
         });
     }
     let readings: Vec<_> = flight.imu_samples().filter_map(|sample| screen.check(&sample)).collect();
-    fusion.advance(&mut graph, &readings, &[], &stations, &mut Vec::new());
+    supervisor.advance(&mut graph, &readings, &[], &pose_samples, &mut Vec::new());
     assert!(
-        fusion.estimate(&graph).is_some() && fusion.warnings.all().is_empty(),
+        supervisor.estimate(&graph).is_some() && supervisor.warnings.all().is_empty(),
         "seed {seed}: {:?}",
-        fusion.warnings
+        supervisor.warnings
     );
     let constraint = seen(random, relative(0, times.len() - 1));
     (
@@ -99,7 +101,7 @@ fn evidence(graph: &mut Graph, edge: &Edge) -> Evidence {
 /// The false loop claims a look-alike place 1 to 8 m away. Its points agree as well as the true loop's do.
 #[test]
 fn the_bias_detector_rejects_false_loops_and_keeps_true_ones() {
-    let (mut true_kept, mut false_rejected, mut by_bias, mut unstrained, mut drifts) = (0, 0, 0, 0, Vec::new());
+    let (mut true_kept, mut false_rejected, mut by_bias, mut pass_visually, mut drifts) = (0, 0, 0, 0, Vec::new());
     for seed in 0..CASES {
         let ((mut graph, true_loop), mut random) = (flown(seed), Rng::with_seed(!seed));
         graph.polish();
@@ -110,7 +112,7 @@ fn the_bias_detector_rejects_false_loops_and_keeps_true_ones() {
             ends[0].rotation.inverse() * Vector3::new(x, y, 0.0) * 8f64.powf(random.f64());
         let against = evidence(&mut graph, &false_loop);
         by_bias += u64::from(against.bends_the_biases());
-        unstrained += u64::from(Evidence { bias_change: 0.0, inertial_rise: 0.0, ..against }.is_acceptable());
+        pass_visually += u64::from(Evidence { bias_change: 0.0, inertial_rise: 0.0, ..against }.is_acceptable());
         false_rejected += u64::from(!graph.offer(&false_loop, 2.0));
         assert_eq!(
             graph
@@ -128,11 +130,11 @@ fn the_bias_detector_rejects_false_loops_and_keeps_true_ones() {
     drifts.sort_by(f64::total_cmp);
     let (median, most) = (drifts[drifts.len() / 2], drifts[drifts.len() - 1]);
     println!(
-        "of {CASES}: {true_kept} true loops kept (drift {median:.2} m, up to {most:.2}); {false_rejected} false ones rejected, {by_bias} by bias alone; {unstrained} pass the visual test"
+        "of {CASES}: {true_kept} true loops kept (drift {median:.2} m, up to {most:.2}); {false_rejected} false ones rejected, {by_bias} by bias alone; {pass_visually} pass the visual test"
     );
     assert!(median > 0.05, "the true loops must have drift to correct");
     assert_eq!((true_kept, false_rejected), (CASES, CASES));
-    assert!(by_bias >= CASES * 8 / 10 && unstrained >= CASES * 8 / 10);
+    assert!(by_bias >= CASES * 8 / 10 && pass_visually >= CASES * 8 / 10);
 }
 
 #[test]

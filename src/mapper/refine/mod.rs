@@ -22,7 +22,7 @@ use voxroam_core::geometry::pose;
 use voxroam_core::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
 use voxroam_graph::Graph;
 use voxroam_places::{Candidate, Places};
-use voxroam_store::{MapReader, MapWriter, Mode, Shelves, folder};
+use voxroam_store::{Archives, MapReader, MapWriter, Mode, folder};
 
 /// The sources that the sessions of a refinement and of its undoing name.
 const REFINE: &str = "refine";
@@ -49,7 +49,7 @@ pub(crate) fn refine(
 ) -> Result<Option<Refinement>> {
     let (budget, compute) = Budget::open(settings)?;
     let (writer, stored) = open(map)?;
-    let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![stored.archive()]));
+    let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![stored.archive()]));
     let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
     let mut graph = Graph::with_kernels(compute.solver());
     if let Some(known) = stored.state().calibration {

@@ -4,11 +4,11 @@
 mod tests;
 
 use super::Mapper;
-use super::backend::Backend;
 use super::budget::Budget;
-use super::fusing::{Fusing, Surroundings};
+use super::builder::MapBuilder;
 use super::overlay::Overlay;
 use super::status::{Status, Tally};
+use super::volume_thread::{Surroundings, VolumeThread};
 use super::worker::Worker;
 use crate::settings::Settings;
 use std::collections::BTreeMap;
@@ -18,10 +18,10 @@ use voxroam_align::Aligner;
 use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{ImuCalibration, Keyframes, Record, Session};
-use voxroam_graph::{Fusion, Graph};
+use voxroam_graph::{Graph, ImuSupervisor};
 use voxroam_places::Places;
 use voxroam_sensors::calibration::Mounting;
-use voxroam_store::{Edges, MapReader, MapWriter, Mode, Shelves};
+use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
 
@@ -94,24 +94,24 @@ impl Mapper {
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
-        let keyframes: Arc<dyn Keyframes> = Arc::new(Shelves(vec![writer.archive(), stored.archive()]));
+        let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![writer.archive(), stored.archive()]));
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let mut graph = Graph::with_kernels(compute.solver());
-        let fusion = Fusion::new(&mut graph, given.or(state.calibration));
+        let imu = ImuSupervisor::new(&mut graph, given.or(state.calibration));
         restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
         writer.append(&Record::Session(Session { source: input.source.clone(), backend: compute.name(), voxel }))?;
-        let (fusing, surroundings) = match target {
+        let (volume_thread, surroundings) = match target {
             Target::Map(map, _) => {
                 let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
                 let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
-                let (fusing, surroundings) = Fusing::spawn(volume, settings.live)?;
-                (Some(fusing), surroundings)
+                let (volume_thread, surroundings) = VolumeThread::spawn(volume, settings.live)?;
+                (Some(volume_thread), surroundings)
             }
             Target::Trajectory { .. } => (None, Surroundings::none()),
         };
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
-        let backend = Backend {
+        let builder = MapBuilder {
             logged: state.placements().map(|placement| (placement.keyframe, placement)).collect(),
             logged_level: graph.level_parts().collect(),
             status: Status {
@@ -121,11 +121,11 @@ impl Mapper {
                 ..Status::default()
             },
             graph,
-            fusion,
+            imu,
             places,
             writer,
             overlay,
-            fusing,
+            volume_thread,
             budget,
             compute,
         };
@@ -133,10 +133,10 @@ impl Mapper {
             tracker: Tracker::new(
                 Aligner::new(Box::new(CpuRegistration)),
                 keyframes,
-                Arc::new(backend.snapshot()),
+                Arc::new(builder.snapshot()),
                 state.next_keyframe(),
             ),
-            worker: Worker::spawn(backend, settings.live)?,
+            worker: Worker::spawn(builder, settings.live)?,
             tally: Tally::default(),
             surroundings,
             last_frame: None,

@@ -3,7 +3,7 @@
 //! A sample can arrive late but never early, so the least delayed sample of each window shows where the device's
 //! clock stands. A phase-locked loop follows those minima.
 
-use super::decoder::Stamp;
+use super::reading::Stamp;
 use voxroam_core::geometry::Time;
 
 /// Long enough to hold a promptly delivered sample behind a USB adapter that batches for 16 ms.

@@ -1,7 +1,7 @@
 //! Plain text from a microcontroller: one sample a line, its numbers parted by commas, semicolons or blanks.
 
-use super::decoder::{Reading, Stamp};
 use super::framing::Front;
+use super::reading::{Reading, Stamp};
 use crate::GRAVITY;
 use serde::Deserialize;
 

@@ -1,7 +1,7 @@
 //! MAVLink 1 and 2: framing, an autopilot's IMU messages, and the request that starts them.
 
-use super::decoder::{Reading, Stamp};
 use super::framing::Front;
+use super::reading::{Reading, Stamp};
 use crate::GRAVITY;
 use mavlink::dialects::common::{
     COMMAND_LONG_DATA, HEARTBEAT_DATA, HIGHRES_IMU_DATA, MavAutopilot, MavCmd, MavMessage, MavState, MavType,

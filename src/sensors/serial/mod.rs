@@ -9,6 +9,7 @@ mod decoder;
 pub mod framing;
 pub mod mavlink;
 pub mod port;
+mod reading;
 mod search;
 mod stream;
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! The parsers on known frames, on noise, and behind a real pseudo-terminal.
 
-use super::decoder::{Decoder, Reading, Stamp};
+use super::decoder::Decoder;
 use super::mavlink::{Packet, Sender};
+use super::reading::{Reading, Stamp};
 use super::*;
 use crate::GRAVITY;
 use ::mavlink::MessageData;

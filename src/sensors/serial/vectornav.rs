@@ -1,7 +1,7 @@
 //! VectorNav's binary output: masks say which fields follow, and so how long the frame is.
 
-use super::decoder::{Reading, Stamp};
 use super::framing::{Front, checked, field};
+use super::reading::{Reading, Stamp};
 
 const COMMON: usize = 0;
 const TIME: usize = 1;

@@ -1,7 +1,7 @@
 //! WitMotion's standard protocol: a cycle of eleven-byte frames, one for each quantity.
 
-use super::decoder::{Reading, Stamp};
 use super::framing::{Front, checked};
+use super::reading::{Reading, Stamp};
 use crate::GRAVITY;
 
 const ACCELERATION: u8 = 0x51;

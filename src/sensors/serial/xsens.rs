@@ -1,7 +1,7 @@
 //! Xsens MTData2: big-endian frames of tagged items.
 
-use super::decoder::{Reading, Stamp};
 use super::framing::{Front, checked, field};
+use super::reading::{Reading, Stamp};
 
 const MTDATA2: u8 = 0x36;
 /// With every output on, in double precision, a frame stays well under this.

@@ -5,9 +5,9 @@ use super::realsense::{ExtensionUnit, GET_CUR, Model, RealSense};
 use std::io;
 
 /// Answers every command with the same payload, under a good checksum if it is asked for a table.
-struct Parrot<'a>(&'a [u8]);
+struct EchoUnit<'a>(&'a [u8]);
 
-impl ExtensionUnit for Parrot<'_> {
+impl ExtensionUnit for EchoUnit<'_> {
     fn query(&self, _: u8, _: u8, query: u8, message: &mut [u8]) -> io::Result<()> {
         if query == GET_CUR {
             let payload = &self.0[..self.0.len().min(1016)];
@@ -29,7 +29,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 
 pub fn run(bytes: &[u8]) {
     for (model, size) in [(Model::Other, [848, 480]), (Model::D405, [640, 480])] {
-        let camera = RealSense { unit: &Parrot(bytes), model };
+        let camera = RealSense { unit: &EchoUnit(bytes), model };
         let imagers = camera.depth(size).into_iter().chain(camera.colour(size).map(|colour| colour.0));
         assert!(imagers.flat_map(|imager| imager.intrinsics).all(|number| number > 0.0 && number.is_finite()));
         assert!(camera.depth_unit().ok().is_none_or(|unit| unit > 0.0));

@@ -1,7 +1,7 @@
 //! Tells a stream's good buffers from the damaged and the stale, and counts what is lost.
 
 use super::cadence::Cadence;
-use super::node::Shot;
+use super::node::FilledBuffer;
 use super::pairing::Side;
 use voxroam_core::geometry::Time;
 
@@ -34,7 +34,7 @@ impl Inspector {
         Self { side, last_sequence: None, last_time: None, last_good: now, cadence: Cadence::default() }
     }
 
-    pub fn accepts(&mut self, shot: &Shot, whole: bool, now: Time, losses: &mut Losses) -> bool {
+    pub fn accepts(&mut self, shot: &FilledBuffer, whole: bool, now: Time, losses: &mut Losses) -> bool {
         let is_depth = u64::from(self.side == Side::Depth);
         let skipped =
             self.last_sequence.replace(shot.sequence).map(|last| shot.sequence.wrapping_sub(last).wrapping_sub(1));

@@ -25,7 +25,7 @@ pub use settings::Settings;
 use super::rectify::Rectifier;
 use calibration::Calibration;
 use inspector::Inspector;
-use node::{Node, Shot};
+use node::{FilledBuffer, Node};
 use pairing::{Pairing, Side};
 use plan::Plan;
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -118,7 +118,7 @@ impl Capture {
                 if !inspector.accepts(&shot, whole, Time::monotonic(), losses) {
                     node.give_back(shot)?;
                 } else if let Some(overtaken) =
-                    self.pairing.add(inspector.side, Shot { time: inspector.cadence.steady(shot.time), ..shot })
+                    self.pairing.add(inspector.side, FilledBuffer { time: inspector.cadence.steady(shot.time), ..shot })
                 {
                     losses.stale += u64::from(inspector.side == Side::Depth);
                     node.give_back(overtaken)?;

@@ -36,7 +36,7 @@ struct ControlQuery {
 
 /// A filled buffer, ours until it is given back.
 #[derive(Debug, PartialEq)]
-pub(super) struct Shot {
+pub(super) struct FilledBuffer {
     pub index: u32,
     pub length: usize,
     pub time: Time,
@@ -93,7 +93,7 @@ impl Node {
         for index in 0..request.count {
             let buffer = self.buffer_call(vidioc::VIDIOC_QUERYBUF, index)?;
             // SAFETY: for mapped buffers the driver fills in the union's `offset`. It writes to a buffer only
-            // while that is queued, and `bytes` reads one only while a `Shot` shows that it is not.
+            // while that is queued, and `bytes` reads one only while a `FilledBuffer` shows that it is not.
             self.buffers.push(unsafe {
                 MmapOptions::new().offset(buffer.m.offset.into()).len(buffer.length as usize).map(&self.fd())?
             });
@@ -101,7 +101,7 @@ impl Node {
         Ok(())
     }
 
-    /// Starts the stream, afresh if it was running. No `Shot` of this node may be held.
+    /// Starts the stream, afresh if it was running. No `FilledBuffer` of this node may be held.
     pub fn start(&self) -> io::Result<()> {
         // SAFETY: STREAMOFF takes the buffer type as an int.
         unsafe { self.ioctl(vidioc::VIDIOC_STREAMOFF, &mut { CAPTURE })? };
@@ -113,7 +113,7 @@ impl Node {
     }
 
     /// The oldest filled buffer, without waiting.
-    pub fn take(&self) -> io::Result<Option<Shot>> {
+    pub fn take(&self) -> io::Result<Option<FilledBuffer>> {
         let buffer = match self.buffer_call(vidioc::VIDIOC_DQBUF, 0) {
             Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
                 return Ok(None);
@@ -121,7 +121,7 @@ impl Node {
             other => other?,
         };
         let stamp = Time::from_seconds(buffer.timestamp.tv_sec as f64).plus(buffer.timestamp.tv_usec as f64 * 1e-6);
-        Ok(Some(Shot {
+        Ok(Some(FilledBuffer {
             index: buffer.index,
             length: buffer.bytesused as usize,
             time: if buffer.flags & FLAG_MONOTONIC == 0 { Time::monotonic() } else { stamp },
@@ -130,11 +130,11 @@ impl Node {
         }))
     }
 
-    pub fn bytes(&self, shot: &Shot) -> &[u8] {
+    pub fn bytes(&self, shot: &FilledBuffer) -> &[u8] {
         self.buffers.get(shot.index as usize).and_then(|buffer| buffer.get(..shot.length)).unwrap_or_default()
     }
 
-    pub fn give_back(&self, shot: Shot) -> io::Result<()> {
+    pub fn give_back(&self, shot: FilledBuffer) -> io::Result<()> {
         self.buffer_call(vidioc::VIDIOC_QBUF, shot.index).map(drop)
     }
 

@@ -1,6 +1,6 @@
 //! Pairs depth and image buffers by their timestamps, newest first, so that no backlog can form.
 
-use super::node::Shot;
+use super::node::FilledBuffer;
 use voxroam_core::geometry::Time;
 
 /// One stream may run a frame ahead of the other.
@@ -17,7 +17,7 @@ pub(super) enum Side {
 }
 
 pub(super) struct Pairing {
-    held: [heapless::Vec<Shot, HELD>; 2],
+    held: [heapless::Vec<FilledBuffer, HELD>; 2],
     /// The frame period of the slower stream; None without an image stream.
     period: Option<f64>,
     last_pair: Option<Time>,
@@ -29,7 +29,7 @@ impl Pairing {
     }
 
     /// Takes a stream's next buffer, and returns the one that it pushes out.
-    pub fn add(&mut self, side: Side, shot: Shot) -> Option<Shot> {
+    pub fn add(&mut self, side: Side, shot: FilledBuffer) -> Option<FilledBuffer> {
         self.last_pair.get_or_insert(shot.time);
         let held = &mut self.held[side as usize];
         let oldest = held.is_full().then(|| held.remove(0));
@@ -37,9 +37,12 @@ impl Pairing {
     }
 
     /// The newest depth that has a partner or has waited long enough. Older buffers go to `passed_over`.
-    pub fn pair(&mut self, mut passed_over: impl FnMut(Side, Shot)) -> Option<(Shot, Option<Shot>)> {
+    pub fn pair(
+        &mut self,
+        mut passed_over: impl FnMut(Side, FilledBuffer),
+    ) -> Option<(FilledBuffer, Option<FilledBuffer>)> {
         let [depths, images] = &self.held;
-        let partner = |depth: &Shot| {
+        let partner = |depth: &FilledBuffer| {
             let gaps = images.iter().map(|image| image.time.since(depth.time).abs()).enumerate();
             let (index, gap) = gaps.min_by(|a, b| a.1.total_cmp(&b.1))?;
             (gap <= PARTNER_SHARE * self.period?).then_some(index)
@@ -80,8 +83,10 @@ mod tests {
         for &group in arrivals {
             for &(side, ms) in group {
                 let time = Time::from_seconds(f64::from(ms) * 1e-3);
-                out +=
-                    pairing.add(side, Shot { index: ms, length: 0, time, sequence: 0, flagged: false }).iter().count();
+                out += pairing
+                    .add(side, FilledBuffer { index: ms, length: 0, time, sequence: 0, flagged: false })
+                    .iter()
+                    .count();
             }
             if let Some((depth, image)) = pairing.pair(|_, _| out += 1) {
                 out += 1 + image.iter().count();

@@ -182,7 +182,7 @@ fn lost_damaged_and_stale_buffers_are_each_counted() {
     let shots = [(u32::MAX, 9.8, false, true), (2, 9.9, false, true), (3, 9.92, true, true), (4, 9.94, false, false)];
     let later = [(5, 9.9, false, true), (6, 8.0, false, true), (0, 9.99, false, true)];
     let verdicts = shots.into_iter().chain(later).map(|(sequence, seconds, flagged, whole)| {
-        let shot = Shot { index: 0, length: 0, time: Time::from_seconds(seconds), sequence, flagged };
+        let shot = FilledBuffer { index: 0, length: 0, time: Time::from_seconds(seconds), sequence, flagged };
         inspector.accepts(&shot, whole, Time::from_seconds(10.0), &mut losses)
     });
     assert_eq!(verdicts.collect::<Vec<_>>(), [true, true, false, false, false, false, true]);

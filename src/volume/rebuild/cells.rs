@@ -3,7 +3,7 @@
 use super::Rebuild;
 use crate::contribution::Contribution;
 use crate::grid::{self, Grid, RANGE, REACH};
-use crate::space::{self, Ballot};
+use crate::space::{self, BlockVotes};
 use glam::IVec3;
 use memmap2::MmapMut;
 use voxroam_core::error::{Context, Result};
@@ -12,11 +12,11 @@ use voxroam_core::geometry::Pose;
 impl Rebuild {
     /// How many rows of a box with this width and height in cells [`Self::space`] may be asked for at once.
     pub fn rows_at_once(&self, cell: f32, width: usize, layers: usize) -> Result<usize> {
-        // A ballot takes two bytes a cell, and a slice through a keyframe's view is about its range squared.
+        // Votes take two bytes a cell, and a slice through a keyframe's view is about its range squared.
         let (range, row) = ((RANGE / cell) as usize, width * layers * size_of::<[i32; 2]>());
-        let ballots =
+        let all_votes =
             self.threads.current_num_threads() * 4 * range * range * layers.next_multiple_of(8).min(range / 2);
-        Ok(1 + self.spare(ballots + row)? / row)
+        Ok(1 + self.spare(all_votes + row)? / row)
     }
 
     /// Hands `sink` the sums of the votes on a box of cells in some other frame, x fastest.
@@ -46,8 +46,8 @@ impl Rebuild {
             Grid { voxel: cell },
             &(0..self.keyframe_count()).filter(meets).collect::<Vec<_>>(),
             vote,
-            |_, ballots| {
-                for (cell, vote) in ballots.iter().flat_map(Ballot::votes) {
+            |_, all_votes| {
+                for (cell, vote) in all_votes.iter().flat_map(BlockVotes::votes) {
                     let [x, y, z] = (cell - low).to_array().map(|c| c as usize);
                     let sums = &mut sums[x + size.x as usize * (y + size.y as usize * z)];
                     *sums = [0, 1].map(|i| sums[i].saturating_add(vote[i].into()));

@@ -6,11 +6,11 @@
 mod cells;
 mod surface;
 
-use super::appearance::{Appearance, Retouch, Swatch};
+use super::appearance::{Appearance, ColourCorrection, Thumbnail};
 use super::contribution::{Contribution, Recipe};
 use super::grid::{self, Grid, RANGE, REACH};
 use super::outline::Outline;
-use super::vanish::{Evidence, Sight};
+use super::vanish::{Evidence, PosedOutline};
 use glam::{DVec3, Vec3A};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
@@ -43,7 +43,7 @@ pub struct Rebuild {
     recipes: Vec<Recipe>,
     outlines: Vec<Outline>,
     appearance: Appearance,
-    retouches: Vec<Retouch>,
+    corrections: Vec<ColourCorrection>,
     z_is_up: bool,
     memory: usize,
     threads: ThreadPool,
@@ -72,15 +72,15 @@ impl Rebuild {
         for some in placements.chunks(count) {
             let load = |placement: &Placement| {
                 let view = &archive.load(placement.keyframe)?.view;
-                Ok((Outline::of(&view.camera, &view.depth), (placement.part_from_camera, Swatch::of(view))))
+                Ok((Outline::of(&view.camera, &view.depth), (placement.part_from_camera, Thumbnail::of(view))))
             };
             thumbnails.extend(threads.install(|| some.par_iter().map(load).collect::<Result<Vec<_>>>())?);
         }
-        let (outlines, shots) = thumbnails;
-        let appearance = threads.install(|| Appearance::new(shots, &outlines));
-        let retouch = |i| appearance.retouch(i, &outlines);
-        let retouches = threads.install(|| (0..outlines.len()).into_par_iter().map(retouch).collect());
-        let sight = |i: usize| Sight {
+        let (outlines, views) = thumbnails;
+        let appearance = threads.install(|| Appearance::new(views, &outlines));
+        let correction = |i| appearance.correction(i, &outlines);
+        let corrections = threads.install(|| (0..outlines.len()).into_par_iter().map(correction).collect());
+        let sight = |i: usize| PosedOutline {
             id: placements[i].keyframe,
             map_from_camera: &placements[i].part_from_camera,
             outline: &outlines[i],
@@ -88,7 +88,7 @@ impl Rebuild {
         let mut recipes = Vec::with_capacity(placements.len());
         for (i, placement) in placements.iter().enumerate() {
             let evidence = Evidence::gather(sight(i), (i + 1..placements.len()).map(sight));
-            let erased = if evidence.witnesses.is_empty() {
+            let erased = if evidence.contradicted_by.is_empty() {
                 Vec::new()
             } else {
                 evidence.verdict(&archive.load(placement.keyframe)?.view, &outlines[i])
@@ -100,7 +100,7 @@ impl Rebuild {
             recipes,
             outlines,
             appearance,
-            retouches,
+            corrections,
             z_is_up: main.is_some_and(|main| state.level.contains(&main)),
             memory: memory - spare / CACHE_SHARE - extra * SPARE_FOR_THREAD / 4,
             prepared: RefCell::new((0..count).map(|_| Contribution::default()).collect()),

@@ -99,9 +99,9 @@ impl Rebuild {
         pool.fill(Block::zeroed());
         let meets = |&[low, high]: &[IVec3; 2]| slots.keys().any(|b| b.cmpge(low).all() && b.cmple(high).all());
         let keyframes: Vec<usize> = (0..bounds.len()).filter(|&i| meets(&bounds[i])).collect();
-        let (mut kernel, mut views, retouches) = (CpuFuser::default(), vec![0; pool.len()], &self.retouches);
+        let (mut kernel, mut views, corrections) = (CpuFuser::default(), vec![0; pool.len()], &self.corrections);
         let jobs = |i: usize, keyframe: &mut Contribution| {
-            texels::retouch(&mut keyframe.texels, keyframe.width, &retouches[i]);
+            texels::correction(&mut keyframe.texels, keyframe.width, &corrections[i]);
             let job = |block| Some(keyframe.job(grid, block, *slots.get(&block)?));
             let mut jobs: Vec<_> = keyframe.blocks(grid).into_iter().filter_map(job).collect();
             jobs.sort_unstable_by_key(|job| job.slot);

@@ -10,7 +10,7 @@ use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::{Frame, Time};
 
 /// A depth image that has found its colour image, which the pairing holds.
-pub(super) struct Shot {
+pub(super) struct PairedDepth {
     pub time: Time,
     pub depth_time: Time,
     pub depth: Message,
@@ -33,7 +33,7 @@ impl Frames {
         Self { streams, pairing, latest: [None; 2], depth_scale, paired: 0, faults }
     }
 
-    pub(super) fn next(&mut self) -> Result<Option<Shot>> {
+    pub(super) fn next(&mut self) -> Result<Option<PairedDepth>> {
         let Self { streams, pairing, latest, faults, .. } = self;
         let has_colour = streams.has(Role::Colour);
         let mut image = |role: Role| loop {
@@ -53,7 +53,7 @@ impl Frames {
         while let Some((depth_time, depth)) = image(Role::Depth)? {
             if !has_colour || pairing.seek(depth_time, || Ok(image(Role::Colour)?.map(|colour| (colour.0, colour))))? {
                 self.paired += 1;
-                return Ok(Some(Shot {
+                return Ok(Some(PairedDepth {
                     time: pairing.nearest().map_or(depth_time, |colour| colour.0),
                     depth_time,
                     depth,
@@ -63,7 +63,7 @@ impl Frames {
         Ok(None)
     }
 
-    pub(super) fn decode(&self, shot: &Shot, frame: &mut Frame) -> Result<()> {
+    pub(super) fn decode(&self, shot: &PairedDepth, frame: &mut Frame) -> Result<()> {
         let named = |message: &Message, time, fault| Error::new(format!("{} at {time} s {fault}", message.topic.name));
         frame.depth_unit = Picture::parse(&shot.depth)
             .and_then(|picture| picture.depth(self.depth_scale, &mut frame.depth))

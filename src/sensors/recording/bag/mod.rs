@@ -1,6 +1,7 @@
 //! ROS 1 and ROS 2 bags, without ROS. A survey of the start picks the topics; then they stream by header stamps.
 
 mod container;
+mod files;
 mod frames;
 mod inertial;
 mod mcap_file;
@@ -21,13 +22,13 @@ pub(super) use parts::find;
 use super::Options;
 use super::source::{Batch, Faults, Opened, Source, Window};
 use crate::rectify::Rectifier;
-use container::Files;
-use frames::{Frames, Shot};
+use files::Files;
+use frames::{Frames, PairedDepth};
 use inertial::Inertial;
 use probe::Probe;
 use std::path::{Path, PathBuf};
 use streams::{Role, Streams};
-use survey::{Sighting, Survey};
+use survey::{Survey, TopicSample};
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::IMU_LEAD;
 use voxroam_core::geometry::Time;
@@ -36,7 +37,8 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
     let (files, given) = (Files::new(paths), options.given_calibration()?);
     let survey = Survey::take(&files)?;
     let chosen = topics::choose(&survey, options).context(|| path.display())?;
-    let names = [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel].map(|topic| topic.map(Sighting::name));
+    let names =
+        [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel].map(|topic| topic.map(TopicSample::name));
     for topic in [Some(chosen.depth), chosen.colour, chosen.gyro].into_iter().flatten() {
         if let [first, .., last] = topic.stamps[..]
             && first == last
@@ -86,7 +88,7 @@ struct Bag {
     rectifier: Rectifier,
     inertial: Inertial,
     /// A frame whose IMU samples did not fit in one batch.
-    waiting: Option<Shot>,
+    waiting: Option<PairedDepth>,
     /// The times of the first frame and of the latest.
     span: (Time, Time),
     /// Faults that earlier batches have reported.

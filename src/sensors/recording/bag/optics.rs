@@ -1,6 +1,6 @@
 //! Finds the lenses of a bag's two images and the motion between them, and so the rectifier that they need.
 
-use super::survey::{Sighting, Survey};
+use super::survey::{Survey, TopicSample};
 use super::topics::{Chosen, info_of};
 use crate::calibration::Calibration;
 use crate::rectify::{Lens, Rectifier};
@@ -17,7 +17,7 @@ pub(super) fn rectifier(
     given: Option<&Calibration>,
     [depth_width, depth_height, width, height]: [usize; 4],
 ) -> Result<Rectifier> {
-    let recorded = |image: &Sighting, other: Option<&Sighting>, width, height| -> Result<Option<Lens>> {
+    let recorded = |image: &TopicSample, other: Option<&TopicSample>, width, height| -> Result<Option<Lens>> {
         let Some(info) = info_of(survey, image, other) else { return Ok(None) };
         let calibration = info.first.camera_info(image.says(&["rect"]));
         calibration.map_err(|fault| Error::new(format!("{} {fault}", info.name())))?.lens(width, height).map(Some)

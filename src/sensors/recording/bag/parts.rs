@@ -1,6 +1,6 @@
 //! Tells a bag from other recordings, and puts its files in order.
 
-use super::container::magic;
+use super::files::magic;
 use super::{ros1_file, sqlite_file};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Context, Result, bail};

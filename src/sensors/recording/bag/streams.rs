@@ -3,7 +3,8 @@
 //! One cursor feeds a queue for each topic. A topic whose next message lies so far ahead that the others' would fill
 //! the queues goes on with a cursor of its own. That costs another pass over the file, and no more memory for messages.
 
-use super::container::{Cursor, Files, Message};
+use super::container::Message;
+use super::files::{Cursor, Files};
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! Reads the start of a bag, to learn what each topic carries.
 
-use super::container::{Cursor, Files, Kind, Message, Topic};
+use super::container::{Kind, Message, Topic};
+use super::files::{Cursor, Files};
 use super::messages::Transforms;
 use super::picture::Picture;
 use std::cell::RefCell;
@@ -29,7 +30,7 @@ pub(super) enum Content {
     Other,
 }
 
-pub(super) struct Sighting {
+pub(super) struct TopicSample {
     /// The first readable message, cut short if it is an image.
     pub first: Message,
     pub frame: String,
@@ -37,7 +38,7 @@ pub(super) struct Sighting {
     pub stamps: Vec<Time>,
 }
 
-impl Sighting {
+impl TopicSample {
     pub(super) fn name(&self) -> &str {
         &self.first.topic.name
     }
@@ -66,7 +67,7 @@ impl Sighting {
 #[derive(Default)]
 pub(super) struct Survey {
     /// By name.
-    pub topics: BTreeMap<String, Sighting>,
+    pub topics: BTreeMap<String, TopicSample>,
     pub transforms: Transforms,
     /// Each topic's number of messages, if the bag has an index.
     pub counts: Option<BTreeMap<String, u64>>,
@@ -121,7 +122,7 @@ impl Survey {
             if sighting.stamps.len() < STAMPS {
                 sighting.stamps.extend(message.header().ok().map(|(stamp, _)| stamp));
             }
-        } else if let Ok(sighting) = Sighting::new(message) {
+        } else if let Ok(sighting) = TopicSample::new(message) {
             self.topics.insert(sighting.name().to_owned(), sighting);
         }
     }

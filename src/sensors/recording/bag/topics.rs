@@ -2,7 +2,7 @@
 
 use super::super::Options;
 use super::container::Kind;
-use super::survey::{Content, Sighting, Survey};
+use super::survey::{Content, Survey, TopicSample};
 use voxroam_core::error::{Result, bail};
 
 /// Words that name a camera's streams. What comes before the first of them names the camera.
@@ -12,14 +12,14 @@ const STREAMS: &[&str] = &[
 ];
 
 pub(super) struct Chosen<'a> {
-    pub depth: &'a Sighting,
-    pub colour: Option<&'a Sighting>,
+    pub depth: &'a TopicSample,
+    pub colour: Option<&'a TopicSample>,
     /// The topic with the turn rate, which may have the force too.
-    pub gyro: Option<&'a Sighting>,
-    pub accel: Option<&'a Sighting>,
+    pub gyro: Option<&'a TopicSample>,
+    pub accel: Option<&'a TopicSample>,
 }
 
-impl Sighting {
+impl TopicSample {
     /// Whether its name has one of these words, with or without a number after it.
     pub(super) fn says(&self, words: &[&str]) -> bool {
         says(self.name(), words)
@@ -51,7 +51,7 @@ fn says(name: &str, words: &[&str]) -> bool {
 }
 
 /// Topics that could serve one purpose.
-struct Candidates<'a>(Vec<&'a Sighting>);
+struct Candidates<'a>(Vec<&'a TopicSample>);
 
 impl<'a> Candidates<'a> {
     fn of(survey: &'a Survey, contents: &[Content]) -> Self {
@@ -59,7 +59,7 @@ impl<'a> Candidates<'a> {
     }
 
     /// Keeps those that pass, unless none does.
-    fn prefer(mut self, test: impl Fn(&Sighting) -> bool) -> Self {
+    fn prefer(mut self, test: impl Fn(&TopicSample) -> bool) -> Self {
         if self.0.iter().any(|topic| test(topic)) {
             self.0.retain(|topic| test(topic));
         }
@@ -76,14 +76,14 @@ impl<'a> Candidates<'a> {
         if names.is_empty() { "none".into() } else { names.join(", ") }
     }
 
-    fn only(self, purpose: &str, remedy: &str) -> Result<Option<&'a Sighting>> {
+    fn only(self, purpose: &str, remedy: &str) -> Result<Option<&'a TopicSample>> {
         if self.0.len() > 1 {
             bail!("several topics could be the {purpose}: {}. Pick one with {remedy}", self.names());
         }
         Ok(self.0.first().copied())
     }
 
-    fn named(&self, name: &str, flag: &str) -> Result<&'a Sighting> {
+    fn named(&self, name: &str, flag: &str) -> Result<&'a TopicSample> {
         match self.0.iter().find(|topic| topic.name()[1..] == *name.trim().trim_start_matches('/')) {
             Some(topic) => Ok(topic),
             None => bail!("{flag} {name}: the bag has no such topic of that kind. It has: {}", self.names()),
@@ -93,7 +93,7 @@ impl<'a> Candidates<'a> {
 
 pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen<'a>> {
     let depth = depth(survey, options)?;
-    let beside_depth = |topic: &Sighting| topic.device() == depth.device();
+    let beside_depth = |topic: &TopicSample| topic.device() == depth.device();
 
     let images = Candidates::of(survey, &[Content::Colour, Content::Grey]);
     let colour = match options.color_topic.as_deref() {
@@ -105,7 +105,7 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
             .prefer(|topic| topic.says(&["color", "colour", "rgb"]))
             .prefer(|topic| topic.frame == depth.frame)
             .prefer(|topic| topic.says(&["rect"]) == depth.says(&["rect"]))
-            .prefer(Sighting::is_raw)
+            .prefer(TopicSample::is_raw)
             .only("colour image", "--color-topic, or pass --color-topic none")?,
     };
 
@@ -141,7 +141,7 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
     Ok(Chosen { depth, colour, gyro, accel })
 }
 
-fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a Sighting> {
+fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a TopicSample> {
     let mut deep = Candidates::of(survey, &[Content::Deep]);
     if let Some(name) = &options.depth_topic {
         return deep.named(name, "--depth-topic");
@@ -150,7 +150,7 @@ fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a Sighting> {
     let mut deep = deep.without(&["disparity", "confidence"]).prefer(|topic| topic.says(&["depth"]));
     // Among one camera's topics there is a best. Between cameras there is none.
     if deep.0.windows(2).all(|pair| pair[0].device() == pair[1].device()) {
-        deep = deep.prefer(Sighting::is_aligned).prefer(|topic| topic.says(&["rect"])).prefer(Sighting::is_raw);
+        deep = deep.prefer(TopicSample::is_aligned).prefer(|topic| topic.says(&["rect"])).prefer(TopicSample::is_raw);
     }
     match deep.only("depth image", "--depth-topic")? {
         Some(depth) => Ok(depth),
@@ -162,8 +162,13 @@ fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a Sighting> {
 }
 
 /// The camera info of an image topic: the one beside it, or else the only one in its frame, or in the bag.
-pub(super) fn info_of<'a>(survey: &'a Survey, image: &Sighting, other: Option<&Sighting>) -> Option<&'a Sighting> {
-    let beside = |image: &Sighting| format!("{}/camera_info", image.base().rsplit_once('/').map_or("", |(up, _)| up));
+pub(super) fn info_of<'a>(
+    survey: &'a Survey,
+    image: &TopicSample,
+    other: Option<&TopicSample>,
+) -> Option<&'a TopicSample> {
+    let beside =
+        |image: &TopicSample| format!("{}/camera_info", image.base().rsplit_once('/').map_or("", |(up, _)| up));
     let mut infos: Vec<_> = survey.topics.values().filter(|topic| topic.first.topic.kind == Kind::CameraInfo).collect();
     if let Some(info) = infos.iter().find(|info| info.name() == beside(image)) {
         return Some(info);
@@ -171,7 +176,7 @@ pub(super) fn info_of<'a>(survey: &'a Survey, image: &Sighting, other: Option<&S
     // The other image's info is not this one's.
     infos.retain(|info| other.is_none_or(|other| info.name() != beside(other) || other.frame == image.frame));
     let is_foreign =
-        |info: &Sighting| info.frame != image.frame && other.is_some_and(|other| other.frame == info.frame);
+        |info: &TopicSample| info.frame != image.frame && other.is_some_and(|other| other.frame == info.frame);
     infos.retain(|info| !is_foreign(info));
     let infos = Candidates(infos).prefer(|info| info.frame == image.frame);
     infos.prefer(|info| info.says(&["depth"]) == image.says(&["depth"])).only("", "").ok().flatten()

@@ -6,15 +6,15 @@ use voxroam_core::error::Result;
 use voxroam_core::model::{Feature, Keyframe, KeyframeId, Keyframes};
 
 /// The archives that a run reads: its own, and when localising the map's too.
-pub struct Shelves(pub Vec<Archive>);
+pub struct Archives(pub Vec<Archive>);
 
-impl Shelves {
+impl Archives {
     fn read<T>(&self, id: KeyframeId, read: impl FnOnce(&Archive) -> Result<T>) -> Option<T> {
         read(self.0.iter().find(|archive| archive.contains(id))?).inspect_err(|error| log::warn!("{error}")).ok()
     }
 }
 
-impl Keyframes for Shelves {
+impl Keyframes for Archives {
     fn load(&self, id: KeyframeId) -> Option<Arc<Keyframe>> {
         self.read(id, |archive| archive.load(id))
     }

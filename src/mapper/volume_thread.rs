@@ -18,7 +18,7 @@ use voxroam_volume::{MeshChanges, Probe, Sector, Volume};
 const CATCH_UP_EVERY: usize = 4;
 /// Live, a backlog is also worked off between batches, one keyframe at this interval.
 const IDLE: Duration = Duration::from_millis(100);
-/// Checkpoints only save re-fusing after a crash, so they are rare, which spares the flash.
+/// Checkpoints only save re-volume_thread after a crash, so they are rare, which spares the flash.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(120);
 
 /// What is round the robot, by the map as it is being made. Points are in the map's frame.
@@ -66,13 +66,13 @@ pub(super) struct Update {
     pub is_full: bool,
 }
 
-pub(super) struct Fusing {
+pub(super) struct VolumeThread {
     updates: SyncSender<Update>,
     thread: JoinHandle<()>,
     busy_micros: Arc<AtomicU64>,
 }
 
-impl Fusing {
+impl VolumeThread {
     pub(super) fn spawn(volume: Volume, is_live: bool) -> Result<(Self, Surroundings)> {
         let (shared, (updates, inbox)) = (Surroundings(Arc::new(Mutex::new(Some(volume)))), sync_channel(2));
         let busy_micros = Arc::new(AtomicU64::new(0));

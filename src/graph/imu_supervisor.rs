@@ -1,6 +1,6 @@
 //! Decides when the IMU can be believed, and feeds it into the graph.
 //!
-//! Mapping starts by vision alone. Stations wait until the gyroscope has been matched to the camera and gravity
+//! Mapping starts by vision alone. Pose samples wait until the gyroscope has been matched to the camera and gravity
 //! found; then they all enter the graph at once. An IMU that stops agreeing is dropped, and matched afresh.
 
 use super::chain::LONGEST_LINK;
@@ -10,7 +10,7 @@ use nalgebra::{Vector3, Vector6};
 use std::collections::VecDeque;
 use voxroam_core::geometry::{Pose, Time, pose};
 use voxroam_core::model::{
-    FramePose, ImuCalibration, InertialEstimate, InertialLink, KeyframeId, Preintegrated, Reading, Record, Station,
+    FramePose, ImuCalibration, InertialEstimate, InertialLink, KeyframeId, PoseSample, Preintegrated, Reading, Record,
     TrackingState,
 };
 use voxroam_inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
@@ -37,12 +37,12 @@ const FIT_TIMESHIFT_SIGMA: f64 = 0.01;
 /// Seconds that a leg of the gravity fit may last. In shorter ones pose noise dominates, and in longer ones bias.
 const LEG_SECONDS: std::ops::Range<f64> = 0.05..1.0;
 
-pub struct Fusion {
+pub struct ImuSupervisor {
     history: History,
     turns: VecDeque<Turn>,
     /// The frame at which the next turn starts.
     turn_start: Option<FramePose>,
-    waiting: VecDeque<Station>,
+    waiting: VecDeque<PoseSample>,
     /// Whether there is a calibration to go by. Until `verified`, it was given and has yet to meet enough motion.
     is_trusted: bool,
     verified: Option<GyroFit>,
@@ -57,7 +57,7 @@ pub struct Fusion {
     pub warnings: Warnings,
 }
 
-impl Fusion {
+impl ImuSupervisor {
     /// `known` is a stored or given calibration, to be used at once and checked when there is motion.
     pub fn new(graph: &mut Graph, known: Option<ImuCalibration>) -> Self {
         if let Some(known) = known {
@@ -86,16 +86,16 @@ impl Fusion {
         graph: &mut Graph,
         readings: &[Reading],
         frames: &[FramePose],
-        stations: &[Station],
+        pose_samples: &[PoseSample],
         records: &mut Vec<Record>,
     ) {
         readings.iter().for_each(|reading| self.history.push(*reading));
         if self.history.is_empty() {
             return;
         }
-        self.waiting.extend(stations.iter().cloned());
-        if let Some(now) = stations.last().map(|station| station.time) {
-            self.waiting.retain(|station| now.since(station.time) < WINDOW);
+        self.waiting.extend(pose_samples.iter().cloned());
+        if let Some(now) = pose_samples.last().map(|pose_sample| pose_sample.time) {
+            self.waiting.retain(|pose_sample| now.since(pose_sample.time) < WINDOW);
             self.turns.retain(|turn| now.since(turn.from) < WINDOW);
         }
         if self.verified.is_none() {
@@ -149,7 +149,7 @@ impl Fusion {
         self.turn_start = Some(*frame);
     }
 
-    /// Succeeds if the newest waiting station can join the chain.
+    /// Succeeds if the newest waiting pose sample can join the chain.
     fn get_ready(&mut self, graph: &mut Graph) -> Result<(), Setback> {
         if self.verified.is_none() {
             match bootstrap::fit_gyro(self.turns.make_contiguous(), &self.history) {
@@ -164,7 +164,7 @@ impl Fusion {
         let part = self
             .waiting
             .back()
-            .and_then(|station| graph.placement(station.anchor.keyframe))
+            .and_then(|pose_sample| graph.placement(pose_sample.anchor.keyframe))
             .ok_or(Setback::Waiting)?
             .part;
         if graph.is_level(part) {
@@ -222,22 +222,23 @@ impl Fusion {
         self.since_keyframe = None;
     }
 
-    /// From the waiting stations that vision has fixed in the newest one's part.
+    /// From the waiting pose samples that vision has fixed in the newest one's part.
     fn fit_gravity(
         &self,
         graph: &Graph,
         camera_from_imu: &Pose,
         timeshift: f64,
     ) -> Result<bootstrap::GravityFit, Setback> {
-        let place = |station: &Station| {
+        let place = |pose_sample: &PoseSample| {
             graph
-                .placement(station.anchor.keyframe)
-                .map(|p| (p.part, p.part_from_camera * station.anchor.keyframe_from_camera))
+                .placement(pose_sample.anchor.keyframe)
+                .map(|p| (p.part, p.part_from_camera * pose_sample.anchor.keyframe_from_camera))
         };
         let part = self.waiting.back().and_then(place).ok_or(Setback::Waiting)?.0;
-        let firm =
-            |station: &Station| place(station).filter(|(own, _)| *own == part && station.is_firm).map(|(_, pose)| pose);
-        let leg = |(a, b): (&Station, &Station)| {
+        let firm = |pose_sample: &PoseSample| {
+            place(pose_sample).filter(|(own, _)| *own == part && pose_sample.is_firm).map(|(_, pose)| pose)
+        };
+        let leg = |(a, b): (&PoseSample, &PoseSample)| {
             let delta = self
                 .history
                 .integrate(a.time, b.time, timeshift, &self.bias)
@@ -254,15 +255,15 @@ impl Fusion {
             self.bias = graph.node(last).state.motion.bias;
         }
         let mut added = Vec::new();
-        while let Some(station) = self.waiting.pop_front() {
-            let is_level = graph.placement(station.anchor.keyframe).is_some_and(|p| graph.is_level(p.part));
+        while let Some(pose_sample) = self.waiting.pop_front() {
+            let is_level = graph.placement(pose_sample.anchor.keyframe).is_some_and(|p| graph.is_level(p.part));
             if !is_level {
                 continue;
             }
-            let Some(node) = graph.add_station(&station) else { continue };
-            let delta = self.last.and_then(|last| self.measure(graph, last, (node, station.is_firm)));
+            let Some(node) = graph.add_pose_sample(&pose_sample) else { continue };
+            let delta = self.last.and_then(|last| self.measure(graph, last, (node, pose_sample.is_firm)));
             graph.link(self.last.map(|(last, _)| last), node, delta, &self.bias);
-            self.last = Some((node, station.is_firm));
+            self.last = Some((node, pose_sample.is_firm));
             added.push(node);
         }
         graph.optimise();
@@ -273,7 +274,7 @@ impl Fusion {
         }
         graph.optimise();
         added.into_iter().for_each(|node| self.record(graph, node, records));
-        graph.retire_waypoints();
+        graph.retire_imu_states();
         if self.strikes >= STRIKES {
             self.warnings.raise("the IMU has stopped agreeing with the camera: its clock stepped, an axis failed or it came loose. Going on by vision alone until it agrees again");
             self.distrust();
@@ -310,7 +311,7 @@ impl Fusion {
         Some(delta)
     }
 
-    /// The log keeps the chain from keyframe to keyframe, without the waypoints.
+    /// The log keeps the chain from keyframe to keyframe, without the IMU states.
     fn record(&mut self, graph: &Graph, id: NodeId, records: &mut Vec<Record>) {
         let node = graph.node(id);
         let delta = node.link.as_ref().and_then(|link| link.factor.as_ref()).map(|factor| &factor.delta);

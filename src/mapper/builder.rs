@@ -2,9 +2,9 @@
 //! go to the log and the volume.
 
 use super::budget::Budget;
-use super::fusing::{Fusing, Update};
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
+use super::volume_thread::{Update, VolumeThread};
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
 use std::time::Instant;
@@ -13,7 +13,7 @@ use voxroam_core::error::Result;
 use voxroam_core::geometry::pose;
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
-use voxroam_graph::{Fusion, Graph};
+use voxroam_graph::{Graph, ImuSupervisor};
 use voxroam_places::Places;
 use voxroam_store::MapWriter;
 use voxroam_volume::MIN_MEMORY;
@@ -22,14 +22,14 @@ use voxroam_volume::MIN_MEMORY;
 const WORTH_LOGGING: f64 = 0.002;
 const LEVER: f64 = 3.0;
 
-pub(super) struct Backend {
+pub(super) struct MapBuilder {
     pub graph: Graph,
-    pub fusion: Fusion,
+    pub imu: ImuSupervisor,
     pub places: Places,
     pub writer: MapWriter,
     /// Set when localising in a map that must not change.
     pub overlay: Option<Overlay>,
-    pub fusing: Option<Fusing>,
+    pub volume_thread: Option<VolumeThread>,
     pub budget: Budget,
     pub compute: Compute,
     /// What the log last said of each keyframe, and of which parts have z up.
@@ -46,7 +46,7 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
     result
 }
 
-impl Backend {
+impl MapBuilder {
     pub(super) fn process(&mut self, batch: Batch, Load { tracking_ms, pixels }: Load) -> Result<Snapshot> {
         self.budget.pixels = pixels;
         let (start, mut records) = (Instant::now(), Vec::new());
@@ -59,7 +59,7 @@ impl Backend {
             self.link_neighbours(added)?;
         }
         timed(&mut self.status.graph_seconds, || {
-            self.fusion.advance(&mut self.graph, &batch.readings, &batch.frames, &batch.stations, &mut records)
+            self.imu.advance(&mut self.graph, &batch.readings, &batch.frames, &batch.pose_samples, &mut records)
         });
         if let Some(added) = &added {
             self.close_loops(added)?;
@@ -73,7 +73,7 @@ impl Backend {
             let graph_ms = start.elapsed().as_secs_f32() * 1000.0;
             let resident_mb = (resident_bytes() >> 20) as f32;
             records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));
-            records.extend(self.fusion.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
+            records.extend(self.imu.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
         }
         let camera = batch.frames.last().and_then(|frame| frame.resolve(|keyframe| self.graph.placement(keyframe)));
         self.publish(WORTH_LOGGING, camera.map(|(_, pose)| pose.translation.vector))?;
@@ -87,7 +87,7 @@ impl Backend {
             placements: self.graph.placements().collect(),
             level_parts: self.graph.level_parts().collect(),
             main_part: self.overlay.as_ref().map(Overlay::part).or_else(|| self.graph.main_part()),
-            inertial: self.fusion.estimate(&self.graph),
+            inertial: self.imu.estimate(&self.graph),
             is_full: self.status.map_full,
         }
     }
@@ -95,10 +95,10 @@ impl Backend {
     pub(super) fn status(&self) -> Status {
         Status {
             keyframes: self.logged.len() as u64,
-            volume_seconds: self.fusing.as_ref().map_or(self.status.volume_seconds, Fusing::busy_seconds),
+            volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
             parts: self.graph.part_count() as u64,
-            calibration: self.fusion.estimate(&self.graph).map(|estimate| Calibration::of(&estimate.calibration)),
-            imu_warnings: self.fusion.warnings.all().iter().map(ToString::to_string).collect(),
+            calibration: self.imu.estimate(&self.graph).map(|estimate| Calibration::of(&estimate.calibration)),
+            imu_warnings: self.imu.warnings.all().iter().map(ToString::to_string).collect(),
             ..self.status.clone()
         }
     }
@@ -106,10 +106,10 @@ impl Backend {
     pub(super) fn finish(mut self) -> Result<Status> {
         timed(&mut self.status.graph_seconds, || self.graph.polish());
         self.publish(0.0, None)?;
-        if let Some(estimate) = self.fusion.estimate(&self.graph) {
+        if let Some(estimate) = self.imu.estimate(&self.graph) {
             self.log(&Record::Calibration(estimate.calibration))?;
         }
-        self.status.volume_seconds = self.fusing.take().map_or(0.0, Fusing::finish);
+        self.status.volume_seconds = self.volume_thread.take().map_or(0.0, VolumeThread::finish);
         self.note_backend()?;
         let mut status = self.status();
         self.writer.finish()?;
@@ -181,8 +181,13 @@ impl Backend {
             );
         }
         self.status.map_full |= room.is_none() || self.writer.is_full();
-        if let Some(fusing) = &self.fusing {
-            fusing.send(Update { moved, camera, memory: room.unwrap_or(MIN_MEMORY), is_full: self.status.map_full });
+        if let Some(volume_thread) = &self.volume_thread {
+            volume_thread.send(Update {
+                moved,
+                camera,
+                memory: room.unwrap_or(MIN_MEMORY),
+                is_full: self.status.map_full,
+            });
         }
         Ok(())
     }
