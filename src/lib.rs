@@ -27,7 +27,7 @@ pub use estimate::{CameraPose, Estimate, Odometry};
 pub use mapper::{Calibration, Mapper, Status, Surroundings};
 pub use settings::Settings;
 pub use voxroam_compute::Backend;
-pub use voxroam_core::error::{Error, Result};
+pub use voxroam_core::error::{Error, ErrorKind, Result};
 pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, Time};
 pub use voxroam_core::model::TrackingState;
 pub use voxroam_export::Map;

@@ -45,7 +45,7 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
     let (mut aligner, mut fit) = (Aligner::new(cpu.registration()), Fit::Failed);
     lines.push(line("aligning a frame", decoded, &mut || fit = aligner.align(&request).fit));
     if fit == Fit::Failed {
-        bail!("the benchmark's frame could not be aligned: the CPU's kernels are at fault");
+        bail!(Internal: "the benchmark's frame could not be aligned: the CPU's kernels are at fault");
     }
     let (mut depth, warp) =
         (template.pyramid.depth[0].clone(), pyramid.depth_warp(&frame_from_keyframe(now), &Sweep::default(), 0));

@@ -51,11 +51,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
     ];
     table(heads, runs().map(device_cells));
     if device.name() != "vulkan" {
-        bail!("the device failed on the way, so some of its times are the CPU's");
+        bail!(Device: "the device failed on the way, so some of its times are the CPU's");
     }
     match runs().find(|(_, run)| !run.agrees()) {
         Some((line, _)) => {
-            bail!("the back ends disagree on \"{}\". Map with --backend cpu, and please report this table", line.job)
+            bail!(Device: "the back ends disagree on \"{}\". Map with --backend cpu, and please report this table", line.job)
         }
         None => Ok(()),
     }

@@ -30,7 +30,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         }
         if !args.repair {
             let rest = contents(&findings);
-            bail!("{map}: the map is damaged. `voxroam check --repair` would save {rest}, and keep the original");
+            bail!(DamagedMap: "{map}: the map is damaged. `voxroam check --repair` would save {rest}, and keep the original");
         }
         remark(&format!("repaired; the original log is now {}", repair::repair(&args.map)?.display()));
         findings = repair::check(&args.map)?;
@@ -54,7 +54,7 @@ fn check_blocks(map: &Path, findings: &Findings, repair: bool) -> Result<()> {
     if !repair {
         let file = map.join(folder::BLOCKS);
         bail!(
-            "{}: {cause}. The log is sound, so nothing is lost: `voxroam check --repair` clears this",
+            DamagedMap: "{}: {cause}. The log is sound, so nothing is lost: `voxroam check --repair` clears this",
             file.display()
         );
     }

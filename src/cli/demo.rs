@@ -44,7 +44,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         Ok(())
     })?;
     if path.is_empty() {
-        bail!("the simulated flight was not tracked. Please report this");
+        bail!(Internal: "the simulated flight was not tracked. Please report this");
     }
     remark(&format!(
         "error      {:.2} cm against the true path (RMS over {} poses)",

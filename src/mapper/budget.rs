@@ -2,7 +2,7 @@
 
 use crate::settings::Settings;
 use voxroam_compute::Compute;
-use voxroam_core::error::{Error, Result};
+use voxroam_core::error::{Error, ErrorKind, Result};
 
 /// The program, stacks, frames in flight, pyramids, the index's tables and the cache of keyframes, for frames of
 /// up to 640x480. Measured, with a margin for the allocator.
@@ -32,7 +32,7 @@ impl Budget {
         let least = FIXED + LEAST_GROWTH + LEAST_VOLUME;
         let too_small =
             || format!("a memory budget of {}M is too small; the minimum is {}M", settings.memory >> 20, least >> 20);
-        settings.memory.checked_sub(least).ok_or_else(|| Error::new(too_small()))
+        settings.memory.checked_sub(least).ok_or_else(|| Error::of(ErrorKind::OutOfMemory, too_small()))
     }
 
     /// The budget, and the back end that fits in it.

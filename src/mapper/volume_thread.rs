@@ -8,7 +8,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::geometry::Pose;
 use voxroam_core::model::Placement;
 use voxroam_volume::{MeshChanges, Probe, Sector, Volume};
@@ -18,7 +18,7 @@ use voxroam_volume::{MeshChanges, Probe, Sector, Volume};
 const CATCH_UP_EVERY: usize = 4;
 /// Live, a backlog is also worked off between batches, one keyframe at this interval.
 const IDLE: Duration = Duration::from_millis(100);
-/// Checkpoints only save re-volume_thread after a crash, so they are rare, which spares the flash.
+/// Checkpoints only save re-fusing after a crash, so they are rare, which spares the flash.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(120);
 
 /// What is round the robot, by the map as it is being made. Points are in the map's frame.
@@ -51,8 +51,11 @@ impl Surroundings {
 
     pub(super) fn with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
         // A volume that was left half changed must not answer as if it were current.
-        let mut volume = self.0.lock().map_err(|_| Error::new("fusion has failed; the map is still recorded"))?;
-        work(volume.as_mut().ok_or_else(|| Error::new("no map is being made"))?)
+        let mut volume = self
+            .0
+            .lock()
+            .map_err(|_| Error::of(ErrorKind::Internal, "fusion has failed; the map is still recorded"))?;
+        work(volume.as_mut().ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))?)
     }
 }
 
@@ -87,8 +90,10 @@ impl VolumeThread {
                 volume.close();
             }
         };
-        let thread =
-            std::thread::Builder::new().name("volume".into()).spawn(run).context(|| "starting the volume's thread")?;
+        let thread = std::thread::Builder::new()
+            .name("volume".into())
+            .spawn(run)
+            .context_as(ErrorKind::OutOfMemory, || "starting the volume's thread")?;
         Ok((Self { updates, thread, busy_micros }, shared))
     }
 
@@ -112,7 +117,7 @@ impl VolumeThread {
 fn on_one_core(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
     super::priority::stand_back();
     let pool = rayon::ThreadPoolBuilder::new().num_threads(1).build();
-    pool.context(|| "starting the volume's thread")?.install(work)
+    pool.context_as(ErrorKind::OutOfMemory, || "starting the volume's thread")?.install(work)
 }
 
 fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {

@@ -9,7 +9,7 @@ use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Instant;
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{Batch, Snapshot};
 use voxroam_tracking::Tracker;
@@ -52,7 +52,7 @@ impl Worker {
         let thread = std::thread::Builder::new()
             .name("back end".into())
             .spawn(run)
-            .context(|| "starting the back end's thread")?;
+            .context_as(ErrorKind::OutOfMemory, || "starting the back end's thread")?;
         Ok(Self { running: Some((batches, thread)), snapshots, shared, is_live, is_waiting: false })
     }
 
@@ -75,7 +75,9 @@ impl Worker {
                     Ok(snapshot) => tracker.update(snapshot),
                     Err(TryRecvError::Empty) => return Ok(()),
                     Err(TryRecvError::Disconnected) => {
-                        return self.join().and(Err(Error::new("mapping has stopped after an earlier error")));
+                        return self
+                            .join()
+                            .and(Err(Error::of(ErrorKind::Stopped, "mapping has stopped after an earlier error")));
                     }
                 }
             }
@@ -101,6 +103,8 @@ impl Worker {
     fn join(&mut self) -> Result<()> {
         let Some((batches, thread)) = self.running.take() else { return Ok(()) };
         drop(batches);
-        thread.join().unwrap_or_else(|_| Err(Error::new("the back end failed; the map holds all that came before")))
+        thread.join().unwrap_or_else(|_| {
+            Err(Error::of(ErrorKind::Internal, "the back end failed; the map holds all that came before"))
+        })
     }
 }

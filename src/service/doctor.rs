@@ -150,7 +150,7 @@ fn listen_to_autopilot(config: &Config, link: &Link) -> Result<Finding> {
             }
         });
     }
-    let Some(system) = system else { bail!("{link}: {}", autopilot::SILENT) };
+    let Some(system) = system else { bail!(Device: "{link}: {}", autopilot::SILENT) };
     Ok(found(format!("system {system} on {link}"), autopilot::affordable_rate(&config.autopilot).1.as_deref()))
 }
 
@@ -161,14 +161,14 @@ fn permissions(groups: &str, maps: &Path, running: bool) -> Result<Finding> {
         let lacks = |group: &&str| members(group).is_some_and(|names| !names.split(',').any(|name| name == "voxroam"));
         let missing: Vec<_> = ["video", "render", "dialout"].into_iter().filter(lacks).collect();
         if !missing.is_empty() {
-            bail!("the service cannot reach its devices. Run: sudo usermod -aG {} voxroam", missing.join(","));
+            bail!(Io: "the service cannot reach its devices. Run: sudo usermod -aG {} voxroam", missing.join(","));
         }
         return Ok(found("the user voxroam is in the devices' groups".into(), None));
     }
     let absolute = std::path::absolute(maps).context(|| maps.display())?;
     let existing = absolute.ancestors().find(|path| path.exists()).unwrap_or(&absolute);
     if !running && rustix::fs::access(existing, Access::WRITE_OK).is_err() {
-        bail!("this user cannot write in {}. Install the package, or set service.maps", existing.display());
+        bail!(Io: "this user cannot write in {}. Install the package, or set service.maps", existing.display());
     }
     Ok(found(format!("{} can be written", maps.display()), None))
 }
@@ -182,11 +182,11 @@ fn gpu(config: &Config) -> Result<Finding> {
 }
 
 fn disk(maps: &Path) -> Result<Finding> {
-    let Some(free) = machine::free_bytes(maps) else { bail!("{}: its disk cannot be examined", maps.display()) };
+    let Some(free) = machine::free_bytes(maps) else { bail!(Io: "{}: its disk cannot be examined", maps.display()) };
     let what = format!("{:.1} GB free for {}", free as f64 / 1e9, maps.display());
     let advice = "Pull and delete old maps, or set service.keep_maps";
     if free < LEAST_DISK {
-        bail!("only {what}. {advice}");
+        bail!(DiskFull: "only {what}. {advice}");
     }
     Ok(found(what, (free < COMFORTABLE_DISK).then(|| format!("a long flight may fill it. {advice}")).as_deref()))
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
-use voxroam_core::error::{Error, Result};
+use voxroam_core::error::{Error, ErrorKind, Result};
 use voxroam_core::geometry::{Frame, ImuSample, Time};
 
 /// No thread waits longer than this before it looks whether to stop.
@@ -42,7 +42,10 @@ impl Hub {
     }
 
     pub fn surroundings(&self) -> Result<Surroundings> {
-        lock(&self.map).as_ref().map(|map| map.1.clone()).ok_or_else(|| Error::new("no map is being made"))
+        lock(&self.map)
+            .as_ref()
+            .map(|map| map.1.clone())
+            .ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))
     }
 
     /// Now, on the sensors' clock.

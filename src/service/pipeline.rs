@@ -12,7 +12,7 @@ use crate::settings::Settings;
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::geometry::{Frame, ImuSample, Time};
 use voxroam_core::model::ImuCalibration;
 use voxroam_store::{MapReader, Mode};
@@ -51,8 +51,12 @@ impl Commands {
     /// Returns once the tracking thread has done it.
     pub fn carry_out(&self, command: Command, patience: Duration) -> Result<()> {
         let (reply, replied) = sync_channel(1);
-        self.0.try_send((command, reply)).map_err(|_| Error::new("the tracker takes no more commands now"))?;
-        replied.recv_timeout(patience).map_err(|_| Error::new("the tracker is busy, and will do it when it can"))?
+        self.0
+            .try_send((command, reply))
+            .map_err(|_| Error::of(ErrorKind::Busy, "the tracker takes no more commands now"))?;
+        replied
+            .recv_timeout(patience)
+            .map_err(|_| Error::of(ErrorKind::Busy, "the tracker is busy, and will do it when it can"))?
     }
 }
 

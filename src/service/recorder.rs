@@ -62,7 +62,7 @@ fn save(writer: &mut Writer, map: &Path, samples: &[ImuSample], frame: Option<&F
 
 fn has_room(map: &Path) -> Result<()> {
     if machine::free_bytes(map).is_some_and(|free| free < RESERVE) {
-        bail!("stopped, to leave the disk's last GiB to the map. Make room, then restart the service");
+        bail!(DiskFull: "stopped, to leave the disk's last GiB to the map. Make room, then restart the service");
     }
     Ok(())
 }

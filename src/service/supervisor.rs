@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::memory::resident_bytes;
 
 const STATUS_PERIOD: Duration = Duration::from_secs(1);
@@ -49,7 +49,11 @@ impl Supervisor {
         pulse.beat();
         let own = pulse.clone();
         let thread = thread::Builder::new().name(name.into()).spawn(move || work(&hub, &own));
-        self.workers.push(Worker { name, pulse, thread: thread.context(|| format!("starting the {name} thread"))? });
+        self.workers.push(Worker {
+            name,
+            pulse,
+            thread: thread.context_as(ErrorKind::OutOfMemory, || format!("starting the {name} thread"))?,
+        });
         Ok(())
     }
 
@@ -102,7 +106,8 @@ impl Supervisor {
         let mut outcome = Ok(());
         for Worker { name, thread, .. } in self.workers {
             if thread.is_finished() {
-                let crashed = |_| Err(Error::new(format!("the {name} thread crashed. Please report this")));
+                let crashed =
+                    |_| Err(Error::of(ErrorKind::Internal, format!("the {name} thread crashed. Please report this")));
                 outcome = outcome.and(thread.join().unwrap_or_else(crashed));
             } else {
                 log::warn!("the {name} thread was still busy at the stop");

@@ -10,7 +10,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::model::{Feature, Keyframe, KeyframeId};
 
 /// About two dozen keyframes: those round the camera.
@@ -144,7 +144,8 @@ impl Archive {
     }
 
     fn stored(&self, id: KeyframeId) -> Result<Stored> {
-        let missing = || Error::new(format!("{}: keyframe {} is not stored", self.0.log.display(), id.0));
+        let missing =
+            || Error::of(ErrorKind::NotFound, format!("{}: keyframe {} is not stored", self.0.log.display(), id.0));
         self.contents().index.get(&id).copied().ok_or_else(missing)
     }
 
@@ -156,11 +157,14 @@ impl Archive {
     }
 
     fn damaged(&self, id: KeyframeId, at: Location) -> Error {
-        Error::new(format!(
-            "{}: keyframe {} at byte {} is damaged, or the map was replaced. Run `voxroam check` on the map",
-            folder::segment_path(&self.0.log, at.segment).display(),
-            id.0,
-            at.offset
-        ))
+        Error::of(
+            ErrorKind::DamagedMap,
+            format!(
+                "{}: keyframe {} at byte {} is damaged, or the map was replaced. Run `voxroam check` on the map",
+                folder::segment_path(&self.0.log, at.segment).display(),
+                id.0,
+                at.offset
+            ),
+        )
     }
 }

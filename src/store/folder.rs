@@ -3,7 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{self, Context, Result, bail};
 
 pub const LOG: &str = "log";
 pub const BLOCKS: &str = "blocks.bin";
@@ -42,7 +42,9 @@ pub fn segments(map: &Path) -> Result<Option<Vec<u32>>> {
 pub fn require_map(map: &Path) -> Result<Vec<u32>> {
     match segments(map)? {
         Some(numbers) => Ok(numbers),
-        None if !map.exists() => bail!("{}: no such map. `voxroam map RECORDING --out MAP` makes one", map.display()),
+        None if !map.exists() => {
+            bail!(NotFound: "{}: no such map. `voxroam map RECORDING --out MAP` makes one", map.display())
+        }
         None => bail!("{}: not a map, as it has no {LOG}/*.vxlog. Give the folder that --out named", map.display()),
     }
 }
@@ -57,9 +59,9 @@ pub fn lock(map: &Path) -> Result<File> {
     match folder.try_lock() {
         Ok(()) => Ok(folder),
         Err(TryLockError::WouldBlock) => {
-            bail!("{}: another process is writing this map. Stop it first, or choose another folder", map.display())
+            bail!(Busy: "{}: another process is writing this map. Stop it first, or choose another folder", map.display())
         }
-        Err(TryLockError::Error(cause)) => bail!("{}: cannot lock the map: {cause}", map.display()),
+        Err(TryLockError::Error(cause)) => bail!(Io: "{}: cannot lock the map: {cause}", map.display()),
     }
 }
 
@@ -99,5 +101,5 @@ pub fn remove_blocks(map: &Path) -> io::Result<()> {
 }
 
 pub fn is_out_of_space(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
+    error::ErrorKind::of_io(error) == error::ErrorKind::DiskFull
 }

@@ -36,7 +36,7 @@ impl Survey {
         let survey = Self::of(map)?;
         match survey.layout.damage.first() {
             Some(damage) => {
-                bail!("{}: {damage}. `voxroam check --repair` saves the rest, and keeps the original", map.display())
+                bail!(DamagedMap: "{}: {damage}. `voxroam check --repair` saves the rest, and keeps the original", map.display())
             }
             None => Ok(survey),
         }
@@ -85,7 +85,7 @@ impl MapReader {
                 }
             }
             if walk.torn_bytes > 0 || !walk.layout.damage.is_empty() {
-                bail!("{}: the map was replaced or damaged while it was being read", walk.layout.log.display());
+                bail!(DamagedMap: "{}: the map was replaced or damaged while it was being read", walk.layout.log.display());
             }
             Ok(None)
         };

@@ -76,7 +76,7 @@ fn copy(walk: &mut Walk, draft: &Path) -> Result<()> {
     let mut tail = Tail::after(&empty, archive)?;
     while let Some((kind, _)) = walk.next()? {
         if tail.append(kind, &walk.payload)?.is_none() {
-            bail!("{}: a repair needs room for a second copy of the log. Nothing was changed", draft.display());
+            bail!(DiskFull: "{}: a repair needs room for a second copy of the log. Nothing was changed", draft.display());
         }
     }
     tail.seal()

@@ -11,7 +11,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 
 /// One disk page: an unreadable one is stepped over without losing its neighbours.
 const SEARCH_BYTES: u64 = 4096;
@@ -73,7 +73,7 @@ impl Layout {
             let (header, length) = read_header(&path).context(|| path.display())?;
             let header = match header {
                 Err(BadHeader::Newer(format)) => bail!(
-                    "{}: the map has format {format}, newer than this voxroam's format {FORMAT}. \
+                    NewerMap: "{}: the map has format {format}, newer than this voxroam's format {FORMAT}. \
                      It was left untouched: upgrade voxroam to use it",
                     map.display()
                 ),
@@ -141,11 +141,14 @@ impl Walk {
 
     /// The error for an entry that is sound, yet not understood.
     pub(crate) fn unknown(&self, at: Location) -> Error {
-        Error::new(format!(
-            "{}: the entry at byte {} was written by a newer voxroam. The map was left untouched: upgrade to use it",
-            folder::segment_path(&self.layout.log, at.segment).display(),
-            at.offset
-        ))
+        Error::of(
+            ErrorKind::NewerMap,
+            format!(
+                "{}: the entry at byte {} was written by a newer voxroam. The map was left untouched: upgrade to use it",
+                folder::segment_path(&self.layout.log, at.segment).display(),
+                at.offset
+            ),
+        )
     }
 
     fn step(&mut self) -> io::Result<Option<(u8, Location)>> {

@@ -11,7 +11,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 
 /// Keeps files small enough for any file system and copying tool.
 const SEGMENT_BYTES: u64 = 64 << 20;
@@ -94,7 +94,7 @@ impl Tail {
     /// Returns where the entry went, or None if the log is full.
     pub(crate) fn append(&mut self, kind: Kind, payload: &[u8]) -> Result<Option<Location>> {
         if payload.len() > MAX_PAYLOAD {
-            bail!("{}: a record of {} bytes is too large for the log", self.log.display(), payload.len());
+            bail!(Internal: "{}: a record of {} bytes is too large for the log", self.log.display(), payload.len());
         }
         self.claim_quota((ENTRY_HEAD_BYTES + payload.len()) as u64);
         if !self.full
@@ -172,7 +172,7 @@ impl Tail {
             self.stop("the disk is full");
         } else {
             let message = format!("{}: cannot write the log: {error}. Check the disk", self.log.display());
-            self.failure.get_or_insert(Error::new(message));
+            self.failure.get_or_insert(Error::of(ErrorKind::Io, message));
         }
     }
 

@@ -13,7 +13,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, ErrorKind, Result, bail};
 use voxroam_core::model::{Keyframe, Record};
 
 /// With a sync that itself takes a second, a power cut still costs under two.
@@ -59,13 +59,13 @@ impl MapWriter {
                 wait = SYNC_PERIOD.saturating_sub(start.elapsed());
             }
         });
-        let syncer = syncer.context(|| "starting the thread that syncs the log")?;
+        let syncer = syncer.context_as(ErrorKind::OutOfMemory, || "starting the thread that syncs the log")?;
         let stored = MapReader::new(state, layout, archive.clone());
         Ok((Self { tail, archive, syncer: Some((stop, syncer)), _lock: lock }, stored))
     }
 
     pub fn append(&self, record: &Record) -> Result<()> {
-        let payload = postcard::to_stdvec(record).context(|| "encoding a record")?;
+        let payload = postcard::to_stdvec(record).context_as(ErrorKind::Internal, || "encoding a record")?;
         lock(&self.tail).append(Kind::Record, &payload).map(drop)
     }
 
@@ -74,7 +74,8 @@ impl MapWriter {
         if self.is_full() {
             return Ok(());
         }
-        let view = codec::encode(keyframe).context(|| format!("storing keyframe {}", keyframe.id.0))?;
+        let view = codec::encode(keyframe)
+            .context_as(ErrorKind::Internal, || format!("storing keyframe {}", keyframe.id.0))?;
         let mut tail = lock(&self.tail);
         let features = tail.append(Kind::Features, &codec::encode_features(keyframe))?;
         if let Some(view) = tail.append(Kind::View, &view)? {
@@ -127,7 +128,7 @@ impl Drop for MapWriter {
 /// Makes the folder ready for writing as `mode` asks, and locks it.
 fn prepare(map: &Path, mode: Mode) -> Result<File> {
     if map.exists() && !map.is_dir() {
-        bail!("{}: a map is a folder, and this is a file. Choose another name", map.display());
+        bail!(AlreadyExists: "{}: a map is a folder, and this is a file. Choose another name", map.display());
     }
     let fresh: Vec<&Path> = map.ancestors().take_while(|path| !path.exists() && *path != Path::new("")).collect();
     let made = fs::create_dir_all(map).and_then(|()| fresh.into_iter().try_for_each(folder::sync_parent));
@@ -136,12 +137,12 @@ fn prepare(map: &Path, mode: Mode) -> Result<File> {
     let log = map.join(LOG);
     match folder::segments(map)? {
         None if folder::names(map).context(|| map.display())?.iter().any(|name| name != "lost+found") => {
-            bail!("{}: the folder holds other files and is not a map. Choose a new or empty folder", map.display())
+            bail!(AlreadyExists: "{}: the folder holds other files and is not a map. Choose a new or empty folder", map.display())
         }
         None => fs::create_dir(&log).and_then(|()| lock.sync_all()).context(|| log.display())?,
         Some(numbers) if numbers.is_empty() || mode == Mode::Resume => {}
         Some(_) if mode == Mode::Create => {
-            bail!("{}: a map is already there. Add to it with --resume, or replace it with --overwrite", map.display())
+            bail!(AlreadyExists: "{}: a map is already there. Add to it with --resume, or replace it with --overwrite", map.display())
         }
         Some(numbers) => {
             // Refuses a map of a newer format.

@@ -107,7 +107,7 @@ impl Volume {
     pub fn open(map: &Path, archive: Archive, voxel: f32, memory: usize, kernel: Box<dyn Fuser>) -> Result<Self> {
         check_voxel(voxel)?;
         if memory < MIN_MEMORY {
-            bail!("the volume needs at least {} MiB of memory. Raise --memory", MIN_MEMORY >> 20);
+            bail!(OutOfMemory: "the volume needs at least {} MiB of memory. Raise --memory", MIN_MEMORY >> 20);
         }
         let (grid, mut file) = (Grid { voxel }, BlockFile::new(map, archive.clone()));
         let found = checkpoint::load(&file, grid, &archive, memory).unwrap_or_else(|cause| {
@@ -300,13 +300,13 @@ impl Volume {
         if let Some(map_from_camera) = pose {
             let view = &self.archive.load(id)?.view;
             let outline = Outline::of(&view.camera, &view.depth);
-            let sight = PosedOutline { id, map_from_camera: &map_from_camera, outline: &outline };
+            let posed = PosedOutline { id, map_from_camera: &map_from_camera, outline: &outline };
             let newer = self.fused.range(id..).filter_map(|(&id, fused)| {
                 Some(PosedOutline { id, map_from_camera: self.pose(id)?, outline: &fused.outline })
             });
-            let evidence = Evidence::gather(sight, newer);
+            let evidence = Evidence::gather(posed, newer);
             if old.as_ref().is_none_or(|old| old.recipe.map_from_camera != map_from_camera) {
-                self.contradict(sight);
+                self.contradict(posed);
             }
             let recipe = Recipe { keyframe: id, map_from_camera, erased: evidence.verdict(view, &outline) };
             let (doubted, contradicted_by) = (evidence.doubted(), evidence.contradicted_by);

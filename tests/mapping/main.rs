@@ -1,5 +1,6 @@
 //! `map`, `localize`, `refine` and `demo`, run as a user runs them.
 
+mod errors;
 #[path = "../common/program.rs"]
 mod program;
 mod real;

@@ -6,7 +6,7 @@ use ash::{ext::external_memory_host, prelude::VkResult, vk};
 use std::ffi::CString;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use voxroam_core::error::{Context, Result};
+use voxroam_core::error::{Context, ErrorKind, Result};
 
 /// What every Vulkan device offers: storage buffers a shader, bytes each, bytes of push constants, and workgroups.
 pub(super) const BINDINGS: usize = 4;
@@ -78,7 +78,8 @@ impl Gpu {
             .enabled_features(&features);
         // SAFETY: the adapter is the instance's, and has the queue family and extension asked for.
         let (raw, queue, memory) = unsafe {
-            let raw = instance.raw.create_device(adapter.raw, &info, None).context(|| &adapter.name)?;
+            let raw =
+                instance.raw.create_device(adapter.raw, &info, None).context_as(ErrorKind::Device, || &adapter.name)?;
             let queue = raw.get_device_queue(adapter.family, 0);
             (raw, queue, instance.raw.get_physical_device_memory_properties(adapter.raw))
         };
@@ -97,9 +98,11 @@ impl Gpu {
             is_lost: AtomicBool::new(false),
             _instance: instance,
         };
-        gpu.make_layouts().context(|| &gpu.adapter.name)?;
+        gpu.make_layouts().context_as(ErrorKind::Device, || &gpu.adapter.name)?;
         for (name, code) in CODE {
-            let pipeline = gpu.compile(name, code).context(|| format!("{}: the kernel {name}", gpu.adapter.name))?;
+            let pipeline = gpu
+                .compile(name, code)
+                .context_as(ErrorKind::Device, || format!("{}: the kernel {name}", gpu.adapter.name))?;
             gpu.pipelines.push(pipeline);
         }
         Ok(gpu)

@@ -7,7 +7,7 @@ use crate::cpu::fuse::CpuFuser;
 use crate::fusion::{Block, Fuser, Job, Projection, Texel};
 use ash::prelude::VkResult;
 use std::sync::Arc;
-use voxroam_core::error::{Error, Result};
+use voxroam_core::error::{Error, ErrorKind, Result};
 
 const TEXELS: usize = 0;
 const JOBS: usize = 1;
@@ -85,7 +85,7 @@ impl Fuser for VulkanFuser {
         if is_shared && gpu.attempt(|| stream.upload(TEXELS, texels).and(stream.upload(JOBS, jobs))).is_some() {
             return gpu
                 .attempt(|| dispatch(stream, projection, jobs.len()))
-                .ok_or_else(|| Error::new("the GPU failed in the middle of a fusion"));
+                .ok_or_else(|| Error::of(ErrorKind::Device, "the GPU failed in the middle of a fusion"));
         }
         if self.may_copy && gpu.attempt(|| stream.upload(TEXELS, texels)).is_some() {
             for batch in jobs.chunks(STAGED) {

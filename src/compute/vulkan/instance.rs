@@ -3,7 +3,7 @@
 use ash::{ext::debug_utils, vk};
 use std::ffi::{CStr, c_void};
 use std::sync::{Arc, Mutex, PoisonError};
-use voxroam_core::error::{Context, Error, Result};
+use voxroam_core::error::{Context, Error, ErrorKind, Result};
 
 /// What the validation layers have said.
 pub(super) type ValidationMessages = Arc<Mutex<Vec<String>>>;
@@ -31,8 +31,9 @@ impl Instance {
     /// With `complaints`, the validation layers are on and report there.
     pub(super) fn new(complaints: Option<ValidationMessages>) -> Result<Self> {
         // SAFETY: loading the system's Vulkan library runs its initialisers, which is how it is meant to be used.
-        let entry = unsafe { ash::Entry::load() }
-            .map_err(|cause| Error::new(format!("there is no Vulkan loader ({cause}). Install libvulkan1")))?;
+        let entry = unsafe { ash::Entry::load() }.map_err(|cause| {
+            Error::of(ErrorKind::Device, format!("there is no Vulkan loader ({cause}). Install libvulkan1"))
+        })?;
         let application = vk::ApplicationInfo::default().application_name(c"voxroam").api_version(vk::API_VERSION_1_1);
         let layers = [c"VK_LAYER_KHRONOS_validation".as_ptr()];
         let extensions = [debug_utils::NAME.as_ptr(), ash::ext::validation_features::NAME.as_ptr()];
@@ -44,11 +45,14 @@ impl Instance {
         }
         // SAFETY: `info` only points at locals that outlive the call.
         let raw = unsafe { entry.create_instance(&info, None) }.map_err(|cause| {
-            Error::new(match cause {
-                vk::Result::ERROR_INCOMPATIBLE_DRIVER => "there is no Vulkan 1.1 driver. Install the GPU's".into(),
-                vk::Result::ERROR_LAYER_NOT_PRESENT => "a Vulkan layer that was asked for is not installed".into(),
-                _ => format!("Vulkan does not start: {cause}"),
-            })
+            Error::of(
+                ErrorKind::Device,
+                match cause {
+                    vk::Result::ERROR_INCOMPATIBLE_DRIVER => "there is no Vulkan 1.1 driver. Install the GPU's".into(),
+                    vk::Result::ERROR_LAYER_NOT_PRESENT => "a Vulkan layer that was asked for is not installed".into(),
+                    _ => format!("Vulkan does not start: {cause}"),
+                },
+            )
         })?;
         let mut instance = Self { raw, messenger: None, complaints, entry };
         instance.listen()?;
@@ -66,7 +70,8 @@ impl Instance {
         let utilities = debug_utils::Instance::new(&self.entry, &self.raw);
         // SAFETY: the extension is enabled, and `self.complaints` outlives the messenger.
         let messenger = unsafe { utilities.create_debug_utils_messenger(&info, None) };
-        self.messenger = Some((utilities, messenger.context(|| "listening to the validation layers")?));
+        self.messenger =
+            Some((utilities, messenger.context_as(ErrorKind::Device, || "listening to the validation layers")?));
         Ok(())
     }
 
@@ -74,7 +79,8 @@ impl Instance {
     pub(super) fn choose(&self, accepts_software: bool) -> Result<Adapter> {
         use vk::PhysicalDeviceType as Type;
         // SAFETY: the instance is alive.
-        let devices = unsafe { self.raw.enumerate_physical_devices() }.context(|| "listing the Vulkan devices")?;
+        let devices = unsafe { self.raw.enumerate_physical_devices() }
+            .context_as(ErrorKind::Device, || "listing the Vulkan devices")?;
         let (mut usable, mut refusals) = (Vec::new(), Vec::new());
         for raw in devices {
             // SAFETY: `raw` is one of this instance's devices.
@@ -100,7 +106,7 @@ impl Instance {
         let rank = |adapter: &Adapter| ranks.iter().take_while(|kind| **kind != adapter.properties.device_type).count();
         usable.into_iter().min_by_key(rank).ok_or_else(|| {
             let found = if refusals.is_empty() { "it lists no device".into() } else { refusals.join("; ") };
-            Error::new(format!(
+            Error::of(ErrorKind::Device, format!(
                 "Vulkan finds no GPU: {found}. Is its driver installed, and is this user in the groups video and render?"
             ))
         })

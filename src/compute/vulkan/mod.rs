@@ -22,7 +22,7 @@ use device::{Gpu, Options};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, ErrorKind, Result, bail};
 use voxroam_core::memory::resident_bytes;
 
 /// Names the submission, counted from the self-test's end, that is to report the device as lost.
@@ -50,7 +50,7 @@ impl Device {
         let lacking = (device.bytes() as u64).saturating_sub(spare);
         if lacking > 0 {
             let (name, takes, more) = (&device.gpu.adapter.name, device.bytes() >> 20, lacking.div_ceil(1 << 20));
-            bail!("the driver of {name} takes {takes}M of memory. Raise the budget by {more}M or more");
+            bail!(OutOfMemory: "the driver of {name} takes {takes}M of memory. Raise the budget by {more}M or more");
         }
         if let Some(submission) = drill {
             device.lose_at(submission);
@@ -61,7 +61,8 @@ impl Device {
     fn open_with(kernel_set: KernelSet, options: Options) -> Result<Self> {
         let before = resident_bytes();
         let mut device = Self { gpu: Arc::new(Gpu::open(options)?), kernel_set, driver_bytes: 0 };
-        self_test::run(&device).context(|| format!("{} fails its self-test", device.gpu.adapter.name))?;
+        self_test::run(&device)
+            .context_as(ErrorKind::Device, || format!("{} fails its self-test", device.gpu.adapter.name))?;
         device.driver_bytes = resident_bytes().saturating_sub(before) as usize;
         Ok(device)
     }

@@ -105,7 +105,7 @@ fn append(map: &Path, writer: MapWriter, mut records: impl Iterator<Item = Recor
     records.try_for_each(|record| writer.append(&record))?;
     if writer.is_full() {
         bail!(
-            "{}: the disk is full, so the change is not complete. The map is sound; make room and run this again",
+            DiskFull: "{}: the disk is full, so the change is not complete. The map is sound; make room and run this again",
             map.display()
         );
     }

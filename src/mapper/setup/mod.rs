@@ -166,10 +166,10 @@ pub(super) fn restore(
     let state = stored.state();
     let count = state.keyframes.len();
     if let Some(least) = budget.shortfall(count, state.calibration.is_some()) {
-        bail!("the memory budget is too small for this map's {count} keyframes; the minimum is {}M", least >> 20);
+        bail!(OutOfMemory: "the memory budget is too small for this map's {count} keyframes; the minimum is {}M", least >> 20);
     }
     if state.next_keyframe().index() > count + MOST_MISSING_KEYFRAMES {
-        bail!("the map's keyframes have impossible numbers, so it cannot be added to. It can still be exported");
+        bail!(DamagedMap: "the map's keyframes have impossible numbers, so it cannot be added to. It can still be exported");
     }
     let (mut edges, mut links, mut ferns) = (Edges::default(), Vec::new(), BTreeMap::new());
     for record in stored.records() {

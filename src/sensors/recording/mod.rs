@@ -22,7 +22,7 @@ use source::{Batch, Opened, Source, Window};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, ErrorKind, Result, bail};
 use voxroam_core::geometry::{Measurement, Time};
 
 /// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
@@ -110,7 +110,7 @@ impl Recording {
             Ok(batch) => self.batch = batch?,
             Err(_) => {
                 if self.decoder.take().is_some_and(|decoder| decoder.thread.join().is_err()) {
-                    bail!("the recording's decoder failed. Please report this, with the recording");
+                    bail!(Internal: "the recording's decoder failed. Please report this, with the recording");
                 }
                 return Ok(false);
             }
@@ -146,6 +146,6 @@ impl Decoder {
             }
         };
         let thread = std::thread::Builder::new().name("decode".into()).spawn(decode);
-        Ok(Self { filled, emptied, thread: thread.context(|| "starting the decoder")? })
+        Ok(Self { filled, emptied, thread: thread.context_as(ErrorKind::OutOfMemory, || "starting the decoder")? })
     }
 }

@@ -68,7 +68,7 @@ impl Writer {
     /// Starts a recording in a folder that is new or empty.
     pub fn create(folder: &Path) -> Result<Self> {
         if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
-            bail!("{} is not empty. Record into a new folder", folder.display());
+            bail!(AlreadyExists: "{} is not empty. Record into a new folder", folder.display());
         }
         for images in ["rgb", "depth"] {
             fs::create_dir_all(folder.join(images)).context(|| folder.display())?;

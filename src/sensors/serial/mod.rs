@@ -107,7 +107,7 @@ impl Imu {
         if self.stream.frames() > frames {
             self.last_frame = now;
         } else if now.since(self.last_frame) > STALL_SECONDS {
-            bail!("{} has stopped sending", self.port.path().display());
+            bail!(Device: "{} has stopped sending", self.port.path().display());
         }
         if let Some(request) = self.stream.request(now) {
             // A request that does not fit is repeated anyway.

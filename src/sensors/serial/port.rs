@@ -9,7 +9,7 @@ use std::fs;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 
 pub struct Port {
     path: PathBuf,
@@ -26,15 +26,16 @@ impl Port {
         let name = path.display();
         let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let data = match rustix::fs::open(path, flags, Mode::empty()) {
-            Err(Errno::NOENT) => bail!("{name} does not exist. Is the device plugged in?"),
-            Err(Errno::ACCESS) => bail!("{name}: permission denied. Add this user to the group dialout"),
-            Err(Errno::BUSY) => bail!("{name} is in use by another program"),
-            other => other.context(|| &name)?,
+            Err(Errno::NOENT) => bail!(Device: "{name} does not exist. Is the device plugged in?"),
+            Err(Errno::ACCESS) => bail!(Io: "{name}: permission denied. Add this user to the group dialout"),
+            Err(Errno::BUSY) => bail!(Busy: "{name} is in use by another program"),
+            other => other.context_as(ErrorKind::Device, || &name)?,
         };
         let original = termios::tcgetattr(&data).map_err(|_| Error::new(format!("{name} is not a serial port")))?;
-        let line = serialport::new(path.to_string_lossy(), baud).open_native().context(|| &name)?;
+        let line =
+            serialport::new(path.to_string_lossy(), baud).open_native().context_as(ErrorKind::Device, || &name)?;
         let port = Self { path: path.into(), line, data, original };
-        port.line.clear(ClearBuffer::Input).context(|| &name)?;
+        port.line.clear(ClearBuffer::Input).context_as(ErrorKind::Device, || &name)?;
         Ok(port)
     }
 
@@ -44,7 +45,7 @@ impl Port {
 
     pub(super) fn set_baud(&mut self, baud: u32) -> Result<()> {
         let changed = self.line.set_baud_rate(baud).and_then(|()| self.line.clear(ClearBuffer::Input));
-        changed.context(|| format!("{} at {baud} baud", self.path.display()))
+        changed.context_as(ErrorKind::Device, || format!("{} at {baud} baud", self.path.display()))
     }
 
     /// Asks a USB adapter not to hold bytes back for 16 ms. Many drivers have no such setting, which is no fault.
@@ -68,7 +69,7 @@ impl Port {
         }
         match rustix::io::read(&self.data, &mut *buffer) {
             Err(Errno::AGAIN | Errno::INTR) => Ok(&[]),
-            Ok(0) | Err(_) => bail!("{} was unplugged", self.path.display()),
+            Ok(0) | Err(_) => bail!(Device: "{} was unplugged", self.path.display()),
             Ok(count) => Ok(&buffer[..count]),
         }
     }

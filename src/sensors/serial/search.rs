@@ -8,7 +8,7 @@ use mavlink::dialects::common::MavState;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use voxroam_core::error::{Error, Result, bail};
+use voxroam_core::error::{Error, ErrorKind, Result, bail};
 use voxroam_core::geometry::Time;
 
 /// The commonest first.
@@ -83,9 +83,9 @@ impl Search {
             }
         }
         if faults.is_empty() {
-            bail!("no USB serial port. Plug the IMU in, name its UART in imu.port, or set imu.port = \"none\"");
+            bail!(Device: "no USB serial port. Plug the IMU in, name its UART in imu.port, or set imu.port = \"none\"");
         }
-        Err(Error::new(faults.join("; ")))
+        Err(Error::of(ErrorKind::Device, faults.join("; ")))
     }
 
     fn listen(&self, path: &Path, go_on: &dyn Fn() -> bool) -> Result<Heard> {

@@ -32,7 +32,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use std::io;
 use std::path::Path;
 use std::time::Duration;
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 use voxroam_core::geometry::{Frame, Time};
 
 /// A stream with no good buffer for this long has stalled. Starting one takes a RealSense about a second.
@@ -58,13 +58,14 @@ impl Capture {
         let look = || discovery::cameras(Path::new("/sys"), discovery::driver_modes);
         let plan = Plan::when_settled(look, settings, SETTLING)?;
         let mut nodes = vec![Node::open(&plan.depth)?];
-        let calibration = Calibration::gather(&plan, settings, &nodes[0]).context(|| &plan.camera)?;
+        let calibration =
+            Calibration::gather(&plan, settings, &nodes[0]).context_as(ErrorKind::Device, || &plan.camera)?;
         let image = plan.image.as_ref().filter(|_| calibration.image.is_some());
         nodes.extend(image.map(Node::open).transpose()?);
         let rectifier =
             Rectifier::new(&calibration.depth, calibration.image.as_ref().map(|(lens, pose)| (lens, pose)))?;
         if let Err(error) = nodes.iter().try_for_each(Node::start) {
-            bail!("{} would not start: {error}. Try a USB 3 port, or a lower camera.size or camera.rate", plan.camera);
+            bail!(Device: "{} would not start: {error}. Try a USB 3 port, or a lower camera.size or camera.rate", plan.camera);
         }
         let inspectors = [Side::Depth, Side::Image].map(|side| Inspector::new(side, Time::monotonic()));
         let pairing = Pairing::new(image.map(|image| 1.0 / image.rate().min(plan.depth.rate())));
@@ -92,11 +93,11 @@ impl Capture {
     pub fn read(&mut self, frame: &mut Frame, losses: &mut Losses) -> Result<bool> {
         let filled = self.collect(losses).and_then(|()| self.convert(frame, losses));
         let filled = filled.map_err(|error| match error.raw_os_error() {
-            Some(libc::ENODEV) => Error::new(format!("{} was unplugged", self.plan.camera)),
-            _ => Error::new(format!("{}: {error}", self.plan.camera)),
+            Some(libc::ENODEV) => Error::of(ErrorKind::Device, format!("{} was unplugged", self.plan.camera)),
+            _ => Error::of(ErrorKind::Device, format!("{}: {error}", self.plan.camera)),
         })?;
         if Time::monotonic().since(self.streams[0].1.last_good) > STALL_SECONDS {
-            bail!("{} sends no whole depth frames. Check the cable and the power supply", self.plan.camera);
+            bail!(Device: "{} sends no whole depth frames. Check the cable and the power supply", self.plan.camera);
         }
         if filled {
             self.rectifier.apply(frame)?;

@@ -12,7 +12,7 @@ use std::os::fd::BorrowedFd;
 use v4l::v4l_sys::{v4l2_buffer, v4l2_control, v4l2_format, v4l2_requestbuffers};
 use v4l::v4l2::vidioc;
 use v4l::video::Capture;
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, ErrorKind, Result, bail};
 use voxroam_core::geometry::Time;
 
 /// Two wait for a partner, and the rest ride out a busy moment.
@@ -55,15 +55,17 @@ impl Node {
     /// Takes the node and sets its mode, but does not start it.
     pub fn open(mode: &Mode) -> Result<Self> {
         let name = mode.node.display();
-        let device = v4l::Device::with_path(&mode.node).context(|| &name)?;
+        let device = v4l::Device::with_path(&mode.node).context_as(ErrorKind::Device, || &name)?;
         let [width, height] = mode.size.map(|side| side as usize);
         let mut node =
             Self { buffers: Vec::new(), device, layout: Layout { format: mode.format, width, height, stride: 0 } };
         match node.set_mode(mode).and_then(|granted| node.map_buffers().map(|()| granted)) {
             Ok(true) => Ok(node),
-            Ok(false) => bail!("{name} lists {mode} but does not grant it. Try another camera.size"),
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => bail!("{name} is in use by another program"),
-            Err(error) => bail!("{name}: {error}"),
+            Ok(false) => bail!(Device: "{name} lists {mode} but does not grant it. Try another camera.size"),
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                bail!(Busy: "{name} is in use by another program")
+            }
+            Err(error) => bail!(Device: "{name}: {error}"),
         }
     }
 

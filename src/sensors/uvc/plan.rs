@@ -43,7 +43,7 @@ impl Plan {
         std::thread::sleep(pause);
         let plan = Self::new(look(), settings)?;
         match &plan.camera.fault {
-            Some(fault) if plan.image.is_none() => bail!("{fault}"),
+            Some(fault) if plan.image.is_none() => bail!(Device: "{fault}"),
             _ => Ok(plan),
         }
     }
@@ -110,10 +110,12 @@ fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
         return Ok(wanted.swap_remove(index));
     }
     match (wanted.into_iter().find_map(|camera| camera.fault), &settings.device) {
-        (Some(fault), _) => bail!("{fault}"),
-        _ if seen.is_empty() => bail!("no USB camera. Plug one in, and see that `lsusb` lists it"),
-        (None, Some(name)) => bail!("no depth camera answers to camera.device = \"{name}\". Plugged in: {seen}"),
-        (None, None) => bail!("no camera sends Z16 or Y16 depth. Plugged in: {seen}"),
+        (Some(fault), _) => bail!(Device: "{fault}"),
+        _ if seen.is_empty() => bail!(Device: "no USB camera. Plug one in, and see that `lsusb` lists it"),
+        (None, Some(name)) => {
+            bail!(Device: "no depth camera answers to camera.device = \"{name}\". Plugged in: {seen}")
+        }
+        (None, None) => bail!(Device: "no camera sends Z16 or Y16 depth. Plugged in: {seen}"),
     }
 }
 

@@ -16,9 +16,9 @@ impl Client {
         match UnixStream::connect(path) {
             Ok(stream) => Ok(Self(BufReader::new(stream))),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                bail!("{name}: permission denied. Join the group (sudo usermod -aG voxroam $USER), and log in again")
+                bail!(Io: "{name}: permission denied. Join the group (sudo usermod -aG voxroam $USER), and log in again")
             }
-            Err(error) => bail!("{name}: voxroam is not running ({error}). `journalctl -u voxroam` says why"),
+            Err(error) => bail!(Stopped: "{name}: voxroam is not running ({error}). `journalctl -u voxroam` says why"),
         }
     }
 
@@ -30,7 +30,7 @@ impl Client {
         // The first pose may be as long in coming as the camera is.
         let patience = (request != "poses").then_some(REPLY_TIMEOUT + WRITE_TIMEOUT);
         stream.set_read_timeout(patience).context(|| request)?;
-        let Some(line) = self.next_line()? else { bail!("the service stopped before it answered") };
+        let Some(line) = self.next_line()? else { bail!(Stopped: "the service stopped before it answered") };
         let reply: Value = serde_json::from_str(&line).context(|| "the service's answer")?;
         if let Some(error) = reply["error"].as_str() {
             bail!("{error}");

@@ -48,7 +48,7 @@ impl Server {
     pub fn bind(path: &Path) -> Result<Self> {
         let name = path.display();
         if UnixStream::connect(path).is_ok() {
-            bail!("{name}: voxroam is already running. Stop it first: sudo systemctl stop voxroam");
+            bail!(Busy: "{name}: voxroam is already running. Stop it first: sudo systemctl stop voxroam");
         }
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let listen = || -> io::Result<_> {

@@ -64,7 +64,7 @@ impl Robot {
             }
         };
         if !remote.is_folder(&path)? {
-            bail!("{host}: {path:?} does not exist or cannot be read. {GROUP_ADVICE}; --list shows the maps");
+            bail!(NotFound: "{host}: {path:?} does not exist or cannot be read. {GROUP_ADVICE}; --list shows the maps");
         }
         Ok(Self { remote, host, path })
     }
@@ -74,7 +74,7 @@ impl Robot {
         let mut found = self.remote.maps(&self.path)?;
         found.sort_by_key(|(name, _)| maps::number(name));
         if found.is_empty() {
-            bail!("{}: no map in {:?}, or none that can be read. {GROUP_ADVICE}", self.host, self.path);
+            bail!(NotFound: "{}: no map in {:?}, or none that can be read. {GROUP_ADVICE}", self.host, self.path);
         }
         Ok(found)
     }
@@ -91,7 +91,7 @@ impl Robot {
             segments = self.remote.segments(&self.path)?;
         }
         if segments.is_empty() {
-            bail!("{}: {:?} holds nothing yet", self.host, self.path);
+            bail!(NotFound: "{}: {:?} holds nothing yet", self.host, self.path);
         }
         let _lock = claim(dest)?;
         let staging = dest.join(STAGING);
@@ -144,7 +144,7 @@ impl Robot {
             Header::decode(&bytes).ok()
         });
         if ours.map(|header| header.identity) != Header::decode(&theirs).ok().map(|header| header.identity) {
-            bail!("{} holds another map than {}:{:?}. Pull into a new folder", dest.display(), self.host, self.path);
+            bail!(AlreadyExists: "{} holds another map than {}:{:?}. Pull into a new folder", dest.display(), self.host, self.path);
         }
         let (sound, mut usable) = (MapReader::open(dest).is_ok(), Vec::new());
         for number in local {
@@ -212,7 +212,7 @@ fn claim(dest: &Path) -> Result<File> {
     let lock = folder::lock(dest)?;
     let mut entries = fs::read_dir(dest).context(|| dest.display())?.flatten();
     if folder::segments(dest)?.is_none() && entries.any(|entry| entry.file_name() != STAGING) {
-        bail!("{}: the folder holds other files and is not a map. Choose a new or empty folder", dest.display());
+        bail!(AlreadyExists: "{}: the folder holds other files and is not a map. Choose a new or empty folder", dest.display());
     }
     fs::create_dir_all(dest.join(STAGING).join(LOG)).context(|| dest.display())?;
     Ok(lock)

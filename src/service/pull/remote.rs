@@ -6,7 +6,7 @@
 use crate::config::Service;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 use voxroam_store::folder::{self, LOG};
 
 /// Ends each reply, and whatever a login script prints before the first.
@@ -62,7 +62,8 @@ impl Remote {
         remote.child = Some(child);
         // The download must not take the CPU from the mapper.
         let greeting = remote.ask("renice 10 $$ >/dev/null 2>&1; printf '\\0'");
-        greeting.map_err(|_| Error::new(format!("{host}: cannot log in. See that `ssh {host}` works")))?;
+        greeting
+            .map_err(|_| Error::of(ErrorKind::Io, format!("{host}: cannot log in. See that `ssh {host}` works")))?;
         Ok(remote)
     }
 
@@ -71,7 +72,10 @@ impl Remote {
     }
 
     fn broken(&self) -> Error {
-        Error::new(format!("{}: the link broke. Run the same command again to carry on from here", self.host))
+        Error::of(
+            ErrorKind::Io,
+            format!("{}: the link broke. Run the same command again to carry on from here", self.host),
+        )
     }
 
     fn send(&mut self, script: &str) -> Result<()> {
@@ -97,7 +101,10 @@ impl Remote {
     }
 
     fn nonsense(&self) -> Error {
-        Error::new(format!("{}: its answer makes no sense. Does the login give a POSIX shell?", self.host))
+        Error::of(
+            ErrorKind::Io,
+            format!("{}: its answer makes no sense. Does the login give a POSIX shell?", self.host),
+        )
     }
 
     fn ask(&mut self, script: &str) -> Result<Vec<String>> {
@@ -131,7 +138,7 @@ impl Remote {
         for pair in fields.chunks_exact(2) {
             let Some(number) = folder::segment_number(&pair[0]) else { continue };
             let Ok(length) = pair[1].trim().parse() else {
-                bail!("{}: cannot read {map:?}. Add the SSH user to the group voxroam there", self.host);
+                bail!(Io: "{}: cannot read {map:?}. Add the SSH user to the group voxroam there", self.host);
             };
             segments.push((number, length));
         }

@@ -17,7 +17,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use std::cell::RefCell;
 use std::sync::Arc;
 use voxroam_compute::fusion::Block;
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, ErrorKind, Result, bail};
 use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::model::{Keyframe, Placement};
 use voxroam_store::{Archive, MapReader};
@@ -60,8 +60,10 @@ impl Rebuild {
         let spare = spare_memory(memory, WORKING_BYTES + state.keyframes.len() * KEYFRAME_BYTES)?;
         let extra = (spare / SPARE_FOR_THREAD).min(THREADS.end() - THREADS.start());
         let count = rayon::current_num_threads().min(THREADS.start() + extra);
-        let threads =
-            ThreadPoolBuilder::new().num_threads(count).build().context(|| "starting the export's threads")?;
+        let threads = ThreadPoolBuilder::new()
+            .num_threads(count)
+            .build()
+            .context_as(ErrorKind::OutOfMemory, || "starting the export's threads")?;
         archive.set_cache_bytes((spare / CACHE_SHARE / 2).min(LARGEST_CACHE));
         let main = state.main_part();
         let placements: Vec<_> = state.placements().filter(|placement| Some(placement.part) == main).collect();
@@ -80,14 +82,14 @@ impl Rebuild {
         let appearance = threads.install(|| Appearance::new(views, &outlines));
         let correction = |i| appearance.correction(i, &outlines);
         let corrections = threads.install(|| (0..outlines.len()).into_par_iter().map(correction).collect());
-        let sight = |i: usize| PosedOutline {
+        let posed = |i: usize| PosedOutline {
             id: placements[i].keyframe,
             map_from_camera: &placements[i].part_from_camera,
             outline: &outlines[i],
         };
         let mut recipes = Vec::with_capacity(placements.len());
         for (i, placement) in placements.iter().enumerate() {
-            let evidence = Evidence::gather(sight(i), (i + 1..placements.len()).map(sight));
+            let evidence = Evidence::gather(posed(i), (i + 1..placements.len()).map(posed));
             let erased = if evidence.contradicted_by.is_empty() {
                 Vec::new()
             } else {
@@ -191,7 +193,7 @@ fn spare_memory(memory: usize, used: usize) -> Result<usize> {
     if memory < least {
         // With room for the cache of keyframes, and for a list of blocks that is still growing.
         let needed = (least + least / 2).div_ceil(1 << 20);
-        bail!("the memory budget is too small for this export. Give --memory {needed}M or more");
+        bail!(OutOfMemory: "the memory budget is too small for this export. Give --memory {needed}M or more");
     }
     Ok(memory - used)
 }

@@ -48,7 +48,9 @@ impl Reader {
         let room = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(KEEP_FREE).min(MAX_UNPACKED);
         let mut file = tempfile::NamedTempFile::with_prefix_in("voxroam-", &folder).context(place)?;
         match std::io::copy(&mut source.take(room), &mut file) {
-            Ok(bytes) if bytes == room => bail!("{}: it takes over the {} MiB that it may", place(), room >> 20),
+            Ok(bytes) if bytes == room => {
+                bail!(DiskFull: "{}: it takes over the {} MiB that it may", place(), room >> 20)
+            }
             // A stream that was cut off leaves a database that was, which reading will report.
             Err(fault) if fault.kind() != std::io::ErrorKind::UnexpectedEof => bail!("{}: {fault}", place()),
             _ => Self::connect(file.path(), "immutable=1").map_err(damaged),
