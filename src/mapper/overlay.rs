@@ -2,17 +2,18 @@
 //! whatever it would add goes to a scratch folder, so that the camera can leave the map and come back.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Context, Result};
-use voxroam_core::model::{FramePose, KeyframeId, PartId, Placement};
+use voxroam_core::model::{FramePose, KeyframeId, PartId, Placement, Record};
 use voxroam_export::{output, trajectory};
+use voxroam_store::format;
 
 const SCRATCH: &str = "a scratch folder in TMPDIR";
 
 pub(super) struct Overlay {
     scratch: tempfile::TempDir,
-    /// Every frame's pose, one JSON line each, until the keyframes' final placements are known.
+    /// Every batch's frames, as a length and a record, until the keyframes' final placements are known.
     frames: BufWriter<File>,
     part: PartId,
     trajectory: PathBuf,
@@ -37,8 +38,8 @@ impl Overlay {
     }
 
     pub(super) fn add_frames(&mut self, frames: &[FramePose]) -> Result<()> {
-        let line = serde_json::to_string(frames).context(|| "encoding poses")?;
-        writeln!(self.frames, "{line}").context(|| SCRATCH)
+        let bytes = format::encode(&Record::Frames(frames.to_vec())).context(|| "encoding poses")?;
+        self.frames.write_all(&[&bytes.len().to_le_bytes()[..], &bytes].concat()).context(|| SCRATCH)
     }
 
     /// Writes the frames that ended up in the map's main part. Returns their number.
@@ -46,8 +47,8 @@ impl Overlay {
         let stored =
             self.frames.flush().and_then(|()| File::open(self.scratch.path().join("frames"))).context(|| SCRATCH)?;
         trajectory::write_poses(&self.trajectory, |emit| {
-            for line in BufReader::new(stored).lines() {
-                let frames: Vec<FramePose> = serde_json::from_str(&line.context(|| SCRATCH)?).context(|| SCRATCH)?;
+            let mut stored = BufReader::new(stored);
+            while let Some(frames) = read_frames(&mut stored).context(|| SCRATCH)? {
                 for frame in frames {
                     if let Some((_, pose)) = frame.resolve(&placement).filter(|(part, _)| *part == self.part) {
                         emit(frame.time, &pose)?;
@@ -56,5 +57,19 @@ impl Overlay {
             }
             Ok(())
         })
+    }
+}
+
+/// None at the end of the file.
+fn read_frames(stored: &mut BufReader<File>) -> io::Result<Option<Vec<FramePose>>> {
+    if stored.fill_buf()?.is_empty() {
+        return Ok(None);
+    }
+    let (mut length, mut bytes) = (0usize.to_le_bytes(), Vec::new());
+    stored.read_exact(&mut length)?;
+    stored.take(usize::from_le_bytes(length) as u64).read_to_end(&mut bytes)?;
+    match format::decode(&bytes) {
+        Some(Record::Frames(frames)) => Ok(Some(frames)),
+        _ => Err(io::Error::other("the poses that were kept there have been changed")),
     }
 }

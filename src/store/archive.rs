@@ -1,9 +1,9 @@
 //! Random access to stored keyframes, through a cache that is bounded in bytes.
 
-use super::codec::StoredView;
 use super::folder;
 use super::segment::{self, Location};
 use super::state::{MapState, Stored};
+use crate::format;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::fs::File;
@@ -70,9 +70,9 @@ impl Archive {
         }
         let at = self.stored(id)?.view;
         let payload = self.read(id, at)?;
-        let stored: StoredView = postcard::from_bytes(&payload).map_err(|_| self.damaged(id, at))?;
+        let stored: format::View = postcard::from_bytes(&payload).map_err(|_| self.damaged(id, at))?;
         let view = stored.decode().ok_or_else(|| self.damaged(id, at))?;
-        let keyframe = Arc::new(Keyframe { id, time: stored.time, view, features: self.features(id)? });
+        let keyframe = Arc::new(Keyframe { id, time: stored.time(), view, features: self.features(id)? });
         self.keep(keyframe.clone());
         Ok(keyframe)
     }

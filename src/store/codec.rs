@@ -1,7 +1,7 @@
 //! Lossless coding of a keyframe's images: each pixel is predicted from its neighbours by the median edge
 //! detector of LOCO-I, and the residuals go through zstd.
 
-use serde::{Deserialize, Serialize};
+use crate::format::View as StoredView;
 use std::io;
 use voxroam_core::geometry::{Camera, Image, Time};
 use voxroam_core::model::{Feature, Keyframe, KeyframeId, View};
@@ -14,20 +14,6 @@ const HOLE: u8 = 0;
 /// The residual is too large for a byte, and is the next in the list of escapes.
 const ESCAPE: u8 = 255;
 
-/// The payload of a view entry. Each slice is one zstd frame, or empty for no bytes.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct StoredView<'a> {
-    pub id: KeyframeId,
-    pub time: Time,
-    camera: Camera,
-    width: u32,
-    height: u32,
-    depth: &'a [u8],
-    escapes: &'a [u8],
-    luma: &'a [u8],
-    chroma: &'a [u8],
-}
-
 pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
     let View { camera, depth, luma, chroma } = &keyframe.view;
     let (width, height) = (depth.width(), depth.height());
@@ -38,9 +24,9 @@ pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
     let (symbols, escapes) = encode_depth(depth);
     let planes = [0, 1].map(|c| chroma.pixels().iter().map(|pair| pair[c]).collect::<Vec<u8>>());
     let stored = StoredView {
-        id: keyframe.id,
-        time: keyframe.time,
-        camera: *camera,
+        keyframe: keyframe.id.0,
+        nanos: keyframe.time.nanos(),
+        camera: [camera.fx, camera.fy, camera.cx, camera.cy],
         width: width as u32,
         height: height as u32,
         depth: &compress(&symbols)?,
@@ -52,11 +38,16 @@ pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
 }
 
 impl StoredView<'_> {
+    pub(crate) fn time(&self) -> Time {
+        Time::from_nanos(self.nanos)
+    }
+
     /// None if the parts do not fit together.
     pub(crate) fn decode(&self) -> Option<View> {
         let (width, height) = (self.width as usize, self.height as usize);
         let pixels = width.checked_mul(height).filter(|&pixels| pixels <= MAX_PIXELS && width <= MAX_PIXELS)?;
-        let mut view = View { camera: self.camera, depth: Image::new(width, height), ..View::default() };
+        let [fx, fy, cx, cy] = self.camera;
+        let mut view = View { camera: Camera { fx, fy, cx, cy }, depth: Image::new(width, height), ..View::default() };
         let symbols = expand(self.depth, pixels).filter(|symbols| symbols.len() == pixels)?;
         let escaped = symbols.iter().filter(|&&symbol| symbol == ESCAPE).count();
         let escapes = expand(self.escapes, 2 * escaped).filter(|escapes| escapes.len() == 2 * escaped)?;

@@ -8,6 +8,7 @@ mod codec;
 mod edges;
 pub mod fixtures;
 pub mod folder;
+pub mod format;
 mod reader;
 pub mod repair;
 mod scan;

@@ -1,13 +1,13 @@
 //! Read-only access to a map, which may be on a read-only disk or still being written.
 
-use super::codec::{self, StoredView};
 use super::scan::{Layout, Walk};
 use super::segment::Kind;
 use super::state::Replay;
 use super::{Archive, MapState};
+use crate::{codec, format};
 use std::path::Path;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::model::Record;
+use voxroam_core::model::{KeyframeId, Record};
 
 /// The sound entries of a log, replayed.
 pub(crate) struct Survey {
@@ -24,8 +24,10 @@ impl Survey {
             let payload = &walk.payload[..];
             let understood = match kind {
                 Kind::Features => codec::features_owner(payload).map(|id| replay.features(id, at)),
-                Kind::View => postcard::from_bytes(payload).ok().map(|v: StoredView| replay.view(v.id, v.time, at)),
-                _ => postcard::from_bytes(payload).ok().map(|record| replay.record(record)),
+                Kind::View => postcard::from_bytes(payload)
+                    .ok()
+                    .map(|view: format::View| replay.view(KeyframeId(view.keyframe), view.time(), at)),
+                _ => format::decode(payload).map(|record| replay.record(record)),
             };
             understood.ok_or_else(|| walk.unknown(at))?;
         }
@@ -77,7 +79,7 @@ impl MapReader {
         let mut next = move || {
             while let Some((kind, at)) = walk.next()? {
                 if kind == Kind::Record {
-                    let record = postcard::from_bytes(&walk.payload).map_err(|_| walk.unknown(at))?;
+                    let record = format::decode(&walk.payload).ok_or_else(|| walk.unknown(at))?;
                     session += usize::from(matches!(record, Record::Session(_)));
                     if let Some(record) = self.state.sift(record, session) {
                         return Ok(Some(record));

@@ -3,9 +3,9 @@
 use super::fixtures::{append, frame, noise, placement, session, write};
 use super::folder::{BLOCKS, LOG, segment_path};
 use super::repair::{check, repair};
-use super::scan::Damage;
-use super::segment::{ENTRY_HEAD_BYTES, HEADER_BYTES};
-use super::{MapReader, MapWriter, Mode};
+use super::scan::{Damage, Layout, Walk};
+use super::segment::{ENTRY_HEAD_BYTES, HEADER_BYTES, Kind};
+use super::{MapReader, MapWriter, Mode, format};
 use std::fs;
 use std::path::{Path, PathBuf};
 use tempfile::tempdir;
@@ -262,7 +262,7 @@ fn garbled_views_never_panic_the_decoder() {
         let mut payload = super::codec::encode(&noise(0, &mut random)).unwrap();
         let at = random.usize(..payload.len().min(if random.clone().bool() { 32 } else { usize::MAX }));
         payload[at] = random.u8(..);
-        let view = postcard::from_bytes::<super::codec::StoredView>(&payload).ok().and_then(|view| view.decode());
+        let view = postcard::from_bytes::<super::format::View>(&payload).ok().and_then(|view| view.decode());
         decoded += usize::from(view.is_some());
     }
     assert!((1..3000).contains(&decoded));
@@ -276,4 +276,21 @@ fn a_placement_that_is_no_rigid_motion_is_passed_over() {
         [placement(0, Pose::translation(f64::NAN, 0.0, 0.0)), placement(1, Pose::from_parts([0.0; 3].into(), stretch))];
     write(map.path(), &written).append(&Record::Placements(nonsense.to_vec())).unwrap();
     assert_eq!(intact(map.path(), &written), 2);
+}
+
+#[test]
+fn every_record_of_the_released_map_encodes_to_the_bytes_that_it_came_from() {
+    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/maps/format-1");
+    let (mut walk, mut numbers) = (Walk::new(Layout::read(&released).unwrap()), std::collections::BTreeSet::new());
+    while let Some((kind, _)) = walk.next().unwrap() {
+        if kind == Kind::Record {
+            let record = format::decode(&walk.payload).unwrap();
+            let again = format::encode(&record).unwrap();
+            // An anchor passes through a quaternion, which may round its last bit.
+            let is_rounded = matches!(record, Record::Frames(_)) && again.len() == walk.payload.len();
+            assert!(again == walk.payload || is_rounded, "{record:?}");
+            numbers.insert(walk.payload[0]);
+        }
+    }
+    assert_eq!(Vec::from_iter(numbers), [0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11]);
 }

@@ -6,7 +6,7 @@ use super::scan::Layout;
 use super::segment::Kind;
 use super::state::Stored;
 use super::tail::{Tail, lock, sync};
-use super::{Archive, MapReader, codec};
+use super::{Archive, MapReader, codec, format};
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -65,7 +65,7 @@ impl MapWriter {
     }
 
     pub fn append(&self, record: &Record) -> Result<()> {
-        let payload = postcard::to_stdvec(record).context_as(ErrorKind::Internal, || "encoding a record")?;
+        let payload = format::encode(record).context_as(ErrorKind::Internal, || "encoding a record")?;
         lock(&self.tail).append(Kind::Record, &payload).map(drop)
     }
 

@@ -4,13 +4,12 @@
 use super::KeyframeId;
 use crate::geometry::{Pose, Twist, pose};
 use nalgebra::{Matrix6, SMatrix, SVector, Vector3};
-use serde::{Deserialize, Serialize};
 
 /// The symmetric matrix M of a cost xᵀ M x. For the pose (R, t), measured as (R₀, t₀), x holds the 3x4 matrix
 /// [R - R₀ | t - t₀] row by row, and then 1.
 pub type Moments = SMatrix<f64, 13, 13>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EdgeKind {
     /// To the keyframe that was being tracked when the source was made. Never dropped.
     Odometry,
@@ -25,7 +24,7 @@ pub enum EdgeKind {
 }
 
 /// Everything that two keyframes' images say about their relative pose.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Edge {
     pub target: KeyframeId,
     pub source: KeyframeId,
@@ -34,11 +33,10 @@ pub struct Edge {
 }
 
 /// A cost on a relative pose.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Constraint {
     /// The measured pose, about which `moments` is expanded.
     pub target_from_source: Pose,
-    #[serde(with = "lower_triangle")]
     pub moments: Moments,
 }
 
@@ -115,21 +113,4 @@ fn tangent(target_from_source: &Pose) -> SMatrix<f64, 13, 6> {
         tangent[(4 * axis + 3, 3 + axis)] = 1.0;
     }
     tangent
-}
-
-mod lower_triangle {
-    use super::Moments;
-    use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
-
-    pub(super) fn serialize<S: Serializer>(m: &Moments, out: S) -> Result<S::Ok, S::Error> {
-        (0..13).flat_map(|i| (0..=i).map(move |j| m[(i, j)])).collect::<Vec<f64>>().serialize(out)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Moments, D::Error> {
-        let entries = Vec::<f64>::deserialize(input)?;
-        if entries.len() != 91 {
-            return Err(D::Error::invalid_length(entries.len(), &"91 moments"));
-        }
-        Ok(Moments::from_fn(|i, j| entries[i.max(j) * (i.max(j) + 1) / 2 + i.min(j)]))
-    }
 }

@@ -3,7 +3,6 @@
 use super::KeyframeId;
 use crate::geometry::{Pose, Rotation, Time};
 use nalgebra::{SMatrix, Vector3, Vector6};
-use serde::{Deserialize, Serialize};
 
 /// A finite sample: turn rate, then specific force.
 #[derive(Clone, Copy, Debug)]
@@ -15,7 +14,7 @@ pub struct Reading {
 }
 
 /// How the IMU relates to the camera, with standard deviations.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ImuCalibration {
     pub imu_from_camera: Pose,
     /// Seconds: t_imu = t_cam + timeshift.
@@ -29,7 +28,7 @@ pub struct ImuCalibration {
 }
 
 /// The IMU's state at a keyframe, besides the pose.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Motion {
     /// m/s, in the frame of the keyframe's part.
     pub velocity: Vector3<f64>,
@@ -38,7 +37,7 @@ pub struct Motion {
 }
 
 /// IMU samples summed over an interval, in the IMU's frame at its start, without gravity.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Preintegrated {
     pub seconds: f64,
     pub rotation: Rotation,
@@ -55,7 +54,7 @@ pub struct Preintegrated {
 }
 
 /// The IMU's account of the way from one keyframe to the next.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct InertialLink {
     pub from: KeyframeId,
     pub to: KeyframeId,

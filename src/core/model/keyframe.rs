@@ -23,7 +23,7 @@ pub type Descriptor = [u32; 8];
 pub type Ferns = [u32; 16];
 
 /// A corner with depth, and what its surroundings look like.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Feature {
     /// Metres, in the keyframe's optical frame.
     pub point: [f32; 3],

@@ -1,11 +1,10 @@
 //! The connected parts of a map, and the rule for which is the main one.
 
-use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 /// A connected part of the map, with a frame of its own. It is named after one of its keyframes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PartId(pub u32);
 
 /// The number of keyframes in each part, given the part of each keyframe.

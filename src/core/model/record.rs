@@ -1,4 +1,4 @@
-//! The log's records other than keyframes. Their declaration order is the stored format: add only at the end.
+//! The log's records other than keyframes. The store converts them to and from types of its own.
 
 use super::{Edge, Ferns, ImuCalibration, InertialLink, KeyframeId, Motion, PartId};
 use crate::geometry::{Pose, Time, pose};
@@ -23,7 +23,7 @@ pub enum TrackingState {
 }
 
 /// Where a keyframe is. A later placement replaces an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Placement {
     pub keyframe: KeyframeId,
     pub part: PartId,
@@ -31,10 +31,9 @@ pub struct Placement {
 }
 
 /// A frame's pose relative to a keyframe, so that it follows that keyframe's corrections.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Anchor {
     pub keyframe: KeyframeId,
-    #[serde(with = "single_precision")]
     pub keyframe_from_camera: Pose,
 }
 
@@ -54,7 +53,7 @@ impl Anchor {
 }
 
 /// The pose of one frame. A later record with the same time, in the same session, never occurs.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct FramePose {
     pub time: Time,
     pub state: TrackingState,
@@ -78,7 +77,7 @@ impl FramePose {
 }
 
 /// The verdict on a loop that passed the visual checks. A later verdict on the same pair replaces it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Loop {
     pub old: KeyframeId,
     pub new: KeyframeId,
@@ -86,7 +85,7 @@ pub struct Loop {
 }
 
 /// Opens each run that writes to the map.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Session {
     /// Identifies the input, so that a resumed recording carries on where it stopped.
     pub source: String,
@@ -97,7 +96,7 @@ pub struct Session {
 }
 
 /// How the process was doing when a keyframe was made.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Vitals {
     pub time: Time,
     /// Mean time to track a frame since the last such record.
@@ -107,7 +106,7 @@ pub struct Vitals {
     pub resident_mb: f32,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Record {
     Session(Session),
     Placements(Vec<Placement>),
@@ -128,18 +127,4 @@ pub enum Record {
     Ferns(KeyframeId, Ferns),
     /// Replaces the session's back end, after a device was lost.
     Backend(String),
-}
-
-/// A short relative pose loses nothing in `f32`, and frames are the most numerous records.
-mod single_precision {
-    use crate::geometry::{Pose, Twist, pose};
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    pub(super) fn serialize<S: Serializer>(value: &Pose, out: S) -> Result<S::Ok, S::Error> {
-        <[f32; 6]>::from(pose::to_twist(value).cast::<f32>()).serialize(out)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Pose, D::Error> {
-        Ok(pose::from_twist(&Twist::from(<[f32; 6]>::deserialize(input)?.map(f64::from))))
-    }
 }
