@@ -2,6 +2,7 @@
 //! go to the log and the volume.
 
 use super::budget::Budget;
+use super::linking::Added;
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
 use super::volume_thread::{Update, VolumeThread};
@@ -12,7 +13,9 @@ use voxroam_compute::Compute;
 use voxroam_core::error::Result;
 use voxroam_core::geometry::pose;
 use voxroam_core::memory::resident_bytes;
-use voxroam_core::model::{Batch, EdgeKind, KeyframeId, Loop, PartId, Placement, Record, Snapshot, Vitals};
+use voxroam_core::model::{
+    Batch, EdgeKind, FramePose, KeyframeId, Loop, PartId, Placement, PoseSample, Reading, Record, Snapshot, Vitals,
+};
 use voxroam_graph::{Graph, ImuSupervisor};
 use voxroam_places::Places;
 use voxroam_store::MapWriter;
@@ -47,38 +50,17 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 }
 
 impl MapBuilder {
-    pub(super) fn process(&mut self, batch: Batch, Load { tracking_ms, pixels }: Load) -> Result<Snapshot> {
-        self.budget.pixels = pixels;
-        let (start, mut records) = (Instant::now(), Vec::new());
-        let added = batch.keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
-        match &mut self.overlay {
-            Some(overlay) => overlay.add_frames(&batch.frames)?,
-            None => self.log(&Record::Frames(batch.frames.clone()))?,
-        }
-        if let Some(added) = &added {
-            self.link_neighbours(added)?;
-        }
-        timed(&mut self.status.graph_seconds, || {
-            self.imu.advance(&mut self.graph, &batch.readings, &batch.frames, &batch.pose_samples, &mut records)
-        });
-        if let Some(added) = &added {
-            self.close_loops(added)?;
-        }
-        let has_changed = added.is_some() || !batch.crossings.is_empty();
-        batch.crossings.into_iter().try_for_each(|edge| self.add_crossing(edge))?;
-        if has_changed {
-            self.prune()?;
-        }
-        if let Some(added) = &added {
-            let graph_ms = start.elapsed().as_secs_f32() * 1000.0;
-            let resident_mb = (resident_bytes() >> 20) as f32;
-            records.push(Record::Vitals(Vitals { time: added.time, tracking_ms, graph_ms, resident_mb }));
-            records.extend(self.imu.estimate(&self.graph).map(|estimate| Record::Calibration(estimate.calibration)));
-        }
-        let camera = batch.frames.last().and_then(|frame| frame.resolve(|keyframe| self.graph.placement(keyframe)));
-        self.publish(WORTH_LOGGING, camera.map(|(_, pose)| pose.translation.vector))?;
-        records.iter().try_for_each(|record| self.log(record))?;
-        self.note_backend()?;
+    pub(super) fn process(&mut self, batch: Batch, load: Load) -> Result<Snapshot> {
+        let (start, Batch { keyframe, crossings, frames, pose_samples, readings }) = (Instant::now(), batch);
+        let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
+        self.store_frames(&frames)?;
+        self.link_neighbours(new.as_ref())?;
+        self.add_imu_factors(&readings, &frames, &pose_samples)?;
+        self.close_loops(new.as_ref())?;
+        self.add_crossings(&crossings)?;
+        self.optimise(new.is_some() || !crossings.is_empty())?;
+        self.log_health(new.as_ref(), load, start)?;
+        self.publish(WORTH_LOGGING, self.camera_position(&frames))?;
         Ok(self.snapshot())
     }
 
@@ -106,9 +88,7 @@ impl MapBuilder {
     pub(super) fn finish(mut self) -> Result<Status> {
         timed(&mut self.status.graph_seconds, || self.graph.polish());
         self.publish(0.0, None)?;
-        if let Some(estimate) = self.imu.estimate(&self.graph) {
-            self.log(&Record::Calibration(estimate.calibration))?;
-        }
+        self.log_calibration()?;
         self.status.volume_seconds = self.volume_thread.take().map_or(0.0, VolumeThread::finish);
         self.note_backend()?;
         let mut status = self.status();
@@ -132,7 +112,42 @@ impl MapBuilder {
         self.log(&Record::Loop(Loop { old, new, accepted }))
     }
 
-    /// The log names the back end that really ran, which changes if a device is lost.
+    fn store_frames(&mut self, frames: &[FramePose]) -> Result<()> {
+        match &mut self.overlay {
+            Some(overlay) => overlay.add_frames(frames),
+            None => self.log(&Record::Frames(frames.to_vec())),
+        }
+    }
+
+    fn add_imu_factors(&mut self, readings: &[Reading], frames: &[FramePose], samples: &[PoseSample]) -> Result<()> {
+        let mut records = Vec::new();
+        timed(&mut self.status.graph_seconds, || {
+            self.imu.advance(&mut self.graph, readings, frames, samples, &mut records)
+        });
+        records.iter().try_for_each(|record| self.log(record))
+    }
+
+    /// Notes the load, and with each keyframe logs it and the IMU's calibration.
+    fn log_health(&mut self, new: Option<&Added>, load: Load, start: Instant) -> Result<()> {
+        self.budget.pixels = load.pixels;
+        if let Some(new) = new {
+            let (graph_ms, resident_mb) = (start.elapsed().as_secs_f32() * 1000.0, (resident_bytes() >> 20) as f32);
+            self.log(&Record::Vitals(Vitals { time: new.time, tracking_ms: load.tracking_ms, graph_ms, resident_mb }))?;
+            self.log_calibration()?;
+        }
+        self.note_backend()
+    }
+
+    fn log_calibration(&mut self) -> Result<()> {
+        self.imu.estimate(&self.graph).map_or(Ok(()), |estimate| self.log(&Record::Calibration(estimate.calibration)))
+    }
+
+    fn camera_position(&self, frames: &[FramePose]) -> Option<Vector3<f64>> {
+        let (_, pose) = frames.last()?.resolve(|keyframe| self.graph.placement(keyframe))?;
+        Some(pose.translation.vector)
+    }
+
+    /// The log names the compute back end that really ran, which changes if a device is lost.
     fn note_backend(&mut self) -> Result<()> {
         let name = self.compute.name();
         if self.status.backend == name {
@@ -142,7 +157,11 @@ impl MapBuilder {
         self.log(&Record::Backend(name))
     }
 
-    fn prune(&mut self) -> Result<()> {
+    /// Solves the whole graph, and drops the edges that the others contradict.
+    fn optimise(&mut self, has_changed: bool) -> Result<()> {
+        if !has_changed {
+            return Ok(());
+        }
         for (target, source, kind) in timed(&mut self.status.graph_seconds, || self.graph.settle()) {
             log::debug!("dropped the edge from keyframe {} to {}", source.0, target.0);
             self.log(&Record::EdgeDropped { target, source })?;

@@ -132,7 +132,8 @@ impl MapBuilder {
         Edge { target: parent.keyframe, source, kind: EdgeKind::Odometry, constraint }
     }
 
-    pub(super) fn link_neighbours(&mut self, added: &Added) -> Result<()> {
+    pub(super) fn link_neighbours(&mut self, added: Option<&Added>) -> Result<()> {
+        let Some(added) = added else { return Ok(()) };
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
         let vicinity = self.graph.vicinity(added.id, VICINITY);
         let others =
@@ -152,7 +153,8 @@ impl MapBuilder {
         Ok(())
     }
 
-    pub(super) fn close_loops(&mut self, added: &Added) -> Result<()> {
+    pub(super) fn close_loops(&mut self, added: Option<&Added>) -> Result<()> {
+        let Some(added) = added else { return Ok(()) };
         if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
             let mut is_known = self.graph.vicinity(added.id, VICINITY);
             let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
@@ -169,7 +171,11 @@ impl MapBuilder {
     }
 
     /// Tracking's own way back to an old keyframe closes a loop too, if nothing else has.
-    pub(super) fn add_crossing(&mut self, edge: Edge) -> Result<()> {
+    pub(super) fn add_crossings(&mut self, crossings: &[Edge]) -> Result<()> {
+        crossings.iter().try_for_each(|edge| self.add_crossing(edge.clone()))
+    }
+
+    fn add_crossing(&mut self, edge: Edge) -> Result<()> {
         let is_known = self.graph.vicinity(edge.source, VICINITY).get(edge.target.index()).is_none_or(|near| *near);
         if is_known || self.status.map_full {
             return Ok(());

@@ -62,6 +62,12 @@ impl Worker {
         Status { busy_seconds, resident_bytes: resident_bytes(), ..status }
     }
 
+    /// The back end cannot begin or end a batch while this is locked.
+    #[cfg(test)]
+    pub(super) fn shared_status(&self) -> Arc<SharedStatus> {
+        self.shared.clone()
+    }
+
     /// Hands the tracker's batches over, and the snapshots back.
     pub(super) fn exchange(&mut self, tracker: &mut Tracker, tally: &mut Tally) -> Result<()> {
         loop {

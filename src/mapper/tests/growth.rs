@@ -1,6 +1,8 @@
 //! The map grows with the space covered, not with the hours, and stops cleanly at its bounds.
 
 use super::*;
+use std::sync::mpsc::sync_channel;
+use std::time::Duration;
 use voxroam_core::model::Record;
 
 fn log_bytes(map: &Path) -> u64 {
@@ -75,7 +77,27 @@ fn too_small_a_budget_is_refused_with_the_minimum_before_the_map_is_touched() {
 }
 
 #[test]
-fn live_tracking_makes_the_same_map_without_waiting() {
-    let flown = fly_with(laps(1.1, rig_with_imu()), &Settings { live: true, ..settings() }, Some);
+fn live_tracking_goes_on_while_the_back_end_is_stalled_and_the_map_catches_up() {
+    const PATIENCE: Duration = Duration::from_secs(60);
+    let (folder, settings) = (tempfile::tempdir().unwrap(), Settings { live: true, ..settings() });
+    let (mut stall, mut was_released) = (None, false);
+    let flown = fly_into(&folder.path().join("map"), laps(1.1, rig_with_imu()), &settings, Some, |mapper, frame| {
+        let time = seconds(frame.time);
+        if (6.0..8.0).contains(&time) && stall.is_none() {
+            let (shared, (signal, signalled)) = (mapper.worker.shared_status(), sync_channel(0));
+            // The first signal is taken once the lock is held. The second comes only if tracking has not waited.
+            let holder = std::thread::spawn(move || {
+                let _held = shared.lock().unwrap();
+                signalled.recv().is_ok() && signalled.recv_timeout(PATIENCE).is_ok()
+            });
+            signal.send(()).unwrap();
+            stall = Some((signal, holder));
+        } else if let Some((signal, holder)) = stall.take_if(|_| time >= 8.0) {
+            was_released = signal.send(()).is_ok() && holder.join().unwrap();
+        }
+        true
+    });
+    assert!(was_released, "tracking waited for the back end");
+    assert_eq!(flown.states(6.0..8.0), [TrackingState::Tracking]);
     assert!(flown.ate() < 0.01 && flown.share_exported() > 0.95, "{} {}", flown.ate(), flown.share_exported());
 }
