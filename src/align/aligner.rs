@@ -4,16 +4,16 @@
 
 use super::consensus::{self, Pair};
 use super::patches::{self, Match};
-use super::{Pyramid, Sweep, Template, features};
+use super::{FrameMotion, Pyramid, Template, features};
 use nalgebra::{Matrix6, Vector3};
 use voxroam_compute::registration::{DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
 use voxroam_core::geometry::{Pose, Twist, pose};
 use voxroam_core::model::{Constraint, Feature};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
-const PATCHES_WORTH: f64 = 200.0;
-const SURFACE_WORTH: f64 = 80.0;
-const TEXTURE_WORTH: f64 = 100.0;
+const INDEPENDENT_PATCHES: f64 = 200.0;
+const INDEPENDENT_SURFACE: f64 = 80.0;
+const INDEPENDENT_TEXTURE: f64 = 100.0;
 /// A motion that moves the surface along its normals by less than the root of this share of its size cannot be
 /// told from the normals' noise. The surface then says nothing about it.
 const FREE_BELOW: f64 = 0.003;
@@ -45,15 +45,15 @@ pub struct Request<'a> {
     /// Of `target_from_source`.
     pub guess: Pose,
     pub search: Search,
-    pub sweep: Sweep,
-    /// An earlier frame's `frame_from_source` and its age in seconds. With it, the sweep's velocity follows the pose.
+    pub motion: FrameMotion,
+    /// An earlier frame's `frame_from_source` and its age in seconds. With it, the motion's velocity follows the pose.
     pub earlier: Option<(Pose, f64)>,
 }
 
 impl<'a> Request<'a> {
     /// For a target that was taken in one instant.
     pub fn new(source: &'a Template, target: &'a Pyramid, guess: Pose, search: Search) -> Self {
-        Self { source, target, guess, search, sweep: Sweep::default(), earlier: None }
+        Self { source, target, guess, search, motion: FrameMotion::default(), earlier: None }
     }
 }
 
@@ -72,7 +72,7 @@ pub struct Alignment {
     pub target_from_source: Pose,
     /// About δ in exp(δ) `target_from_source`.
     pub information: Matrix6<f64>,
-    pub sweep: Sweep,
+    pub motion: FrameMotion,
     /// Corners that should have been in view, and those found where the pose puts them.
     pub corners_in_view: usize,
     pub corners_found: usize,
@@ -152,7 +152,7 @@ impl Aligner {
 
     pub fn align(&mut self, request: &Request) -> Alignment {
         let start =
-            Alignment { target_from_source: request.guess, sweep: request.sweep, gain: 1.0, ..Alignment::default() };
+            Alignment { target_from_source: request.guess, motion: request.motion, gain: 1.0, ..Alignment::default() };
         let mut state = start;
         if request.source.pyramid.lit && request.target.lit {
             self.find_patches(request, &mut state);
@@ -173,7 +173,7 @@ impl Aligner {
         if state.views_agree(request.source) && state.target_from_source.to_matrix().iter().all(|x| x.is_finite()) {
             let scale = Matrix6::from_diagonal(&pose::twist(
                 Vector3::repeat(1.0),
-                Vector3::repeat(request.source.outlook.range),
+                Vector3::repeat(request.source.sample.range),
             ));
             let margin = scale * state.information * scale - Matrix6::identity() / GOOD_SIGMA.powi(2);
             state.fit = if margin.cholesky().is_some() { Fit::Full } else { Fit::Partial };
@@ -196,16 +196,18 @@ impl Aligner {
     /// Everything that the last alignment saw, as one moment matrix.
     pub fn constraint(&mut self, request: &Request, state: &Alignment) -> Constraint {
         let surface = self.kernels.dense_moments(&surface_term(request, state));
-        let moments = surface * worth(SURFACE_WORTH, state.surface.inliers);
+        let moments = surface * effective_share(INDEPENDENT_SURFACE, state.surface.inliers);
         let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
         for direction in free_directions(&state.surface) {
             constraint.release(&direction);
         }
         if let Some(term) = texture_term(request, state) {
-            constraint.moments += self.kernels.dense_moments(&term) * worth(TEXTURE_WORTH, state.texture.inliers);
+            constraint.moments +=
+                self.kernels.dense_moments(&term) * effective_share(INDEPENDENT_TEXTURE, state.texture.inliers);
         }
         self.build_rows(request, &mut { *state });
-        constraint.moments += self.kernels.row_moments(&self.rows) * worth(PATCHES_WORTH, self.rows.len() as f64);
+        constraint.moments +=
+            self.kernels.row_moments(&self.rows) * effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
         constraint
     }
 
@@ -219,18 +221,18 @@ impl Aligner {
         let Request { source, target, .. } = *request;
         let mut top_level = 1;
         if request.search != Search::Narrow {
-            // Scouts' pixels are fitted with no sweep, so they are predicted with none.
+            // These pixels are fitted with no motion, so they are predicted with none.
             let (warp, radius) = (
-                target.luma_warp(&request.guess, &Sweep::default(), 0),
+                target.luma_warp(&request.guess, &FrameMotion::default(), 0),
                 if request.search == Search::Wide { 12 } else { 3 },
             );
-            patches::scout(source, target, &warp, radius, &mut self.pairs);
+            patches::search(source, target, &warp, radius, &mut self.pairs);
             if let Some(pose) = consensus::fit(&self.pairs, &target.camera, Some(&request.guess), 6) {
                 state.target_from_source = pose;
                 top_level = i32::from(self.pairs.len() < 20);
             }
         }
-        let warp = target.luma_warp(&state.target_from_source, &state.sweep, 0);
+        let warp = target.luma_warp(&state.target_from_source, &state.motion, 0);
         state.corners_in_view = patches::follow(source, target, &warp, top_level, &mut self.matches);
         if self.matches.len() >= LEAST_MATCHES {
             for _ in 0..6 {
@@ -246,7 +248,7 @@ impl Aligner {
         /// The median length of a standard normal vector in two dimensions.
         const RAYLEIGH_MEDIAN: f32 = 1.177;
         const FOUND_WITHIN: f32 = 2.0;
-        let warp = request.target.luma_warp(&state.target_from_source, &state.sweep, 0);
+        let warp = request.target.luma_warp(&state.target_from_source, &state.motion, 0);
         self.errors.clear();
         self.errors.extend(self.matches.iter().map(|m| m.error(&warp).length()));
         self.rows.clear();
@@ -268,12 +270,12 @@ impl Aligner {
     fn step(&mut self, request: &Request, state: &mut Alignment, dense: bool) -> f64 {
         self.build_rows(request, state);
         let (mut hessian, mut gradient) = normal_equations(&self.rows, &state.target_from_source);
-        let share = worth(PATCHES_WORTH, self.rows.len() as f64);
+        let share = effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
         (hessian, gradient) = (hessian * share, gradient * share);
         if dense {
             state.surface = self.kernels.dense_sums(&surface_term(request, state));
-            let share =
-                worth(SURFACE_WORTH, state.surface.inliers) * rescale(&mut state.sigmas[1], &state.surface, 0.1..10.0);
+            let share = effective_share(INDEPENDENT_SURFACE, state.surface.inliers)
+                * rescale(&mut state.sigmas[1], &state.surface, 0.1..10.0);
             let (mut h, mut g) = (state.surface.hessian * share, state.surface.gradient * share);
             for direction in free_directions(&state.surface) {
                 let pull = h * direction;
@@ -283,7 +285,7 @@ impl Aligner {
             (hessian, gradient) = (hessian + h, gradient + g);
             if let Some(term) = texture_term(request, state) {
                 state.texture = self.kernels.dense_sums(&term);
-                let share = worth(TEXTURE_WORTH, state.texture.inliers)
+                let share = effective_share(INDEPENDENT_TEXTURE, state.texture.inliers)
                     * rescale(&mut state.sigmas[2], &state.texture, 1.0..30.0);
                 (hessian, gradient) =
                     (hessian + state.texture.hessian * share, gradient + state.texture.gradient * share);
@@ -296,10 +298,10 @@ impl Aligner {
         let step = pose::from_twist(&-factor.solve(&gradient));
         state.target_from_source = pose::normalised(step * state.target_from_source);
         if let Some((earlier, seconds)) = request.earlier {
-            state.sweep.velocity = pose::to_twist(&(earlier * state.target_from_source.inverse())) / seconds;
+            state.motion.velocity = pose::to_twist(&(earlier * state.target_from_source.inverse())) / seconds;
         }
-        let ahead = nalgebra::Point3::new(0.0, 0.0, request.source.outlook.range);
-        (step * ahead - ahead).norm() / request.source.outlook.range + 0.5 * pose::log(&step.rotation).norm()
+        let ahead = nalgebra::Point3::new(0.0, 0.0, request.source.sample.range);
+        (step * ahead - ahead).norm() / request.source.sample.range + 0.5 * pose::log(&step.rotation).norm()
     }
 }
 
@@ -308,7 +310,7 @@ fn surface_term<'a>(request: &Request<'a>, state: &Alignment) -> DenseTerm<'a> {
     DenseTerm {
         samples: Samples::Surface { surfels: &request.source.surfels, gate },
         image: &request.target.depth[1],
-        warp: request.target.depth_warp(&state.target_from_source, &state.sweep, 1),
+        warp: request.target.depth_warp(&state.target_from_source, &state.motion, 1),
         sigma: state.sigmas[1],
     }
 }
@@ -318,13 +320,13 @@ fn texture_term<'a>(request: &Request<'a>, state: &Alignment) -> Option<DenseTer
     (request.target.lit && request.source.texels.len() > 4).then(|| DenseTerm {
         samples: Samples::Texture { texels: &request.source.texels, gain: state.gain },
         image: &request.target.luma[1],
-        warp: request.target.luma_warp(&state.target_from_source, &state.sweep, 1),
+        warp: request.target.luma_warp(&state.target_from_source, &state.motion, 1),
         sigma: state.sigmas[2],
     })
 }
 
 /// The weight at which `count` samples are worth at most `limit` independent ones.
-fn worth(limit: f64, count: f64) -> f64 {
+fn effective_share(limit: f64, count: f64) -> f64 {
     limit / (limit + count)
 }
 

@@ -6,12 +6,12 @@
 mod aligner;
 pub mod consensus;
 pub mod features;
-mod outlook;
 mod patches;
 mod pyramid;
 mod template;
+mod view_sample;
 
 pub use aligner::{Aligner, Alignment, Fit, Request, Search};
-pub use outlook::Outlook;
-pub use pyramid::{Pyramid, Sweep};
+pub use pyramid::{FrameMotion, Pyramid};
 pub use template::Template;
+pub use view_sample::ViewSample;

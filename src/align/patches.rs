@@ -10,7 +10,7 @@ use voxroam_compute::cpu::patch::{Found, Patch};
 use voxroam_compute::registration::{DEPTH_NOISE, NEAREST, Row, TUKEY, Warp};
 
 /// About this many corners are searched for widely, to narrow the search for the rest (active matching).
-const SCOUTS: usize = 40;
+const COARSE_CORNERS: usize = 40;
 const LEAST_CORRELATION: f32 = 0.75;
 /// What no patch is better than, in pixels: interpolation, blur and the lens all err by about this much.
 const PIXEL_FLOOR: f32 = 0.1;
@@ -93,8 +93,8 @@ fn descend<S: Simd>(
 }
 
 /// Looks for a few corners within `radius` pixels of level 2 round their predicted places.
-pub(crate) fn scout(source: &Template, target: &Pyramid, warp: &Warp, radius: i32, pairs: &mut Vec<Pair>) {
-    dispatch!(Level::new(), simd => scout_corners(simd, source, target, warp, radius, pairs));
+pub(crate) fn search(source: &Template, target: &Pyramid, warp: &Warp, radius: i32, pairs: &mut Vec<Pair>) {
+    dispatch!(Level::new(), simd => search_corners(simd, source, target, warp, radius, pairs));
 }
 
 /// Looks for every corner near its predicted place. Returns how many should have been in view.
@@ -109,7 +109,7 @@ pub(crate) fn follow(
 }
 
 #[simd]
-fn scout_corners<S: Simd>(
+fn search_corners<S: Simd>(
     simd: S,
     source: &Template,
     target: &Pyramid,
@@ -118,7 +118,8 @@ fn scout_corners<S: Simd>(
     pairs: &mut Vec<Pair>,
 ) {
     pairs.clear();
-    for corner in source.corners.iter().step_by((source.corners.len() / (SCOUTS + radius as usize * 3)).max(1)) {
+    for corner in source.corners.iter().step_by((source.corners.len() / (COARSE_CORNERS + radius as usize * 3)).max(1))
+    {
         let Some((pixel, shape)) = predict(corner, warp, target.size()) else { continue };
         let Some(patch) = Patch::cut(simd, &source.pyramid.luma[2], at_level(corner.pixel, 2), shape) else { continue };
         let Some(rough) = patch.search(&target.luma[2], at_level(pixel, 2), radius) else { continue };
@@ -160,7 +161,7 @@ fn follow_corners<S: Simd>(
 fn a_matchs_rows_are_the_slopes_of_its_pixel_error() {
     use voxroam_core::geometry::{Camera, Pose, pose, testing::assert_jacobian};
     let pyramid = Pyramid { camera: Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 }, ..Pyramid::default() };
-    let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::Sweep::default(), 0) };
+    let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::FrameMotion::default(), 0) };
     let (point, whiten) = (Vec3::new(0.4, -0.3, 1.5), Mat2::from_cols_array(&[2.0, 0.5, 0.0, 3.0]));
     let seen = Match { point, pixel: pyramid.camera.project(point), whiten };
     let slopes = seen

@@ -16,7 +16,7 @@ pub(crate) const PROBES: (usize, usize) = (20, 15);
 
 /// How a camera moved while it took a frame. The default is an ideal, instantaneous exposure.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Sweep {
+pub struct FrameMotion {
     /// Turn rate and velocity in the camera's own frame.
     pub velocity: Twist,
     /// Seconds from the first row to the last.
@@ -117,22 +117,22 @@ impl Pyramid {
     }
 
     /// Into this view's luma image at `level`.
-    pub fn luma_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
-        let (turn_rate, velocity) = pose::halves(&sweep.velocity);
+    pub fn luma_warp(&self, target_from_source: &Pose, motion: &FrameMotion, level: usize) -> Warp {
+        let (turn_rate, velocity) = pose::halves(&motion.velocity);
         Warp {
             target_from_source: pose::affine(target_from_source),
             camera: self.camera_at(level),
             turn_rate: pose::single(&turn_rate),
             velocity: pose::single(&velocity),
-            delay: -0.5 * sweep.readout as f32,
-            row_delay: sweep.readout as f32 / self.depth[level].height() as f32,
+            delay: -0.5 * motion.readout as f32,
+            row_delay: motion.readout as f32 / self.depth[level].height() as f32,
         }
     }
 
     /// Into this view's depth image at `level`.
-    pub fn depth_warp(&self, target_from_source: &Pose, sweep: &Sweep, level: usize) -> Warp {
-        let warp = self.luma_warp(target_from_source, sweep, level);
-        Warp { delay: warp.delay + sweep.depth_lag as f32, ..warp }
+    pub fn depth_warp(&self, target_from_source: &Pose, motion: &FrameMotion, level: usize) -> Warp {
+        let warp = self.luma_warp(target_from_source, motion, level);
+        Warp { delay: warp.delay + motion.depth_lag as f32, ..warp }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The samples of a view that alignment looks for in another: corners, surfels and texels.
 
-use super::{Outlook, Pyramid};
+use super::{Pyramid, ViewSample};
 use glam::{Vec2, Vec3};
 use voxroam_compute::cpu::corners::corner_response;
 use voxroam_compute::registration::{LANES, Surfels, Texels};
@@ -36,7 +36,7 @@ pub struct Template {
     pub surfels: Vec<Surfels>,
     /// The steepest pixel of each 2x2 cell of level 1.
     pub(crate) texels: Vec<Texels>,
-    pub outlook: Outlook,
+    pub sample: ViewSample,
     /// The corner response of level 0. Empty unless the pyramid is lit.
     pub(crate) response: Image<f32>,
     slopes: Image<Vec2>,
@@ -65,7 +65,7 @@ impl Template {
 
     /// Like [`Self::prepare`], but leaves corners and texels out.
     pub fn prepare_surface(&mut self) {
-        self.outlook.fill(&self.pyramid);
+        self.sample.fill(&self.pyramid);
         self.pick_surfels();
         self.corners.clear();
         self.texels.clear();

@@ -1,7 +1,7 @@
 //! The work on each frame and keyframe that always stays on the CPU, timed on a simulated 640x480 camera.
 
 use super::{Line, Timing, traffic};
-use voxroam_align::{Aligner, Fit, Pyramid, Request, Search, Sweep, Template, features};
+use voxroam_align::{Aligner, Fit, FrameMotion, Pyramid, Request, Search, Template, features};
 use voxroam_compute::Compute;
 use voxroam_compute::cpu::{absorb::absorb, corners::corner_response, straighten::straighten};
 use voxroam_core::error::{Context, Result, bail};
@@ -48,12 +48,15 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
         bail!(Internal: "the benchmark's frame could not be aligned: the CPU's kernels are at fault");
     }
     let (mut depth, warp) =
-        (template.pyramid.depth[0].clone(), pyramid.depth_warp(&frame_from_keyframe(now), &Sweep::default(), 0));
+        (template.pyramid.depth[0].clone(), pyramid.depth_warp(&frame_from_keyframe(now), &FrameMotion::default(), 0));
     let mut weight = Image::new(depth.width(), depth.height());
     let mut average = || absorb(&pyramid.camera, &mut depth, &mut weight, &pyramid.depth[0], &warp);
     lines.push(line("averaging depth", traffic(5 * plane, rate), &mut average));
-    let rolling =
-        pyramid.luma_warp(&Pose::identity(), &Sweep { velocity: Twist::repeat(0.3), readout: 0.03, depth_lag: 0.0 }, 0);
+    let rolling = pyramid.luma_warp(
+        &Pose::identity(),
+        &FrameMotion { velocity: Twist::repeat(0.3), readout: 0.03, depth_lag: 0.0 },
+        0,
+    );
     let mut correct = || straighten(&pyramid.luma[0], &depth, &rolling, &mut scratch);
     lines.push(line("undoing a rolling shutter", traffic(3 * plane, rate), &mut correct));
     Ok(lines)

@@ -103,7 +103,7 @@ impl Places {
 
     /// The distance of the scene that the keyframe being linked sees.
     pub fn range(&self) -> f64 {
-        self.new.outlook.range
+        self.new.sample.range
     }
 
     pub fn remember(&mut self, keyframe: KeyframeId, features: &[Feature], ferns: Ferns) {
@@ -122,7 +122,7 @@ impl Places {
             .map(|p| (p.keyframe, p.part_from_camera.inv_mul(&own.part_from_camera)));
         let close = relative.filter(|(_, guess)| guess.translation.vector.norm() < NEAR_BASELINE * self.range());
         let scored = close.map(|(keyframe, guess)| {
-            (self.new.outlook.overlap(&guess), Candidate { keyframe, guess, search: Search::Medium })
+            (self.new.sample.overlap(&guess), Candidate { keyframe, guess, search: Search::Medium })
         });
         let mut near: Vec<_> = scored.filter(|(overlap, _)| *overlap > NEAR_OVERLAP).collect();
         let merit = |(overlap, candidate): &(f64, Candidate)| {

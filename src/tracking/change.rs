@@ -3,10 +3,10 @@
 //! Only keyframes are fused, and a revisit makes none. So a keyframe that the camera now contradicts serves no
 //! more, and the one that replaces it brings the change into the map.
 
-use super::Tracker;
+use crate::frame::WorkingFrame;
 use glam::{Vec2, Vec3};
-use voxroam_align::{Outlook, Sweep};
-use voxroam_core::geometry::{Image, Pose, pose};
+use voxroam_align::{FrameMotion, Template, ViewSample};
+use voxroam_core::geometry::{Image, Pose, Time, pose};
 
 /// Seconds for which a keyframe serves whatever happens. It bounds how fast a busy place grows the map.
 const LEAST_AGE: f64 = 10.0;
@@ -17,40 +17,35 @@ const CLEARANCE: f32 = 0.15;
 /// The pyramids' level at which views are compared. One pixel there covers the errors of pose and timing.
 const LEVEL: usize = 2;
 
-impl Tracker {
-    /// Marks the reference's keyframe as outdated if it and the current frame, at a sure pose, contradict each other.
-    pub(crate) fn look_for_change(&mut self, camera_from_reference: &Pose, sweep: &Sweep) {
-        let Some(mooring) = self.mooring else { return };
-        let Some(keyframe) = mooring.keyframe() else { return };
-        // A keyframe of an earlier run may be on any clock.
-        if self.snapshot.is_full || self.current.time.since(mooring.time).abs() < LEAST_AGE {
-            return;
-        }
-        let (old, now) = (&self.reference.template, &self.current.pyramid);
-        let into_frame = now.depth_warp(camera_from_reference, sweep, LEVEL);
-        let left = share_seen_through(&old.outlook, &now.depth[LEVEL], |point| {
-            let point = into_frame.apply(point);
-            (into_frame.camera.project(point), point.z)
-        });
-        let unswept = now.depth_warp(&Pose::identity(), &Sweep { velocity: -sweep.velocity, ..*sweep }, LEVEL);
-        let (into_reference, camera) = (pose::affine(&camera_from_reference.inverse()), old.pyramid.camera_at(LEVEL));
-        let came = share_seen_through(&self.current.outlook, &old.pyramid.depth[LEVEL], |point| {
-            let point = into_reference.transform_point3(unswept.apply(point));
-            (camera.project(point), point.z)
-        });
-        if left.max(came) > LEAST_CHANGE {
-            self.outdated.insert(keyframe);
-        }
+/// Whether a keyframe taken at `taken`, and a frame at a sure pose, contradict each other.
+pub(crate) fn has_changed(
+    old: &Template,
+    taken: Time,
+    frame: &WorkingFrame,
+    camera_from_reference: &Pose,
+    motion: &FrameMotion,
+) -> bool {
+    // A keyframe of an earlier run may be on any clock.
+    if frame.time.since(taken).abs() < LEAST_AGE {
+        return false;
     }
-
-    /// Whether the reference shows the place as it no longer is.
-    pub(crate) fn is_outdated(&self) -> bool {
-        self.mooring.and_then(|mooring| mooring.keyframe()).is_some_and(|keyframe| self.outdated.contains(&keyframe))
-    }
+    let now = &frame.pyramid;
+    let into_frame = now.depth_warp(camera_from_reference, motion, LEVEL);
+    let left = share_seen_through(&old.sample, &now.depth[LEVEL], |point| {
+        let point = into_frame.apply(point);
+        (into_frame.camera.project(point), point.z)
+    });
+    let undone = now.depth_warp(&Pose::identity(), &FrameMotion { velocity: -motion.velocity, ..*motion }, LEVEL);
+    let (into_reference, camera) = (pose::affine(&camera_from_reference.inverse()), old.pyramid.camera_at(LEVEL));
+    let came = share_seen_through(&frame.sample, &old.pyramid.depth[LEVEL], |point| {
+        let point = into_reference.transform_point3(undone.apply(point));
+        (camera.project(point), point.z)
+    });
+    left.max(came) > LEAST_CHANGE
 }
 
 /// The share of one view that another's `depth` sees through. `locate` gives a point's pixel and depth in the other.
-fn share_seen_through(view: &Outlook, depth: &Image<f32>, locate: impl Fn(Vec3) -> (Vec2, f32)) -> f64 {
+fn share_seen_through(view: &ViewSample, depth: &Image<f32>, locate: impl Fn(Vec3) -> (Vec2, f32)) -> f64 {
     let last = Vec2::new(depth.width() as f32, depth.height() as f32) - 2.0;
     view.share_of_view(|point| {
         let (pixel, z) = locate(point);

@@ -1,21 +1,76 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
-use super::intruders::Intruders;
+use crate::foreground::Foreground;
 use std::cell::OnceCell;
-use voxroam_align::{Pyramid, Sweep, Template, features};
+use voxroam_align::{FrameMotion, Pyramid, Template, features};
 use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
-use voxroam_core::geometry::{Image, Pose};
-use voxroam_core::model::{DEPTH_UNIT, Feature, View};
+use voxroam_core::geometry::{Image, Pose, Time};
+use voxroam_core::model::{Anchor, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
 
 /// The first guess of the depth where there is no reading, in metres.
 const GUESS: f32 = 2.0;
+
+/// The reference, its place in the map, and room for the next one.
+#[derive(Default)]
+pub(crate) struct References {
+    pub active: Reference,
+    /// Candidates are prepared here.
+    pub spare: Reference,
+    /// Of the active one. None before the first.
+    pub pose: Option<ReferencePose>,
+    /// The keyframe that the active one will be sealed as, while it still absorbs depth.
+    draft: Option<(KeyframeId, Origin)>,
+}
+
+/// Where a reference is.
+#[derive(Clone, Copy)]
+pub(crate) struct ReferencePose {
+    /// The identity, unless the map could not grow when the reference was made. None if it was also lost then.
+    pub anchor: Option<Anchor>,
+    pub world_from_reference: Pose,
+    /// When the reference was taken.
+    pub time: Time,
+    /// How new a view must be to need another reference.
+    pub novelty_limit: f64,
+}
+
+impl ReferencePose {
+    /// A pose in the world, told from the reference's keyframe.
+    pub(crate) fn anchor_of(&self, world_from_camera: &Pose) -> Option<Anchor> {
+        Some(self.anchor?.then(&self.world_from_reference.inv_mul(world_from_camera)))
+    }
+
+    /// The keyframe that the reference is, if it is one.
+    pub(crate) fn keyframe(&self) -> Option<KeyframeId> {
+        self.anchor.filter(|anchor| anchor.keyframe_from_camera == Pose::identity()).map(|anchor| anchor.keyframe)
+    }
+}
+
+impl References {
+    /// Whether the active reference still absorbs depth.
+    pub(crate) fn is_draft(&self) -> bool {
+        self.draft.is_some()
+    }
+
+    /// The keyframe that the active reference has become, if it was a draft. It then absorbs no more.
+    pub(crate) fn seal(&mut self) -> Option<(Keyframe, Origin)> {
+        let ((id, origin), pose) = self.draft.take().zip(self.pose)?;
+        Some((Keyframe { id, time: pose.time, view: self.active.view(), features: Vec::new() }, origin))
+    }
+
+    /// Makes the spare the active reference. Seal the old one first.
+    pub(crate) fn switch(&mut self, pose: ReferencePose, draft: Option<(KeyframeId, Origin)>) {
+        std::mem::swap(&mut self.active, &mut self.spare);
+        (self.pose, self.draft) = (Some(pose), draft);
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Reference {
     pub template: Template,
     /// What its images were corrected for. Unknown for a stored keyframe.
-    pub sweep: Option<Sweep>,
-    pub intruders: Intruders,
+    pub motion: Option<FrameMotion>,
+    pub foreground: Foreground,
     depth: Image<f32>,
     weight: Image<f32>,
     chroma: Image<[u8; 2]>,
@@ -25,26 +80,26 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
-    /// Becomes the view that an ideal camera would have had at a frame's instant. Set `intruders` first.
-    pub(crate) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, sweep: &Sweep) {
+    /// Becomes the view that an ideal camera would have had at a frame's instant. Set `foreground` first.
+    pub(crate) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, motion: &FrameMotion) {
         let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
-        (self.offered, self.sweep) = (0, Some(*sweep));
+        (self.offered, self.motion) = (0, Some(*motion));
         self.chroma.copy_from(chroma);
         self.depth.copy_from(raw);
         self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { GUESS });
         self.weight.reshape(raw.width(), raw.height());
         self.weight.pixels_mut().fill(0.0);
         // The first pass finds each ray's surface in the moved depth image, and the second confirms it.
-        let warp = frame.depth_warp(&Pose::identity(), sweep, 0);
+        let warp = frame.depth_warp(&Pose::identity(), motion, 0);
         absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
         self.weight.pixels_mut().fill(0.0);
         absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
         pyramid.camera = frame.camera;
-        if frame.lit && sweep.readout != 0.0 {
+        if frame.lit && motion.readout != 0.0 {
             straighten(
                 &frame.luma[0],
                 &self.depth,
-                &frame.luma_warp(&Pose::identity(), sweep, 0),
+                &frame.luma_warp(&Pose::identity(), motion, 0),
                 &mut pyramid.luma[0],
             );
         } else {
@@ -57,18 +112,18 @@ impl Reference {
 
     /// Becomes a stored keyframe, which absorbs nothing.
     pub(crate) fn recall(&mut self, view: &View) {
-        self.sweep = None;
+        self.motion = None;
         self.features.take();
         self.template.pyramid.fill_from_view(view);
-        self.intruders.clear(&self.template.pyramid);
+        self.foreground.clear(&self.template.pyramid);
         self.template.prepare();
     }
 
-    pub(crate) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, sweep: &Sweep) {
+    pub(crate) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, motion: &FrameMotion) {
         // Noise falls only with the root of the count, so later frames are worth less and less work.
         self.offered += 1;
         if self.offered <= 2 || self.offered.is_multiple_of(2) {
-            let warp = frame.depth_warp(frame_from_reference, sweep, 0);
+            let warp = frame.depth_warp(frame_from_reference, motion, 0);
             absorb(&self.template.pyramid.camera, &mut self.depth, &mut self.weight, &frame.depth[0], &warp);
         }
         if self.offered == 2 {
@@ -111,6 +166,6 @@ impl Reference {
         {
             *out = if weight > 0.0 { depth } else { 0.0 };
         }
-        self.intruders.erase(published);
+        self.foreground.erase(published);
     }
 }

@@ -5,7 +5,7 @@
 
 use glam::Vec3;
 use nalgebra::Matrix6;
-use voxroam_align::{Alignment, Pyramid, Sweep};
+use voxroam_align::{Alignment, FrameMotion, Pyramid};
 use voxroam_compute::registration::Row;
 use voxroam_core::geometry::{Twist, pose};
 
@@ -31,12 +31,12 @@ impl Shutter {
             .map_or(0.0, |readout| readout.min(SLOWEST))
     }
 
-    /// `rows` are those of the frame's alignment, and `reference` is the sweep that the reference was corrected for.
-    pub(crate) fn observe(&mut self, rows: &[Row], alignment: &Alignment, view: &Pyramid, reference: &Sweep) {
+    /// `rows` are those of the frame's alignment, and `reference` is the motion that the reference was corrected for.
+    pub(crate) fn observe(&mut self, rows: &[Row], alignment: &Alignment, view: &Pyramid, reference: &FrameMotion) {
         let frame_from_reference = pose::affine(&alignment.target_from_source);
         // How far a point has moved by its row's time, for each second of readout.
-        let skew = |sweep: &Sweep, point: Vec3| {
-            let (turn_rate, velocity) = pose::halves(&sweep.velocity);
+        let skew = |motion: &FrameMotion, point: Vec3| {
+            let (turn_rate, velocity) = pose::halves(&motion.velocity);
             (pose::single(&turn_rate).cross(point) + pose::single(&velocity))
                 * (view.camera.project(point).y / view.size().y - 0.5)
         };
@@ -46,8 +46,8 @@ impl Shutter {
             let point = frame_from_reference.transform_point3(row.point);
             let by_reference =
                 f64::from(row.normal.dot(frame_from_reference.transform_vector3(skew(reference, row.point))));
-            let by_readout = by_reference - f64::from(row.normal.dot(skew(&alignment.sweep, point)));
-            let residual = f64::from(row.residual) + by_reference * (alignment.sweep.readout - reference.readout);
+            let by_readout = by_reference - f64::from(row.normal.dot(skew(&alignment.motion, point)));
+            let residual = f64::from(row.residual) + by_reference * (alignment.motion.readout - reference.readout);
             let by_pose = pose::twist(pose::double(point.cross(row.normal)), pose::double(row.normal));
             hessian += by_pose * by_pose.transpose();
             (mixed, gradient) = (mixed + by_pose * by_readout, gradient + by_pose * residual);
@@ -55,7 +55,7 @@ impl Shutter {
         }
         let Some(absorbed) = hessian.cholesky().map(|factor| factor.solve(&mixed)) else { return };
         let information = curvature - absorbed.dot(&mixed);
-        let estimate = alignment.sweep.readout - (slope - absorbed.dot(&gradient)) / information;
+        let estimate = alignment.motion.readout - (slope - absorbed.dot(&gradient)) / information;
         if information > 0.0 && estimate.abs() < 3.0 * SLOWEST {
             let weight = 1.0 / (1.0 + 1.0 / (information * FRAME_SIGMA.powi(2)));
             (self.weight, self.weighted_sum) = (self.weight + weight, self.weighted_sum + weight * estimate);

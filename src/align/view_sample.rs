@@ -8,7 +8,7 @@ use voxroam_core::geometry::{Camera, Pose, pose};
 
 /// A few hundred points of a view.
 #[derive(Debug, Default)]
-pub struct Outlook {
+pub struct ViewSample {
     points: Vec<Vec3>,
     camera: Camera,
     size: Vec2,
@@ -16,7 +16,7 @@ pub struct Outlook {
     pub range: f64,
 }
 
-impl Outlook {
+impl ViewSample {
     pub fn fill(&mut self, pyramid: &Pyramid) {
         (self.camera, self.size) = (pyramid.camera, pyramid.size());
         self.points.clear();

@@ -1,7 +1,7 @@
 //! Finds what has moved into space that the last reference saw to be empty, so that it is not tracked.
 //!
 //! A robust fit alone cannot do this: a near thing that slides across a far scene looks like a camera that
-//! shifts and turns. Intruders are still fused, since they may be obstacles that stay.
+//! shifts and turns. Foreground are still fused, since they may be obstacles that stay.
 
 use glam::Vec2;
 use voxroam_align::Pyramid;
@@ -16,7 +16,7 @@ const MOST: f32 = 0.7;
 
 /// At level 2 of a reference.
 #[derive(Default)]
-pub(crate) struct Intruders {
+pub(crate) struct Foreground {
     camera: Camera,
     /// How far each ray is known to be free of the lasting scene; zero if unknown.
     background: Image<f32>,
@@ -25,7 +25,7 @@ pub(crate) struct Intruders {
     since: Option<Time>,
 }
 
-impl Intruders {
+impl Foreground {
     /// Takes all that a view shows for the scene.
     pub(crate) fn clear(&mut self, view: &Pyramid) {
         (self.camera, self.since) = (view.camera_at(2), None);

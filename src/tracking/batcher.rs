@@ -22,7 +22,7 @@ const ROOM_FOR_SAMPLES: usize = 4;
 const ROOM_FOR_READINGS: usize = 256;
 
 #[derive(Default)]
-pub(crate) struct Journal {
+pub(crate) struct Batcher {
     pub outbox: VecDeque<Batch>,
     open: Batch,
     /// Inertial-only frames and their poses in the world, held until vision returns.
@@ -33,7 +33,7 @@ pub(crate) struct Journal {
     opened: Option<Time>,
 }
 
-impl Journal {
+impl Batcher {
     pub(crate) fn is_congested(&self) -> bool {
         self.outbox.len() >= CONGESTED
     }

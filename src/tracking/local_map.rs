@@ -1,0 +1,111 @@
+//! The map as tracking knows it: the back end's latest snapshot, and the keyframes that have been made since.
+
+use rustc_hash::FxHashSet;
+use std::sync::Arc;
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::{
+    Anchor, InertialEstimate, Keyframe, KeyframeId, Keyframes, Origin, PartId, Placement, Snapshot,
+};
+
+pub(crate) struct LocalMap {
+    keyframes: Arc<dyn Keyframes>,
+    snapshot: Arc<Snapshot>,
+    /// Keyframes that the snapshot does not have yet.
+    unplaced: Vec<(KeyframeId, Origin)>,
+    /// Keyframes of a place that has changed since.
+    outdated: FxHashSet<KeyframeId>,
+    next_keyframe: KeyframeId,
+    /// Whether z is up in the part that the camera is in.
+    is_level: bool,
+    is_in_main_part: bool,
+}
+
+impl LocalMap {
+    pub(crate) fn new(keyframes: Arc<dyn Keyframes>, snapshot: Arc<Snapshot>, next_keyframe: KeyframeId) -> Self {
+        let (unplaced, outdated) = Default::default();
+        Self { keyframes, snapshot, unplaced, outdated, next_keyframe, is_level: false, is_in_main_part: false }
+    }
+
+    pub(crate) fn update(&mut self, snapshot: Arc<Snapshot>) {
+        self.unplaced.retain(|(id, _)| snapshot.placement(*id).is_none());
+        self.snapshot = snapshot;
+    }
+
+    /// Notes which part the camera is in.
+    pub(crate) fn enter(&mut self, part: Option<PartId>) {
+        self.is_level = part.is_some_and(|part| self.snapshot.level_parts.contains(&part));
+        self.is_in_main_part = self.snapshot.main_part.is_none_or(|main| part == Some(main));
+    }
+
+    /// Given poses are in the main part's frame.
+    pub(crate) fn enter_main_part(&mut self) {
+        self.is_in_main_part = true;
+    }
+
+    /// Numbers a new keyframe.
+    pub(crate) fn add_keyframe(&mut self, origin: Origin) -> KeyframeId {
+        let id = self.next_keyframe;
+        self.unplaced.push((id, origin));
+        self.next_keyframe = KeyframeId(id.0 + 1);
+        id
+    }
+
+    pub(crate) fn mark_outdated(&mut self, keyframe: KeyframeId) {
+        self.outdated.insert(keyframe);
+    }
+
+    pub(crate) fn is_outdated(&self, keyframe: KeyframeId) -> bool {
+        self.outdated.contains(&keyframe)
+    }
+
+    pub(crate) fn is_level(&self) -> bool {
+        self.is_level
+    }
+
+    pub(crate) fn is_in_main_part(&self) -> bool {
+        self.is_in_main_part
+    }
+
+    /// Whether the disk or the memory has no room for more keyframes.
+    pub(crate) fn is_full(&self) -> bool {
+        self.snapshot.is_full
+    }
+
+    /// How many keyframes have been made since this one, itself included.
+    pub(crate) fn age_of(&self, keyframe: KeyframeId) -> u32 {
+        self.next_keyframe.0.saturating_sub(keyframe.0)
+    }
+
+    pub(crate) fn inertial(&self) -> Option<&InertialEstimate> {
+        self.snapshot.inertial.as_ref().filter(|_| self.is_level)
+    }
+
+    pub(crate) fn load(&self, keyframe: KeyframeId) -> Option<Arc<Keyframe>> {
+        self.keyframes.load(keyframe)
+    }
+
+    /// The keyframes of a part that the back end has stored.
+    pub(crate) fn stored_in(&self, part: PartId) -> impl Iterator<Item = &Placement> {
+        self.snapshot.placements.iter().filter(move |placement| placement.part == part)
+    }
+
+    /// The poses of all keyframes of a part, stored or not.
+    pub(crate) fn poses_in(&self, part: PartId) -> impl Iterator<Item = Pose> {
+        let unplaced = self.unplaced.iter().filter_map(|(keyframe, _)| self.resolve(&Anchor::at(*keyframe)));
+        let unplaced = unplaced.filter(move |(own, _)| *own == part).map(|(_, pose)| pose);
+        self.stored_in(part).map(|placement| placement.part_from_camera).chain(unplaced)
+    }
+
+    /// An anchor's part and pose by the snapshot, through any keyframes that it does not have yet.
+    pub(crate) fn resolve(&self, anchor: &Anchor) -> Option<(PartId, Pose)> {
+        let (part, part_from_keyframe) = match self.snapshot.placement(anchor.keyframe) {
+            Some(placement) => (placement.part, placement.part_from_camera),
+            None => match self.unplaced.iter().find(|(id, _)| *id == anchor.keyframe)?.1 {
+                Origin::Unknown => (PartId(anchor.keyframe.0), Pose::identity()),
+                Origin::Tracked(parent) | Origin::Reckoned(parent) => self.resolve(&parent)?,
+                Origin::Given(pose) => (self.snapshot.main_part.unwrap_or_default(), pose),
+            },
+        };
+        Some((part, part_from_keyframe * anchor.keyframe_from_camera))
+    }
+}

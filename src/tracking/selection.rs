@@ -1,0 +1,183 @@
+//! When the reference changes, and to what. Keyframes are made for new or changed views, never for time alone.
+//!
+//! Nothing here changes the reference: a candidate is prepared in the spare, and the tracker is told of it.
+
+use crate::frame::{Frames, WorkingFrame};
+use crate::local_map::LocalMap;
+use crate::reference::{ReferencePose, References};
+use crate::search::{Expectation, Searcher};
+use crate::state::State;
+use voxroam_align::{Alignment, Fit, Request, Search, ViewSample};
+use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::model::{Anchor, KeyframeId, Origin};
+
+/// A view is new once this share of it is outside the reference, or the camera has moved by
+/// [`NEW_BASELINE`] of the scene's distance.
+const NEW_SHARE: f64 = 0.25;
+const NEW_BASELINE: f64 = 0.22;
+/// At the far end of a swing, this share of a view that no keyframe has is worth one.
+const SWING_SHARE: f64 = 0.08;
+/// An old keyframe serves for views this many times newer than a fresh one does. Without that slack, every
+/// lap of a known room would add keyframes between the old ones.
+const OLD_NOVELTY_LIMIT: f64 = 1.5;
+/// An old keyframe is only taken up within this share of its limit, or it would be left again at once.
+const SERVES_WELL: f64 = 0.9;
+/// The newest keyframes get no slack, or the camera would never leave them behind.
+const RECENT: u32 = 5;
+/// An old keyframe that puts the camera further than this from where it was, in metres, is a loop to be verified.
+const SAME_PLACE: f64 = 0.06;
+
+/// A better reference, which waits in the spare, and the current frame's alignment with it.
+pub(crate) enum Switch {
+    /// A stored keyframe.
+    Recalled(ReferencePose, Alignment),
+    /// The previous frame.
+    Promoted(Origin, Alignment),
+}
+
+/// How new a view is to a reference: 1 at the point where it is worth a keyframe.
+fn novelty(view: &ViewSample, reference_from_view: &Pose) -> f64 {
+    let baseline = reference_from_view.translation.vector.norm() / (NEW_BASELINE * view.range);
+    if baseline > OLD_NOVELTY_LIMIT {
+        baseline
+    } else {
+        baseline.max((1.0 - view.overlap(reference_from_view)) / NEW_SHARE)
+    }
+}
+
+/// The share of a view that no keyframe sees, or zero if the reference leaves too little of it out to matter.
+pub(crate) fn unseen_share(
+    map: &LocalMap,
+    reference: &ReferencePose,
+    view: &ViewSample,
+    camera_from_reference: &Pose,
+) -> f64 {
+    if 1.0 - view.overlap(&camera_from_reference.inverse()) <= SWING_SHARE {
+        return 0.0;
+    }
+    let world_from_camera = reference.world_from_reference * camera_from_reference.inverse();
+    let part = reference.anchor.and_then(|anchor| map.resolve(&anchor)).map(|(part, _)| part);
+    let is_near =
+        |pose: &Pose| (pose.translation.vector - world_from_camera.translation.vector).norm() < 0.5 * view.range;
+    let near = part.into_iter().flat_map(|part| map.poses_in(part)).filter(is_near);
+    view.unseen(near.chain([reference.world_from_reference]).map(|pose| pose.inv_mul(&world_from_camera)))
+}
+
+pub(crate) struct Selector<'a> {
+    pub map: &'a LocalMap,
+    pub frames: &'a Frames,
+    pub references: &'a mut References,
+    pub searcher: &'a mut Searcher,
+    /// As of the previous frame.
+    pub state: State,
+}
+
+impl Selector<'_> {
+    /// `found` is the current frame's alignment with the reference.
+    pub(crate) fn choose(&mut self, found: Option<&Alignment>, expectation: &Expectation) -> Option<Switch> {
+        match found {
+            Some(_) if self.shows_new_ground() => self.promote_previous(found, expectation),
+            Some(alignment)
+                if !self.has_lit_up() && self.serves(&alignment.target_from_source.inverse(), alignment.fit) =>
+            {
+                None
+            }
+            Some(alignment) => self.revisit(alignment).or_else(|| self.promote_previous(found, expectation)),
+            None => self.promote_previous(None, expectation),
+        }
+    }
+
+    /// Whether the previous frame shows enough that no keyframe does. The far end of a swing counts for more than
+    /// a view on the way: nothing later will cover it.
+    pub(crate) fn shows_new_ground(&self) -> bool {
+        let (now, before) = (self.frames.current.unseen, self.frames.previous.unseen);
+        !self.map.is_full() && (now > NEW_SHARE || (before > SWING_SHARE && now < before))
+    }
+
+    fn has_lit_up(&self) -> bool {
+        self.frames.current.pyramid.lit && !self.references.active.template.pyramid.lit
+    }
+
+    /// Whether the reference still serves for the current frame.
+    pub(crate) fn serves(&self, reference_from_camera: &Pose, fit: Fit) -> bool {
+        let (Some(reference), current) = (self.references.pose, &self.frames.current) else { return false };
+        // A reference that leaves the pose loose is given up sooner: the next view may have more to hold on to.
+        let limit = reference.novelty_limit * if fit == Fit::Full { 1.0 } else { 0.5 };
+        let is_outdated = reference.keyframe().is_some_and(|keyframe| self.map.is_outdated(keyframe));
+        !is_outdated && novelty(&current.sample, reference_from_camera) <= limit
+    }
+
+    /// Loads the stored keyframe that best serves the current frame into the spare, if one serves well.
+    pub(crate) fn recall(&mut self, world_from_camera: &Pose) -> Option<ReferencePose> {
+        let (own, current, map) = (self.references.pose?, &self.frames.current, self.map);
+        let limit = |keyframe: KeyframeId| if map.age_of(keyframe) > RECENT { OLD_NOVELTY_LIMIT } else { 1.0 };
+        let others = map
+            .stored_in(map.resolve(&own.anchor?)?.0)
+            .filter(|p| Some(p.keyframe) != own.keyframe() && !map.is_outdated(p.keyframe));
+        let scored = others
+            .map(|p| (novelty(&current.sample, &p.part_from_camera.inv_mul(world_from_camera)) / limit(p.keyframe), p));
+        let (_, best) = scored.filter(|(score, _)| *score < SERVES_WELL).min_by(|a, b| a.0.total_cmp(&b.0))?;
+        let keyframe =
+            map.load(best.keyframe).filter(|keyframe| !current.pyramid.lit || !keyframe.view.luma.is_empty())?;
+        self.references.spare.recall(&keyframe.view);
+        Some(ReferencePose {
+            anchor: Some(Anchor::at(best.keyframe)),
+            world_from_reference: best.part_from_camera,
+            time: keyframe.time,
+            novelty_limit: limit(best.keyframe),
+        })
+    }
+
+    /// An old keyframe that sees this view where the map says that it should.
+    fn revisit(&mut self, found: &Alignment) -> Option<Switch> {
+        let world_from_camera = self.references.pose?.world_from_reference * found.target_from_source.inverse();
+        let old = self.recall(&world_from_camera)?;
+        let guess = world_from_camera.inv_mul(&old.world_from_reference);
+        let alignment = self.searcher.aligner.align(&Request {
+            motion: found.motion,
+            ..Request::new(&self.references.spare.template, &self.frames.current.pyramid, guess, Search::Narrow)
+        });
+        let is_sound = alignment.fit >= found.fit && (found.is_doubtful() || !alignment.is_doubtful());
+        let is_near = pose::displacement(&alignment.target_from_source, &guess, 1.0) < SAME_PLACE;
+        (is_sound && is_near).then_some(Switch::Recalled(old, alignment))
+    }
+
+    /// The previous frame, if the current one can be aligned with it. After a loss, it starts a new part.
+    fn promote_previous(&mut self, found: Option<&Alignment>, expectation: &Expectation) -> Option<Switch> {
+        let (previous, reference) = (&self.frames.previous, self.references.pose);
+        if !previous.sample.is_usable() || previous.is_reference {
+            return None;
+        }
+        let (mut motion, mut expectation) = (previous.motion, *expectation);
+        if let (Some(found), Some(reference)) = (found, reference) {
+            expectation.predicted.world_from_camera =
+                reference.world_from_reference * found.target_from_source.inverse();
+            if expectation.predicted.filter.is_none() {
+                motion.velocity = (motion.velocity + found.motion.velocity) / 2.0;
+            }
+        }
+        self.find_foreground(previous);
+        self.references.spare.start(&previous.pyramid, &previous.chroma, &motion);
+        let alignment = self.searcher.align(&self.references.spare, &previous.world_from_camera, true, &expectation)?;
+        let parent = reference.and_then(|reference| reference.anchor_of(&previous.world_from_camera));
+        let is_adjacent = reference.and_then(|reference| reference.keyframe()).is_some();
+        let origin = match parent.filter(|_| self.state.has_pose()) {
+            Some(parent) if self.state.is_visual() && is_adjacent => Origin::Tracked(parent),
+            Some(parent) => Origin::Reckoned(parent),
+            None if self.state.has_pose() || alignment.fit == Fit::Full => Origin::Unknown,
+            None => return None,
+        };
+        Some(Switch::Promoted(origin, alignment))
+    }
+
+    fn find_foreground(&mut self, view: &WorkingFrame) {
+        let References { active, spare, pose, .. } = self.references;
+        match pose.filter(|_| self.state.is_firm()) {
+            Some(pose) => {
+                let reference_from_view = pose.world_from_reference.inv_mul(&view.world_from_camera);
+                spare.foreground.find(&view.pyramid, view.time, &active.foreground, &reference_from_view);
+            }
+            None => spare.foreground.clear(&view.pyramid),
+        }
+    }
+}
