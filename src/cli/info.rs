@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use voxroam_core::error::Result;
 use voxroam_core::model::ImuCalibration;
-use voxroam_store::{MapReader, segment};
+use voxroam_store::MapReader;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -36,7 +36,7 @@ fn as_json(map: &MapReader) -> Value {
         |(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main, "level": state.level.contains(&id)}),
     );
     json!({
-        "format": segment::FORMAT,
+        "format": map.format(),
         "keyframes": state.keyframes.len(),
         "frames": state.frames,
         "loops_accepted": loops(map, true),
@@ -60,7 +60,7 @@ fn as_text(map: &MapReader) -> String {
         format!("keyframes  {}", state.keyframes.len()),
         format!("frames     {}", state.frames),
         format!("loops      {} accepted, {} rejected", loops(map, true), loops(map, false)),
-        format!("log        {:.1} MB, format {}", map.archive().log_bytes() as f64 / 1e6, segment::FORMAT),
+        format!("log        {:.1} MB, format {}", map.archive().log_bytes() as f64 / 1e6, map.format()),
     ];
     lines.extend(state.sessions.iter().map(|run| &run.session).map(|session| {
         format!(

@@ -164,7 +164,7 @@ impl MapBuilder {
         }
         for (target, source, kind) in timed(&mut self.status.graph_seconds, || self.graph.settle()) {
             log::debug!("dropped the edge from keyframe {} to {}", source.0, target.0);
-            self.log(&Record::EdgeDropped { target, source })?;
+            self.log(&Record::EdgeDropped { target, source, kind: None })?;
             if kind == EdgeKind::Loop {
                 self.status.loops_accepted = self.status.loops_accepted.saturating_sub(1);
                 self.log_loop(target, source, false)?;

@@ -1,7 +1,6 @@
 //! Links a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
 
 use super::builder::{MapBuilder, timed};
-use nalgebra::{Matrix6, Vector3};
 use voxroam_align::Search;
 use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, Time, pose};
@@ -35,12 +34,6 @@ pub(super) struct Added {
     is_given: bool,
     features: Vec<Feature>,
     ferns: Ferns,
-}
-
-/// A constraint with these standard deviations in radians and metres, the same along every axis.
-pub(super) fn weak(target_from_source: Pose, (turn, shift): (f64, f64)) -> Constraint {
-    let weights = pose::twist(Vector3::repeat(turn.powi(-2)), Vector3::repeat(shift.powi(-2)));
-    Constraint::from_information(target_from_source, &Matrix6::from_diagonal(&weights))
 }
 
 impl MapBuilder {
@@ -119,13 +112,15 @@ impl MapBuilder {
                     target: parent.keyframe,
                     source,
                     kind: EdgeKind::Given,
-                    constraint: weak(candidate.guess, GIVEN_SIGMAS),
+                    constraint: Constraint::from_sigmas(candidate.guess, GIVEN_SIGMAS),
                 };
             }
             Origin::Reckoned(_) | Origin::Unknown => (None, RECKONED_SIGMAS),
         };
-        let mut constraint =
-            weak(seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source), sigmas);
+        let mut constraint = Constraint::from_sigmas(
+            seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source),
+            sigmas,
+        );
         if let Some(edge) = seen {
             constraint.moments += edge.constraint.moments;
         }

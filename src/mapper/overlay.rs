@@ -68,7 +68,7 @@ fn read_frames(stored: &mut BufReader<File>) -> io::Result<Option<Vec<FramePose>
     let (mut length, mut bytes) = (0usize.to_le_bytes(), Vec::new());
     stored.read_exact(&mut length)?;
     stored.take(usize::from_le_bytes(length) as u64).read_to_end(&mut bytes)?;
-    match format::decode(&bytes) {
+    match format::decode(&bytes).and_then(|mut records| records.pop()) {
         Some(Record::Frames(frames)) => Ok(Some(frames)),
         _ => Err(io::Error::other("the poses that were kept there have been changed")),
     }

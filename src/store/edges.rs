@@ -1,21 +1,25 @@
 //! Replays the log's edges. They are too large to be part of every [`super::MapState`].
 
 use std::collections::BTreeMap;
-use voxroam_core::model::{Edge, KeyframeId, Record};
+use voxroam_core::model::{Edge, EdgeKind, KeyframeId, Record};
 
-/// The edges that stand after some records, by source and then target.
+/// The edges that stand after some records, by source, target and kind.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Edges(BTreeMap<(KeyframeId, KeyframeId), Box<Edge>>);
+pub struct Edges(BTreeMap<(KeyframeId, KeyframeId, EdgeKind), Box<Edge>>);
 
 impl Edges {
     /// Takes in the next record. One that says nothing of edges is passed over.
     pub fn replay(&mut self, record: Record) {
         match record {
             Record::Edge(edge) => {
-                self.0.insert((edge.source, edge.target), edge);
+                self.0.insert((edge.source, edge.target, edge.kind), edge);
             }
-            Record::EdgeDropped { target, source } => {
-                self.0.remove(&(source, target));
+            Record::EdgeDropped { target, source, kind } => {
+                let between = self.0.range((source, target, EdgeKind::Odometry)..).map(|(key, _)| *key);
+                let keys: Vec<_> = between.take_while(|key| (key.0, key.1) == (source, target)).collect();
+                for key in keys.iter().filter(|key| kind.is_none_or(|kind| kind == key.2)) {
+                    self.0.remove(key);
+                }
             }
             _ => {}
         }
@@ -27,10 +31,8 @@ impl Edges {
 
     /// The records that turn these edges into the `wanted` ones.
     pub fn changes_to<'a>(&'a self, wanted: &'a Self) -> impl Iterator<Item = Record> {
-        let dropped = self.0.keys().filter(|ends| !wanted.0.contains_key(ends));
-        let changed = wanted.0.iter().filter(|(ends, edge)| self.0.get(ends) != Some(edge));
-        dropped
-            .map(|&(source, target)| Record::EdgeDropped { target, source })
-            .chain(changed.map(|(_, edge)| Record::Edge(edge.clone())))
+        let dropped = self.0.iter().filter(|(key, _)| !wanted.0.contains_key(key));
+        let changed = wanted.0.iter().filter(|(key, edge)| self.0.get(key) != Some(edge));
+        dropped.map(|(_, edge)| edge.dropped()).chain(changed.map(|(_, edge)| Record::Edge(edge.clone())))
     }
 }

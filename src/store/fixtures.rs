@@ -18,7 +18,13 @@ pub fn placement(id: u32, part_from_camera: Pose) -> Placement {
 /// A frame taken from where its keyframe was.
 pub fn frame(millis: i64, anchor: u32) -> FramePose {
     let anchor = Anchor::at(KeyframeId(anchor));
-    FramePose { time: Time::from_nanos(millis * 1_000_000), state: TrackingState::Tracking, anchor, blend: None }
+    FramePose {
+        time: Time::from_nanos(millis * 1_000_000),
+        state: TrackingState::Tracking,
+        anchor,
+        blend: None,
+        sigma: 0.01,
+    }
 }
 
 /// Small random images of any shape, with holes and jumps.

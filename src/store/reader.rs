@@ -1,13 +1,13 @@
 //! Read-only access to a map, which may be on a read-only disk or still being written.
 
 use super::scan::{Layout, Walk};
-use super::segment::Kind;
+use super::segment::{FORMAT, Kind};
 use super::state::Replay;
 use super::{Archive, MapState};
 use crate::{codec, format};
 use std::path::Path;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::model::{KeyframeId, Record};
+use voxroam_core::model::{KeyframeId, MapFrameId, PartId, Record};
 
 /// The sound entries of a log, replayed.
 pub(crate) struct Survey {
@@ -27,7 +27,9 @@ impl Survey {
                 Kind::View => postcard::from_bytes(payload)
                     .ok()
                     .map(|view: format::View| replay.view(KeyframeId(view.keyframe), view.time(), at)),
-                _ => format::decode(payload).map(|record| replay.record(record)),
+                _ => {
+                    format::decode(payload).map(|records| records.into_iter().for_each(|record| replay.record(record)))
+                }
             };
             understood.ok_or_else(|| walk.unknown(at))?;
         }
@@ -72,18 +74,35 @@ impl MapReader {
         self.archive.clone()
     }
 
+    /// The newest format that any of the log is in.
+    pub fn format(&self) -> u32 {
+        self.layout.format.unwrap_or(FORMAT)
+    }
+
+    /// Format 1 stored no ids, so there they follow from the map's identity.
+    pub fn map_frame(&self, part: PartId) -> MapFrameId {
+        self.state.map_frames.get(&part).copied().unwrap_or(MapFrameId(part.0).then(self.archive.identity()))
+    }
+
     /// All records in order, without whatever names a keyframe that does not count.
     /// A record may still come before the keyframe that it names.
     pub fn records(&self) -> impl Iterator<Item = Result<Record>> {
         let (mut walk, mut session) = (Walk::new(self.layout.clone()), 0);
+        let mut decoded = Vec::new().into_iter();
         let mut next = move || {
-            while let Some((kind, at)) = walk.next()? {
-                if kind == Kind::Record {
-                    let record = format::decode(&walk.payload).ok_or_else(|| walk.unknown(at))?;
+            loop {
+                for record in decoded.by_ref() {
                     session += usize::from(matches!(record, Record::Session(_)));
                     if let Some(record) = self.state.sift(record, session) {
                         return Ok(Some(record));
                     }
+                }
+                match walk.next()? {
+                    Some((Kind::Record, at)) => {
+                        decoded = format::decode(&walk.payload).ok_or_else(|| walk.unknown(at))?.into_iter()
+                    }
+                    Some(_) => {}
+                    None => break,
                 }
             }
             if walk.torn_bytes > 0 || !walk.layout.damage.is_empty() {

@@ -5,6 +5,7 @@ use super::reader::Survey;
 use super::scan::{Damage, Layout, Walk};
 use super::tail::Tail;
 use super::{Archive, MapState};
+use crate::segment::FORMAT;
 use rustix::fs::{CWD, RenameFlags};
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -71,9 +72,10 @@ fn put_in_force(map: &Path, draft: &Path, original: &Path) -> io::Result<()> {
 }
 
 fn copy(walk: &mut Walk, draft: &Path) -> Result<()> {
-    let empty = Layout { log: draft.to_owned(), identity: None, extents: Vec::new(), damage: Vec::new(), bytes: 0 };
     let archive = Archive::new(draft.to_owned(), fastrand::u64(..), &MapState::default(), 0, None);
-    let mut tail = Tail::after(&empty, archive)?;
+    // The entries are copied as they are, so whichever release could read them still can.
+    let format = walk.layout.format.unwrap_or(FORMAT);
+    let mut tail = Tail::after(&Layout::empty(draft.to_owned()), archive, format)?;
     while let Some((kind, _)) = walk.next()? {
         if tail.append(kind, &walk.payload)?.is_none() {
             bail!(DiskFull: "{}: a repair needs room for a second copy of the log. Nothing was changed", draft.display());

@@ -57,6 +57,8 @@ pub(crate) struct Layout {
     pub log: PathBuf,
     /// None if no segment has a sound header.
     pub identity: Option<u64>,
+    /// The highest in any sound header.
+    pub format: Option<u32>,
     pub extents: Vec<Extent>,
     pub damage: Vec<Damage>,
     /// The size of all segment files.
@@ -64,9 +66,13 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
+    pub(crate) fn empty(log: PathBuf) -> Self {
+        Self { log, identity: None, format: None, extents: Vec::new(), damage: Vec::new(), bytes: 0 }
+    }
+
     /// Reads the headers. Lengths are fixed here, so that a running writer cannot confuse the walk.
     pub(crate) fn read(map: &Path) -> Result<Self> {
-        let mut layout = Self { log: map.join(LOG), identity: None, extents: Vec::new(), damage: Vec::new(), bytes: 0 };
+        let mut layout = Self::empty(map.join(LOG));
         let mut expected = 0;
         for number in folder::require_map(map)? {
             let path = folder::segment_path(&layout.log, number);
@@ -90,6 +96,7 @@ impl Layout {
                     continue;
                 }
                 Some(header) => {
+                    layout.format = layout.format.max(Some(header.format));
                     if let Some(previous) = layout.extents.last_mut().filter(|e| e.number + 1 == number) {
                         previous.end = header.previous_length;
                         previous.closed = true;

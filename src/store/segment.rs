@@ -7,8 +7,8 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 
-/// The version of the map format that this program reads and writes.
-pub const FORMAT: u32 = 1;
+/// The version of the map format that this program writes. It reads every earlier one too.
+pub const FORMAT: u32 = 2;
 pub const HEADER_BYTES: usize = 36;
 pub(crate) const ENTRY_HEAD_BYTES: usize = 16;
 pub(crate) const MARKER: [u8; 3] = [0xf5, b'v', b'x'];
@@ -18,6 +18,7 @@ const MAGIC: [u8; 8] = *b"VOXROAM\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    pub format: u32,
     pub number: u32,
     /// Drawn at random when the map is made.
     pub identity: u64,
@@ -34,7 +35,7 @@ pub enum BadHeader {
 impl Header {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut bytes = MAGIC.to_vec();
-        bytes.extend(FORMAT.to_le_bytes());
+        bytes.extend(self.format.to_le_bytes());
         bytes.extend(self.number.to_le_bytes());
         bytes.extend(self.identity.to_le_bytes());
         bytes.extend(self.previous_length.to_le_bytes());
@@ -45,15 +46,13 @@ impl Header {
     /// Reads the header at the start of `bytes`.
     pub fn decode(bytes: &[u8]) -> Result<Self, BadHeader> {
         let bytes = bytes.get(..HEADER_BYTES).filter(|bytes| bytes[..8] == MAGIC).ok_or(BadHeader::Damaged)?;
-        let header = Self { number: word(bytes, 12), identity: long(bytes, 16), previous_length: long(bytes, 24) };
-        let (format, ours) = (word(bytes, 8), header.encode());
-        if ours == bytes {
-            Ok(header)
-        } else if format > FORMAT && ours[12..] != bytes[12..] {
-            // A checksum that fits our own version would prove the version field itself damaged.
-            Err(BadHeader::Newer(format))
-        } else {
-            Err(BadHeader::Damaged)
+        let (format, number) = (word(bytes, 8), word(bytes, 12));
+        let header = Self { format, number, identity: long(bytes, 16), previous_length: long(bytes, 24) };
+        // A checksum that fits another of our versions proves the version field itself damaged.
+        match (1..=FORMAT).find(|&format| Self { format, ..header }.encode()[12..] == bytes[12..]) {
+            Some(fitting) if fitting == format => Ok(header),
+            None if format > FORMAT => Err(BadHeader::Newer(format)),
+            _ => Err(BadHeader::Damaged),
         }
     }
 }

@@ -3,7 +3,9 @@
 use super::segment::Location;
 use std::collections::BTreeMap;
 use voxroam_core::geometry::Time;
-use voxroam_core::model::{self, ImuCalibration, KeyframeId, PartId, Placement, Record, Session};
+use voxroam_core::model::{
+    self, BodyMask, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement, Record, Revocation, Session,
+};
 
 /// Where a keyframe's entries are.
 #[derive(Clone, Copy, Debug)]
@@ -41,8 +43,13 @@ pub struct MapState {
     /// Whether the loop between an old and a new keyframe was accepted.
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub calibration: Option<ImuCalibration>,
+    pub body_mask: Option<BodyMask>,
     /// The parts whose z is up.
     pub level: Vec<PartId>,
+    /// Those that the log gives. [`crate::MapReader::map_frame`] has one for every part.
+    pub map_frames: BTreeMap<PartId, MapFrameId>,
+    /// The closures that were undone, oldest first, each with the session that its frames are in.
+    pub revocations: Vec<(usize, Revocation)>,
 }
 
 impl MapState {
@@ -86,19 +93,25 @@ impl MapState {
         runs.filter_map(|run| run.last_frame).max()
     }
 
-    /// Takes out of a record of the given session whatever names a keyframe that does not count.
+    /// Takes out of a record of the given session whatever names a keyframe that does not count, and
+    /// moves the frames that relied on a closure which was undone.
     pub(crate) fn sift(&self, mut record: Record, session: usize) -> Option<Record> {
         let counts = |id: &KeyframeId| self.keyframes.get(id).is_some_and(|keyframe| keyframe.session <= session);
         match &mut record {
             Record::Placements(placements) => placements.retain(|p| counts(&p.keyframe) && is_rigid(p)),
             Record::Motions(motions) => motions.retain(|(id, _)| counts(id)),
             Record::Frames(frames) => frames.retain_mut(|frame| {
+                self.revocations
+                    .iter()
+                    .filter(|(own, _)| *own == session)
+                    .for_each(|(_, undone)| undone.correct(frame));
                 frame.blend = frame.blend.filter(|(anchor, _)| counts(&anchor.keyframe));
                 counts(&frame.anchor.keyframe)
             }),
             Record::Edge(edge) if !(counts(&edge.target) && counts(&edge.source)) => return None,
-            Record::EdgeDropped { target, source } if !(counts(target) && counts(source)) => return None,
+            Record::EdgeDropped { target, source, .. } if !(counts(target) && counts(source)) => return None,
             Record::Loop(verdict) if !(counts(&verdict.old) && counts(&verdict.new)) => return None,
+            Record::Closure(closure) if !counts(&closure.first) => return None,
             Record::Ferns(id, _) if !counts(id) => return None,
             Record::Inertial(link) if !(counts(&link.from) && counts(&link.to)) => return None,
             _ => {}
@@ -160,6 +173,13 @@ impl Replay {
             }
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),
+            Record::BodyMask(mask) => self.state.body_mask = Some(mask),
+            Record::MapFrames(ids) => self.state.map_frames.extend(ids),
+            Record::Revocation(undone) => {
+                // Damage may have taken the first keyframe, and then the next one tells the session.
+                let first = self.state.keyframes.range(undone.closure.first..).next();
+                self.state.revocations.extend(first.map(|(_, keyframe)| (keyframe.session, undone)));
+            }
             _ => {}
         }
     }

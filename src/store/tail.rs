@@ -45,6 +45,7 @@ pub(crate) fn sync(tail: &Mutex<Tail>) {
 pub(crate) struct Tail {
     log: PathBuf,
     archive: Archive,
+    format: u32,
     /// None if there was no room to begin a segment.
     file: Option<Arc<File>>,
     pub end: Location,
@@ -59,10 +60,20 @@ pub(crate) struct Tail {
 
 impl Tail {
     /// Begins a segment after those of `layout`.
-    pub(crate) fn after(layout: &Layout, archive: Archive) -> Result<Self> {
+    pub(crate) fn after(layout: &Layout, archive: Archive, format: u32) -> Result<Self> {
         let (log, end, entry) = (layout.log.clone(), Location::default(), Vec::new());
-        let mut tail =
-            Self { log, archive, file: None, end, dirty: false, full: false, stuck: false, failure: None, entry };
+        let mut tail = Self {
+            log,
+            archive,
+            format,
+            file: None,
+            end,
+            dirty: false,
+            full: false,
+            stuck: false,
+            failure: None,
+            entry,
+        };
         let last = layout.extents.last();
         tail.claim_quota(0);
         if last.is_some() && tail.full {
@@ -82,7 +93,8 @@ impl Tail {
             File::open(folder::segment_path(&self.log, previous.segment))?.sync_data()?;
         }
         let (number, previous_length) = previous.map_or((0, 0), |end| (end.segment.saturating_add(1), end.offset));
-        let header = Header { number, identity: self.archive.identity(), previous_length }.encode();
+        let header =
+            Header { format: self.format, number, identity: self.archive.identity(), previous_length }.encode();
         let path = folder::segment_path(&self.log, number);
         let file = self.with_room(|| folder::publish(&path, |mut file| file.write_all(&header)))?;
         self.file = Some(Arc::new(file));

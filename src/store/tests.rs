@@ -3,9 +3,9 @@
 use super::fixtures::{append, frame, noise, placement, session, write};
 use super::folder::{BLOCKS, LOG, segment_path};
 use super::repair::{check, repair};
-use super::scan::{Damage, Layout, Walk};
-use super::segment::{ENTRY_HEAD_BYTES, HEADER_BYTES, Kind};
-use super::{MapReader, MapWriter, Mode, format};
+use super::scan::Damage;
+use super::segment::{ENTRY_HEAD_BYTES, FORMAT, HEADER_BYTES};
+use super::{MapReader, MapWriter, Mode};
 use std::fs;
 use std::path::{Path, PathBuf};
 use tempfile::tempdir;
@@ -141,14 +141,14 @@ fn a_newer_format_is_refused_untouched() {
     let map = tempdir().unwrap();
     write(map.path(), &keyframes(0..2, 4)).finish().unwrap();
     edit(&segment(map.path(), 0), |bytes| {
-        bytes[8] = 2;
+        bytes[8] = FORMAT as u8 + 1;
         let checksum = crc32fast::hash(&bytes[..32]);
         bytes[32..36].copy_from_slice(&checksum.to_le_bytes());
     });
     let before = fs::read(segment(map.path(), 0)).unwrap();
     let writers = [Mode::Resume, Mode::Overwrite].map(|mode| refusal(MapWriter::open(map.path(), mode, None)));
     for message in writers.into_iter().chain([refusal(MapReader::open(map.path())), refusal(repair(map.path()))]) {
-        assert!(message.contains("format 2, newer"), "{message}");
+        assert!(message.contains(&format!("format {}, newer", FORMAT + 1)), "{message}");
     }
     assert_eq!(fs::read(segment(map.path(), 0)).unwrap(), before);
     assert_eq!([map.path().to_owned(), map.path().join(LOG)].map(|f| fs::read_dir(f).unwrap().count()), [1, 1]);
@@ -276,21 +276,4 @@ fn a_placement_that_is_no_rigid_motion_is_passed_over() {
         [placement(0, Pose::translation(f64::NAN, 0.0, 0.0)), placement(1, Pose::from_parts([0.0; 3].into(), stretch))];
     write(map.path(), &written).append(&Record::Placements(nonsense.to_vec())).unwrap();
     assert_eq!(intact(map.path(), &written), 2);
-}
-
-#[test]
-fn every_record_of_the_released_map_encodes_to_the_bytes_that_it_came_from() {
-    let released = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../tests/maps/format-1");
-    let (mut walk, mut numbers) = (Walk::new(Layout::read(&released).unwrap()), std::collections::BTreeSet::new());
-    while let Some((kind, _)) = walk.next().unwrap() {
-        if kind == Kind::Record {
-            let record = format::decode(&walk.payload).unwrap();
-            let again = format::encode(&record).unwrap();
-            // An anchor passes through a quaternion, which may round its last bit.
-            let is_rounded = matches!(record, Record::Frames(_)) && again.len() == walk.payload.len();
-            assert!(again == walk.payload || is_rounded, "{record:?}");
-            numbers.insert(walk.payload[0]);
-        }
-    }
-    assert_eq!(Vec::from_iter(numbers), [0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11]);
 }

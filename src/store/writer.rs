@@ -3,7 +3,7 @@
 use super::folder::{self, LOG};
 use super::reader::Survey;
 use super::scan::Layout;
-use super::segment::Kind;
+use super::segment::{FORMAT, Kind};
 use super::state::Stored;
 use super::tail::{Tail, lock, sync};
 use super::{Archive, MapReader, codec, format};
@@ -48,7 +48,7 @@ impl MapWriter {
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
         let identity = layout.identity.unwrap_or_else(|| fastrand::u64(..));
         let archive = Archive::new(layout.log.clone(), identity, &state, layout.bytes, quota);
-        let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone())?));
+        let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone(), FORMAT)?));
         let (stop, stopped) = mpsc::channel();
         let shared = tail.clone();
         let syncer = thread::Builder::new().name("log sync".into()).spawn(move || {

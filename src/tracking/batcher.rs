@@ -73,7 +73,7 @@ impl Batcher {
     ) {
         self.enter_candidate(SAMPLE_STRIDE);
         self.opened.get_or_insert(time);
-        self.open.frames.push(FramePose { time, state, anchor, blend: None });
+        self.open.frames.push(FramePose { time, state, anchor, blend: None, sigma: f32::NAN });
         self.candidate = information.map(|known| PoseSample {
             time,
             anchor,
@@ -87,9 +87,17 @@ impl Batcher {
         // The last sighting before a blackout is worth a state, however soon it comes.
         self.enter_candidate(0.0);
         if self.carried.len() < MAX_ITEMS {
-            self.carried
-                .push((FramePose { time, state: TrackingState::InertialOnly, anchor, blend: None }, world_from_camera));
+            self.carried.push((
+                FramePose { time, state: TrackingState::InertialOnly, anchor, blend: None, sigma: f32::NAN },
+                world_from_camera,
+            ));
         }
+    }
+
+    /// Gives the frame at `time`, if it was the last to be added, the deviation of its position.
+    pub(crate) fn set_sigma(&mut self, time: Time, sigma: f32) {
+        let newest = self.open.frames.last_mut().into_iter().chain(self.carried.last_mut().map(|(frame, _)| frame));
+        newest.filter(|frame| frame.time == time).for_each(|frame| frame.sigma = sigma);
     }
 
     /// Vision is back at `anchor`, where the IMU expected `world_from_camera`. The carried frames share the

@@ -103,6 +103,7 @@ impl Tracker {
             None => self.follow_images(),
         };
         self.state = self.state.after(event, self.frames.previous.time);
+        self.batcher.set_sigma(frame.time, self.belief.covariance.fixed_view::<3, 3>(3, 3).trace().sqrt() as f32);
         if self.batcher.is_due(frame.time) {
             self.end_batch();
         }

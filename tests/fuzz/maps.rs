@@ -61,7 +61,7 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
         writer.append_keyframe(&Keyframe { id, time, view, features }).unwrap();
         let pose = Pose::translation(0.1 * f64::from(id.0), 0.0, 0.0);
         let anchor = Anchor { keyframe: id, keyframe_from_camera: pose };
-        let frame = FramePose { time, state: TrackingState::Tracking, anchor, blend: Some((anchor, 0.5)) };
+        let frame = FramePose { time, state: TrackingState::Tracking, anchor, blend: Some((anchor, 0.5)), sigma: 0.01 };
         let placement = Placement { keyframe: id, part: PartId(0), part_from_camera: pose };
         for record in [Record::Placements(vec![placement]), Record::Frames(vec![frame])] {
             writer.append(&record).unwrap();

@@ -17,7 +17,7 @@ def entries(folder: Path) -> Iterator[tuple[int, bytes]]:
     segments = [path.read_bytes() for path in sorted((folder / "log").glob("*.vxlog"))]
     for number, data in enumerate(segments):
         magic, version, own, identity, _, checksum = struct.unpack_from("<8sIIQQI", data)
-        if (magic, version, own, checksum) != (b"VOXROAM\n", 1, number, zlib.crc32(data[:32])):
+        if (magic, own, checksum) != (b"VOXROAM\n", number, zlib.crc32(data[:32])) or version not in (1, 2):
             raise ValueError(f"the header of segment {number}")
         end = struct.unpack_from("<Q", segments[number + 1], 24)[0] if number + 1 < len(segments) else len(data)
         at = 36
@@ -71,14 +71,24 @@ class Postcard:
     def anchor(self) -> tuple[int, np.ndarray]:
         return self.uint(), rigid(Rotation.from_rotvec(self.f32(3)), self.f32(3))
 
+    def frame(self) -> tuple[Any, ...]:
+        return self.time(), self.uint(), self.anchor(), (self.anchor(), self.f32(1)[0]) if self.uint() else None
+
+    def edge(self) -> tuple[Any, ...]:
+        return self.uint(), self.uint(), self.uint(), self.pose(), self.f64(self.uint())
+
+    def closure(self) -> tuple[Any, ...]:
+        return self.uint(), self.items(lambda: (self.uint(), self.uint())), self.take(1)
+
 
 def record(payload: bytes) -> tuple[int, Any]:
+    """The record's number and fields. The records of format 2, 13.0 and on, are given the numbers 13 and on."""
     p = Postcard(payload)
     layouts: list[Callable[[], Any]] = [
         lambda: (p.blob(), p.blob(), p.f32(1)),
         lambda: p.items(lambda: (p.uint(), p.uint(), p.pose())),
-        lambda: p.items(lambda: (p.time(), p.uint(), p.anchor(), (p.anchor(), p.f32(1)[0]) if p.uint() else None)),
-        lambda: (p.uint(), p.uint(), p.uint(), p.pose(), p.f64(p.uint())),
+        lambda: p.items(p.frame),
+        p.edge,
         lambda: (p.uint(), p.uint()),
         lambda: (p.uint(), p.uint(), p.take(1)),
         lambda: (p.uint(), p.uint(), p.f64(1 + 4 + 3 + 3 + 6 + 1), p.f64(9 * 7), p.f64(9 * 9)),
@@ -88,8 +98,19 @@ def record(payload: bytes) -> tuple[int, Any]:
         lambda: p.items(p.uint),
         lambda: (p.uint(), [p.uint() for _ in range(16)]),
         p.blob,
+        lambda: p.items(lambda: (p.frame(), p.f32(1)[0])),
+        p.edge,
+        lambda: (p.uint(), p.uint(), p.uint()),
+        lambda: [p.uint() for _ in range(30)],
+        lambda: p.items(lambda: (p.uint(), p.uint())),
+        p.closure,
+        lambda: (p.closure(), p.uint(), p.time(), p.time(), dict(p.items(lambda: (p.uint(), p.anchor())))),
     ]
     number = p.uint()
+    if number > 13:
+        raise ValueError(f"record {number} is of a newer format")
+    if number == 13:
+        number += p.uint()
     fields = layouts[number]()
     if p.at != len(payload):
         raise ValueError(f"record {number} is {len(payload)} bytes long, not {p.at}")
@@ -124,6 +145,17 @@ def view(payload: bytes) -> tuple[int, np.ndarray, np.ndarray, np.ndarray | None
     return keyframe, camera, metres, grey
 
 
+def corrected(frame: tuple[Any, ...], anchors: dict[int, tuple[int, np.ndarray]]) -> tuple[Any, ...]:
+    """A frame after a revocation that covers it."""
+
+    def moved(anchor: tuple[int, np.ndarray]) -> tuple[int, np.ndarray]:
+        keyframe, offset = anchors.get(anchor[0], (anchor[0], np.eye(4)))
+        return keyframe, offset @ anchor[1]
+
+    *head, anchor, blend = frame
+    return *head, moved(anchor), blend and (moved(blend[0]), blend[1])
+
+
 class Map:
     """The main part of a map: its keyframes' poses and stored views, and its trajectory."""
 
@@ -141,6 +173,12 @@ class Map:
                     placed |= {keyframe: (part, pose) for keyframe, part, pose in fields}
                 elif number == 2:
                     frames += [(session, *frame) for frame in fields]
+                elif number == 13:
+                    frames += [(session, *frame) for frame, _ in fields]
+                elif number == 19:
+                    (first, _, _), _, start, end, anchors = fields
+                    own = stored[first][0]
+                    frames = [corrected(f, anchors) if f[0] == own and start <= f[1] <= end else f for f in frames]
         sizes = Counter(part for part, _ in placed.values())
         main = min(sizes, key=lambda part: (-sizes[part], part))
         self.poses = {keyframe: pose for keyframe, (part, pose) in placed.items() if part == main}

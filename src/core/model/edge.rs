@@ -1,7 +1,7 @@
 //! Visual constraints between two keyframes, reduced to one moment matrix (FastGO, generalised to any residual
 //! that is linear in the entries of the relative pose).
 
-use super::KeyframeId;
+use super::{KeyframeId, Record};
 use crate::geometry::{Pose, Twist, pose};
 use nalgebra::{Matrix6, SMatrix, SVector, Vector3};
 
@@ -9,7 +9,7 @@ use nalgebra::{Matrix6, SMatrix, SVector, Vector3};
 /// [R - R₀ | t - t₀] row by row, and then 1.
 pub type Moments = SMatrix<f64, 13, 13>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EdgeKind {
     /// To the keyframe that was being tracked when the source was made. Never dropped.
     Odometry,
@@ -30,6 +30,13 @@ pub struct Edge {
     pub source: KeyframeId,
     pub kind: EdgeKind,
     pub constraint: Constraint,
+}
+
+impl Edge {
+    /// The record that takes this edge out of the map.
+    pub fn dropped(&self) -> Record {
+        Record::EdgeDropped { target: self.target, source: self.source, kind: Some(self.kind) }
+    }
 }
 
 /// A cost on a relative pose.
@@ -54,6 +61,12 @@ impl Constraint {
             step[(3 + axis, 4 * axis + 3)] = 1.0;
         }
         Self { target_from_source, moments: step.transpose() * information * step }
+    }
+
+    /// The constraint with these standard deviations in radians and metres, the same along every axis.
+    pub fn from_sigmas(target_from_source: Pose, (turn, shift): (f64, f64)) -> Self {
+        let weights = pose::twist(Vector3::repeat(turn.powi(-2)), Vector3::repeat(shift.powi(-2)));
+        Self::from_information(target_from_source, &Matrix6::from_diagonal(&weights))
     }
 
     fn deviation(&self, target_from_source: &Pose) -> SVector<f64, 13> {

@@ -1,5 +1,7 @@
 //! What a map is made of: the values that flow down the pipeline and into the log.
 
+mod body_mask;
+mod closure;
 mod edge;
 mod exchange;
 mod inertial;
@@ -7,10 +9,12 @@ mod keyframe;
 mod part;
 mod record;
 
+pub use body_mask::BodyMask;
+pub use closure::{Closure, Revocation};
 pub use edge::{Constraint, Edge, EdgeKind, Moments};
 pub use exchange::{Batch, InertialEstimate, Keyframes, Origin, PoseSample, Snapshot};
 pub use inertial::{ImuCalibration, InertialLink, Motion, Preintegrated, Reading};
 pub use keyframe::{DEPTH_UNIT, Descriptor, Feature, Ferns, Keyframe, KeyframeId, View};
-pub use part::{PartId, count_parts, main_part};
+pub use part::{MapFrameId, PartId, count_parts, main_part};
 pub use record::TrackingState;
 pub use record::{Anchor, FramePose, Loop, Placement, Record, Session, Vitals};

@@ -7,6 +7,18 @@ use std::collections::BTreeMap;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PartId(pub u32);
 
+/// Names the frame that a part's poses are given in. It changes whenever that frame is turned or replaced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MapFrameId(pub u32);
+
+impl MapFrameId {
+    /// An id that differs from this one and for each `cause`, yet is the same in every replay (FNV-1a).
+    pub fn then(self, cause: u64) -> Self {
+        let bytes = self.0.to_le_bytes().into_iter().chain(cause.to_le_bytes());
+        Self(bytes.fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)))
+    }
+}
+
 /// The number of keyframes in each part, given the part of each keyframe.
 pub fn count_parts(parts: impl Iterator<Item = PartId>) -> BTreeMap<PartId, usize> {
     let mut counts = BTreeMap::new();

@@ -1,6 +1,9 @@
 //! The log's records other than keyframes. The store converts them to and from types of its own.
 
-use super::{Edge, Ferns, ImuCalibration, InertialLink, KeyframeId, Motion, PartId};
+use super::{
+    BodyMask, Closure, Edge, EdgeKind, Ferns, ImuCalibration, InertialLink, KeyframeId, MapFrameId, Motion, PartId,
+    Revocation,
+};
 use crate::geometry::{Pose, Time, pose};
 use serde::{Deserialize, Serialize};
 
@@ -60,6 +63,8 @@ pub struct FramePose {
     pub anchor: Anchor,
     /// For a frame that lies between two keyframes: the later one, and its share in the pose.
     pub blend: Option<(Anchor, f32)>,
+    /// Metres: the standard deviation of the position, as tracking knew it then. NaN if it is not known.
+    pub sigma: f32,
 }
 
 impl FramePose {
@@ -111,11 +116,13 @@ pub enum Record {
     Session(Session),
     Placements(Vec<Placement>),
     Frames(Vec<FramePose>),
-    /// Replaces any earlier edge with the same `target` and `source`.
+    /// Replaces any earlier edge with the same `target`, `source` and `kind`.
     Edge(Box<Edge>),
     EdgeDropped {
         target: KeyframeId,
         source: KeyframeId,
+        /// None for every edge between the two.
+        kind: Option<EdgeKind>,
     },
     Loop(Loop),
     Inertial(Box<InertialLink>),
@@ -127,4 +134,10 @@ pub enum Record {
     Ferns(KeyframeId, Ferns),
     /// Replaces the session's back end, after a device was lost.
     Backend(String),
+    /// Replaces any earlier mask.
+    BodyMask(BodyMask),
+    /// Replaces the ids of these parts' frames.
+    MapFrames(Vec<(PartId, MapFrameId)>),
+    Closure(Closure),
+    Revocation(Revocation),
 }

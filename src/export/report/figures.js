@@ -127,8 +127,29 @@ function showPlot(title, rows, columns, names = []) {
   legend(add(panel, "div"), names.map((name, i) => [name, colours[i]]));
 }
 
+// A row for each state, filled where it is the worst in a stretch of the run.
+function showStates(rows) {
+  if (rows.length < 2) return;
+  const panel = add(byId("plots"), "section");
+  add(panel, "h2", "Tracking state");
+  panel.insertAdjacentHTML("beforeend", '<svg viewBox="0 0 260 124" role="img" shape-rendering="crispEdges"></svg>');
+  const [plot, end] = [panel.lastChild, rows.at(-1)[0] || 1];
+  const { tracking, degraded, inertial_only } = COLOURS;
+  const colours = { tracking, degraded, inertial_only, lost: "#ff5468" };
+  const x = (seconds) => 38 + (218 * seconds) / end;
+  rows.forEach(([start, state], i) => {
+    const width = Math.max(x(rows[i + 1]?.[0] ?? end) - x(start), 0.5);
+    addShape(plot, "rect", { x: x(start), y: 6 + 25 * Object.keys(colours).indexOf(state), width, height: 23, fill: colours[state] });
+  });
+  addShape(plot, "text", { x: 38, y: 120 }, "0");
+  addShape(plot, "text", { x: 256, y: 120, "text-anchor": "end" }, `${end.toFixed(0)} s`);
+  legend(add(panel, "div"), Object.entries(colours));
+}
+
 showFacts();
 showPlan(data.plan);
+showStates(data.timeline);
+showPlot("Position's deviation, cm", data.timeline.filter((row) => row[2] !== null), [2]);
 showPlot("Tracking, ms a frame", data.plots.vitals, [1]);
 showPlot("Graph, ms a keyframe", data.plots.vitals, [2]);
 showPlot("Memory, MB", data.plots.vitals, [3]);

@@ -2,6 +2,8 @@
 //!
 //! Everything is thinned to a fixed size, so the page stays light for any map. It is all in the level frame.
 
+mod timeline;
+
 use super::grid::{DEFAULT_BAND, DEFAULT_CELL, Plan};
 use super::level::Level;
 use super::output::Output;
@@ -63,6 +65,7 @@ pub fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path:
         "loops": loops_of(map, &frame),
         "plan": plan_of(volume, &frame)?,
         "plots": plots_of(map)?,
+        "timeline": timeline::of(map)?,
     });
     // Inside a JSON string this escape means the same, and can open no tag or comment.
     let data = data.to_string().replace('<', "\\u003c");

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use voxroam_align::{Aligner, Search};
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::pose;
-use voxroam_core::model::{Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
+use voxroam_core::model::{Constraint, Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
 use voxroam_graph::Graph;
 use voxroam_places::{Candidate, Places};
 use voxroam_store::{Archives, MapReader, MapWriter, Mode, folder};
@@ -83,7 +83,7 @@ pub(crate) fn refine(
         .fold(0.0, f64::max);
     let voxel = stored.state().voxel().unwrap_or(settings.voxel);
     let session = Session { source: REFINE.into(), backend: compute.name(), voxel };
-    let dropped = before.difference(&after).map(|&(target, source)| Record::EdgeDropped { target, source });
+    let dropped = before.difference(&after).map(|&(target, source)| Record::EdgeDropped { target, source, kind: None });
     // The placements go first and in one record, so that a power cut leaves the old poses or the new.
     let head = [
         Record::Session(session),
@@ -124,7 +124,7 @@ fn rebuild_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId) -> 
         let Some(mut edge) = places.edge_to(&candidate, old.kind) else { continue };
         if edge.kind == EdgeKind::Odometry {
             edge.constraint.moments +=
-                linking::weak(edge.constraint.target_from_source, linking::TRACKED_SIGMAS).moments;
+                Constraint::from_sigmas(edge.constraint.target_from_source, linking::TRACKED_SIGMAS).moments;
         }
         graph.replace_edge(&edge);
         rebuilt += 1;

@@ -172,7 +172,7 @@ fn refining_helps_and_can_be_undone() {
         let mut edges = std::collections::BTreeMap::new();
         MapReader::open(&flown.map).unwrap().records().for_each(|record| match record.unwrap() {
             Record::Edge(edge) => drop(edges.insert((edge.target, edge.source), edge)),
-            Record::EdgeDropped { target, source } => drop(edges.remove(&(target, source))),
+            Record::EdgeDropped { target, source, .. } => drop(edges.remove(&(target, source))),
             _ => {}
         });
         edges

@@ -120,17 +120,18 @@ pub(super) struct Calibration {
     timeshift_sigma: f64,
 }
 
-impl From<&model::Record> for Record {
-    fn from(record: &model::Record) -> Self {
+impl Record {
+    /// None for a record that a later format added or changed.
+    pub(super) fn of(record: &model::Record) -> Option<Self> {
         use model::Record as Model;
-        match record {
+        Some(match record {
             Model::Session(model::Session { source, backend, voxel }) => {
                 Self::Session { source: source.clone(), backend: backend.clone(), voxel: *voxel }
             }
             Model::Placements(placements) => Self::Placements(placements.iter().map(Placement::of).collect()),
-            Model::Frames(frames) => Self::Frames(frames.iter().map(Frame::of).collect()),
-            Model::Edge(edge) => Self::Edge(Edge::of(edge)),
-            Model::EdgeDropped { target, source } => Self::EdgeDropped { target: target.0, source: source.0 },
+            Model::EdgeDropped { target, source, kind: None } => {
+                Self::EdgeDropped { target: target.0, source: source.0 }
+            }
             Model::Loop(model::Loop { old, new, accepted }) => {
                 Self::Loop { old: old.0, new: new.0, accepted: *accepted }
             }
@@ -143,11 +144,10 @@ impl From<&model::Record> for Record {
             Model::Level(parts) => Self::Level(parts.iter().map(|part| part.0).collect()),
             Model::Ferns(keyframe, code) => Self::Ferns(keyframe.0, *code),
             Model::Backend(name) => Self::Backend(name.clone()),
-        }
+            _ => return None,
+        })
     }
-}
 
-impl Record {
     /// None if a field is out of its range.
     pub(super) fn into_model(self) -> Option<model::Record> {
         use model::Record as Model;
@@ -157,7 +157,7 @@ impl Record {
             Self::Frames(frames) => Model::Frames(frames.iter().map(Frame::to_model).collect::<Option<_>>()?),
             Self::Edge(edge) => Model::Edge(Box::new(edge.to_model()?)),
             Self::EdgeDropped { target, source } => {
-                Model::EdgeDropped { target: KeyframeId(target), source: KeyframeId(source) }
+                Model::EdgeDropped { target: KeyframeId(target), source: KeyframeId(source), kind: None }
             }
             Self::Loop { old, new, accepted } => {
                 Model::Loop(model::Loop { old: KeyframeId(old), new: KeyframeId(new), accepted })
@@ -230,6 +230,7 @@ impl Frame {
             state: *STATES.get(self.state as usize)?,
             anchor: self.anchor.to_model(),
             blend: self.blend.as_ref().map(|(anchor, share)| (anchor.to_model(), *share)),
+            sigma: f32::NAN,
         })
     }
 }
