@@ -2,6 +2,7 @@
 
 use super::output::print;
 use crate::config;
+use crate::service::bundle;
 use crate::service::doctor::{Verdict, examine};
 use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
@@ -11,11 +12,18 @@ pub(crate) struct Args {
     /// The configuration [default: /etc/voxroam/voxroam.toml]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Also write a .tar.gz for a bug report, with two seconds of raw sensor data. Nothing is sent anywhere
+    #[arg(long, value_name = "FILE")]
+    bundle: Option<PathBuf>,
+    /// Leave the benchmarks out of the bundle, which saves most of the time
+    #[arg(long, requires = "bundle")]
+    no_bench: bool,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let (mut faults, mut printed) = (Vec::new(), Ok(()));
-    examine(&config::load_or_system(args.config.as_deref())?, &mut |name, (verdict, text)| {
+    let config = config::load_or_system(args.config.as_deref())?;
+    let (mut faults, mut findings, mut printed) = (Vec::new(), String::new(), Ok(()));
+    examine(&config, &mut |name, (verdict, text)| {
         let mark = match verdict {
             Verdict::Good => "ok",
             Verdict::Warning => "warn",
@@ -24,8 +32,20 @@ pub(crate) fn run(args: Args) -> Result<()> {
         if verdict == Verdict::Fault {
             faults.push(name.to_owned());
         }
-        printed = print(&format!("{mark:<6}{name:<12}{text}"));
+        let line = format!("{mark:<6}{name:<12}{text}");
+        printed = print(&line);
+        findings += &(line + "\n");
     });
+    if let Some(file) = &args.bundle {
+        let (config_file, with_bench) = (args.config.as_deref(), !args.no_bench);
+        print(&bundle::write(bundle::Request {
+            file,
+            config: &config,
+            config_file,
+            findings: &findings,
+            with_bench,
+        })?)?;
+    }
     if !faults.is_empty() {
         bail!("to mend: {}", faults.join(", "));
     }

@@ -9,7 +9,7 @@ use crate::mapper::{self, Input, Mapper, Target};
 use crate::settings;
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Error, Result, bail};
-use voxroam_core::geometry::{Measurement, Pose, Time, pose};
+use voxroam_core::geometry::{Pose, Time, pose};
 use voxroam_sensors::recording::{self, Recording};
 use voxroam_store::Mode;
 
@@ -20,7 +20,7 @@ const NEAR_POSE: f64 = 0.005;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The recording: a folder or a bag
+    /// The recording: a folder, a bag or a bundle
     recording: PathBuf,
     /// The folder for the map
     #[arg(long, value_name = "MAP")]
@@ -59,9 +59,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mut recording = Recording::open(&args.recording, &args.input)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
     args.live_poses.check(&args.out, None)?;
-    if args.overwrite {
-        check_input(&args, poses.as_deref())?;
-    }
+    let mut unposed = if args.overwrite { check_input(&args, &mut recording, poses.as_deref())? } else { 0 };
     let mode = match (args.resume, args.overwrite) {
         (true, _) => Mode::Resume,
         (_, true) => Mode::Overwrite,
@@ -76,7 +74,6 @@ pub(crate) fn run(args: Args) -> Result<()> {
     // Until here a signal ends the process at once, which is safe, however long a large map takes to load.
     let run = Run::begin(recording.frame_count())?;
     let mut pace = Pace::new();
-    let mut unposed = 0;
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
             let estimate = match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
@@ -113,21 +110,16 @@ pub(crate) fn run(args: Args) -> Result<()> {
 }
 
 /// Reads up to the first frame that can be used, so that input which is no good costs nobody their old map.
-fn check_input(args: &Args, poses: Option<&[(Time, Pose)]>) -> Result<()> {
-    let mut recording = Recording::open(&args.recording, &args.input)?;
-    if let Some([(first, _), ..]) = poses {
-        recording.skip_through(first.plus(-2.0 * NEAR_POSE));
-    }
-    while let Some(measurement) = recording.next()? {
-        match (measurement, poses) {
-            (Measurement::Imu(_), _) => {}
-            (Measurement::Frame(frame), Some(poses)) if pose_at(poses, frame.time).is_none() => {
-                if poses.last().is_none_or(|(last, _)| *last < frame.time) {
-                    break;
-                }
-            }
-            (Measurement::Frame(frame), _) => return mapper::check_frame(frame, None),
-        }
+/// Returns how many frames came before it.
+fn check_input(args: &Args, recording: &mut Recording, poses: Option<&[(Time, Pose)]>) -> Result<u64> {
+    let (mut passed, has_pose) = (0, |time| poses.is_none_or(|poses| pose_at(poses, time).is_some()));
+    let is_late = |time| poses.is_some_and(|poses| poses.last().is_none_or(|(last, _)| *last < time));
+    let frame = recording.peek(|time| {
+        passed += u64::from(!has_pose(time));
+        has_pose(time) || is_late(time)
+    })?;
+    if let Some(frame) = frame.filter(|frame| has_pose(frame.time)) {
+        return mapper::check_frame(frame, None).map(|()| passed);
     }
     match &args.poses {
         Some(file) => Err(no_poses(file)),

@@ -11,7 +11,7 @@ pub(crate) struct Args {
     /// The folder of maps, in place of service.maps
     #[arg(long, value_name = "FOLDER")]
     maps: Option<PathBuf>,
-    /// Play a recording at its own pace in place of the sensors, and stop at its end
+    /// Play a recording, or a bundle from `doctor`, at its own pace in place of the sensors, and stop at its end
     #[arg(long, value_name = "RECORDING")]
     play: Option<PathBuf>,
 }

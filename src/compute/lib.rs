@@ -8,6 +8,7 @@ pub mod trials;
 #[cfg_attr(not(feature = "vulkan"), path = "no_vulkan.rs")]
 mod vulkan;
 
+pub use vulkan::survey::survey_devices;
 #[cfg(feature = "vulkan")]
 pub use vulkan::testing::with_device;
 

@@ -47,3 +47,10 @@ impl Device {
 pub(super) fn has_device_node() -> bool {
     false
 }
+
+pub(super) mod survey {
+    /// Says that there is nothing to describe.
+    pub fn survey_devices() -> String {
+        "this build has no Vulkan\n".into()
+    }
+}

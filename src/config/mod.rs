@@ -16,7 +16,7 @@ use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_sensors::serial::{self, Place, PortChoice};
 use voxroam_sensors::{text, uvc};
 
-const SYSTEM_FILE: &str = "/etc/voxroam/voxroam.toml";
+pub(crate) const SYSTEM_FILE: &str = "/etc/voxroam/voxroam.toml";
 /// The file that the package installs. It names every key.
 const DEFAULT_TEXT: &str = include_str!("../../config/voxroam.toml");
 const BAUD_RATES: std::ops::RangeInclusive<u32> = 1200..=12_000_000;
@@ -50,6 +50,12 @@ pub(crate) fn load_or_system(path: Option<&Path>) -> Result<Config> {
         None if Path::new(SYSTEM_FILE).try_exists().is_ok_and(|exists| !exists) => parse("", "", &board::device_tree()),
         None => load(Path::new(SYSTEM_FILE)),
     }
+}
+
+/// The `[imu]` table of a file's text, as it is written there.
+pub(crate) fn imu_table(text: &str) -> serde_json::Value {
+    let file = toml::from_str::<serde_json::Value>(&tidy(text)).unwrap_or_default();
+    file.get("imu").cloned().unwrap_or_default()
 }
 
 /// Undoes what copying from a web page does: code fences, and no-break spaces outside quotes. Lines keep their numbers.
@@ -119,7 +125,7 @@ impl Config {
             _ if self.imu_is_autopilots() => None,
             PortChoice::Auto | PortChoice::Usb => Some(Place::Usb { dev: "/dev".into(), except }),
             PortChoice::Path(path) => Some(Place::Port(path.clone())),
-            PortChoice::Autopilot | PortChoice::None => None,
+            PortChoice::Autopilot | PortChoice::Camera | PortChoice::None => None,
         }
     }
 }

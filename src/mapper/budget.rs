@@ -20,6 +20,8 @@ const LEAST_VOLUME: u64 = voxroam_volume::MIN_MEMORY as u64;
 
 pub(super) struct Budget {
     bytes: u64,
+    /// What reading the input takes.
+    reader: u64,
     /// Of the largest frame so far.
     pub pixels: usize,
     /// A GPU's driver and buffers count too.
@@ -27,22 +29,22 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    /// What the budget has above the minimum.
-    pub(super) fn spare(settings: &Settings) -> Result<u64> {
-        let least = FIXED + LEAST_GROWTH + LEAST_VOLUME;
+    /// What the budget has above the minimum, if reading the input takes `reader` bytes.
+    pub(super) fn spare(settings: &Settings, reader: u64) -> Result<u64> {
+        let least = FIXED + LEAST_GROWTH + LEAST_VOLUME + reader.next_multiple_of(1 << 20);
         let too_small =
             || format!("a memory budget of {}M is too small; the minimum is {}M", settings.memory >> 20, least >> 20);
         settings.memory.checked_sub(least).ok_or_else(|| Error::of(ErrorKind::OutOfMemory, too_small()))
     }
 
     /// The budget, and the back end that fits in it.
-    pub(super) fn open(settings: &Settings) -> Result<(Self, Compute)> {
-        let compute = Compute::open(settings.backend, Self::spare(settings)?)?;
-        Ok((Self { bytes: settings.memory, pixels: 0, compute: compute.clone() }, compute))
+    pub(super) fn open(settings: &Settings, reader: u64) -> Result<(Self, Compute)> {
+        let compute = Compute::open(settings.backend, Self::spare(settings, reader)?)?;
+        Ok((Self { bytes: settings.memory, reader, pixels: 0, compute: compute.clone() }, compute))
     }
 
     fn fixed(&self) -> u64 {
-        FIXED + (self.pixels.saturating_sub(640 * 480) * PER_PIXEL + self.compute.bytes()) as u64
+        FIXED + self.reader + (self.pixels.saturating_sub(640 * 480) * PER_PIXEL + self.compute.bytes()) as u64
     }
 
     /// The least budget that holds a stored map of so many keyframes, if this one does not.
@@ -63,7 +65,7 @@ impl Budget {
 
 #[test]
 fn a_map_that_filled_a_budget_can_be_resumed_under_it() {
-    let budget = Budget { bytes: 256 << 20, pixels: 0, compute: Compute::default() };
+    let budget = Budget { bytes: 256 << 20, reader: 0, pixels: 0, compute: Compute::default() };
     for (has_imu, grown_by_each) in [(false, 25 << 10), (true, 40 << 10)] {
         let full = (1..).find(|keyframes| budget.for_volume(keyframes * grown_by_each).is_none()).unwrap();
         assert_eq!(budget.shortfall(full, has_imu), None, "{full}");

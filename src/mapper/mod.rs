@@ -19,6 +19,8 @@ mod tests;
 mod volume_thread;
 mod worker;
 
+#[cfg(feature = "service")]
+pub(crate) use setup::calibration_of;
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};
 pub use volume_thread::Surroundings;

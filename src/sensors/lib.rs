@@ -1,5 +1,7 @@
 //! Sources of measurements: recordings and live devices.
 
+#[cfg(any(feature = "devices", feature = "mavlink"))]
+mod bytes;
 pub mod calibration;
 #[cfg(feature = "images")]
 pub mod decode;

@@ -13,24 +13,18 @@ use std::fs;
 use std::path::Path;
 use voxroam_compute::{Backend, Compute};
 use voxroam_core::error::{Context, Result, bail};
-use voxroam_core::geometry::{Frame, Time};
+use voxroam_core::geometry::Time;
 use voxroam_sensors::serial::framing::Framer;
-use voxroam_sensors::serial::{Place, Search, mavlink};
-use voxroam_sensors::uvc::{Capture, Losses};
+use voxroam_sensors::serial::mavlink;
 
 /// How long a sensor is watched.
-const WATCH_SECONDS: f64 = 2.5;
+pub(super) const WATCH_SECONDS: f64 = 2.5;
 /// Room for the map of a large building, with its block file.
 const COMFORTABLE_DISK: u64 = 4 << 30;
 /// Room for a few rooms.
 const LEAST_DISK: u64 = 200 << 20;
 /// Boards throttle at 85 °C and above.
 const HOT: f64 = 80.0;
-/// A sound cable loses next to no frames, and even a far, bare scene gives more depth than this.
-const MOST_LOST_PERCENT: u64 = 10;
-const LEAST_DEPTH_PERCENT: usize = 10;
-/// m/s²: gravity, give or take an uncalibrated accelerometer's error.
-const AT_REST: std::ops::Range<f64> = 8.8..10.8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
@@ -43,7 +37,7 @@ pub(crate) enum Verdict {
 pub(crate) type Finding = (Verdict, String);
 
 /// What was found, and what is wrong with it if anything.
-fn found(what: String, problem: Option<&str>) -> Finding {
+pub(super) fn found(what: String, problem: Option<&str>) -> Finding {
     problem.map_or((Verdict::Good, what.clone()), |problem| (Verdict::Warning, format!("{what}; {problem}")))
 }
 
@@ -67,10 +61,7 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
         }
         Err(error) => {
             check("service", Ok((Verdict::Warning, error.to_string())));
-            check("camera", camera(config));
-            if let Some(place) = config.imu_place() {
-                check("IMU", imu(config, place));
-            }
+            super::sensor_checks::examine(config, &mut check);
             if let Some(link) = &config.autopilot.link {
                 check("autopilot", listen_to_autopilot(config, link));
             }
@@ -101,40 +92,6 @@ fn board(config: &Config) -> Finding {
     let heat = temperature.map_or(String::new(), |degrees| format!(", {degrees:.0} °C"));
     let name = config.board.as_deref().unwrap_or_default();
     found(format!("{name}{heat}, {} of {} MiB for mapping", config.map.memory >> 20, total >> 20), problem)
-}
-
-fn camera(config: &Config) -> Result<Finding> {
-    let (mut capture, mut frame, mut losses) = (Capture::open(&config.camera)?, Frame::default(), Losses::default());
-    while !capture.read(&mut frame, &mut losses)? {}
-    let (start, mut frames) = (Time::monotonic(), 0);
-    losses = Losses::default();
-    while Time::monotonic().since(start) < WATCH_SECONDS {
-        frames += u64::from(capture.read(&mut frame, &mut losses)?);
-    }
-    let depth = frame.depth.pixels();
-    let readings = depth.iter().filter(|&&count| count != 0).count() * 100 / depth.len().max(1);
-    let lossy = (losses.lost + losses.damaged) * 100 > frames * MOST_LOST_PERCENT;
-    let problem = capture.problem().or(lossy.then_some("many frames are lost. Use a shorter cable and no hub"));
-    let problem =
-        problem.or((readings < LEAST_DEPTH_PERCENT).then_some("it sees almost no depth. Is the lens covered?"));
-    let rate = frames as f64 / WATCH_SECONDS;
-    Ok(found(format!("{}; {rate:.0} Hz, depth in {readings}% of the image", capture.describe()), problem))
-}
-
-fn imu(config: &Config, place: Place) -> Result<Finding> {
-    let mut imu = Search::new(&config.imu, place).find(&|| true)?;
-    let (start, mut force, mut samples) = (Time::monotonic(), 0.0, 0.0);
-    // Twice as long, since an autopilot must first be asked for its rate.
-    while Time::monotonic().since(start) < 2.0 * WATCH_SECONDS {
-        imu.read(TICK, |sample| {
-            force += nalgebra::Vector3::from(sample.accel).norm();
-            samples += 1.0;
-        })?;
-    }
-    let gravity = force / f64::max(samples, 1.0);
-    let odd = !AT_REST.contains(&gravity);
-    let problem = imu.stream.problem().or(odd.then_some("at rest that should be 9.8. Check the units in imu.csv"));
-    Ok(found(format!("{}; {:.0} Hz, {gravity:.1} m/s²", imu.describe(), imu.stream.rate().unwrap_or(0.0)), problem))
 }
 
 fn listen_to_autopilot(config: &Config, link: &Link) -> Result<Finding> {

@@ -27,6 +27,8 @@ pub(super) struct Hub {
     pub map: Mutex<Option<(Arc<Path>, Surroundings)>>,
     /// Waiting for the autopilot's thread to send it, with the time of the pose that it was measured from.
     pub obstacles: Mutex<Option<(Time, OBSTACLE_DISTANCE_DATA)>>,
+    /// Where the IMU is, if the source of the frames knows.
+    pub mounting: Mutex<Option<voxroam_sensors::calibration::Mounting>>,
     status: Mutex<Status>,
     /// Nanoseconds from CLOCK_MONOTONIC to the sensors' clock. Zero unless a recording is played.
     clock_offset: AtomicI64,

@@ -4,9 +4,11 @@
 //! `autopilot` and to clients of the `control` socket. The `supervisor` watches them all for systemd.
 
 mod autopilot;
+pub(crate) mod bundle;
 pub(crate) mod control;
 pub(crate) mod doctor;
 mod hub;
+mod imu_choice;
 mod inbox;
 mod machine;
 mod maps;
@@ -15,6 +17,7 @@ mod poses;
 pub(crate) mod pull;
 mod pulse;
 mod recorder;
+mod sensor_checks;
 mod sources;
 pub(crate) mod status;
 mod supervisor;
@@ -59,9 +62,11 @@ fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
 
 /// Maps from the sensors until a signal comes, or from the recording `play` until it ends.
 pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
-    let settings = mapper_settings(&config, play.is_some())?;
+    let mut settings = mapper_settings(&config, play.is_some())?;
     let options = Options { no_imu: config.imu.port == PortChoice::None, ..Options::default() };
     let recording = play.map(|path| Recording::open(path, &options).map(|opened| (opened, path))).transpose()?;
+    settings.memory = settings.memory.saturating_sub(recording.as_ref().map_or(0, |(recording, _)| recording.memory()));
+    Mapper::check_settings(&settings).context(|| "map.memory, after what reading the recording takes")?;
     let server = control::Server::bind(&config.service.socket)?;
     // Each playing of a recording counts as a boot of its own.
     let maps = Maps::new(&config.service, if play.is_some() { String::new() } else { maps::boot_id() })?;
@@ -113,14 +118,16 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
         supervisor.spawn("player", move |hub, pulse| sources::play(hub, pulse, recording, &name))?;
         return supervisor.watch();
     }
+    let choice = Arc::new(imu_choice::ImuChoice::new(&config));
     if let Some(search) = config.imu_place().map(|place| Search::new(&config.imu, place)) {
-        supervisor.spawn("IMU", |hub, pulse| {
-            sources::imu(hub, pulse, search);
+        let choice = choice.clone();
+        supervisor.spawn("IMU", move |hub, pulse| {
+            sources::imu(hub, pulse, search, &choice);
             Ok(())
         })?;
     }
     supervisor.spawn("camera", move |hub, pulse| {
-        sources::camera(hub, pulse, &config.camera);
+        sources::camera(hub, pulse, &config.camera, &choice);
         Ok(())
     })?;
     supervisor.watch()

@@ -174,7 +174,8 @@ impl Pipeline<'_> {
 
     fn open(&mut self) -> Result<()> {
         self.pulse.allow(MAP_WORK_SECONDS);
-        let start = |map: &Path, mode, calibration| {
+        let start = |map: &Path, mode, stored| {
+            let calibration = lock(&self.hub.mounting).map(crate::mapper::calibration_of).or(stored);
             Mapper::start(Target::Map(map, mode), &self.settings, Input { calibration, ..Input::default() })
         };
         let continued = self.maps.to_continue().and_then(|map| match start(&map, Mode::Resume, None) {

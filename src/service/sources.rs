@@ -3,7 +3,9 @@
 //! A sensor's fault never ends the service. It is reported, and the sensor is looked for again.
 
 use super::hub::{Hub, TICK};
+use super::imu_choice::ImuChoice;
 use super::inbox::copy_frame;
+use super::lock;
 use super::pulse::Pulse;
 use crate::mapper::check_frame;
 use std::collections::VecDeque;
@@ -12,7 +14,7 @@ use voxroam_core::error::{Context, Result};
 use voxroam_core::geometry::{Frame, ImuSample, Measurement, Time};
 use voxroam_sensors::recording::Recording;
 use voxroam_sensors::serial::Search;
-use voxroam_sensors::uvc::{self, Capture, Losses};
+use voxroam_sensors::uvc::{self, Capture, Losses, Recovery};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// Each control transfer to a camera that does not answer takes five seconds to fail.
@@ -22,15 +24,30 @@ const READING_SECONDS: f64 = 30.0;
 /// A recording's IMU runs a little ahead of its frames. More than this many samples are let through early.
 const MOST_HELD: usize = 1024;
 
-pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings) {
-    let (mut frame, mut losses) = (Frame::default(), Losses::default());
+pub(super) const NO_BUILT_IN_IMU: &str = "this camera has no IMU that can be used. A D435i, D436 or D455 has one";
+
+pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings, choice: &ImuChoice) {
+    let (mut frame, mut losses, mut recovery) = (Frame::default(), Losses::default(), Recovery::default());
+    let wait = || {
+        hub.rest(TICK);
+        hub.running()
+    };
     let mut stream = || -> Result<()> {
         pulse.allow(OPENING_SECONDS);
-        let mut capture = Capture::open(settings)?;
-        let name = capture.describe();
+        let mut capture = Capture::open(settings, &mut recovery, || choice.offer_built_in(wait))?;
+        let (name, mut reported) = (capture.describe(), Time::default());
+        *lock(&hub.mounting) = capture.imu_mounting();
         while hub.running() {
             pulse.allow(READING_SECONDS);
-            if capture.read(&mut frame, &mut losses)? {
+            if choice.is_built_in() && Time::monotonic().since(reported) > RETRY.as_secs_f64() {
+                reported = Time::monotonic();
+                match capture.describe_imu() {
+                    Some(Ok(name)) => report_imu(hub, Some(&name), None),
+                    Some(Err(error)) => report_imu(hub, None, Some(&error.to_string())),
+                    None => report_imu(hub, None, Some(NO_BUILT_IN_IMU)),
+                }
+            }
+            if capture.read(&mut frame, &mut losses, &mut |sample| hub.deliver_sample(sample))? {
                 // A frame that the mapper refuses is the camera's fault, and must not end the service.
                 check_frame(&frame, None).context(|| &name)?;
                 hub.deliver_frame(&mut frame);
@@ -44,32 +61,41 @@ pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings) {
     while hub.running() {
         if let Err(error) = stream() {
             hub.status().camera.report("camera", None, Some(&error.to_string()));
+            if choice.is_built_in() {
+                report_imu(hub, None, Some("it is the camera's, and waits for that"));
+            }
             hub.rest(RETRY);
         }
     }
 }
 
-pub(super) fn imu(hub: &Hub, pulse: &Pulse, mut search: Search) {
+fn report_imu(hub: &Hub, device: Option<&str>, problem: Option<&str>) {
+    hub.status().imu.get_or_insert_default().report("IMU", device, problem);
+}
+
+pub(super) fn imu(hub: &Hub, pulse: &Pulse, mut search: Search, choice: &ImuChoice) {
     let go_on = || {
         pulse.beat();
         hub.running()
     };
-    let report = |device: Option<&str>, problem: Option<&str>| {
-        hub.status().imu.get_or_insert_default().report("IMU", device, problem);
-    };
     while go_on() {
-        let streamed = search.find(&go_on).and_then(|mut imu| {
+        let found = (!choice.is_built_in()).then(|| search.find(&|| go_on() && !choice.is_built_in()));
+        let Some(found) = found.filter(|found| choice.searched(found.is_ok())) else {
+            hub.rest(RETRY);
+            continue;
+        };
+        let streamed = found.and_then(|mut imu| {
             let name = imu.describe();
             while go_on() {
                 imu.read(TICK, |sample| hub.deliver_sample(sample))?;
-                report(Some(&name), imu.stream.problem());
+                report_imu(hub, Some(&name), imu.stream.problem());
             }
             Ok(())
         });
         if let Err(error) = streamed
             && hub.running()
         {
-            report(None, Some(&error.to_string()));
+            report_imu(hub, None, Some(&error.to_string()));
             hub.rest(RETRY);
         }
     }
@@ -84,6 +110,7 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
         hub.rest(Duration::from_secs_f64(seconds));
     };
     hub.status().camera.report("camera", Some(name), None);
+    *lock(&hub.mounting) = recording.imu_mounting();
     while let Some(measurement) = recording.next()?.filter(|_| hub.running()) {
         let next = match measurement {
             Measurement::Imu(sample) => {
@@ -106,7 +133,7 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
                 wait_for(sample.time);
             }
             hub.deliver_sample(sample);
-            hub.status().imu.get_or_insert_default().report("IMU", Some(name), None);
+            report_imu(hub, Some(name), None);
         }
         wait_for(frame.time);
         hub.deliver_frame(&mut frame);

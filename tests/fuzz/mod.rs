@@ -21,14 +21,19 @@ struct Target {
 
 const TARGETS: &[Target] = &[
     Target { name: "bag", seeds: recordings::bag_seeds, run: recordings::bag },
+    Target { name: "bundle", seeds: uvc::fuzz::bundle_seeds, run: bundle },
     Target { name: "calibration", seeds: recordings::calibration_seeds, run: recordings::calibration },
     Target { name: "config", seeds: || vec![include_bytes!("../../config/voxroam.toml").into()], run: config },
     Target { name: "control", seeds: control::fuzz::seeds, run: control::fuzz::run },
     Target { name: "folder", seeds: recordings::folder_seeds, run: recordings::folder },
     Target { name: "map", seeds: maps::seeds, run: maps::run },
+    Target { name: "orbbec", seeds: uvc::fuzz::orbbec_seeds, run: uvc::fuzz::orbbec },
+    Target { name: "packets", seeds: uvc::fuzz::packet_seeds, run: uvc::fuzz::packets },
     Target { name: "pull", seeds: pull::fuzz::seeds, run: pull::fuzz::run },
-    Target { name: "realsense", seeds: uvc::fuzz::seeds, run: uvc::fuzz::run },
+    Target { name: "realsense", seeds: uvc::fuzz::realsense_seeds, run: uvc::fuzz::realsense },
     Target { name: "serial", seeds: serial::seeds, run: serial::run },
+    Target { name: "stray", seeds: recordings::stray_seeds, run: recordings::stray },
+    Target { name: "viewer", seeds: recordings::viewer_seeds, run: recordings::bag },
 ];
 
 #[cfg(fuzzing)]
@@ -43,6 +48,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     });
     (TARGET.run)(bytes);
 });
+
+fn bundle(bytes: &[u8]) {
+    with_file(bytes, |file| uvc::fuzz::bundle(bytes, file));
+}
 
 fn config(bytes: &[u8]) {
     with_file(bytes, crate::config::load).ok();

@@ -6,12 +6,15 @@ use voxroam_core::geometry::testing::edited;
 use voxroam_core::geometry::{Frame, ImuSample, Measurement, Pose};
 use voxroam_sensors::calibration::{Calibration, Mounting};
 use voxroam_sensors::recording::tests::bag_writer::{Form, Message, realsense, rvl, write};
+use voxroam_sensors::recording::tests::viewer_writer::Viewer;
 use voxroam_sensors::recording::tests::{Contents, colour_png, depth_png};
 use voxroam_sensors::recording::{Options, Recording, read_poses};
 use voxroam_sensors::rectify::Rectifier;
 
 const FILES: [&str; 8] =
     ["calibration.txt", "depth.txt", "rgb.txt", "imu.txt", "associations.txt", "poses.txt", "depth/1.png", "rgb/1.png"];
+
+const STRAY_FILES: [&str; 5] = ["camera_matrix.csv", "odometry.csv", "imu.csv", "depth/000000.png", "rgb/1.png"];
 
 /// Reads a recording to its end, and checks what every frame promises.
 fn drain(path: &Path) {
@@ -70,10 +73,42 @@ pub(super) fn bag_seeds() -> Vec<Vec<u8>> {
     bags.map(bytes).collect()
 }
 
+pub(super) fn viewer_seeds() -> Vec<Vec<u8>> {
+    let mut flight = Contents::flight(2, 8);
+    flight.imu.truncate(3);
+    let bytes = |form| {
+        with_file(&[], |path| {
+            write(path, form, &Viewer::new(form).messages(&flight));
+            assert!(Recording::open(path, &Options::default()).is_ok());
+            std::fs::read(path).unwrap()
+        })
+    };
+    [Form::Ros1("none"), Form::Sqlite].map(bytes).into()
+}
+
 pub(super) fn folder(bytes: &[u8]) {
+    folder_of(&FILES, bytes);
+}
+
+pub(super) fn stray(bytes: &[u8]) {
+    folder_of(&STRAY_FILES, bytes);
+}
+
+pub(super) fn stray_seeds() -> Vec<Vec<u8>> {
+    let files = [
+        part(0, b"1440.0, 0.0, 959.5\n0.0, 1440.0, 719.5\n0.0, 0.0, 1.0"),
+        part(1, b"timestamp, frame, x, y, z, qx, qy, qz, qw\n7.5, 000000, 0, 0, 0, 1, 0, 0, 0\n"),
+        part(2, b"timestamp, a_x, a_y, a_z, alpha_x, alpha_y, alpha_z\n7.4, -1, 0, 0, 0, 0.1, 0\n"),
+        part(3, &depth_png(&Contents::flight(1, 8).frames[0], |count| count)),
+        part(4, &colour_png(&Contents::flight(1, 16).frames[0])),
+    ];
+    vec![files.concat(), files[..4].concat()]
+}
+
+fn folder_of(files: &[&str], bytes: &[u8]) {
     let root = tempfile::tempdir().unwrap();
-    for (tag, contents) in parts(bytes).take(FILES.len()) {
-        let path = root.path().join(FILES[usize::from(tag) % FILES.len()]);
+    for (tag, contents) in parts(bytes).take(files.len()) {
+        let path = root.path().join(files[usize::from(tag) % files.len()]);
         std::fs::create_dir_all(path.parent().unwrap()).and_then(|()| std::fs::write(path, contents)).unwrap();
     }
     drain(root.path());
@@ -115,6 +150,8 @@ pub(super) fn calibration_seeds() -> Vec<Vec<u8>> {
     let seeds = [
         "# fx fy cx cy\n6 6 3.5 2.5 0.1 0.2 0 0 0.1",
         "fx = 6\nfy: 6\ncx;3,5\ncy 2.5",
+        "%YAML:1.0\nCamera.type: \"PinHole\"\nCamera.fx:6\nCamera.fy: 6\nCamera.cx: 3.5\nCamera.cy: 2.5\nCamera.k1: 0.1\n\
+         DepthMapFactor: 5000\nTbc: !!opencv-matrix\n  data: [1,0,0,0,0,1,0,0,0,0,1,0,0,0,0,1]",
         "6 0 3.5\n0 6 2.5\n0 0 1",
         r#"{"width": 8, "height": 6, "intrinsic_matrix": [6, 0, 0, 0, 6, 0, 3.5, 2.5, 1]}"#,
         "camera_matrix:\n  data: [6,0,3.5,0,6,2.5,0,0,1]\ndistortion_model: plumb_bob\nD: &a [0.1,0,0,0,0]\nP: *a",

@@ -1,6 +1,7 @@
 //! `map`, `localize`, `refine` and `demo`, run as a user runs them.
 
 mod errors;
+mod inputs;
 #[path = "../common/program.rs"]
 mod program;
 mod real;

@@ -3,6 +3,7 @@
 use super::{fs, run};
 use nalgebra::{Matrix3, Vector3};
 use std::path::{Path, PathBuf};
+use voxroam_sensors::recording::{Options, Recording};
 
 fn positions(file: &Path) -> Vec<(f64, Vector3<f64>)> {
     let row = |line: &str| line.split_whitespace().map(|field| field.parse().unwrap()).collect::<Vec<f64>>();
@@ -102,4 +103,15 @@ fn hololens_lounge_is_tracked_within_3_cm() {
     let Some((folder, _)) = recording("hololens_lounge") else { return };
     let (error, poses) = map_and_score(folder.path(), "hololens_lounge");
     assert!(error <= 0.03 && poses >= 355, "{error} {poses}");
+}
+
+#[test]
+fn a_realsense_viewer_bag_needs_no_flags_and_keeps_the_depth_cameras_whole_view() {
+    let Some((folder, source)) = recording("realsense_viewer") else { return };
+    let bag = "single_depth_color_640x480.bag";
+    run(folder.path(), &format!("map realsense_viewer/{bag} --out map"));
+    let mut recording = Recording::open(&source.join(bag), &Options::default()).unwrap();
+    let frame = recording.peek(|_| true).unwrap().unwrap();
+    assert!((frame.camera.fx - 390.43).abs() < 0.01 && frame.global_shutter_depth && frame.colour.pixels().is_empty());
+    assert_eq!(super::info(folder.path(), "map")["keyframes"], 1);
 }

@@ -9,6 +9,7 @@ mod registration;
 mod self_test;
 mod solver;
 mod stream;
+pub(super) mod survey;
 pub(super) mod testing;
 #[cfg(test)]
 mod tests;

@@ -22,12 +22,22 @@ pub struct Frame {
     pub depth_unit: f32,
     /// Red, green and blue. Empty for a depth-only camera.
     pub colour: Image<[u8; 3]>,
+    /// Whether all rows of `depth` were taken at once, whatever the colour camera's shutter does.
+    pub global_shutter_depth: bool,
 }
 
 impl Frame {
     /// A depth-only frame. Set `colour`, and `depth_time` if it differs, afterwards.
     pub fn new(time: Time, camera: Camera, depth: Image<u16>, depth_unit: f32) -> Self {
-        Self { time, depth_time: time, camera, depth, depth_unit, colour: Image::default() }
+        Self {
+            time,
+            depth_time: time,
+            camera,
+            depth,
+            depth_unit,
+            colour: Image::default(),
+            global_shutter_depth: false,
+        }
     }
 }
 

@@ -47,7 +47,7 @@ pub(crate) fn refine(
     settings: &Settings,
     mut go_on: impl FnMut(usize, usize) -> bool,
 ) -> Result<Option<Refinement>> {
-    let (budget, compute) = Budget::open(settings)?;
+    let (budget, compute) = Budget::open(settings, 0)?;
     let (writer, stored) = open(map)?;
     let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![stored.archive()]));
     let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());

@@ -68,13 +68,15 @@ pub(crate) struct Input {
     pub calibration: Option<ImuCalibration>,
     /// Whether it is to be fused at a resumed map's own voxel, rather than at that of the settings.
     pub keeps_voxel: bool,
+    /// The bytes of the memory budget that reading it takes.
+    pub memory: u64,
 }
 
 #[cfg(feature = "cli")]
 impl Input {
     pub(crate) fn of(recording: &voxroam_sensors::recording::Recording) -> Self {
         let calibration = recording.imu_mounting().map(calibration_of);
-        Self { source: recording.identity(), calibration, keeps_voxel: false }
+        Self { source: recording.identity(), calibration, keeps_voxel: false, memory: recording.memory() }
     }
 }
 
@@ -82,13 +84,13 @@ impl Mapper {
     /// Refuses the settings that [`Mapper::open`] would, without touching a map.
     pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
         check_voxel(settings.voxel)?;
-        Budget::spare(settings)?;
+        Budget::spare(settings, 0)?;
         given_calibration(settings).map(drop)
     }
 
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
-        let (budget, compute) = Budget::open(settings)?;
+        let (budget, compute) = Budget::open(settings, input.memory)?;
         let given = given_calibration(settings)?.or(input.calibration);
         check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
@@ -150,7 +152,7 @@ fn given_calibration(settings: &Settings) -> Result<Option<ImuCalibration>> {
 }
 
 /// A calibration from a file has no uncertainty of its own; the graph gives it that of a stored one.
-fn calibration_of(Mounting { imu_from_camera, timeshift }: Mounting) -> ImuCalibration {
+pub(crate) fn calibration_of(Mounting { imu_from_camera, timeshift }: Mounting) -> ImuCalibration {
     ImuCalibration { imu_from_camera, timeshift, rotation_sigma: 0.0, translation_sigma: 0.0, timeshift_sigma: 0.0 }
 }
 

@@ -17,11 +17,21 @@ enum Level {
 
 pub(super) struct Document(BTreeMap<String, Vec<String>>);
 
+/// OpenCV also takes `Key.name:2`, as ORB-SLAM's own files have it. YAML needs a space after the colon.
+fn spaced(line: &str) -> String {
+    let is_key =
+        |key: &str| !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || matches!(c, '.' | '_'));
+    match line.split_once(':') {
+        Some((key, value)) if is_key(key.trim_start()) => format!("{key}: {value}"),
+        _ => line.into(),
+    }
+}
+
 impl Document {
     /// Reads the first document. Keys and values become lower case, and nested lists one list.
     pub(super) fn parse(text: &str) -> Result<Self> {
         // OpenCV's `%YAML:1.0` is not YAML, and neither are tabs as indentation.
-        let lines = text.lines().map(|line| if line.starts_with(['%', '`']) { "" } else { line });
+        let lines = text.lines().map(|line| if line.starts_with(['%', '`']) { "".into() } else { spaced(line) });
         let text = lines.collect::<Vec<_>>().join("\n").replace('\t', "  ").replace('\u{a0}', " ");
         let (mut parser, mut levels, mut values) = (Parser::new_from_str(&text), Vec::new(), BTreeMap::new());
         loop {

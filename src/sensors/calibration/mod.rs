@@ -1,6 +1,8 @@
-//! Reads calibrations from the files that users have: plain numbers, Open3D JSON, and Kalibr and ROS YAML.
+//! Reads calibrations from the files that users have: plain numbers, Open3D JSON, and the YAML of Kalibr, ROS and
+//! ORB-SLAM.
 
 mod document;
+mod orb_slam;
 mod plain;
 #[cfg(test)]
 mod tests;
@@ -21,6 +23,10 @@ const LONGEST_TIMESHIFT: f64 = 1.0;
 /// Real cameras are centred to a few percent. The intrinsics of 848x480 on 640x480, or the reverse, miss by over 12.
 const OFF_CENTRE: f32 = 0.08;
 
+/// The depth counts in a metre, and the frames a second, that a recording can have.
+pub(crate) const DEPTH_SCALES: std::ops::RangeInclusive<f64> = 10.0..=1e6;
+pub(crate) const FRAME_RATES: std::ops::RangeInclusive<f64> = 0.1..=1000.0;
+
 /// A camera as a file, a flag or a message gives it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Calibration {
@@ -29,11 +35,14 @@ pub struct Calibration {
     /// The image size that it is for, if stated.
     pub size: Option<(usize, usize)>,
     pub mounting: Option<Mounting>,
+    /// Depth counts in a metre, and frames a second, if stated.
+    pub depth_scale: Option<f64>,
+    pub frame_rate: Option<f64>,
     /// Where it came from, for messages.
     pub origin: String,
 }
 
-/// How an IMU relates to the camera, by a Kalibr file.
+/// How an IMU relates to the camera, by a calibration file or by the camera that it is built into.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Mounting {
     pub imu_from_camera: Pose,
@@ -44,13 +53,29 @@ pub struct Mounting {
 impl Calibration {
     pub fn pinhole([fx, fy, cx, cy]: [f64; 4], origin: &str) -> Self {
         let camera = Camera { fx: fx as f32, fy: fy as f32, cx: cx as f32, cy: cy as f32 };
-        Self { camera, distortion: Distortion::None, size: None, mounting: None, origin: origin.into() }
+        Self {
+            camera,
+            distortion: Distortion::None,
+            size: None,
+            mounting: None,
+            depth_scale: None,
+            frame_rate: None,
+            origin: origin.into(),
+        }
     }
 
     /// Reads a file of any supported kind, whatever it is called.
     pub fn read(path: &Path) -> Result<Self> {
         let (text, origin) = (text::read_lossy(path)?, path.display().to_string());
-        let keys = ["intrinsic_matrix\"", "intrinsics:", "camera_matrix", "T_cam_imu", "distortion_model:"];
+        let keys = [
+            "intrinsic_matrix\"",
+            "intrinsics:",
+            "camera_matrix",
+            "T_cam_imu",
+            "distortion_model:",
+            "Camera.fx",
+            "Camera1.fx",
+        ];
         let is_document = keys.iter().any(|key| text.lines().any(|line| uncommented(line).contains(key)));
         let parsed =
             if is_document { Document::parse(&text).and_then(|d| from_document(&d)) } else { plain::parse(&text) };
@@ -80,44 +105,65 @@ impl Calibration {
 }
 
 impl Mounting {
-    /// Reads a Kalibr file for its `T_cam_imu` and `timeshift_cam_imu` alone.
+    /// Reads a file for its mounting alone.
     pub fn read(path: &Path) -> Result<Self> {
         let document = Document::parse(&text::read_lossy(path)?).context(|| path.display())?;
-        match Self::of(&document, kalibr_camera(&document)).context(|| path.display())? {
-            Some(mounting) => Ok(mounting),
+        let found = orb_slam::mounting(&document)
+            .transpose()
+            .or_else(|| Self::of(&document, kalibr_camera(&document)).transpose());
+        match found {
+            Some(mounting) => mounting.context(|| path.display()),
             None => bail!("{} has no `T_cam_imu` under `cam0`. Give Kalibr's camchain-imucam file", path.display()),
         }
     }
 
+    /// For an IMU whose samples are stamped by the same clock as the frames.
+    pub(crate) fn on_one_clock(imu_from_camera: Pose) -> Self {
+        Self { imu_from_camera, timeshift: 0.0 }
+    }
+
     fn of(document: &Document, camera: &str) -> Result<Option<Self>> {
-        let Some(rows) = document.numbers::<16>(&format!("{camera}t_cam_imu"))? else { return Ok(None) };
+        let Some(camera_from_imu) = Self::pose(document, &format!("{camera}t_cam_imu"), "T_cam_imu")? else {
+            return Ok(None);
+        };
+        let [timeshift] = document.numbers(&format!("{camera}timeshift_cam_imu"))?.unwrap_or([0.0]);
+        if timeshift.abs() > LONGEST_TIMESHIFT {
+            bail!("the IMU is given as {timeshift} s from the camera. Use metres and seconds");
+        }
+        Ok(Some(Self { imu_from_camera: camera_from_imu.inverse(), timeshift }))
+    }
+
+    /// The 4x4 matrix under `path`, which the file calls `name`.
+    fn pose(document: &Document, path: &str, name: &str) -> Result<Option<Pose>> {
+        let Some(rows) = document.numbers::<16>(path)? else { return Ok(None) };
         let matrix = Matrix4::from_row_slice(&rows);
         let (turn, shift) = (matrix.fixed_view::<3, 3>(0, 0).into_owned(), matrix.column(3).xyz());
         let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < ROUNDING && turn.determinant() > 0.0;
         let Some(rotation) = pose::nearest_rotation(&turn).filter(|_| is_rigid && rows[12..] == [0.0, 0.0, 0.0, 1.0])
         else {
-            bail!("`T_cam_imu` is not a rotation and a translation in four rows, the last of them 0 0 0 1");
+            bail!("`{name}` is not a rotation and a translation in four rows, the last of them 0 0 0 1");
         };
-        let [timeshift] = document.numbers(&format!("{camera}timeshift_cam_imu"))?.unwrap_or([0.0]);
-        if shift.norm() > FARTHEST_IMU || timeshift.abs() > LONGEST_TIMESHIFT {
-            bail!(
-                "the IMU is given as {:.1} m and {timeshift} s from the camera. Use metres and seconds",
-                shift.norm()
-            );
+        if shift.norm() > FARTHEST_IMU {
+            bail!("the IMU is given as {:.1} m from the camera. Use metres and seconds", shift.norm());
         }
-        Ok(Some(Self { imu_from_camera: Pose::from_parts(shift.into(), rotation).inverse(), timeshift }))
+        Ok(Some(Pose::from_parts(shift.into(), rotation)))
     }
 }
 
-/// A distortion model by the name that ROS or Kalibr gives it.
+/// A distortion model by the name that ROS, Kalibr or the RealSense SDK gives it.
 pub fn distortion(model: &str, coefficients: &[f64]) -> Result<Distortion> {
     let k: Vec<f32> = coefficients.iter().map(|&k| k as f32).collect();
-    Ok(match (model, &k[..]) {
-        ("equidistant" | "fisheye", &[k1, k2, k3, k4] | &[k1, k2, k3, k4, 0.0]) => {
+    Ok(match (&*model.to_lowercase().replace(' ', "_"), &k[..]) {
+        ("equidistant" | "fisheye" | "kannala_brandt4", &[k1, k2, k3, k4] | &[k1, k2, k3, k4, 0.0]) => {
             Distortion::Equidistant([k1, k2, k3, k4])
         }
         _ if k.iter().all(|&k| k == 0.0) => Distortion::None,
-        ("" | "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential", _)
+        ("none", _) => Distortion::None,
+        // The SDK projects by one formula under both names.
+        ("inverse_brown_conrady" | "modified_brown_conrady", &[k1, k2, p1, p2, k3]) => {
+            Distortion::RealSense([k1, k2, p1, p2, k3])
+        }
+        ("" | "brown_conrady" | "plumb_bob" | "rational_polynomial" | "radtan" | "radial-tangential", _)
             if matches!(k.len(), 4 | 5 | 8 | 12 | 14) && k.iter().skip(8).all(|&k| k == 0.0) =>
         {
             Distortion::brown_conrady(&k)
@@ -164,6 +210,9 @@ fn kalibr_camera(document: &Document) -> &'static str {
 }
 
 fn from_document(document: &Document) -> Result<Calibration> {
+    if let Some(camera) = orb_slam::camera(document) {
+        return orb_slam::calibration(document, camera);
+    }
     let camera = kalibr_camera(document);
     let key = |name: &str| format!("{camera}{name}");
     let first_list = |paths: &[&str]| -> Result<Vec<f64>> {

@@ -45,6 +45,61 @@ fn read(text: &str) -> Result<Calibration> {
 }
 
 #[test]
+fn orb_slams_settings_are_read_in_both_forms_and_any_order() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (camera, factor, body) in
+        [("Camera", "DepthMapFactor", "Tbc"), ("Camera1", "RGBD.DepthMapFactor", "IMU.T_b_c1")].repeat(20)
+    {
+        let values = [
+            ("fx", 517.3),
+            ("fy", 516.5),
+            ("cx", 318.6),
+            ("cy", 255.3),
+            ("k1", 0.1),
+            ("k2", -0.2),
+            ("p1", 0.001),
+            ("p2", 0.002),
+            ("k3", 0.3),
+        ];
+        let mut lines: Vec<_> =
+            values.map(|(name, value)| format!("{camera}.{name}:{}{value}", " ".repeat(rng.usize(..3)))).into();
+        lines.extend(
+            ["Camera.width: 640", "Camera.height: 480", "Camera.fps: 15", "Viewer.PointSize:2", "# Camera.fx: 1\t"]
+                .map(String::from),
+        );
+        lines.extend([format!("{factor}: 5208.0 # counts"), "Camera.type: \"PinHole\"".into(), "Camera2.fx: 9".into()]);
+        lines.push(format!(
+            "{body}: !!opencv-matrix\n   rows: 4\n   data: [0, -1, 0, 0.1,\n     1, 0, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1]"
+        ));
+        rng.shuffle(&mut lines);
+        let text = format!("%YAML:1.0\n{}", lines.join("\n"));
+        let Calibration { camera, distortion, size, mounting, depth_scale, frame_rate, .. } = read(&text).unwrap();
+        assert_eq!((camera, size, depth_scale, frame_rate), (CAMERA, Some((640, 480)), Some(5208.0), Some(15.0)));
+        assert_eq!(distortion, Distortion::brown_conrady(&[0.1, -0.2, 0.001, 0.002, 0.3]));
+        assert!(
+            (mounting.unwrap().imu_from_camera * nalgebra::Point3::new(1.0, 0.0, 0.0)
+                - nalgebra::Point3::new(0.1, 1.0, 0.0))
+            .norm()
+                < 1e-9
+        );
+        assert_eq!(
+            read(&text.replace("PinHole", "KannalaBrandt8")).unwrap().distortion,
+            Distortion::Equidistant([0.1, -0.2, 0.3, 0.0])
+        );
+        assert_eq!(read(&text.replace("5208.0", "1.0")).unwrap().depth_scale, None);
+        for (good, bad, cause) in [
+            (".cy", ".cz", "Camera.cy"),
+            ("PinHole", "Mei", "`mei`"),
+            ("5208.0", "1e9", "DepthMapFactor"),
+            ("516.5", "516,5,1", "not a number"),
+        ] {
+            let fault = read(&text.replace(good, bad)).unwrap_err().to_string();
+            assert!(fault.contains(cause), "{fault}");
+        }
+    }
+}
+
+#[test]
 fn plain_numbers_are_read_however_they_are_laid_out() {
     for text in [
         "517.3 516.5 318.6 255.3",

@@ -17,6 +17,7 @@ const NAMES: [&str; 6] = [
     "ay arssy accely accy alphay linearaccelerationy",
     "az arssz accelz accz alphaz linearaccelerationz",
 ];
+const ALPHA_AS_TURN_RATE: [&str; 6] = ["alphax", "alphay", "alphaz", "ax", "ay", "az"];
 /// Samples read ahead: enough to see that a stamp in the future is a glitch, and not the end of a gap.
 const LOOKAHEAD: usize = 64;
 
@@ -31,15 +32,18 @@ pub(super) struct ImuTable {
 }
 
 impl ImuTable {
-    /// Opens the table that goes with frames from `first` to `last`.
-    pub(super) fn open(path: &Path, first: Time, last: Time) -> Result<Self> {
+    /// Opens the table that goes with frames from `first` to `last`. `is_apples` says that its accelerometer
+    /// follows Apple's custom: it reads the opposite of the specific force, in m/s² or in g.
+    pub(super) fn open(path: &Path, is_apples: bool, first: Time, last: Time) -> Result<Self> {
         let table = Table::open(path)?;
         let mentions = |units: &[&str]| units.iter().any(|unit| table.header_mentions(unit));
         let scales = (
             if mentions(&["deg/s", "°/s", "dps", "deg s^-1"]) { 1f64.to_radians() } else { 1.0 },
             if mentions(&["[g]", "(g)"]) { GRAVITY } else { 1.0 },
         );
-        let (columns, faults) = (table.named_columns(NAMES), Faults::default());
+        // `alpha` is a turn rate beside `a`, as in Stray Scanner's table, and a force beside `omega`, as in Kalibr's.
+        let (columns, faults) =
+            (table.named_columns(ALPHA_AS_TURN_RATE).or(table.named_columns(NAMES)), Faults::default());
         let mut imu = Self { table, columns, scales, ahead: VecDeque::new(), started: false, faults };
         imu.read_ahead()?;
         if imu.faults.count > imu.ahead.len() as u64 {
@@ -56,6 +60,11 @@ impl ImuTable {
                  with those names",
                 path.display()
             );
+        }
+        if is_apples {
+            let factor = if typical(|s| s.accel) < GRAVITY.sqrt() { -GRAVITY } else { -1.0 };
+            imu.ahead.iter_mut().for_each(|sample| sample.accel = sample.accel.map(|value| value * factor));
+            imu.scales.1 *= factor;
         }
         match imu.ahead.front() {
             None => log::warn!("{} holds no samples. Mapping without an IMU", path.display()),

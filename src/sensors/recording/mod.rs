@@ -2,12 +2,15 @@
 
 #[cfg(feature = "bags")]
 mod bag;
+#[cfg(feature = "bundles")]
+mod bundle;
 mod folder;
 mod imu;
 mod options;
 mod pairing;
 mod plausible;
 mod poses;
+mod registration;
 mod source;
 #[cfg(all(feature = "bags", any(test, feature = "testing")))]
 pub mod tests;
@@ -18,15 +21,12 @@ pub use poses::read_poses;
 pub use writer::Writer;
 
 use crate::calibration::Mounting;
-use source::{Batch, Opened, Source, Window};
+use source::{Batch, MAX_BATCH, Opened, RING, Source, Window};
 use std::path::Path;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 use voxroam_core::error::{Context, ErrorKind, Result, bail};
-use voxroam_core::geometry::{Measurement, Time};
-
-/// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
-const RING: usize = 4;
+use voxroam_core::geometry::{Frame, Measurement, Time};
 
 /// A recording on disk, of any supported kind.
 pub struct Recording {
@@ -34,6 +34,7 @@ pub struct Recording {
     frame_count: Option<u64>,
     window: Window,
     mounting: Option<Mounting>,
+    memory: usize,
     /// Until the first measurement is asked for.
     source: Option<Box<dyn Source>>,
     decoder: Option<Decoder>,
@@ -53,14 +54,30 @@ impl Recording {
     pub fn open(path: &Path, options: &Options) -> Result<Self> {
         options.check()?;
         std::fs::metadata(path).context(|| path.display())?;
-        let Opened { source, identity, frame_count, window, mounting } = open_source(path, options)?;
+        let Opened { source, identity, frame_count, window, mounting, memory } = open_source(path, options)?;
         let (source, batch) = (Some(source), Batch::default());
-        Ok(Self { identity, frame_count, window, mounting, source, decoder: None, batch, delivered: 0, skipped: 0 })
+        Ok(Self {
+            identity,
+            frame_count,
+            window,
+            mounting,
+            memory,
+            source,
+            decoder: None,
+            batch,
+            delivered: 0,
+            skipped: 0,
+        })
     }
 
-    /// Where the IMU is, if the calibration file says.
+    /// Where the IMU is, if the calibration file or the camera says.
     pub fn imu_mounting(&self) -> Option<Mounting> {
         self.mounting
+    }
+
+    /// The bytes that reading takes, beyond the decoded frames. They count against the memory budget.
+    pub fn memory(&self) -> u64 {
+        self.memory as u64
     }
 
     /// The frames between `--start` and `--end`, bad ones included. For a bag it is its index's estimate, if any.
@@ -98,6 +115,21 @@ impl Recording {
         }))
     }
 
+    /// Passes over frames until one is `wanted`, and shows it. `next` then gives the latest IMU samples and that frame.
+    /// Call it before the first `next`.
+    pub fn peek(&mut self, mut wanted: impl FnMut(Time) -> bool) -> Result<Option<&Frame>> {
+        let mut imu = Vec::new();
+        while self.next_batch()? {
+            imu.drain(..imu.len().saturating_sub(MAX_BATCH));
+            imu.append(&mut self.batch.imu);
+            if self.batch.has_frame && wanted(self.batch.frame.time) {
+                self.batch.imu = imu;
+                return Ok(Some(&self.batch.frame));
+            }
+        }
+        Ok(None)
+    }
+
     fn next_batch(&mut self) -> Result<bool> {
         if let Some(source) = self.source.take() {
             self.decoder = Some(Decoder::start(source, self.window)?);
@@ -121,6 +153,10 @@ impl Recording {
 }
 
 fn open_source(path: &Path, options: &Options) -> Result<Opened> {
+    #[cfg(feature = "bundles")]
+    if crate::uvc::bundle::is_archive(path) {
+        return bundle::open(path, options);
+    }
     #[cfg(feature = "bags")]
     if let Some(files) = bag::find(path)? {
         return bag::open(path, files, options);

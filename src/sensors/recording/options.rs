@@ -1,6 +1,6 @@
 //! The flags that say how to read a recording.
 
-use crate::calibration::Calibration;
+use crate::calibration::{Calibration, DEPTH_SCALES, FRAME_RATES};
 use crate::text;
 use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
@@ -23,10 +23,10 @@ pub struct Options {
     /// The camera's focal lengths and principal point, in pixels
     #[arg(long, value_name = "FX,FY,CX,CY", value_parser = intrinsics, conflicts_with = "calibration")]
     pub intrinsics: Option<Camera>,
-    /// Take the camera from a file: `fx fy cx cy`, a 3x3 matrix, Open3D JSON, or Kalibr or ROS YAML
+    /// Take the camera from a file: `fx fy cx cy`, a 3x3 matrix, Open3D JSON, or Kalibr, ROS or ORB-SLAM YAML
     #[arg(long, value_name = "FILE")]
     pub calibration: Option<PathBuf>,
-    /// Depth counts in a metre [default: 5000 for folders with lists, otherwise 1000]
+    /// Depth counts in a metre [default: as the recording says; else 5000 for folders with lists, otherwise 1000]
     #[arg(long, value_name = "COUNTS", value_parser = number)]
     pub depth_scale: Option<f64>,
     /// Frames a second, for numbered images that have no times [default: 30]
@@ -59,10 +59,10 @@ impl Options {
         if start < 0.0 || end < start {
             bail!("--start and --end count seconds from the first frame, so they need 0 <= start <= end");
         }
-        if let Some(scale) = self.depth_scale.filter(|scale| !(10.0..=1e6).contains(scale)) {
+        if let Some(scale) = self.depth_scale.filter(|scale| !DEPTH_SCALES.contains(scale)) {
             bail!("--depth-scale {scale} is not a number of counts in a metre. Millimetres are 1000");
         }
-        if let Some(rate) = self.frame_rate.filter(|rate| !(0.1..=1000.0).contains(rate)) {
+        if let Some(rate) = self.frame_rate.filter(|rate| !FRAME_RATES.contains(rate)) {
             bail!("--frame-rate {rate} is outside 0.1 to 1000 frames a second");
         }
         Ok(())

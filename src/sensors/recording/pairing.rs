@@ -1,4 +1,7 @@
 //! Gives each depth image the nearest colour image, unless that is too far off or taken.
+//!
+//! While colour flows, a depth image without a partner is left out, since its neighbours serve better. Where colour is
+//! missing, depth goes on alone.
 
 use voxroam_core::error::Result;
 use voxroam_core::geometry::Time;
@@ -8,15 +11,30 @@ const TOLERANCE: (f64, f64) = (0.02, 0.1);
 /// Seconds. With a period below this the tolerance is cut to match, or an image would take its neighbour's partner.
 const FAST_PERIOD: f64 = 0.025;
 
+/// Colour flows while its images are at most this many periods apart, and this many seconds: a little under 10 Hz.
+const LONGEST_STEP: (f64, f64) = (1.5, 0.11);
+
+/// What becomes of a depth image.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Outcome {
+    Paired,
+    Alone,
+    LeftOut,
+}
+
 /// Pairs two streams that are each in time order. `T` stands for a colour image.
 pub(super) struct Pairing<T> {
     /// The colour image nearest to the last depth image, and the one after it. None before the first.
     candidates: Option<[Option<(Time, T)>; 2]>,
     taken: bool,
+    /// The time of the colour image before those, and of the last frame that was made.
+    passed: Option<Time>,
+    latest: Option<Time>,
     /// Seconds.
     pub tolerance: f64,
-    /// Depth images that were left without colour.
-    pub unpaired: u64,
+    longest_step: f64,
+    /// The depth images of each [`Outcome`].
+    counts: [u64; 3],
 }
 
 impl<T> Pairing<T> {
@@ -31,28 +49,45 @@ impl<T> Pairing<T> {
             Some(period) if period < FAST_PERIOD => 0.6 * period,
             period => (period.unwrap_or(0.0) / 2.0).clamp(TOLERANCE.0, TOLERANCE.1),
         };
-        Self { candidates: None, taken: false, tolerance, unpaired: 0 }
+        let longest_step = period(colour).map_or(0.0, |period| LONGEST_STEP.1.min(LONGEST_STEP.0 * period));
+        Self { candidates: None, taken: false, passed: None, latest: None, tolerance, longest_step, counts: [0; 3] }
     }
 
-    /// Finds the partner of the next depth image, drawing on `next_colour` as needed. True if there is one.
+    /// Finds the partner of the next depth image, drawing on `next_colour` as needed.
     pub(super) fn seek(
         &mut self,
         depth: Time,
         mut next_colour: impl FnMut() -> Result<Option<(Time, T)>>,
-    ) -> Result<bool> {
+    ) -> Result<Outcome> {
         let candidates = match &mut self.candidates {
             Some(candidates) => candidates,
             empty => empty.insert([next_colour()?, next_colour()?]),
         };
         let gap = |colour: &Option<(Time, T)>| colour.as_ref().map_or(f64::INFINITY, |c| c.0.since(depth).abs());
         while gap(&candidates[1]) < gap(&candidates[0]) {
+            self.passed = candidates[0].as_ref().map(|colour| colour.0);
             *candidates = [candidates[1].take(), next_colour()?];
             self.taken = false;
         }
-        let found = !self.taken && candidates[0].is_some() && gap(&candidates[0]) <= self.tolerance;
-        self.taken |= found;
-        self.unpaired += u64::from(!found);
-        Ok(found)
+        let [nearest, next] = candidates.each_ref().map(|colour| colour.as_ref().map(|colour| colour.0));
+        let around = if nearest <= Some(depth) { nearest.zip(next) } else { self.passed.zip(nearest) };
+        let outcome = if !self.taken && nearest > self.latest && gap(&candidates[0]) <= self.tolerance {
+            (self.taken, self.latest) = (true, nearest);
+            Outcome::Paired
+        } else if Some(depth) <= self.latest
+            || around.is_some_and(|(before, after)| after.since(before) <= self.longest_step)
+        {
+            Outcome::LeftOut
+        } else {
+            self.latest = Some(depth);
+            Outcome::Alone
+        };
+        self.counts[outcome as usize] += 1;
+        Ok(outcome)
+    }
+
+    pub(super) fn count(&self, outcome: Outcome) -> u64 {
+        self.counts[outcome as usize]
     }
 
     /// The colour image that `seek` last came to.
@@ -62,11 +97,24 @@ impl<T> Pairing<T> {
 
     /// What there is to say of the depth images without colour. Free-running cameras miss each other now and then,
     /// which is not worth a word.
-    pub(super) fn complaint(&self, paired: u64) -> Option<String> {
-        let (count, within) = (self.unpaired, self.tolerance * 1e3);
-        let outcome = if paired == 0 { ". Are the two on different clocks?" } else { ", and are left out" };
-        (count > paired / 10)
-            .then(|| format!("{count} depth images have no colour image of their own within {within:.0} ms{outcome}"))
+    pub(super) fn complaint(&self) -> Option<String> {
+        let ([paired, alone, left_out], within) = (self.counts, self.tolerance * 1e3);
+        if paired == 0 && alone > 0 {
+            let hint =
+                if self.nearest().is_some() { "Are the two on different clocks?" } else { "There is no colour image" };
+            return Some(format!(
+                "no depth image has a colour image within {within:.0} ms, so depth is used alone. {hint}"
+            ));
+        }
+        let findings = [
+            (alone > 0).then(|| format!("{alone} depth images have no colour near them in time, and are used alone")),
+            (left_out > paired / 10).then(|| {
+                format!(
+                    "{left_out} depth images have no colour image of their own within {within:.0} ms, and are left out"
+                )
+            }),
+        ];
+        findings.into_iter().flatten().reduce(|a, b| format!("{a}; {b}"))
     }
 }
 
@@ -85,11 +133,37 @@ mod tests {
             let (depth, colour) = (times(depth_rate, lag), times(colour_rate, 0.0));
             let (mut pairing, mut stream) = (Pairing::new(&depth, &colour), colour.iter().map(|&time| (time, time)));
             for &time in &depth {
-                if pairing.seek(time, || Ok(stream.next())).unwrap() {
+                if pairing.seek(time, || Ok(stream.next())).unwrap() == Outcome::Paired {
                     assert!((time.since(*pairing.nearest().unwrap()) - lag).abs() < 1e-6, "{depth_rate} Hz at {time}");
                 }
             }
-            assert_eq!(u64::from(depth_rate) - pairing.unpaired, pairs);
+            assert_eq!(pairing.count(Outcome::Paired), pairs);
+            assert!(pairing.count(Outcome::Alone) <= 2, "only after the last colour image");
+        }
+    }
+
+    #[test]
+    fn whatever_colour_is_missing_frames_rise_and_depth_is_never_left_out_for_long() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        for _ in 0..300 {
+            let mut times = |kept: f64| -> Vec<Time> {
+                let (period, start) = (0.01 + 0.1 * rng.f64(), rng.f64());
+                let all: Vec<_> =
+                    (0..60).map(|i| Time::from_seconds(start + period * (f64::from(i) + 0.3 * rng.f64()))).collect();
+                all.into_iter().filter(|_| rng.f64() < kept).collect()
+            };
+            let (depth, colour) = (times(1.0), times(0.5));
+            let (mut pairing, mut stream) = (Pairing::new(&depth, &colour), colour.iter().map(|&time| (time, time)));
+            let mut latest = None;
+            for &time in &depth {
+                match pairing.seek(time, || Ok(stream.next())).unwrap() {
+                    Outcome::Paired => {
+                        assert!(latest.replace(*pairing.nearest().unwrap()) < pairing.nearest().copied())
+                    }
+                    Outcome::Alone => assert!(latest.replace(time) < Some(time)),
+                    Outcome::LeftOut => assert!(pairing.nearest().unwrap().since(time).abs() <= 0.1),
+                }
+            }
         }
     }
 }

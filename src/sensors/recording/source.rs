@@ -6,6 +6,8 @@ use std::fmt::Display;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::{Frame, ImuSample, Time};
 
+/// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
+pub(super) const RING: usize = 4;
 /// IMU samples in one batch. A longer run without a frame is split.
 pub(super) const MAX_BATCH: usize = 4096;
 /// Seconds of IMU samples kept before the first frame, to start integrating from.
@@ -25,6 +27,8 @@ pub(super) struct Opened {
     pub frame_count: Option<u64>,
     pub window: Window,
     pub mounting: Option<Mounting>,
+    /// The bytes that reading takes, beyond the decoded frames.
+    pub memory: usize,
 }
 
 /// A frame, after the IMU samples that go before it.
@@ -78,9 +82,14 @@ pub(super) fn sizes(frame: &Frame) -> [usize; 4] {
     [frame.depth.width(), frame.depth.height(), frame.colour.width(), frame.colour.height()]
 }
 
-/// The sizes that most frames have, so that one odd frame is the one to be skipped.
+/// The sizes that most images have, so that one odd frame is the one to be skipped. Absent colour does not count.
 pub(super) fn commonest(sizes: &[[usize; 4]]) -> Option<[usize; 4]> {
-    sizes.iter().rev().max_by_key(|&size| sizes.iter().filter(|&other| other == size).count()).copied()
+    let of = |at: usize| {
+        let all = sizes.iter().map(|sizes| [sizes[at], sizes[at + 1]]).filter(|&size| size != [0, 0]);
+        all.clone().rev().max_by_key(|&size| all.clone().filter(|&other| other == size).count())
+    };
+    let ([width, height], [colour_width, colour_height]) = (of(0)?, of(2).unwrap_or_default());
+    Some([width, height, colour_width, colour_height])
 }
 
 /// Counts faults and warns of the first few.

@@ -19,17 +19,20 @@ const DEPTH_SCALE: f32 = 5000.0;
 /// High enough that corners stay where they are.
 const JPEG_QUALITY: u8 = 95;
 
+/// What the top of `depth.txt` says of frames that have [`Frame::global_shutter_depth`].
+pub(super) const GLOBAL_SHUTTER: &str = "global shutter";
+
 /// A text file that is made with its first row.
 struct List {
     name: &'static str,
-    header: &'static str,
+    header: String,
     file: Option<File>,
     pending: String,
 }
 
 impl List {
-    fn new(name: &'static str, header: &'static str) -> Self {
-        Self { name, header, file: None, pending: String::new() }
+    fn new(name: &'static str, header: &str) -> Self {
+        Self { name, header: header.into(), file: None, pending: String::new() }
     }
 
     fn add(&mut self, row: std::fmt::Arguments) {
@@ -130,6 +133,9 @@ impl Writer {
                 self.encoded = format!("{fx} {fy} {cx} {cy}\n").into_bytes();
                 self.save("calibration.txt")?;
                 self.camera = Some(frame.camera);
+                if frame.global_shutter_depth {
+                    self.depth.header.insert_str(0, &format!("{GLOBAL_SHUTTER}\n# "));
+                }
             }
             Some(camera) if camera != frame.camera => {
                 bail!("{}: the camera's intrinsics changed, and a recording holds one set", self.folder.display())

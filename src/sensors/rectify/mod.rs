@@ -39,18 +39,41 @@ impl Rectifier {
     /// `colour` is the colour lens and `colour_from_depth`. For depth that is registered already, give both the same
     /// lens and the identity: undistorted images then pass through untouched.
     pub fn new(depth: &Lens, colour: Option<(&Lens, &Pose)>) -> Result<Self> {
-        let (lens, colour_from_depth) = colour.map_or((depth, Pose::identity()), |(lens, pose)| (lens, *pose));
-        lens.check()?;
-        depth.check().context(|| "depth camera")?;
-        let (baseline, turn) = (colour_from_depth.translation.vector.norm(), pose::log(&colour_from_depth.rotation));
-        if !(0.0..MAX_BASELINE).contains(&baseline) || !turn.norm().is_finite() {
-            bail!("the depth and colour cameras are given as {baseline:.3} m apart. The transform must be in metres");
-        }
+        let (lens, _) = check(depth, colour)?;
         let mut output = Lens { distortion: Distortion::None, ..*lens };
         while output.camera.fx > OVERSAMPLED * depth.camera.fx && output.width.min(output.height) >= 4 {
             output.camera = output.camera.scaled(0.5);
             (output.width, output.height) = (output.width / 2, output.height / 2);
         }
+        Self::with_output(depth, colour, output)
+    }
+
+    /// Takes a new calibration of the same cameras. The frames keep their size and their intrinsics.
+    pub fn recalibrate(&mut self, depth: &Lens, colour: &Lens, colour_from_depth: &Pose) -> Result<()> {
+        Self::with_output(depth, Some((colour, colour_from_depth)), self.output).map(|rectifier| *self = rectifier)
+    }
+
+    /// Whether it moves depth to another camera's place.
+    pub fn registers(&self) -> bool {
+        matches!(self.depth_step, DepthStep::Register(_))
+    }
+
+    /// The bytes of its tables and spare images, and of the raw images that so many frames hold beyond their own size.
+    pub fn bytes(&self, frames: usize) -> usize {
+        let [depth, colour, output] =
+            [self.depth_size, self.colour_size, (self.output.width, self.output.height)].map(|(w, h)| w * h);
+        let images = |raw: usize| raw.max(output) + frames * raw.saturating_sub(output);
+        let for_depth = match self.depth_step {
+            DepthStep::Keep => 0,
+            DepthStep::Remap(_) => remap::TAP_BYTES * output + 2 * images(depth),
+            DepthStep::Register(_) => size_of::<[f32; 3]>() * depth + 2 * images(depth),
+        };
+        for_depth + self.colour_step.as_ref().map_or(0, |_| remap::TAP_BYTES * output + 3 * images(colour))
+    }
+
+    fn with_output(depth: &Lens, colour: Option<(&Lens, &Pose)>, output: Lens) -> Result<Self> {
+        let (lens, colour_from_depth) = check(depth, colour)?;
+        let (baseline, turn) = (colour_from_depth.translation.vector.norm(), pose::log(&colour_from_depth.rotation));
         let is_output = |l: &Lens| l.distortion.is_none() && Lens { distortion: Distortion::None, ..*l } == output;
         let depth_step = if baseline > 1e-5 || turn.norm() > 1e-5 {
             DepthStep::Register(Box::new(Register::new(depth, &output, &colour_from_depth)))
@@ -96,4 +119,16 @@ impl Rectifier {
         std::mem::swap(&mut frame.depth, &mut self.spare_depth);
         Ok(())
     }
+}
+
+/// Refuses an impossible pair of cameras. Returns the lens that the frames are seen through, and `it_from_depth`.
+fn check<'a>(depth: &'a Lens, colour: Option<(&'a Lens, &Pose)>) -> Result<(&'a Lens, Pose)> {
+    let (lens, colour_from_depth) = colour.map_or((depth, Pose::identity()), |(lens, pose)| (lens, *pose));
+    lens.check()?;
+    depth.check().context(|| "depth camera")?;
+    let (baseline, turn) = (colour_from_depth.translation.vector.norm(), pose::log(&colour_from_depth.rotation));
+    if !(0.0..MAX_BASELINE).contains(&baseline) || !turn.norm().is_finite() {
+        bail!("the depth and colour cameras are given as {baseline:.3} m apart. The transform must be in metres");
+    }
+    Ok((lens, colour_from_depth))
 }

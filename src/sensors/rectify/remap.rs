@@ -18,6 +18,8 @@ struct Tap {
     inside: bool,
 }
 
+pub(super) const TAP_BYTES: usize = size_of::<Tap>();
+
 pub(super) struct Remap {
     taps: Vec<Tap>,
     size: (usize, usize),

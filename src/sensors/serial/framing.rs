@@ -54,8 +54,3 @@ pub(super) fn checked(bytes: &[u8], length: usize, valid: impl FnOnce(&[u8]) -> 
         Some(_) => Front::Noise(1),
     }
 }
-
-/// The `N` bytes at `offset`, if there are that many.
-pub fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
-    bytes.get(offset..)?.first_chunk().copied()
-}

@@ -54,10 +54,11 @@ impl Default for Settings {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum PortChoice {
-    /// The autopilot's link if there is one, and else USB.
+    /// The autopilot's link if there is one, and else USB, and else the camera's own.
     Auto,
     Usb,
     Autopilot,
+    Camera,
     None,
     Path(PathBuf),
 }
@@ -70,9 +71,14 @@ impl TryFrom<String> for PortChoice {
             "auto" => Self::Auto,
             "usb" => Self::Usb,
             "autopilot" => Self::Autopilot,
+            "camera" => Self::Camera,
             "none" => Self::None,
             path if path.starts_with('/') => Self::Path(path.into()),
-            _ => return Err(format!("`{text}` is not auto, usb, autopilot, none or a path such as /dev/ttyTHS1")),
+            _ => {
+                return Err(format!(
+                    "`{text}` is not auto, usb, autopilot, camera, none or a path such as /dev/ttyTHS1"
+                ));
+            }
         })
     }
 }
@@ -94,15 +100,30 @@ impl Imu {
         Self { port, baud, stream, last_frame: now, sender: mavlink::Sender::new(1) }
     }
 
+    pub fn baud(&self) -> u32 {
+        self.baud
+    }
+
     pub fn describe(&self) -> String {
         format!("{} on {} at {} baud", self.stream.protocol().name(), self.port.path().display(), self.baud)
     }
 
     /// Waits up to `timeout` for bytes, and emits the samples in them. Fails when the device is gone or stalled.
     pub fn read(&mut self, timeout: Duration, emit: impl FnMut(ImuSample)) -> Result<()> {
+        self.read_raw(timeout, |_, _| {}, emit)
+    }
+
+    /// The same, but first shows the bytes and their arrival to `tap`.
+    pub fn read_raw(
+        &mut self,
+        timeout: Duration,
+        tap: impl FnOnce(&[u8], Time),
+        emit: impl FnMut(ImuSample),
+    ) -> Result<()> {
         let mut buffer = [0; 4096];
         let bytes = self.port.read(&mut buffer, timeout)?;
         let (now, frames) = (Time::monotonic(), self.stream.frames());
+        tap(bytes, now);
         self.stream.feed(bytes, now, emit);
         if self.stream.frames() > frames {
             self.last_frame = now;

@@ -137,7 +137,7 @@ fn vectornav_frames_decode_to_their_values() {
     assert_eq!(decoder.frames, 2);
     assert_eq!(readings, [Reading { stamp: Stamp::Seconds(1.0), gyro: [0.5, 0.25, -1.0], accel: [1.0, 2.0, -9.5] }]);
     let data = vectornav::find(&angles, 0, 3).unwrap();
-    let angle = |at| f64::from(f32::from_le_bytes(framing::field(data, at).unwrap()));
+    let angle = |at| f64::from(f32::from_le_bytes(crate::bytes::field(data, at).unwrap()));
     assert_near([0, 4, 8].map(angle), [43.5787, 1.8847, -0.0020], 1e-4);
 
     let both =

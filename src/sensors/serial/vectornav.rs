@@ -1,7 +1,8 @@
 //! VectorNav's binary output: masks say which fields follow, and so how long the frame is.
 
-use super::framing::{Front, checked, field};
+use super::framing::{Front, checked};
 use super::reading::{Reading, Stamp};
+use crate::bytes::field;
 
 const COMMON: usize = 0;
 const TIME: usize = 1;

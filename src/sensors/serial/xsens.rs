@@ -1,7 +1,8 @@
 //! Xsens MTData2: big-endian frames of tagged items.
 
-use super::framing::{Front, checked, field};
+use super::framing::{Front, checked};
 use super::reading::{Reading, Stamp};
+use crate::bytes::field;
 
 const MTDATA2: u8 = 0x36;
 /// With every output on, in double precision, a frame stays well under this.

@@ -5,8 +5,10 @@
 
 use voxroam_core::geometry::Time;
 
-/// The period is the median of this many intervals, which a few late or lost frames do not move.
+/// The period is the mean of this many intervals, without so many of the shortest and of the longest, which come of
+/// late frames. A median would be off by the jitter wherever most delays shrink and a few grow.
 const INTERVALS: usize = 15;
+const TRIMMED: usize = 3;
 /// A stamp may fall behind the beat by this many seconds a frame, which takes up any error in the period.
 const SLACK: f64 = 0.0005;
 /// A stamp further than this share of a period from the beat belongs to a new beat.
@@ -27,7 +29,12 @@ impl Cadence {
             self.intervals.write(stamp.since(last_stamp));
             if let Ok(mut sorted) = <[f64; INTERVALS]>::try_from(self.intervals.as_slice()) {
                 sorted.sort_unstable_by(f64::total_cmp);
-                let (period, elapsed) = (sorted[INTERVALS / 2], stamp.since(last_time));
+                // An interval that spans lost frames counts by the frame.
+                let median = sorted[INTERVALS / 2];
+                sorted = sorted.map(|interval| interval / (interval / median).round().max(1.0));
+                sorted.sort_unstable_by(f64::total_cmp);
+                let kept = &sorted[TRIMMED..INTERVALS - TRIMMED];
+                let (period, elapsed) = (kept.iter().sum::<f64>() / kept.len() as f64, stamp.since(last_time));
                 let beat = (elapsed / period).round().max(1.0) * period;
                 if elapsed - beat < REACH * period {
                     time = stamp.min(last_time.plus(beat + SLACK));

@@ -1,8 +1,10 @@
-//! Gathers a camera's calibration from the configuration and, for a RealSense, from the camera itself.
+//! Gathers a camera's calibration from the configuration and, where it can tell, from the camera itself.
 
+use super::firmware::{ExtensionUnit, Family};
+use super::motion::BuiltInImu;
 use super::plan::Plan;
-use super::realsense::{self, ExtensionUnit, RealSense};
 use super::settings::{ImageChoice, Imager, Settings, rigid};
+use crate::calibration::Mounting;
 use crate::rectify::{Distortion, Lens};
 use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::Pose;
@@ -13,6 +15,9 @@ pub(super) struct Calibration {
     pub depth_unit: f32,
     /// The image's lens, and `image_from_depth`. None if only depth is to be used.
     pub image: Option<(Lens, Pose)>,
+    /// Whether the depth imagers have one.
+    pub global_shutter: bool,
+    pub imu: Option<BuiltInImu>,
     /// Why the planned image is not used.
     pub problem: Option<String>,
 }
@@ -23,24 +28,32 @@ fn configured(imager: Imager) -> Lens {
 
 impl Calibration {
     pub fn gather(plan: &Plan, settings: &Settings, unit: &dyn ExtensionUnit) -> Result<Self> {
-        let device = realsense::model(&plan.camera).map(|model| RealSense { unit, model });
+        let device = Family::of(&plan.camera).map(|family| family.firmware(unit));
         let factory = || device.as_ref().ok_or_else(|| Error::new("it cannot report its calibration"));
-        let depth = configured(settings.depth.map_or_else(|| factory()?.depth(plan.depth.size), Ok)?);
-        let depth_unit = settings.depth_unit.map_or_else(|| factory()?.depth_unit(), Ok)?;
+        let depth = settings.depth.map(configured).map_or_else(|| factory()?.depth(plan.depth.size), Ok)?;
+        // It is asked in any case, since that is what makes a Gemini send depth.
+        let depth_unit = settings.depth_unit.map_or(factory().and_then(|device| device.depth_unit()), Ok)?;
         let infrared = settings.image == ImageChoice::Infrared;
         // The dots help depth on blank walls, but they move with the camera, so no tracked image may show them.
-        let projector_set = device.as_ref().is_some_and(|device| device.set_projector(!infrared));
+        let projector_set = device
+            .as_ref()
+            .is_some_and(|device| device.set_projector(!infrared && settings.image != ImageChoice::Grey));
         let image = plan.image.as_ref().map(|mode| match settings.colour.zip(settings.colour_from_depth) {
             _ if infrared && projector_set => Ok((depth, Pose::identity())),
             _ if infrared => Err(Error::new("its projector would not switch off")),
             Some((colour, rows)) => Ok((configured(colour), rigid(&rows)?)),
-            None => {
-                let (colour, colour_from_depth) = factory()?.colour(mode.size)?;
-                Ok((colour.lens(Distortion::RealSense(colour.distortion)), colour_from_depth))
-            }
+            None => factory()?.colour(mode.size),
         });
         let problem =
             image.as_ref().and_then(|image| image.as_ref().err()).map(|why| format!("using depth alone: {why}"));
-        Ok(Self { depth, depth_unit, image: image.and_then(Result::ok), problem })
+        let global_shutter = device.as_ref().is_some_and(|device| device.has_global_shutter());
+        let imu = device.and_then(|device| device.imu());
+        Ok(Self { depth, depth_unit, image: image.and_then(Result::ok), global_shutter, imu, problem })
+    }
+
+    /// The built-in IMU's, for the camera that the frames are seen through.
+    pub fn mounting(&self) -> Option<Mounting> {
+        let image_from_depth = self.image.map_or(Pose::identity(), |(_, pose)| pose);
+        Some(Mounting::on_one_clock(self.imu.as_ref()?.imu_from_depth * image_from_depth.inverse()))
     }
 }

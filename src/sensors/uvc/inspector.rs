@@ -1,7 +1,6 @@
 //! Tells a stream's good buffers from the damaged and the stale, and counts what is lost.
 
-use super::cadence::Cadence;
-use super::node::FilledBuffer;
+use super::event::Buffer;
 use super::pairing::Side;
 use voxroam_core::geometry::Time;
 
@@ -22,32 +21,31 @@ pub struct Losses {
 }
 
 pub(super) struct Inspector {
-    pub side: Side,
+    side: Side,
     last_sequence: Option<u32>,
     pub last_time: Option<Time>,
     pub last_good: Time,
-    pub cadence: Cadence,
 }
 
 impl Inspector {
     pub fn new(side: Side, now: Time) -> Self {
-        Self { side, last_sequence: None, last_time: None, last_good: now, cadence: Cadence::default() }
+        Self { side, last_sequence: None, last_time: None, last_good: now }
     }
 
-    pub fn accepts(&mut self, shot: &FilledBuffer, whole: bool, now: Time, losses: &mut Losses) -> bool {
+    pub fn accepts(&mut self, buffer: &Buffer, whole: bool, now: Time, losses: &mut Losses) -> bool {
         let is_depth = u64::from(self.side == Side::Depth);
         let skipped =
-            self.last_sequence.replace(shot.sequence).map(|last| shot.sequence.wrapping_sub(last).wrapping_sub(1));
+            self.last_sequence.replace(buffer.sequence).map(|last| buffer.sequence.wrapping_sub(last).wrapping_sub(1));
         losses.lost += is_depth * u64::from(skipped.filter(|&count| count < LONGEST_LOSS).unwrap_or(0));
-        if shot.flagged || !whole {
+        if buffer.flagged || !whole {
             losses.damaged += 1;
             return false;
         }
-        if Some(shot.time) <= self.last_time || now.since(shot.time).abs() > STALE_SECONDS {
+        if Some(buffer.time) <= self.last_time || now.since(buffer.time).abs() > STALE_SECONDS {
             losses.stale += is_depth;
             return false;
         }
-        (self.last_time, self.last_good) = (Some(shot.time), now);
+        (self.last_time, self.last_good) = (Some(buffer.time), now);
         true
     }
 }

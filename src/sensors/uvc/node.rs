@@ -1,121 +1,121 @@
-//! One V4L2 node, streaming into mapped buffers.
+//! One V4L2 node, streaming into mapped buffers: images, or the metadata that goes with them.
 //!
 //! The buffers are handled here and not by `v4l`'s stream, which cannot lend out two at once or poll two nodes,
 //! and panics when a device fails while it is dropped.
 
+use super::device::{Control, Device};
 use super::discovery::Mode;
-use super::realsense::ExtensionUnit;
-use crate::pixels::Layout;
+use super::event::Buffer;
 use memmap2::{Mmap, MmapOptions};
 use std::io;
-use std::os::fd::BorrowedFd;
-use v4l::v4l_sys::{v4l2_buffer, v4l2_control, v4l2_format, v4l2_requestbuffers};
+use std::path::Path;
+use v4l::v4l_sys::{v4l2_buffer, v4l2_format, v4l2_requestbuffers};
 use v4l::v4l2::vidioc;
 use v4l::video::Capture;
-use voxroam_core::error::{Context, ErrorKind, Result, bail};
+use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::Time;
 
 /// Two wait for a partner, and the rest ride out a busy moment.
 pub(super) const BUFFERS: u32 = 6;
-const CAPTURE: u32 = v4l::buffer::Type::VideoCapture as u32;
+const VIDEO: u32 = v4l::buffer::Type::VideoCapture as u32;
+const METADATA: u32 = v4l::buffer::Type::MetaCapture as u32;
 const MAPPED: u32 = v4l::Memory::Mmap as u32;
 const FLAG_ERROR: u32 = 0x40;
 const FLAG_MONOTONIC: u32 = 0x2000;
-/// Whether auto-exposure may lower the frame rate in the dark.
-const EXPOSURE_AUTO_PRIORITY: u32 = 0x009A_0903;
-const UVCIOC_CTRL_QUERY: vidioc::_IOC_TYPE = (0xC000_7521 | size_of::<ControlQuery>() << 16) as _;
-
-#[repr(C)]
-struct ControlQuery {
-    unit: u8,
-    selector: u8,
-    query: u8,
-    size: u16,
-    data: *mut u8,
-}
-
-/// A filled buffer, ours until it is given back.
-#[derive(Debug, PartialEq)]
-pub(super) struct FilledBuffer {
-    pub index: u32,
-    pub length: usize,
-    pub time: Time,
-    pub sequence: u32,
-    pub flagged: bool,
-}
+/// The metadata format with a RealSense's own blocks. A driver that does not know the camera grants `UVCH` instead.
+const D4XX: u32 = u32::from_le_bytes(*b"D4XX");
 
 pub(super) struct Node {
     /// Before the device, so that they are unmapped before closing it frees them.
     buffers: Vec<Mmap>,
-    device: v4l::Device,
-    pub layout: Layout,
+    pub device: Device,
+    /// The type of its buffers.
+    kind: u32,
 }
 
 impl Node {
-    /// Takes the node and sets its mode, but does not start it.
-    pub fn open(mode: &Mode) -> Result<Self> {
-        let name = mode.node.display();
-        let device = v4l::Device::with_path(&mode.node).context_as(ErrorKind::Device, || &name)?;
-        let [width, height] = mode.size.map(|side| side as usize);
-        let mut node =
-            Self { buffers: Vec::new(), device, layout: Layout { format: mode.format, width, height, stride: 0 } };
-        match node.set_mode(mode).and_then(|granted| node.map_buffers().map(|()| granted)) {
-            Ok(true) => Ok(node),
-            Ok(false) => bail!(Device: "{name} lists {mode} but does not grant it. Try another camera.size"),
+    /// Takes a video node, unless another program streams from it.
+    pub fn open(path: &Path) -> Result<Self> {
+        let node = Self { buffers: Vec::new(), device: Device::open(path).context(|| path.display())?, kind: VIDEO };
+        match node.request_buffers(0) {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                bail!(Busy: "{name} is in use by another program")
+                bail!(Busy: "{} is in use by another program", path.display())
             }
-            Err(error) => bail!(Device: "{name}: {error}"),
+            _ => Ok(node),
         }
     }
 
-    fn set_mode(&mut self, mode: &Mode) -> io::Result<bool> {
+    /// Sets the mode, but does not start it. Returns the bytes from one row to the next.
+    pub fn prepare(&mut self, mode: &Mode) -> Result<usize> {
+        let name = mode.node.display();
+        match self.set_mode(mode).and_then(|stride| self.map_buffers().map(|()| stride)).context(|| &name)? {
+            Some(stride) => Ok(stride),
+            None => bail!(Device: "{name} lists {mode} but does not grant it. Try another camera.size"),
+        }
+    }
+
+    /// Takes a metadata node, and tells whether a RealSense's own blocks will be in its buffers.
+    pub fn metadata(path: &Path) -> io::Result<(Self, bool)> {
+        let mut node = Self { buffers: Vec::new(), device: Device::open(path)?, kind: METADATA };
+        // SAFETY: the struct is plain data, for which zeros are valid. S_FMT takes it, and for a metadata request the
+        // union starts with the format, both ways.
+        let granted = unsafe {
+            let mut format = v4l2_format { type_: METADATA, ..std::mem::zeroed() };
+            format.fmt.raw_data[..4].copy_from_slice(&D4XX.to_ne_bytes());
+            node.device.ioctl(vidioc::VIDIOC_S_FMT, &mut format)?;
+            format.fmt.raw_data.starts_with(&D4XX.to_ne_bytes())
+        };
+        node.map_buffers().map(|()| (node, granted))
+    }
+
+    fn set_mode(&mut self, mode: &Mode) -> io::Result<Option<usize>> {
         let fourcc = v4l::FourCC::new(mode.format.fourcc());
         // SAFETY: the struct is plain data, for which zeros are valid.
-        let mut format = v4l2_format { type_: CAPTURE, ..unsafe { std::mem::zeroed() } };
+        let mut format = v4l2_format { type_: VIDEO, ..unsafe { std::mem::zeroed() } };
         format.fmt.pix = v4l::Format::new(mode.size[0], mode.size[1], fourcc).into();
         // SAFETY: S_FMT takes a v4l2_format, and answers a capture request in the union's `pix`.
-        let granted = unsafe { self.ioctl(vidioc::VIDIOC_S_FMT, &mut format).map(|()| format.fmt.pix)? };
-        let row = self.layout.width * mode.format.bytes_per_pixel().unwrap_or(0);
-        self.layout.stride = row.max(granted.bytesperline as usize);
+        let granted = unsafe { self.device.ioctl(vidioc::VIDIOC_S_FMT, &mut format).map(|()| format.fmt.pix)? };
         let interval = v4l::Fraction::new(mode.interval[0], mode.interval[1]);
-        self.device.set_params(&v4l::video::capture::Parameters::new(interval))?;
-        let mut steady_rate = v4l2_control { id: EXPOSURE_AUTO_PRIORITY, value: 0 };
-        // SAFETY: S_CTRL takes a v4l2_control. A camera without this control has nothing to switch off.
-        let _ = unsafe { self.ioctl(vidioc::VIDIOC_S_CTRL, &mut steady_rate) };
-        Ok([granted.width, granted.height] == mode.size && granted.pixelformat == u32::from(fourcc))
+        self.device.0.set_params(&v4l::video::capture::Parameters::new(interval))?;
+        // A camera without this control has nothing to switch off.
+        self.device.set(Control::VariableRate, 0).ok();
+        let is_granted = [granted.width, granted.height] == mode.size && granted.pixelformat == u32::from(fourcc);
+        Ok(is_granted.then_some(granted.bytesperline as usize))
+    }
+
+    fn request_buffers(&self, count: u32) -> io::Result<u32> {
+        // SAFETY: the struct is plain data, for which zeros are valid, and REQBUFS takes it.
+        unsafe {
+            let mut request = v4l2_requestbuffers { count, type_: self.kind, memory: MAPPED, ..std::mem::zeroed() };
+            self.device.ioctl(vidioc::VIDIOC_REQBUFS, &mut request).map(|()| request.count)
+        }
     }
 
     fn map_buffers(&mut self) -> io::Result<()> {
-        // SAFETY: the struct is plain data, for which zeros are valid.
-        let mut request =
-            v4l2_requestbuffers { count: BUFFERS, type_: CAPTURE, memory: MAPPED, ..unsafe { std::mem::zeroed() } };
-        // SAFETY: REQBUFS takes a v4l2_requestbuffers.
-        unsafe { self.ioctl(vidioc::VIDIOC_REQBUFS, &mut request)? };
-        for index in 0..request.count {
+        for index in 0..self.request_buffers(BUFFERS)? {
             let buffer = self.buffer_call(vidioc::VIDIOC_QUERYBUF, index)?;
             // SAFETY: for mapped buffers the driver fills in the union's `offset`. It writes to a buffer only
-            // while that is queued, and `bytes` reads one only while a `FilledBuffer` shows that it is not.
+            // while that is queued, and `bytes` reads one only while a `Buffer` shows that it is not.
             self.buffers.push(unsafe {
-                MmapOptions::new().offset(buffer.m.offset.into()).len(buffer.length as usize).map(&self.fd())?
+                MmapOptions::new().offset(buffer.m.offset.into()).len(buffer.length as usize).map(&self.device.fd())?
             });
         }
         Ok(())
     }
 
-    /// Starts the stream, afresh if it was running. No `FilledBuffer` of this node may be held.
+    /// Starts the stream, afresh if it was running. No `Buffer` of this node may be held.
     pub fn start(&self) -> io::Result<()> {
         // SAFETY: STREAMOFF takes the buffer type as an int.
-        unsafe { self.ioctl(vidioc::VIDIOC_STREAMOFF, &mut { CAPTURE })? };
+        unsafe { self.device.ioctl(vidioc::VIDIOC_STREAMOFF, &mut { self.kind })? };
         for index in 0..self.buffers.len() {
             self.buffer_call(vidioc::VIDIOC_QBUF, index as u32)?;
         }
         // SAFETY: so does STREAMON.
-        unsafe { self.ioctl(vidioc::VIDIOC_STREAMON, &mut { CAPTURE }) }
+        unsafe { self.device.ioctl(vidioc::VIDIOC_STREAMON, &mut { self.kind }) }
     }
 
     /// The oldest filled buffer, without waiting.
-    pub fn take(&self) -> io::Result<Option<FilledBuffer>> {
+    pub fn take(&self) -> io::Result<Option<Buffer>> {
         let buffer = match self.buffer_call(vidioc::VIDIOC_DQBUF, 0) {
             Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
                 return Ok(None);
@@ -123,7 +123,7 @@ impl Node {
             other => other?,
         };
         let stamp = Time::from_seconds(buffer.timestamp.tv_sec as f64).plus(buffer.timestamp.tv_usec as f64 * 1e-6);
-        Ok(Some(FilledBuffer {
+        Ok(Some(Buffer {
             index: buffer.index,
             length: buffer.bytesused as usize,
             time: if buffer.flags & FLAG_MONOTONIC == 0 { Time::monotonic() } else { stamp },
@@ -132,40 +132,20 @@ impl Node {
         }))
     }
 
-    pub fn bytes(&self, shot: &FilledBuffer) -> &[u8] {
-        self.buffers.get(shot.index as usize).and_then(|buffer| buffer.get(..shot.length)).unwrap_or_default()
+    pub fn bytes(&self, buffer: &Buffer) -> &[u8] {
+        self.buffers.get(buffer.index as usize).and_then(|bytes| bytes.get(..buffer.length)).unwrap_or_default()
     }
 
-    pub fn give_back(&self, shot: FilledBuffer) -> io::Result<()> {
-        self.buffer_call(vidioc::VIDIOC_QBUF, shot.index).map(drop)
-    }
-
-    pub fn fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the device keeps the descriptor open for as long as `self` is borrowed.
-        unsafe { BorrowedFd::borrow_raw(self.device.handle().fd()) }
+    pub fn give_back(&self, buffer: Buffer) -> io::Result<()> {
+        self.buffer_call(vidioc::VIDIOC_QBUF, buffer.index).map(drop)
     }
 
     /// QUERYBUF, QBUF or DQBUF.
     fn buffer_call(&self, request: vidioc::_IOC_TYPE, index: u32) -> io::Result<v4l2_buffer> {
         // SAFETY: the struct is plain data, for which zeros are valid, and all three requests take it.
         unsafe {
-            let mut buffer = v4l2_buffer { index, type_: CAPTURE, memory: MAPPED, ..std::mem::zeroed() };
-            self.ioctl(request, &mut buffer).map(|()| buffer)
+            let mut buffer = v4l2_buffer { index, type_: self.kind, memory: MAPPED, ..std::mem::zeroed() };
+            self.device.ioctl(request, &mut buffer).map(|()| buffer)
         }
-    }
-
-    /// # Safety
-    /// `T` must be the type that `request` takes.
-    unsafe fn ioctl<T>(&self, request: vidioc::_IOC_TYPE, argument: &mut T) -> io::Result<()> {
-        // SAFETY: the descriptor is open, and the caller vouches for the argument.
-        unsafe { v4l::v4l2::ioctl(self.device.handle().fd(), request, std::ptr::from_mut(argument).cast()) }
-    }
-}
-
-impl ExtensionUnit for Node {
-    fn query(&self, unit: u8, selector: u8, query: u8, data: &mut [u8]) -> io::Result<()> {
-        let mut call = ControlQuery { unit, selector, query, size: data.len() as u16, data: data.as_mut_ptr() };
-        // SAFETY: the request takes this struct, and the driver touches no more than `size` bytes of `data`.
-        unsafe { self.ioctl(UVCIOC_CTRL_QUERY, &mut call) }
     }
 }

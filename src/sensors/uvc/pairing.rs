@@ -1,6 +1,6 @@
 //! Pairs depth and image buffers by their timestamps, newest first, so that no backlog can form.
 
-use super::node::FilledBuffer;
+use super::event::Buffer;
 use voxroam_core::geometry::Time;
 
 /// One stream may run a frame ahead of the other.
@@ -10,14 +10,18 @@ const PARTNER_SHARE: f64 = 0.6;
 /// After this many frames without a pair, depth goes on alone.
 const PATIENCE_FRAMES: f64 = 4.0;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(super) enum Side {
     Depth,
     Image,
 }
 
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Depth, Self::Image];
+}
+
 pub(super) struct Pairing {
-    held: [heapless::Vec<FilledBuffer, HELD>; 2],
+    held: [heapless::Vec<Buffer, HELD>; 2],
     /// The frame period of the slower stream; None without an image stream.
     period: Option<f64>,
     last_pair: Option<Time>,
@@ -29,20 +33,17 @@ impl Pairing {
     }
 
     /// Takes a stream's next buffer, and returns the one that it pushes out.
-    pub fn add(&mut self, side: Side, shot: FilledBuffer) -> Option<FilledBuffer> {
-        self.last_pair.get_or_insert(shot.time);
+    pub fn add(&mut self, side: Side, buffer: Buffer) -> Option<Buffer> {
+        self.last_pair.get_or_insert(buffer.time);
         let held = &mut self.held[side as usize];
         let oldest = held.is_full().then(|| held.remove(0));
-        held.push(shot).err().or(oldest)
+        held.push(buffer).err().or(oldest)
     }
 
     /// The newest depth that has a partner or has waited long enough. Older buffers go to `passed_over`.
-    pub fn pair(
-        &mut self,
-        mut passed_over: impl FnMut(Side, FilledBuffer),
-    ) -> Option<(FilledBuffer, Option<FilledBuffer>)> {
+    pub fn pair(&mut self, mut passed_over: impl FnMut(Side, Buffer)) -> Option<(Buffer, Option<Buffer>)> {
         let [depths, images] = &self.held;
-        let partner = |depth: &FilledBuffer| {
+        let partner = |depth: &Buffer| {
             let gaps = images.iter().map(|image| image.time.since(depth.time).abs()).enumerate();
             let (index, gap) = gaps.min_by(|a, b| a.1.total_cmp(&b.1))?;
             (gap <= PARTNER_SHARE * self.period?).then_some(index)
@@ -84,7 +85,7 @@ mod tests {
             for &(side, ms) in group {
                 let time = Time::from_seconds(f64::from(ms) * 1e-3);
                 out += pairing
-                    .add(side, FilledBuffer { index: ms, length: 0, time, sequence: 0, flagged: false })
+                    .add(side, Buffer { index: ms, length: 0, time, sequence: 0, flagged: false })
                     .iter()
                     .count();
             }

@@ -1,7 +1,8 @@
 //! Chooses the camera, and the depth and image modes to run it in.
 
 use super::discovery::{Mode, UsbCamera};
-use super::realsense;
+use super::firmware::Family;
+use super::realsense::Model;
 use super::settings::{ImageChoice, Settings};
 use crate::pixels::Format;
 use std::time::Duration;
@@ -50,7 +51,7 @@ impl Plan {
 
     pub fn new(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<Self> {
         let camera = choose(cameras, settings)?;
-        if realsense::model(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {
+        if Family::of(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {
             bail!(
                 "{camera} cannot report its calibration. Give camera.depth and camera.depth_unit in the configuration"
             );
@@ -67,14 +68,17 @@ impl Plan {
         let images = camera.modes.iter().filter(|mode| is_image(&camera, mode, settings));
         let images: Vec<_> = images.filter(|m| infrared || fits(m, settings.colour.map(|i| i.size))).collect();
         let pairs = depths.iter().flat_map(|&depth| images.iter().map(move |&image| (depth, Some(image))));
-        let mut pairs: Vec<_> = pairs
-            .filter(|(depth, image)| image.is_some_and(|i| i.node != depth.node && (!infrared || i.size == depth.size)))
-            .collect();
+        // Images from the depth imagers come at depth's size and rate.
+        let is_one_sensor = infrared || Family::of(&camera) == Some(Family::RealSense(Model::D405));
+        let suits = |depth: &Mode, image: &Mode| {
+            image.node != depth.node && (!is_one_sensor || image.size == depth.size && image.rate() == depth.rate())
+        };
+        let mut pairs: Vec<_> = pairs.filter(|(depth, image)| image.is_some_and(|image| suits(depth, image))).collect();
         if pairs.is_empty() {
             match settings.image {
                 ImageChoice::Infrared => bail!(
-                    "{camera}: camera.image = \"infrared\" needs a RealSense D400, whose projector can be switched \
-                     off. Use \"grey\" or \"none\""
+                    "{camera}: camera.image = \"infrared\" needs a RealSense D400 or a Gemini 330, whose projector \
+                     can be switched off. Use \"grey\" or \"none\""
                 ),
                 ImageChoice::None => {}
                 _ if settings.colour.is_some() => bail!(
@@ -95,17 +99,22 @@ impl Plan {
         Ok(Self { depth: depth.clone(), image: image.cloned(), camera })
     }
 
+    /// Whether the images come from another sensor than depth does, with an exposure of its own.
+    pub fn has_colour_camera(&self) -> bool {
+        self.image.as_ref().is_some_and(|image| image.interface != self.depth.interface)
+    }
+
     pub fn on_usb2(&self) -> bool {
         self.camera.megabits <= USB2_MEGABITS
     }
 }
 
 fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
-    let seen = cameras.iter().map(UsbCamera::to_string).collect::<Vec<_>>().join(", ");
+    let seen = cameras.iter().map(UsbCamera::all_names).collect::<Vec<_>>().join("; ");
     let mut wanted: Vec<_> =
         cameras.into_iter().filter(|c| settings.device.as_ref().is_none_or(|name| c.answers_to(name))).collect();
-    // Without a calibration in the configuration, only a RealSense can serve.
-    wanted.sort_by_key(|camera| settings.depth.is_none() && realsense::model(camera).is_none());
+    // Without a calibration in the configuration, only a camera that reports its own can serve.
+    wanted.sort_by_key(|camera| settings.depth.is_none() && Family::of(camera).is_none());
     if let Some(index) = wanted.iter().position(|camera| camera.modes.iter().any(|mode| mode.format.is_depth())) {
         return Ok(wanted.swap_remove(index));
     }
@@ -122,15 +131,16 @@ fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
 /// Whether the mode gives an image that may be tracked. A RealSense's infrared node also offers colour formats,
 /// which show the projector's dots.
 fn is_image(camera: &UsbCamera, mode: &Mode, settings: &Settings) -> bool {
-    let model = realsense::model(camera);
-    let colour = match model {
-        Some(model) => mode.format == Format::Yuyv && mode.interface == model.colour_interface(),
-        None => settings.colour.is_some() && matches!(mode.format, Format::Yuyv | Format::Uyvy | Format::Mjpeg),
-    };
+    let family = Family::of(camera);
+    let is_realsense = matches!(family, Some(Family::RealSense(_)));
+    let is_decodable =
+        mode.format == Format::Yuyv || !is_realsense && matches!(mode.format, Format::Uyvy | Format::Mjpeg);
+    let colour =
+        is_decodable && family.map_or(settings.colour.is_some(), |family| mode.interface == family.colour_interface());
     match settings.image {
         ImageChoice::Auto | ImageChoice::Colour => colour,
-        ImageChoice::Grey => mode.format == Format::Grey && model.is_none() && settings.colour.is_some(),
-        ImageChoice::Infrared => mode.format == Format::Grey && model.is_some(),
+        ImageChoice::Grey => mode.format == Format::Grey && !is_realsense && settings.colour.is_some(),
+        ImageChoice::Infrared => mode.format == Format::Grey && family.is_some() && mode.interface == 0,
         ImageChoice::None => false,
     }
 }

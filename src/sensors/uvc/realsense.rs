@@ -1,26 +1,35 @@
 //! The factory calibration of a RealSense D400, read through its UVC extension unit.
 //!
-//! `Query` lists every command that can be sent. All of them read; none touches the device's flash.
+//! `Query` lists every command that can be sent. All but the restart only read, and none writes to the device's flash.
 
-use super::discovery::UsbCamera;
+use super::firmware::{ExtensionUnit, Firmware, GET_CUR, SET_CUR};
+use super::motion::BuiltInImu;
 use super::settings::{Imager, is_depth_unit, rigid};
-use crate::serial::framing::field;
-use std::io;
+use crate::bytes::{field, floats};
+use crate::rectify::{Distortion, Lens};
 use std::time::Duration;
 use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_core::geometry::Pose;
 
-const UNIT: u8 = 3;
+/// The selectors of the extension unit.
 const MONITOR: u8 = 1;
 const EMITTER: u8 = 2;
-pub(super) const SET_CUR: u8 = 0x01;
-pub(super) const GET_CUR: u8 = 0x81;
+const DEPTH_EXPOSURE: u8 = 3;
 const MONITOR_BYTES: usize = 1024;
 const NOT_READY: i32 = -7;
 /// A camera that has just been plugged in answers "busy" for a moment.
 const ATTEMPTS: u32 = 5;
-const RETRY_PAUSE: Duration = Duration::from_millis(40);
+const RETRY_PAUSE: Duration = Duration::from_millis(if cfg!(any(test, feature = "testing")) { 0 } else { 40 });
 const TABLE_HEADER: usize = 16;
+/// Places in the camera's description of itself: its firmware's version from the least part up, the serial number on
+/// its label, the accelerometer's chip, and the depth imagers' shutter.
+const FIRMWARE: usize = 12;
+const LABEL: usize = 48;
+const IMU_CHIP: usize = 124;
+const SHUTTER: usize = 166;
+const GLOBAL_SHUTTER: u8 = 2;
+/// The BMI088 and the BMI085. Any other chip counts as a BMI055.
+const LATER_CHIPS: [u8; 2] = [0x1E, 0x1F];
 /// The image sizes of the depth table's entries, in order; (0, 0) for entries that are not used.
 const DEPTH_SIZES: [[u32; 2]; 13] = [
     [1920, 1080],
@@ -42,30 +51,15 @@ const LARGEST_TILT: f64 = 0.1;
 /// On every model but the D405 the colour camera stands at least this many metres from the left imager.
 const SMALLEST_BASELINE: f64 = 0.005;
 
-pub(super) trait ExtensionUnit {
-    fn query(&self, unit: u8, selector: u8, query: u8, data: &mut [u8]) -> io::Result<()>;
-}
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Model {
     /// Takes its colour from the left imager, counts tenths of a millimetre and has no projector.
     D405,
+    /// Has an IMU. So has the D436, in the same place.
+    D435i,
+    /// Has an IMU. So has the D456, under the same USB id.
+    D455,
     Other,
-}
-
-/// None for anything but a D400 whose commands are known: another device might take them differently.
-pub(super) fn model(camera: &UsbCamera) -> Option<Model> {
-    match camera.id {
-        [0x8086, 0x0B5B] => Some(Model::D405),
-        [0x8086, 0x0AD3 | 0x0AD6 | 0x0B07 | 0x0B3A | 0x0B5C] => Some(Model::Other),
-        _ => None,
-    }
-}
-
-impl Model {
-    pub fn colour_interface(self) -> u8 {
-        if self == Self::D405 { 0 } else { 3 }
-    }
 }
 
 #[derive(Clone, Copy)]
@@ -75,18 +69,27 @@ enum Query {
     DepthIntrinsics,
     AdvancedMode,
     DepthUnit,
+    Description,
+    ImuTable,
+    Restart,
 }
 
 impl Query {
-    /// The opcode and its first parameter.
-    fn words(self) -> [u32; 2] {
-        match self {
-            Self::DepthTable => [0x15, 25],
-            Self::ColourTable => [0x15, 32],
-            Self::DepthIntrinsics => [0x7E, 0],
-            Self::AdvancedMode => [0x30, 0],
-            Self::DepthUnit => [0x2C, 9],
-        }
+    /// The opcode, and the request that starts with it and two parameters.
+    fn request(self) -> (u32, [u8; MONITOR_BYTES]) {
+        let [opcode, first, second] = match self {
+            Self::DepthTable => [0x15, 25, 0],
+            Self::ColourTable => [0x15, 32, 0],
+            Self::DepthIntrinsics => [0x7E, 0, 0],
+            Self::AdvancedMode => [0x30, 0, 0],
+            Self::DepthUnit => [0x2C, 9, 0],
+            Self::Description => [0x10, 0, 0],
+            Self::ImuTable => [0x4F, 0, 520],
+            Self::Restart => [0x20, 0, 0],
+        };
+        let mut message = [0; MONITOR_BYTES];
+        message[..16].copy_from_slice([0xCDAB_0014, opcode, first, second].map(u32::to_le_bytes).as_flattened());
+        (opcode, message)
     }
 }
 
@@ -98,14 +101,11 @@ pub(super) struct RealSense<'a> {
 impl RealSense<'_> {
     /// The reply's payload; None if the firmware does not know the command.
     fn ask(&self, query: Query) -> Result<Option<Vec<u8>>> {
-        let [opcode, parameter] = query.words();
         let mut fault = String::new();
         for attempt in 0..ATTEMPTS {
             std::thread::sleep(RETRY_PAUSE * attempt);
-            let mut message = [0; MONITOR_BYTES];
-            message[..12].copy_from_slice([0xCDAB_0014, opcode, parameter].map(u32::to_le_bytes).as_flattened());
-            let exchange =
-                [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, MONITOR, q, &mut message));
+            let (opcode, mut message) = query.request();
+            let exchange = [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(MONITOR, q, &mut message));
             let word = |at| field(&message, at).map_or(0, i32::from_le_bytes);
             let (status, length) = (word(0), word(MONITOR_BYTES - 4) as u32 as usize);
             fault = match exchange {
@@ -117,7 +117,7 @@ impl RealSense<'_> {
                 Ok(()) => format!("status {status}"),
             };
         }
-        bail!("no answer to command {opcode:#04x} ({fault})")
+        bail!("no answer to command {:#04x} ({fault})", query.request().0)
     }
 
     fn table(&self, query: Query) -> Result<Vec<u8>> {
@@ -126,47 +126,6 @@ impl RealSense<'_> {
             bail!("its checksum is wrong");
         }
         Ok(table)
-    }
-
-    /// The depth image's and the left infrared image's calibration at this size.
-    pub fn depth(&self, size: [u32; 2]) -> Result<Imager> {
-        let records = self.ask(Query::DepthIntrinsics).ok().flatten().unwrap_or_default();
-        let of_size =
-            |record: &&[u8]| [0, 2].map(|at| u32::from(field(record, at).map_or(0, u16::from_le_bytes))) == size;
-        let imager = |intrinsics| Imager { size, intrinsics, distortion: [0.0; 5] };
-        let listed = records.chunks_exact(20).find(of_size).and_then(|record| floats(record, 4).ok()).map(imager);
-        if let Some(listed) = listed.filter(|imager| imager.check().is_ok()) {
-            return Ok(listed);
-        }
-        let from_table = || {
-            let table = self.table(Query::DepthTable)?;
-            let entry = DEPTH_SIZES.iter().position(|&other| other == size).unwrap_or(0);
-            let [fx, fy, cx, cy] = floats(&table, 256 + 16 * entry)?;
-            let [sx, sy] = [0, 1].map(|axis| size[axis] as f32 / DEPTH_SIZES[entry][axis] as f32);
-            let imager = imager([fx * sx, fy * sy, cx * sx, cy * sy]);
-            imager.check().map(|()| imager)
-        };
-        from_table().context(|| "its depth calibration cannot be used (camera.depth can replace it)")
-    }
-
-    /// The colour image's calibration at this size, and `colour_from_depth`.
-    pub fn colour(&self, size: [u32; 2]) -> Result<(Imager, Pose)> {
-        let read = || {
-            let table = self.table(Query::ColourTable)?;
-            let imager =
-                Imager { size, intrinsics: self.colour_intrinsics(&table, size)?, distortion: floats(&table, 52)? };
-            imager.check()?;
-            let (m, t) =
-                (floats::<9>(&table, 184)?.map(f64::from), floats::<3>(&table, 220)?.map(|mm| f64::from(mm) * 1e-3));
-            let row = |r: &[f64]| [r[0], r[1], r[2], r[0] * t[0] + r[1] * t[1] + r[2] * t[2]];
-            let pose = rigid(&[row(&m[..3]), row(&m[3..6]), row(&m[6..])]).context(|| "the extrinsics")?;
-            let too_near = self.model != Model::D405 && pose.translation.vector.norm() < SMALLEST_BASELINE;
-            if too_near || pose.rotation.angle() > LARGEST_TILT {
-                bail!("the extrinsics are not those of a D400");
-            }
-            Ok((imager, pose))
-        };
-        read().context(|| "its colour calibration cannot be used (camera.colour can replace it)")
     }
 
     /// The table holds a matrix normalised to the calibration's image; other shapes are crops of that image.
@@ -193,8 +152,53 @@ impl RealSense<'_> {
         Ok(pixels([fx, fy, cx, cy], width, height))
     }
 
-    /// Metres per depth count. Outside advanced mode the unit cannot be changed, nor read.
-    pub fn depth_unit(&self) -> Result<f32> {
+    fn description(&self) -> Vec<u8> {
+        self.ask(Query::Description).ok().flatten().unwrap_or_default()
+    }
+}
+
+impl Firmware for RealSense<'_> {
+    fn depth(&self, size: [u32; 2]) -> Result<Lens> {
+        let records = self.ask(Query::DepthIntrinsics).ok().flatten().unwrap_or_default();
+        let of_size =
+            |record: &&[u8]| [0, 2].map(|at| u32::from(field(record, at).map_or(0, u16::from_le_bytes))) == size;
+        let imager = |intrinsics| Imager { size, intrinsics, distortion: [0.0; 5] };
+        let listed = records.chunks_exact(20).find(of_size).and_then(|record| floats(record, 4).ok()).map(imager);
+        if let Some(listed) = listed.filter(|imager| imager.check().is_ok()) {
+            return Ok(listed.lens(Distortion::None));
+        }
+        let from_table = || {
+            let table = self.table(Query::DepthTable)?;
+            let entry = DEPTH_SIZES.iter().position(|&other| other == size).unwrap_or(0);
+            let [fx, fy, cx, cy] = floats(&table, 256 + 16 * entry)?;
+            let [sx, sy] = [0, 1].map(|axis| size[axis] as f32 / DEPTH_SIZES[entry][axis] as f32);
+            let imager = imager([fx * sx, fy * sy, cx * sx, cy * sy]);
+            imager.check().map(|()| imager.lens(Distortion::None))
+        };
+        from_table().context(|| "its depth calibration cannot be used (camera.depth can replace it)")
+    }
+
+    fn colour(&self, size: [u32; 2]) -> Result<(Lens, Pose)> {
+        let read = || {
+            let table = self.table(Query::ColourTable)?;
+            let imager =
+                Imager { size, intrinsics: self.colour_intrinsics(&table, size)?, distortion: floats(&table, 52)? };
+            imager.check()?;
+            let (m, t) =
+                (floats::<9>(&table, 184)?.map(f64::from), floats::<3>(&table, 220)?.map(|mm| f64::from(mm) * 1e-3));
+            let row = |r: &[f64]| [r[0], r[1], r[2], r[0] * t[0] + r[1] * t[1] + r[2] * t[2]];
+            let pose = rigid(&[row(&m[..3]), row(&m[3..6]), row(&m[6..])]).context(|| "the extrinsics")?;
+            let too_near = self.model != Model::D405 && pose.translation.vector.norm() < SMALLEST_BASELINE;
+            if too_near || pose.rotation.angle() > LARGEST_TILT {
+                bail!("the extrinsics are not those of a D400");
+            }
+            Ok((imager.lens(Distortion::RealSense(imager.distortion)), pose))
+        };
+        read().context(|| "its colour calibration cannot be used (camera.colour can replace it)")
+    }
+
+    /// Outside advanced mode the unit cannot be changed, nor read.
+    fn depth_unit(&self) -> Result<f32> {
         let advanced = self.ask(Query::AdvancedMode)?.is_some_and(|reply| reply.first().is_some_and(|&on| on != 0));
         if !advanced {
             return Ok(if self.model == Model::D405 { 1e-4 } else { 1e-3 });
@@ -204,22 +208,46 @@ impl RealSense<'_> {
         unit.ok_or_else(|| Error::new("it reports no sensible depth unit. Set camera.depth_unit"))
     }
 
-    /// Switches the projector, until the camera next loses power. True if it is now known to be as asked.
-    pub fn set_projector(&self, on: bool) -> bool {
+    fn set_projector(&self, on: bool) -> bool {
         if self.model == Model::D405 {
             return !on;
         }
         (0..ATTEMPTS).any(|attempt| {
             std::thread::sleep(RETRY_PAUSE * attempt);
             let mut state = [u8::from(on)];
-            let exchange =
-                [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(UNIT, EMITTER, q, &mut state));
+            let exchange = [SET_CUR, GET_CUR].into_iter().try_for_each(|q| self.unit.query(EMITTER, q, &mut state));
             exchange.is_ok() && state == [u8::from(on)]
         })
     }
-}
 
-fn floats<const N: usize>(table: &[u8], offset: usize) -> Result<[f32; N]> {
-    let Some(bytes) = table.get(offset..offset + 4 * N) else { bail!("the table is too short") };
-    Ok(std::array::from_fn(|i| f32::from_le_bytes(bytes.as_chunks().0[i])))
+    fn has_global_shutter(&self) -> bool {
+        self.description().get(SHUTTER) == Some(&GLOBAL_SHUTTER)
+    }
+
+    fn restart(&self) {
+        // There is no reply, and the camera may be gone before the transfer ends.
+        self.unit.query(MONITOR, SET_CUR, &mut Query::Restart.request().1).ok();
+    }
+
+    fn label(&self) -> Option<String> {
+        Some(field::<6>(&self.description(), LABEL)?.iter().map(|byte| format!("{byte:02X}")).collect())
+    }
+
+    fn depth_exposure(&self) -> Option<f64> {
+        let mut microseconds = [0; 4];
+        self.unit.query(DEPTH_EXPOSURE, GET_CUR, &mut microseconds).ok()?;
+        Some(f64::from(u32::from_le_bytes(microseconds)) * 1e-6)
+    }
+
+    fn imu(&self) -> Option<BuiltInImu> {
+        let shift = match self.model {
+            Model::D435i => [-0.00552, 0.0051, 0.01174],
+            Model::D455 => [-0.03022, 0.0074, 0.01602],
+            Model::D405 | Model::Other => return None,
+        };
+        let description = self.description();
+        let is_bmi055 = description.get(IMU_CHIP).is_none_or(|chip| !LATER_CHIPS.contains(chip));
+        let has_ranges = field(&description, FIRMWARE).is_some_and(|[_, _, minor, major]| (major, minor) >= (5, 16));
+        Some(BuiltInImu::new(shift, self.table(Query::ImuTable).ok().as_deref(), is_bmi055, has_ranges))
+    }
 }

@@ -2,7 +2,7 @@
 
 use crate::rectify::{Distortion, Lens};
 use nalgebra::{Matrix3, Vector3};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::{Camera, Pose, pose};
 
@@ -13,14 +13,15 @@ const ROTATION_TOLERANCE: f64 = 0.01;
 /// From the least that the mapper takes to the most that a USB camera sends.
 const SIDES: std::ops::RangeInclusive<u32> = 32..=4096;
 /// Even a fisheye's distortion coefficients stay far below this.
-const LARGEST_COEFFICIENT: f32 = 100.0;
+pub(super) const LARGEST_COEFFICIENT: f32 = 100.0;
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// A USB id, serial number or port, for a robot with several depth cameras.
     pub device: Option<String>,
     pub image: ImageChoice,
+    pub exposure: ExposureChoice,
     /// The size and rate to aim for. The board's profile fills them in.
     pub size: Option<[u32; 2]>,
     pub rate: Option<f64>,
@@ -32,7 +33,7 @@ pub struct Settings {
     pub colour_from_depth: Option<[[f64; 4]; 3]>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ImageChoice {
     /// Colour where there is a calibrated colour camera, and else depth alone.
@@ -43,13 +44,23 @@ pub enum ImageChoice {
     /// A monochrome camera that sees no projector.
     #[serde(alias = "gray")]
     Grey,
-    /// A RealSense's left imager, with the projector switched off.
+    /// A RealSense's or a Gemini's left imager, with the projector switched off.
     Infrared,
     None,
 }
 
+/// Who sets the exposure of a RealSense's or a Gemini's colour camera.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ExposureChoice {
+    /// We do, if the camera lets us, and so know the middle of each exposure.
+    #[default]
+    Auto,
+    Camera,
+}
+
 /// The calibration of one of the camera's imagers, at one image size.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Imager {
     pub size: [u32; 2],

@@ -1,15 +1,29 @@
 //! Discovery, planning and calibration against made-up devices. `tools/test-guest` covers the real driver.
 
-use super::discovery::{Mode, UsbCamera};
+use super::calibration::Calibration;
+use super::discovery::{self, Mode, UsbCamera};
+use super::event::Buffer;
+use super::fake_gemini::{FakeGemini, record};
 use super::fake_unit::{FakeUnit, TURNED, colour_table, table};
-use super::*;
+use super::firmware::{Family, Firmware};
+use super::inspector::{Inspector, Losses};
+use super::orbbec::Gemini;
+use super::pairing::Side;
+use super::plan::Plan;
+use super::realsense::{Model, RealSense};
+use super::settings::Settings;
 use crate::pixels::Format;
+use crate::rectify::Distortion;
 use std::cell::Cell;
-use std::fs;
+use std::time::Duration;
+use std::{fs, io};
+use voxroam_core::error::Result;
+use voxroam_core::geometry::Time;
 
 fn modes(node: &str, interface: u8, format: Format, list: &[(u32, u32, u32)]) -> Vec<Mode> {
     let mode = |&(width, height, rate): &_| Mode {
         node: node.into(),
+        metadata: None,
         interface,
         format,
         size: [width, height],
@@ -57,7 +71,9 @@ fn assert_camera(camera: voxroam_core::geometry::Camera, expected: [f32; 4]) {
 #[test]
 fn nodes_are_grouped_by_usb_device_whatever_their_numbers() {
     let sys = tempfile::tempdir().unwrap();
-    for (node, port, interface) in [("video10", "2-1", "00"), ("video2", "1-4", "00"), ("video1", "2-1", "03")] {
+    for (node, port, interface) in
+        [("video10", "2-1", "00"), ("video2", "1-4", "00"), ("video1", "2-1", "03"), ("video11", "2-1", "00")]
+    {
         let (device, link) = (sys.path().join("devices").join(port), sys.path().join("class/video4linux").join(node));
         let folder = device.join(format!("{port}:1.{interface}"));
         [&folder, &link].iter().for_each(|folder| fs::create_dir_all(folder).unwrap());
@@ -69,9 +85,11 @@ fn nodes_are_grouped_by_usb_device_whatever_their_numbers() {
     }
     let cameras = discovery::cameras(sys.path(), |node, interface| match node.to_str().unwrap() {
         "/dev/video2" => Err(io::ErrorKind::PermissionDenied.into()),
+        "/dev/video11" => Ok(Vec::new()),
         node => Ok(modes(node, interface, if interface == 0 { Format::Z16 } else { Format::Yuyv }, &[(640, 480, 30)])),
     });
     let plan = Plan::new(cameras.clone(), &Settings::default()).unwrap();
+    assert_eq!((&plan.depth.metadata, &plan.image.as_ref().unwrap().metadata), (&Some("/dev/video11".into()), &None));
     assert_eq!(
         (plan.depth.node.to_str(), plan.image.unwrap().node.to_str()),
         (Some("/dev/video10"), Some("/dev/video1"))
@@ -98,11 +116,13 @@ fn a_camera_whose_colour_node_is_not_ready_yet_is_not_taken_for_one_without() {
     let denied = UsbCamera { fault: Some("denied".into()), ..half.clone() };
     let has_image = |looks: [&UsbCamera; 2]| {
         let mut looks = looks.into_iter().map(|camera| vec![camera.clone()]);
-        Plan::when_settled(|| looks.next().unwrap(), &settings(""), Duration::ZERO).map(|plan| plan.image.is_some())
+        Plan::when_settled(|| looks.next().unwrap(), &settings(""), Duration::ZERO)
+            .map(|plan| plan.image.is_some())
+            .map_err(|error| error.to_string())
     };
     assert_eq!(has_image([&half, &d435(5000.0)]), Ok(true));
     assert_eq!(has_image([&half, &half]), Ok(false));
-    assert_eq!(has_image([&half, &denied]), Err(Error::new("denied")));
+    assert_eq!(has_image([&half, &denied]), Err("denied".into()));
 }
 
 #[test]
@@ -138,13 +158,13 @@ fn factory_calibration_is_read_from_a_busy_camera() {
     assert!((shift - nalgebra::Vector3::new(0.014997, 0.0003, 0.0)).norm() < 1e-6, "{shift}");
 
     // A 4:3 image is the middle of the 16:9 one, so its pixels stay square.
-    let device = realsense::RealSense { unit: &unit, model: realsense::Model::Other };
-    assert_camera(device.colour([640, 480]).unwrap().0.camera(), [614.4, 614.4, 324.267, 235.2]);
-    assert_camera(device.colour([1280, 720]).unwrap().0.camera(), [921.6, 921.6, 646.4, 352.8]);
-    assert_camera(device.depth([160, 90]).unwrap().camera(), [80.0, 80.0, 79.167, 45.417]);
+    let device = RealSense { unit: &unit, model: Model::Other };
+    assert_camera(device.colour([640, 480]).unwrap().0.camera, [614.4, 614.4, 324.267, 235.2]);
+    assert_camera(device.colour([1280, 720]).unwrap().0.camera, [921.6, 921.6, 646.4, 352.8]);
+    assert_camera(device.depth([160, 90]).unwrap().camera, [80.0, 80.0, 79.167, 45.417]);
     let plain = FakeUnit::default();
-    let unit_of = |model| realsense::RealSense { unit: &plain, model }.depth_unit().unwrap();
-    assert_eq!([realsense::Model::Other, realsense::Model::D405].map(unit_of), [0.001, 0.0001]);
+    let unit_of = |model| RealSense { unit: &plain, model }.depth_unit().unwrap();
+    assert_eq!([Model::Other, Model::D405].map(unit_of), [0.001, 0.0001]);
 }
 
 #[test]
@@ -182,9 +202,74 @@ fn lost_damaged_and_stale_buffers_are_each_counted() {
     let shots = [(u32::MAX, 9.8, false, true), (2, 9.9, false, true), (3, 9.92, true, true), (4, 9.94, false, false)];
     let later = [(5, 9.9, false, true), (6, 8.0, false, true), (0, 9.99, false, true)];
     let verdicts = shots.into_iter().chain(later).map(|(sequence, seconds, flagged, whole)| {
-        let shot = FilledBuffer { index: 0, length: 0, time: Time::from_seconds(seconds), sequence, flagged };
-        inspector.accepts(&shot, whole, Time::from_seconds(10.0), &mut losses)
+        let buffer = Buffer { index: 0, length: 0, time: Time::from_seconds(seconds), sequence, flagged };
+        inspector.accepts(&buffer, whole, Time::from_seconds(10.0), &mut losses)
     });
     assert_eq!(verdicts.collect::<Vec<_>>(), [true, true, false, false, false, false, true]);
     assert_eq!(losses, Losses { lost: 2, damaged: 2, stale: 2 });
+}
+
+#[test]
+fn every_d400_needs_no_settings_and_answers_to_the_number_on_its_label() {
+    for product in [0x1156, 0x1155, 0x0AD4, 0x0B4B, 0x0AD2, 0x0AF6] {
+        let camera = UsbCamera { id: [0x8086, product], ..d435(5000.0) };
+        assert_eq!(planned(vec![camera], "image = 'infrared'"), "Z16 848x480 at 30 Hz + GREY 848x480 at 30 Hz");
+    }
+    let label = Family::RealSense(Model::Other).firmware(&FakeUnit::default()).label();
+    let cameras = vec![UsbCamera { serial: "939323021234".into(), label, ..d435(5000.0) }];
+    assert!(planned(cameras.clone(), "device = '023422071598'").starts_with("Z16"));
+    assert!(planned(cameras, "device = '1'").ends_with("serial number 023422071598 or 939323021234"));
+}
+
+#[test]
+fn a_d405s_two_streams_share_one_size_and_rate() {
+    let depth = modes("z", 0, Format::Z16, &[(848, 480, 10), (640, 360, 30), (424, 240, 15)]);
+    let colour = modes("rgb", 0, Format::Yuyv, &[(848, 480, 5), (424, 240, 30), (424, 240, 15)]);
+    let camera = UsbCamera { id: [0x8086, 0x0B5B], modes: [depth, colour].concat(), ..d435(480.0) };
+    assert_eq!(planned(vec![camera], ""), "Z16 424x240 at 15 Hz + YUYV 424x240 at 15 Hz");
+}
+
+fn gemini(unit: &FakeGemini, text: &str) -> Result<Calibration> {
+    let nodes = [("z", 0, Format::Z16), ("ir", 0, Format::Grey), ("rgb", 4, Format::Mjpeg), ("rgb", 4, Format::Yuyv)];
+    let modes = nodes
+        .map(|(node, interface, format)| modes(node, interface, format, &[(1280, 800, 30), (848, 480, 30)]))
+        .concat();
+    let camera = UsbCamera { id: [0x2BC5, 0x0800], modes, ..d435(5000.0) };
+    Calibration::gather(&Plan::new(vec![camera], &settings(text))?, &settings(text), unit)
+}
+
+#[test]
+fn a_busy_gemini_gives_its_calibration_and_is_made_to_send_depth() {
+    let unit = FakeGemini { busy: Cell::new(2), ..FakeGemini::default() };
+    let Calibration { depth, depth_unit, image, global_shutter, .. } = gemini(&unit, "").unwrap();
+    let (colour, colour_from_depth) = image.unwrap();
+    assert_camera(depth.camera, [411.0, 412.0, 424.5, 239.0]);
+    assert_camera(colour.camera, [460.0, 461.0, 420.0, 243.0]);
+    assert_eq!(colour.distortion, Distortion::BrownConrady([0.01, 0.02, 0.001, 0.002, 0.03, 0.04, 0.05, 0.06]));
+    let moved = colour_from_depth * nalgebra::Point3::new(1.0, 0.0, 0.0);
+    assert!((moved.coords - nalgebra::Vector3::new(0.9863, 0.0202, -0.0019)).norm() < 1e-5, "{moved}");
+    assert_eq!((depth_unit, global_shutter, [85, 182].map(|id| unit.properties.borrow()[&id])), (0.0005, true, [1, 1]));
+    assert!(gemini(&unit, "image = 'infrared'").unwrap().image.is_some() && unit.properties.borrow()[&182] == 0);
+
+    let firmware = Gemini::new(&unit);
+    assert_camera(firmware.depth([640, 400]).unwrap().camera, [310.5, 310.5, 321.0, 201.0]);
+    assert_camera(firmware.depth([424, 266]).unwrap().camera, [207.0, 207.0, 212.0, 133.0]);
+    assert!(firmware.depth([848, 100]).unwrap_err().to_string().contains("none for 848x100"));
+}
+
+#[test]
+fn a_gemini_that_makes_no_sense_is_refused_with_the_cause() {
+    let listing = |list| FakeGemini { list, ..FakeGemini::default() };
+    for (unit, cause) in [
+        (FakeGemini { is_stuck: true, ..FakeGemini::default() }, "sends disparity"),
+        (FakeGemini { busy: Cell::new(99), ..FakeGemini::default() }, "stays busy"),
+        (listing(vec![0; 150]), "150 bytes, which is not a known form"),
+        (listing(vec![0; 152 * 9999]), "not a known form"),
+        (listing(record([848, 480], [f32::NAN; 4], [0.0; 4])), "focal lengths are implausible"),
+    ] {
+        let fault = gemini(&unit, "").unwrap_err().to_string();
+        assert!(fault.contains(cause), "{fault}");
+    }
+    let blind = gemini(&listing(record([848, 480], [411.0, 412.0, 424.5, 239.0], [0.0; 4])), "").unwrap();
+    assert!(blind.image.is_none() && blind.problem.unwrap().contains("camera.colour can replace it"));
 }

@@ -17,6 +17,8 @@ pub(super) enum Kind {
     CameraInfo,
     Imu,
     StaticTransforms,
+    /// A calibration, setting or time in a file of the RealSense Viewer.
+    Detail,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,18 +32,30 @@ pub(super) struct Topic {
 impl Topic {
     /// None for a topic that is of no use.
     pub(super) fn new(name: &str, message_type: &str, serialisation: &str) -> Option<Arc<Self>> {
+        let name = format!("/{}", name.trim_start_matches('/'));
         let kind = match message_type.replace("/msg/", "/").as_str() {
             "sensor_msgs/Image" => Kind::Image,
             "sensor_msgs/CompressedImage" => Kind::CompressedImage,
             "sensor_msgs/CameraInfo" => Kind::CameraInfo,
             "sensor_msgs/Imu" => Kind::Imu,
             "tf2_msgs/TFMessage" | "tf/tfMessage" if name.ends_with("tf_static") => Kind::StaticTransforms,
+            other if is_detail(&name, other) => Kind::Detail,
             _ => return None,
         };
-        let name = format!("/{}", name.trim_start_matches('/'));
         (matches!(serialisation, "cdr" | "ros1") && name.len() < 1024)
             .then(|| Arc::new(Self { name, kind, cdr: serialisation == "cdr" }))
     }
+}
+
+/// Whether a topic, which is not of one of ROS's sensor types, is one of the RealSense Viewer's that are needed.
+fn is_detail(topic: &str, message_type: &str) -> bool {
+    let is_option = |name: &str| topic.replace(' ', "_").ends_with(&format!("/option/{name}/value"));
+    let is_text = message_type == "std_msgs/String";
+    topic.starts_with("/device_")
+        && (topic.contains("/tf/")
+            || topic.ends_with("/info") && topic.matches('/').count() == 2
+            || ["Depth_Units", "Emitter_Enabled", "Laser_Power"].into_iter().any(is_option)
+            || is_text && (topic.ends_with("/camera_info") || topic.ends_with("/metadata")))
 }
 
 pub(super) struct Message {

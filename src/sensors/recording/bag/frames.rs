@@ -4,16 +4,18 @@ use super::container::Message;
 use super::picture::Picture;
 use super::streams::{Role, Streams};
 use super::topics::Chosen;
-use crate::recording::pairing::Pairing;
+use super::viewer::Details;
+use crate::recording::pairing::{Outcome, Pairing};
 use crate::recording::source::Faults;
 use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::{Frame, Time};
 
-/// A depth image that has found its colour image, which the pairing holds.
+/// The depth image of a frame. Its colour image, if it has one, is the one that the pairing holds.
 pub(super) struct PairedDepth {
     pub time: Time,
     pub depth_time: Time,
     pub depth: Message,
+    pub has_colour: bool,
 }
 
 /// The image topics, in time order and paired.
@@ -22,15 +24,25 @@ pub(super) struct Frames {
     pub pairing: Pairing<(Time, Message)>,
     /// Of depth and of colour.
     latest: [Option<Time>; 2],
+    /// Counts in a metre by the flag, and metres a count by the file's settings.
     depth_scale: Option<f64>,
-    pub paired: u64,
+    depth_unit: Option<f64>,
+    global_shutter: bool,
     pub faults: Faults,
 }
 
 impl Frames {
-    pub(super) fn new(streams: Streams, chosen: &Chosen, depth_scale: Option<f64>, faults: Faults) -> Self {
+    pub(super) fn new(
+        streams: Streams,
+        chosen: &Chosen,
+        details: &Details,
+        depth_scale: Option<f64>,
+        faults: Faults,
+    ) -> Self {
         let pairing = Pairing::new(&chosen.depth.stamps, chosen.colour.map_or(&[], |colour| &colour.stamps));
-        Self { streams, pairing, latest: [None; 2], depth_scale, paired: 0, faults }
+        let (depth_unit, global_shutter) =
+            (details.depth_unit(chosen.depth.name()), details.has_global_shutter(chosen.depth.name()));
+        Self { streams, pairing, latest: [None; 2], depth_scale, depth_unit, global_shutter, faults }
     }
 
     pub(super) fn next(&mut self) -> Result<Option<PairedDepth>> {
@@ -51,13 +63,12 @@ impl Frames {
             }
         };
         while let Some((depth_time, depth)) = image(Role::Depth)? {
-            if !has_colour || pairing.seek(depth_time, || Ok(image(Role::Colour)?.map(|colour| (colour.0, colour))))? {
-                self.paired += 1;
-                return Ok(Some(PairedDepth {
-                    time: pairing.nearest().map_or(depth_time, |colour| colour.0),
-                    depth_time,
-                    depth,
-                }));
+            let next_colour = || Ok(image(Role::Colour)?.map(|colour| (colour.0, colour)));
+            let outcome = if has_colour { pairing.seek(depth_time, next_colour)? } else { Outcome::Alone };
+            if outcome != Outcome::LeftOut {
+                let colour = pairing.nearest().filter(|_| outcome == Outcome::Paired);
+                let time = colour.map_or(depth_time, |colour| colour.0);
+                return Ok(Some(PairedDepth { time, depth_time, depth, has_colour: colour.is_some() }));
             }
         }
         Ok(None)
@@ -66,13 +77,19 @@ impl Frames {
     pub(super) fn decode(&self, shot: &PairedDepth, frame: &mut Frame) -> Result<()> {
         let named = |message: &Message, time, fault| Error::new(format!("{} at {time} s {fault}", message.topic.name));
         frame.depth_unit = Picture::parse(&shot.depth)
-            .and_then(|picture| picture.depth(self.depth_scale, &mut frame.depth))
+            .and_then(|picture| {
+                let stated = picture.unit.or(self.depth_unit).map(|unit| 1.0 / unit);
+                picture.depth(self.depth_scale.or(stated), &mut frame.depth)
+            })
             .map_err(|fault| named(&shot.depth, shot.depth_time, fault))?;
-        if let Some((time, colour)) = self.pairing.nearest() {
+        if let Some((time, colour)) = self.pairing.nearest().filter(|_| shot.has_colour) {
             Picture::parse(colour)
                 .and_then(|picture| picture.colour(&mut frame.colour))
                 .map_err(|fault| named(colour, *time, fault))?;
+        } else {
+            frame.colour.reshape(0, 0);
         }
+        frame.global_shutter_depth = self.global_shutter;
         (frame.time, frame.depth_time) = (shot.time, shot.depth_time);
         Ok(())
     }

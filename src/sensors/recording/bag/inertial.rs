@@ -23,8 +23,8 @@ pub(super) struct Inertial {
 impl Inertial {
     fn read(&mut self, streams: &mut Streams, role: Role) -> Result<Option<ImuSample>> {
         while let Some((stamp, message)) = streams.next(role)? {
-            match stamp.and_then(|_| message.imu()) {
-                Ok((sample, _)) => return Ok(Some(sample)),
+            match stamp.and_then(|time| Ok(ImuSample { time, ..message.imu()?.0 })) {
+                Ok(sample) => return Ok(Some(sample)),
                 Err(fault) => self.faults.report(format!("{}: a message {fault}", message.topic.name)),
             }
         }

@@ -56,7 +56,8 @@ impl Message {
         let (gyro, gyro_covariance) = (wire.floats()?, wire.floats::<9>()?);
         let (accel, accel_covariance) = (wire.floats()?, wire.floats::<9>()?);
         // RealSense's driver does not mark the missing half: it leaves it at zero. A gyroscope can read just that.
-        let has_gyro = gyro_covariance[0] != -1.0 && !(gyro == [0.0; 3] && self.topic.name.contains("accel"));
+        let has_gyro = gyro_covariance[0] != -1.0
+            && !(gyro == [0.0; 3] && ["accel", "Accel"].iter().any(|word| self.topic.name.contains(word)));
         Ok((ImuSample { time, gyro, accel }, [has_gyro, accel_covariance[0] != -1.0 && accel != [0.0; 3]]))
     }
 }

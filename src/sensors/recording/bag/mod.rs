@@ -15,29 +15,35 @@ mod sqlite_file;
 mod streams;
 mod survey;
 mod topics;
+mod viewer;
 mod wire;
 
 pub(super) use parts::find;
 
 use super::Options;
-use super::source::{Batch, Faults, Opened, Source, Window};
+use super::source::{Batch, Faults, Opened, RING, Source, Window};
+use crate::calibration::Calibration;
 use crate::rectify::Rectifier;
 use files::Files;
 use frames::{Frames, PairedDepth};
 use inertial::Inertial;
 use probe::Probe;
 use std::path::{Path, PathBuf};
-use streams::{Role, Streams};
+use streams::{MAX_QUEUED, REORDER, Role, Streams};
 use survey::{Survey, TopicSample};
+use topics::Chosen;
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::IMU_LEAD;
 use voxroam_core::geometry::Time;
 
+/// What a cursor holds besides a message: a decompressor's window and blocks, or SQLite's cache.
+const CURSOR_BYTES: usize = 3 << 20;
+
 pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Result<Opened> {
-    let (files, given) = (Files::new(paths), options.given_calibration()?);
+    let (files, mut given) = (Files::new(paths), options.given_calibration()?);
     let survey = Survey::take(&files)?;
-    let chosen = topics::choose(&survey, options).context(|| path.display())?;
-    let names =
+    let mut chosen = topics::choose(&survey, options).context(|| path.display())?;
+    let mut names =
         [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel].map(|topic| topic.map(TopicSample::name));
     for topic in [Some(chosen.depth), chosen.colour, chosen.gyro].into_iter().flatten() {
         if let [first, .., last] = topic.stamps[..]
@@ -50,22 +56,40 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
             );
         }
     }
-    log::info!("reading {}", names.into_iter().flatten().collect::<Vec<_>>().join(", "));
-    let frames = |names, quiet| {
-        Frames::new(Streams::new(&files, names), &chosen, options.depth_scale, Faults { quiet, ..Faults::default() })
+    let frames = |chosen: &Chosen, names, quiet| {
+        let (streams, faults) = (Streams::new(&files, names, &survey.details), Faults { quiet, ..Faults::default() });
+        Frames::new(streams, chosen, &survey.details, options.depth_scale, faults)
     };
-    let probe = Probe::take(frames([names[0], names[1], None, None], true)).context(|| path.display())?;
+    let probe = Probe::take(frames(&chosen, [names[0], names[1], None, None], true)).context(|| path.display())?;
+    if let Some(colour) = chosen.colour.take_if(|_| probe.sizes[2] == 0) {
+        // The frames are then the depth camera's own, with its whole view. Only registered depth has colour's lens.
+        names[1] = None;
+        let of_colour = || topics::info_of(&survey, colour, None)?.first.camera_info(colour.says(&["rect"])).ok();
+        let fits = |info: &Calibration| info.size == Some((probe.sizes[0], probe.sizes[1]));
+        given = match optics::is_registered(chosen.depth, colour) {
+            true => given.or_else(|| of_colour().filter(fits)),
+            false => given.filter(|_| {
+                !chosen.depth.is_viewers() && topics::info_of(&survey, chosen.depth, Some(colour)).is_none()
+            }),
+        };
+    }
+    log::info!("reading {}", names.into_iter().flatten().collect::<Vec<_>>().join(", "));
     let rectifier = optics::rectifier(&survey, &chosen, given.as_ref(), probe.sizes).context(|| path.display())?;
-    if let Some(doubt) = probe.depths.judge(probe.depth_unit).context(|| path.display())? {
+    let mounting = optics::mounting(&survey, &chosen).context(|| path.display())?;
+    let scale = probe.depths.judge(probe.depth_unit).context(|| path.display())?;
+    let is_assumed = !rectifier.registers() && chosen.colour.is_some_and(|colour| !colour.is_viewers());
+    for doubt in [probe.complaint, scale, is_assumed.then(|| probe.edges.judge()).flatten()].into_iter().flatten() {
         log::warn!("{}: {doubt}", path.display());
     }
 
-    let count = |counts: &std::collections::BTreeMap<String, u64>| {
-        names[..2].iter().flatten().filter_map(|&name| counts.get(name).copied()).min()
-    };
+    // Each topic may come to have a cursor of its own, which passes over the largest messages too.
+    let [depth, colour] = [Some(chosen.depth), chosen.colour].map(|topic| topic.map_or(0, |topic| topic.length));
+    let cursors = names.iter().flatten().count() * (CURSOR_BYTES + depth.max(colour));
+    let memory = cursors + MAX_QUEUED + (REORDER + 2) * (depth + colour) + rectifier.bytes(RING);
+    let count = |counts: &std::collections::BTreeMap<String, u64>| counts.get(chosen.depth.name()).copied();
     let source = Bag {
         path: path.to_owned(),
-        frames: frames(names, false),
+        frames: frames(&chosen, names, false),
         rectifier,
         inertial: Inertial::default(),
         waiting: None,
@@ -78,7 +102,8 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         identity: probe.identity.finish(),
         frame_count: survey.counts.as_ref().and_then(count).filter(|_| options.start.or(options.end).is_none()),
         window: Window::new(probe.first, options),
-        mounting: given.and_then(|given| given.mounting),
+        mounting: given.and_then(|given| given.mounting).or(mounting),
+        memory,
     })
 }
 
@@ -131,7 +156,7 @@ impl Source for Bag {
             if !self.delivered && !window.resumed {
                 return Window::refuse_as_empty(self.span.1.since(self.span.0));
             }
-            if let Some(complaint) = frames.pairing.complaint(frames.paired) {
+            if let Some(complaint) = frames.pairing.complaint() {
                 log::warn!("{}: {complaint}", self.path.display());
             }
             if frames.streams.has(Role::Gyro) && self.delivered && !self.inertial.started {

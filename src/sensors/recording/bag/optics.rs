@@ -2,12 +2,23 @@
 
 use super::survey::{Survey, TopicSample};
 use super::topics::{Chosen, info_of};
-use crate::calibration::Calibration;
+use crate::calibration::{Calibration, Mounting};
 use crate::rectify::{Lens, Rectifier};
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::Pose;
 
 const REMEDY: &str = "Pass --intrinsics FX,FY,CX,CY or --calibration FILE";
+
+/// Whether the names or the frames say that depth has been redrawn for the colour camera.
+pub(super) fn is_registered(depth: &TopicSample, colour: &TopicSample) -> bool {
+    !depth.is_viewers() && (depth.is_aligned() || depth.frame == colour.frame)
+}
+
+/// Where the IMU is, in a file of the RealSense Viewer.
+pub(super) fn mounting(survey: &Survey, Chosen { depth, colour, gyro, .. }: &Chosen) -> Result<Option<Mounting>> {
+    let Some(gyro) = gyro else { return Ok(None) };
+    Ok(survey.details.between(gyro.name(), colour.unwrap_or(depth).name())?.map(Mounting::on_one_clock))
+}
 
 /// `given` replaces the colour camera's info, or the depth camera's if there is no colour. `sizes` are the width and
 /// height of depth and then of colour.
@@ -18,6 +29,9 @@ pub(super) fn rectifier(
     [depth_width, depth_height, width, height]: [usize; 4],
 ) -> Result<Rectifier> {
     let recorded = |image: &TopicSample, other: Option<&TopicSample>, width, height| -> Result<Option<Lens>> {
+        if let Some(calibration) = survey.details.calibration(image.name()) {
+            return calibration?.lens(width, height).map(Some);
+        }
         let Some(info) = info_of(survey, image, other) else { return Ok(None) };
         let calibration = info.first.camera_info(image.says(&["rect"]));
         calibration.map_err(|fault| Error::new(format!("{} {fault}", info.name())))?.lens(width, height).map(Some)
@@ -31,7 +45,7 @@ pub(super) fn rectifier(
     };
 
     let same_size = (depth_width, depth_height) == (width, height);
-    let registered = depth.is_aligned() || depth.frame == colour.frame;
+    let registered = is_registered(depth, colour);
     let depth_lens = || recorded(depth, Some(colour), depth_width, depth_height);
     let lens = match given
         .map_or_else(|| recorded(colour, Some(depth), width, height), |g| g.lens(width, height).map(Some))?
@@ -46,11 +60,17 @@ pub(super) fn rectifier(
     if registered && same_size && given.is_some() {
         return shared(&lens);
     }
-    let motion =
-        if registered { Some(Pose::identity()) } else { survey.transforms.between(&colour.frame, &depth.frame) };
+    let motion = match registered {
+        true => Some(Pose::identity()),
+        false if depth.is_viewers() => survey.details.between(colour.name(), depth.name())?,
+        false => survey.transforms.between(&colour.frame, &depth.frame),
+    };
     match (depth_lens()?, motion) {
         (Some(depth_lens), Some(motion)) => Rectifier::new(&depth_lens, Some((&lens, &motion))),
         (None, _) if registered && same_size => shared(&lens),
+        (_, None) if depth.is_viewers() => {
+            bail!("the file lacks the extrinsics of {} or of {}. Pass --color-topic none", depth.name(), colour.name())
+        }
         // Two real cameras never have the same intrinsics, and without any there is nothing else to try.
         (depth_lens, None) if same_size && depth_lens.is_none_or(|depth_lens| depth_lens.camera == lens.camera) => {
             log::warn!("taking {} to be registered to {}, though their frames differ", depth.name(), colour.name());

@@ -16,6 +16,8 @@ pub(super) struct Picture<'a> {
     /// None for a compressed image.
     rows: Option<Rows>,
     data: &'a [u8],
+    /// Metres a count, which the RealSense Viewer puts after an image's data.
+    pub unit: Option<f64>,
 }
 
 #[derive(Clone, Copy)]
@@ -29,13 +31,22 @@ struct Rows {
 impl<'a> Picture<'a> {
     pub(super) fn parse(message: &'a Message) -> Result<Self> {
         let mut wire = message.wire()?;
-        wire.header()?;
+        let (_, frame) = wire.header()?;
         if message.topic.kind == Kind::CompressedImage {
-            return Ok(Self { encoding: wire.text()?.to_lowercase(), rows: None, data: wire.bytes()? });
+            return Ok(Self { encoding: wire.text()?.to_lowercase(), rows: None, data: wire.bytes()?, unit: None });
         }
         let (height, width, encoding) = (wire.size()?, wire.size()?, wire.text()?.to_lowercase());
         let (big_endian, step) = (wire.take(1)?[0] != 0, wire.size()?);
-        Ok(Self { encoding, rows: Some(Rows { width, height, step, big_endian }), data: wire.bytes()? })
+        let data = wire.bytes()?;
+        // It uses the header's frame as a version.
+        let unit =
+            wire.u32().ok().filter(|_| frame == "1" && !message.topic.cdr).map(|bits| f32::from_bits(bits).into());
+        Ok(Self {
+            encoding,
+            rows: Some(Rows { width, height, step, big_endian }),
+            data,
+            unit: unit.filter(|&unit| unit > 0.0),
+        })
     }
 
     /// Whether its pixels are single numbers of 16 bits or more, as depth's are.

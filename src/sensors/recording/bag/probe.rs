@@ -1,7 +1,10 @@
 //! Decodes a bag's first frames, so that faults show before mapping begins.
 
 use super::frames::Frames;
+use super::streams::Role;
+use crate::recording::pairing::Outcome;
 use crate::recording::plausible::DepthSample;
+use crate::recording::registration::EdgeSamples;
 use crate::recording::source::{self, Identity};
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::{Frame, Time};
@@ -15,21 +18,27 @@ const MOST_FAULTS: u64 = 50;
 #[derive(Default)]
 pub(super) struct Probe {
     pub first: Time,
+    /// The colour's size is zero if no depth image in the whole bag has a colour image.
     pub sizes: [usize; 4],
     pub depth_unit: f32,
     pub depths: DepthSample,
+    pub edges: EdgeSamples,
+    /// What there is to say of such a bag.
+    pub complaint: Option<String>,
     pub identity: Identity,
 }
 
 impl Probe {
     pub(super) fn take(mut frames: Frames) -> Result<Self> {
         let (mut probe, mut frame, mut sizes) = (Self::default(), Frame::default(), Vec::new());
-        while sizes.len() < PROBES
+        let (mut first, mut lacks_colour) = (None, frames.streams.has(Role::Colour));
+        while (sizes.len() < PROBES || lacks_colour)
             && frames.faults.count < MOST_FAULTS
             && let Some(shot) = frames.next()?
         {
-            if frames.paired == 1 {
-                probe.first = shot.time;
+            probe.first = *first.get_or_insert(shot.time);
+            if sizes.len() >= PROBES && !shot.has_colour {
+                continue;
             }
             match frames.decode(&shot, &mut frame) {
                 Ok(()) => sizes.push(source::sizes(&frame)),
@@ -41,12 +50,14 @@ impl Probe {
             probe.identity.times.update(&shot.time.nanos().to_le_bytes());
             probe.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
             probe.depths.add(&frame);
+            probe.edges.add(&frame);
+            lacks_colour &= !shot.has_colour;
             probe.depth_unit = frame.depth_unit;
         }
-        match (source::commonest(&sizes), frames.pairing.complaint(frames.paired)) {
-            (Some(sizes), _) => Ok(Self { sizes, ..probe }),
-            (None, Some(complaint)) if frames.paired == 0 => bail!("{complaint}"),
-            (None, _) => bail!("no frame at the start is readable: {}", frames.faults.first),
+        let is_unreadable = lacks_colour && frames.pairing.count(Outcome::Paired) > 0;
+        match source::commonest(&sizes).filter(|_| !is_unreadable) {
+            Some(sizes) => Ok(Self { sizes, complaint: frames.pairing.complaint().filter(|_| lacks_colour), ..probe }),
+            None => bail!("no frame at the start is readable: {}", frames.faults.first),
         }
     }
 }

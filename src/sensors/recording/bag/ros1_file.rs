@@ -1,14 +1,16 @@
 //! ROS 1 bags, read front to back so that one that was never closed needs no reindexing.
 //!
 //! A record is a header of `name=value` fields and a body, each after its length. Chunks hold more records.
+//! They are decompressed as they are read, so their size does not decide the memory.
 
-use super::container::{Container, Filter, Index, MAX_RECORD, MAX_TOPICS, Message, Topic, check_length, inflate};
+use super::container::{Container, Filter, Index, MAX_RECORD, MAX_TOPICS, Message, Topic, check_length};
 use super::wire::Wire;
 use rustc_hash::FxHashMap;
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use voxroam_core::error::{Context, Error, Result, bail};
+use voxroam_core::error::{Context, Result, bail};
 
 pub(super) const MAGIC: &[u8] = b"#ROSBAG V2.0\n";
 const MESSAGE: u8 = 2;
@@ -17,15 +19,22 @@ const CHUNK: u8 = 5;
 const CHUNK_INFO: u8 = 6;
 const CONNECTION: u8 = 7;
 
-trait Input: BufRead + Seek {}
-impl<T: BufRead + Seek> Input for T {}
+/// A stretch of the file, read without moving the file's own position.
+struct Stretch {
+    file: File,
+    at: u64,
+}
+
+impl Read for Stretch {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read_at(buffer, self.at).inspect(|&count| self.at += count as u64)
+    }
+}
 
 pub(super) struct Reader {
     file: BufReader<File>,
     /// What is left of a compressed chunk. An uncompressed one is read in place.
-    chunk: io::Cursor<Vec<u8>>,
-    /// Why that chunk ends early.
-    damage: Option<Error>,
+    chunk: Option<Box<dyn BufRead + Send>>,
     header: Vec<u8>,
     /// Where the index starts; zero in a bag that was not closed.
     index_at: u64,
@@ -43,13 +52,13 @@ fn field<'a>(fields: &'a [u8], name: &str) -> Result<&'a [u8]> {
     }
 }
 
-fn length(input: &mut dyn Input) -> Result<usize> {
+fn length(input: &mut dyn BufRead) -> Result<usize> {
     let mut bytes = [0; 4];
     input.read_exact(&mut bytes).context(|| "the file is cut off")?;
     Ok(u32::from_le_bytes(bytes) as usize)
 }
 
-fn read(input: &mut dyn Input, length: usize) -> Result<Vec<u8>> {
+fn read(input: &mut dyn BufRead, length: usize) -> Result<Vec<u8>> {
     check_length(length as u64)?;
     let mut bytes = Vec::with_capacity(length);
     if input.take(length as u64).read_to_end(&mut bytes).context(|| "reading")? < length {
@@ -60,22 +69,18 @@ fn read(input: &mut dyn Input, length: usize) -> Result<Vec<u8>> {
 
 impl Reader {
     pub(super) fn new(file: File) -> Result<Self> {
-        let (mut file, chunk, connections) = (BufReader::new(file), <_>::default(), <_>::default());
+        let mut file = BufReader::new(file);
         read(&mut file, MAGIC.len())?;
         let mut reader =
-            Self { file, chunk, damage: None, header: Vec::new(), index_at: 0, chunks_left: 0, connections };
+            Self { file, chunk: None, header: Vec::new(), index_at: 0, chunks_left: 0, connections: <_>::default() };
         reader.record(&|_| false)?;
         Ok(reader)
     }
 
-    fn in_chunk(&self) -> bool {
-        self.chunk.position() < self.chunk.get_ref().len() as u64
-    }
-
     /// Reads one record, which may be a wanted message.
     fn record(&mut self, wanted: Filter) -> Result<Option<Message>> {
-        let in_chunk = self.in_chunk();
-        let input: &mut dyn Input = if in_chunk { &mut self.chunk } else { &mut self.file };
+        let in_chunk = self.chunk.is_some();
+        let input: &mut dyn BufRead = if let Some(chunk) = &mut self.chunk { chunk } else { &mut self.file };
         self.header = length(input).and_then(|bytes| read(input, bytes))?;
         let (header, size) = (&self.header, length(input)?);
         let number = |name| field(header, name).map(Wire::packed);
@@ -105,24 +110,30 @@ impl Reader {
                 return Ok(None);
             }
             [CHUNK] if !in_chunk => {
+                let compression = field(header, "compression")?;
+                if compression == b"none" {
+                    return Ok(None);
+                }
+                check_length(number("size")?.u32()?.into())?;
                 // The recorder fills in a chunk's size when it closes it.
-                let mut packed = (&mut self.file).take(if size == 0 { MAX_RECORD } else { size } as u64);
-                let mut records = std::mem::take(self.chunk.get_mut());
-                records.clear();
-                let outcome = match field(header, "compression")? {
-                    b"none" => return Ok(None),
-                    _ if number("size")?.u32()? as usize > MAX_RECORD => check_length(u64::MAX),
-                    b"lz4" => lz4::Decoder::new(&mut packed).context(|| "lz4").and_then(|d| inflate(d, &mut records)),
-                    b"bz2" => inflate(bzip2::bufread::BzDecoder::new(&mut packed), &mut records),
+                let size = if size == 0 { MAX_RECORD } else { size };
+                let (file, at) = (self.file.get_ref().try_clone(), self.file.stream_position());
+                let packed =
+                    file.and_then(|file| Ok(Stretch { file, at: at? }.take(size as u64))).context(|| "reading")?;
+                let records: Box<dyn Read + Send> = match compression {
+                    b"lz4" => Box::new(lz4::Decoder::new(packed).context(|| "lz4")?),
+                    b"bz2" => Box::new(bzip2::read::BzDecoder::new(packed)),
                     other => bail!("the compression `{}` is not supported", String::from_utf8_lossy(other)),
                 };
-                io::copy(&mut packed, &mut io::sink()).context(|| "reading")?;
-                (self.chunk, self.damage) = (io::Cursor::new(records), outcome.err());
-                return Ok(None);
+                self.chunk = Some(Box::new(BufReader::new(records.take(MAX_RECORD as u64))));
+                return self.file.seek_relative(size as i64).context(|| "seeking").map(|()| None);
             }
             _ => {}
         }
-        input.seek_relative(size as i64).context(|| "seeking")?;
+        match &mut self.chunk {
+            Some(chunk) => drop(io::copy(&mut chunk.take(size as u64), &mut io::sink()).context(|| "decompressing")?),
+            None => self.file.seek_relative(size as i64).context(|| "seeking")?,
+        }
         Ok(None)
     }
 }
@@ -130,16 +141,16 @@ impl Reader {
 impl Container for Reader {
     fn next(&mut self, wanted: Filter) -> Result<Option<Message>> {
         loop {
-            if !self.in_chunk() {
-                if let Some(damage) = self.damage.take() {
-                    return Err(damage);
+            if let Some(chunk) = &mut self.chunk
+                && chunk.fill_buf().context(|| "decompressing")?.is_empty()
+            {
+                self.chunk = None;
+            }
+            if self.chunk.is_none() && self.file.fill_buf().context(|| "reading")?.is_empty() {
+                if self.index_at == 0 || self.chunks_left > 0 {
+                    bail!("the file is cut off");
                 }
-                if self.file.fill_buf().context(|| "reading")?.is_empty() {
-                    if self.index_at == 0 || self.chunks_left > 0 {
-                        bail!("the file is cut off");
-                    }
-                    return Ok(None);
-                }
+                return Ok(None);
             }
             if let Some(message) = self.record(wanted)? {
                 return Ok(Some(message));

@@ -3,8 +3,9 @@
 //! One cursor feeds a queue for each topic. A topic whose next message lies so far ahead that the others' would fill
 //! the queues goes on with a cursor of its own. That costs another pass over the file, and no more memory for messages.
 
-use super::container::Message;
+use super::container::{Kind, Message};
 use super::files::{Cursor, Files};
+use super::viewer::{self, Details};
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,11 +13,11 @@ use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::Time;
 
 /// Bytes queued for all topics together: the raw 848x480 images that the IMU's lead passes at 30 Hz. Tests use less.
-const MAX_QUEUED: usize = if cfg!(test) { 256 << 10 } else { 8 << 20 };
+pub(super) const MAX_QUEUED: usize = if cfg!(test) { 256 << 10 } else { 8 << 20 };
 /// What a queued message costs besides its data.
 const OVERHEAD: usize = 64;
 /// Messages among which the earliest stamp goes first.
-const REORDER: usize = 3;
+pub(super) const REORDER: usize = 3;
 
 #[derive(Clone, Copy)]
 pub(super) enum Role {
@@ -26,12 +27,15 @@ pub(super) enum Role {
     Accel,
 }
 
-/// A message with its header's stamp, if that is readable.
+/// A message with its stamp, if that is readable.
 pub(super) type Stamped = (Result<Time>, Message);
 
 #[derive(Default)]
 struct Stream {
     name: Option<String>,
+    /// The topic whose next message has each one's true stamp, and a message that came in the place of such a one.
+    stamping: Option<String>,
+    put_back: Option<Message>,
     queue: VecDeque<Message>,
     /// Messages that the shared cursor has given it.
     received: u64,
@@ -41,6 +45,12 @@ struct Stream {
     latest: Option<Time>,
     /// How often the oldest of `sorting` has been overtaken.
     overtaken: usize,
+}
+
+impl Stream {
+    fn carries(&self, topic: &str) -> bool {
+        [&self.name, &self.stamping].iter().any(|name| name.as_deref() == Some(topic))
+    }
 }
 
 pub(super) struct Streams {
@@ -53,8 +63,12 @@ pub(super) struct Streams {
 
 impl Streams {
     /// `names` are in the order of [`Role`].
-    pub(super) fn new(files: &Arc<Files>, names: [Option<&str>; 4]) -> Self {
-        let streams = names.map(|name| Stream { name: name.map(str::to_owned), ..Stream::default() });
+    pub(super) fn new(files: &Arc<Files>, names: [Option<&str>; 4], details: &Details) -> Self {
+        let streams = names.map(|name| Stream {
+            name: name.map(str::to_owned),
+            stamping: name.and_then(|name| details.stamping(name)),
+            ..Stream::default()
+        });
         Self { files: files.clone(), shared: Cursor::resumed(files), streams, queued: 0 }
     }
 
@@ -66,9 +80,9 @@ impl Streams {
     /// is an error, and a clock's step backwards is left as it is.
     pub(super) fn next(&mut self, role: Role) -> Result<Option<Stamped>> {
         while self.streams[role as usize].sorting.len() < REORDER
-            && let Some(message) = self.next_in_file(role as usize)?
+            && let Some(stamped) = self.next_stamped(role as usize)?
         {
-            self.streams[role as usize].sorting.push((message.header().map(|(stamp, _)| stamp), message));
+            self.streams[role as usize].sorting.push(stamped);
         }
         let stream = &mut self.streams[role as usize];
         let rising = |(stamp, _): &Stamped| stamp.clone().ok().filter(|&stamp| Some(stamp) > stream.latest);
@@ -87,10 +101,31 @@ impl Streams {
         Ok(Some(next))
     }
 
+    fn next_stamped(&mut self, role: usize) -> Result<Option<Stamped>> {
+        let mut next = self.streams[role].put_back.take();
+        while next.as_ref().is_none_or(|message| message.topic.kind == Kind::Detail) {
+            let Some(message) = self.next_in_file(role)? else { return Ok(None) };
+            next = Some(message);
+        }
+        let stamp = match (&next, &self.streams[role].stamping) {
+            (Some(message), None) => message.header().map(|(stamp, _)| stamp),
+            _ => match self.next_in_file(role)? {
+                Some(metadata) if metadata.topic.kind == Kind::Detail => viewer::stamp(&metadata),
+                other => {
+                    self.streams[role].put_back = other;
+                    Err(Error::new("has no metadata, and so no time"))
+                }
+            },
+        };
+        Ok(next.map(|message| (stamp, message)))
+    }
+
     fn next_in_file(&mut self, role: usize) -> Result<Option<Message>> {
         loop {
             let stream = &mut self.streams[role];
-            let Some(name) = &stream.name else { return Ok(None) };
+            if stream.name.is_none() {
+                return Ok(None);
+            }
             if let Some(message) = stream.queue.pop_front() {
                 self.queued -= message.data.len() + OVERHEAD;
                 return Ok(Some(message));
@@ -98,13 +133,15 @@ impl Streams {
             if stream.own.is_none() && self.queued > MAX_QUEUED {
                 stream.own = Some(Cursor::resumed(&self.files));
             }
-            if let Some(cursor) = &mut stream.own {
+            if let Some(mut cursor) = stream.own.take() {
                 // A new cursor first passes over what the shared one gave.
                 let to_pass = Cell::new(std::mem::take(&mut stream.received));
                 let is_new = || to_pass.replace(to_pass.get().saturating_sub(1)) == 0;
-                return cursor.next(&|topic| topic.name == *name && is_new());
+                let message = cursor.next(&|topic| stream.carries(&topic.name) && is_new());
+                stream.own = Some(cursor);
+                return message;
             }
-            let is_for = |stream: &Stream, name: &str| stream.own.is_none() && stream.name.as_deref() == Some(name);
+            let is_for = |stream: &Stream, name: &str| stream.own.is_none() && stream.carries(name);
             let Some(message) = self.shared.next(&|topic| self.streams.iter().any(|s| is_for(s, &topic.name)))? else {
                 return Ok(None);
             };
@@ -128,7 +165,7 @@ mod tests {
         let (file, flight) = (tempfile::NamedTempFile::new().unwrap(), Contents::flight(60, 64));
         write(file.path(), Form::Mcap(""), &realsense(&flight));
         let names = [Some(DEPTH), Some(COLOUR), Some("/camera/imu"), None];
-        let mut streams = Streams::new(&Files::new(vec![file.path().into()]), names);
+        let mut streams = Streams::new(&Files::new(vec![file.path().into()]), names, &Details::default());
         let mut next_stamp = |role| {
             let (stamp, _) = streams.next(role).unwrap().unwrap();
             let held: usize = streams.streams.iter().flat_map(|s| &s.queue).map(|message| message.data.len()).sum();

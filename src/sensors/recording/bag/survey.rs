@@ -4,6 +4,7 @@ use super::container::{Kind, Message, Topic};
 use super::files::{Cursor, Files};
 use super::messages::Transforms;
 use super::picture::Picture;
+use super::viewer::Details;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -33,6 +34,8 @@ pub(super) enum Content {
 pub(super) struct TopicSample {
     /// The first readable message, cut short if it is an image.
     pub first: Message,
+    /// Its bytes before that.
+    pub length: usize,
     pub frame: String,
     pub content: Content,
     pub stamps: Vec<Time>,
@@ -56,11 +59,12 @@ impl TopicSample {
                 [false, true] => Content::Accel,
                 [false, false] => Content::Other,
             },
-            Kind::CameraInfo | Kind::StaticTransforms => Content::Other,
+            Kind::CameraInfo | Kind::StaticTransforms | Kind::Detail => Content::Other,
         };
         let (stamp, frame) = first.header().map(|(stamp, frame)| (stamp, frame.chars().take(MAX_KEPT).collect()))?;
+        let length = first.data.len();
         first.data = first.data[..first.data.len().min(MAX_KEPT)].to_vec();
-        Ok(Self { first, frame, content, stamps: vec![stamp] })
+        Ok(Self { first, length, frame, content, stamps: vec![stamp] })
     }
 }
 
@@ -69,6 +73,7 @@ pub(super) struct Survey {
     /// By name.
     pub topics: BTreeMap<String, TopicSample>,
     pub transforms: Transforms,
+    pub details: Details,
     /// Each topic's number of messages, if the bag has an index.
     pub counts: Option<BTreeMap<String, u64>>,
 }
@@ -118,6 +123,8 @@ impl Survey {
     fn note(&mut self, message: Message) {
         if message.topic.kind == Kind::StaticTransforms {
             self.transforms.add(&message).ok();
+        } else if message.topic.kind == Kind::Detail {
+            self.details.add(message);
         } else if let Some(sighting) = self.topics.get_mut(&message.topic.name) {
             if sighting.stamps.len() < STAMPS {
                 sighting.stamps.extend(message.header().ok().map(|(stamp, _)| stamp));

@@ -3,6 +3,7 @@
 use super::super::Options;
 use super::container::Kind;
 use super::survey::{Content, Survey, TopicSample};
+use super::viewer;
 use voxroam_core::error::{Result, bail};
 
 /// Words that name a camera's streams. What comes before the first of them names the camera.
@@ -37,7 +38,13 @@ impl TopicSample {
     }
 
     fn device(&self) -> Vec<&str> {
-        self.name().split('/').take_while(|part| !says(part, STREAMS)).collect()
+        let name = viewer::device(self.name()).unwrap_or(self.name());
+        name.split('/').take_while(|part| !says(part, STREAMS)).collect()
+    }
+
+    /// Whether it is in a file of the RealSense Viewer.
+    pub(super) fn is_viewers(&self) -> bool {
+        viewer::device(self.name()).is_some()
     }
 
     fn is_raw(&self) -> bool {
@@ -106,7 +113,18 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
             .prefer(|topic| topic.frame == depth.frame)
             .prefer(|topic| topic.says(&["rect"]) == depth.says(&["rect"]))
             .prefer(TopicSample::is_raw)
-            .only("colour image", "--color-topic, or pass --color-topic none")?,
+            .prefer(|topic| topic.name().contains("/Infrared_1/"))
+            .only("colour image", "--color-topic, or pass --color-topic none")?
+            .filter(|topic| {
+                let has_dots = topic.says(&["infrared"]) && survey.details.shows_projector(topic.name());
+                if has_dots {
+                    log::warn!(
+                        "{} shows the projector's dots, which move with the camera. Mapping by depth alone",
+                        topic.name()
+                    );
+                }
+                !has_dots
+            }),
     };
 
     let of = |contents: &[Content]| Candidates::of(survey, contents);
@@ -146,7 +164,7 @@ fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a TopicSample> {
     if let Some(name) = &options.depth_topic {
         return deep.named(name, "--depth-topic");
     }
-    deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "amplitude", "thermal"]));
+    deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "infrared", "amplitude", "thermal"]));
     let mut deep = deep.without(&["disparity", "confidence"]).prefer(|topic| topic.says(&["depth"]));
     // Among one camera's topics there is a best. Between cameras there is none.
     if deep.0.windows(2).all(|pair| pair[0].device() == pair[1].device()) {
@@ -169,6 +187,9 @@ pub(super) fn info_of<'a>(
 ) -> Option<&'a TopicSample> {
     let beside =
         |image: &TopicSample| format!("{}/camera_info", image.base().rsplit_once('/').map_or("", |(up, _)| up));
+    if image.is_viewers() {
+        return survey.topics.get(&image.name().replace("/image/data", "/info/camera_info"));
+    }
     let mut infos: Vec<_> = survey.topics.values().filter(|topic| topic.first.topic.kind == Kind::CameraInfo).collect();
     if let Some(info) = infos.iter().find(|info| info.name() == beside(image)) {
         return Some(info);

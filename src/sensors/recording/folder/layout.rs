@@ -1,7 +1,9 @@
 //! Works out which kind of folder a recording is, and where its lists, calibration and IMU are.
 
 use super::super::Options;
-use super::list::Listing;
+use super::super::writer::GLOBAL_SHUTTER;
+use super::list::{Listing, Names};
+use super::stray;
 use crate::calibration::Calibration;
 use crate::text::{Stamp, Table, image_entries};
 use std::path::{Path, PathBuf};
@@ -10,7 +12,9 @@ use voxroam_core::geometry::Time;
 
 const ASSOCIATIONS: &[&str] = &["associations.txt", "association.txt", "associated.txt", "associate.txt"];
 const COLOUR_LISTS: &[&str] = &["rgb.txt", "color.txt", "colour.txt", "rgb.csv"];
-const COLOUR_FOLDERS: &[&str] = &["color", "rgb", "colour", "image", "images"];
+const COLOUR_FOLDERS: &[&str] =
+    &["color", "rgb", "colour", "image", "images", "rgb_png", "color_png", "rgb_jpg", "color_jpg"];
+const DEPTH_FOLDERS: &[&str] = &["depth", "depth_png", "depths"];
 const IMU_TABLES: &[&str] = &["imu.txt", "imu.csv", "imu0.csv", "imu0/data.csv", "mav0/imu0/data.csv"];
 const CALIBRATIONS: &[&str] = &[
     "calibration.txt",
@@ -25,6 +29,7 @@ const CALIBRATIONS: &[&str] = &[
     "camera_intrinsic.json",
     "intrinsics.txt",
     "camera-intrinsics.txt",
+    stray::INTRINSICS,
 ];
 /// The pinhole values that benchmarks publish, by a word in their folders' names.
 const PUBLISHED: &[(&str, [f64; 4])] = &[
@@ -44,6 +49,8 @@ pub(super) struct Layout {
     pub imu: Option<PathBuf>,
     /// Counts in a metre, by the layout's custom.
     pub depth_scale: f64,
+    /// A capture of Stray Scanner.
+    pub is_stray: bool,
     seven_scenes: bool,
 }
 
@@ -59,6 +66,7 @@ impl Layout {
             colour,
             imu: first(IMU_TABLES).filter(|_| !options.no_imu),
             depth_scale,
+            is_stray: false,
             seven_scenes: false,
         };
         if !path.is_dir() {
@@ -73,21 +81,40 @@ impl Layout {
         if let Some(list) = first(ASSOCIATIONS) {
             return Ok(layout(associated(&list)?, 5000.0));
         }
-        let rate = options.frame_rate.unwrap_or(30.0);
-        if let Some(depth) = first(&["depth"]) {
+        let stated_rate = || stated_calibration(folder, options).ok()??.frame_rate;
+        let rate = options.frame_rate.or_else(stated_rate).unwrap_or(30.0);
+        if let Some(depth) = first(DEPTH_FOLDERS) {
             if let Some(list) = first(COLOUR_LISTS) {
                 bail!("{} has no depth.txt beside it to list the depth images", list.display());
             }
+            let times = first(&[stray::FRAME_TIMES]).filter(|_| first(&[stray::INTRINSICS]).is_some());
+            let rate = if times.is_some() { 1.0 } else { rate };
             let Some(names) = numbered(folder, &depth, "", rate)? else {
                 bail!("{} holds no numbered PNG images", depth.display());
             };
-            let colour = first(COLOUR_FOLDERS).map(|colour| numbered(folder, &colour, "", rate)).transpose()?;
+            let colour = first(COLOUR_FOLDERS).map(|colour| numbered(folder, &colour, "", rate)).transpose()?.flatten();
+            if let Some(times) = times {
+                if colour.is_none() {
+                    log::info!(
+                        "a Stray Scanner capture: mapping by depth and IMU. To use its video, unpack that into rgb/"
+                    );
+                }
+                // ffmpeg numbers the video's frames from one, unless it is told otherwise.
+                let colour = colour.map(|names| stray::timed(&times, &names, (names[0].0 > Time::default()).into()));
+                return Ok(Self {
+                    is_stray: true,
+                    ..layout((stray::timed(&times, &names, 0)?, colour.transpose()?), 1000.0)
+                });
+            }
             let scale = if published(folder).is_some() { 5000.0 } else { 1000.0 };
-            return Ok(layout((names, colour.flatten()), scale));
+            return Ok(layout((Listing::Names(names), colour.map(Listing::Names)), scale));
         }
         if let Some(depth) = numbered(folder, folder, ".depth", rate)? {
             let colour = numbered(folder, folder, ".color", rate)?;
-            return Ok(Self { seven_scenes: true, ..layout((depth, colour), 1000.0) });
+            return Ok(Self {
+                seven_scenes: true,
+                ..layout((Listing::Names(depth), colour.map(Listing::Names)), 1000.0)
+            });
         }
         bail!(
             "{} is not a recording: it has no depth.txt, associations.txt, depth/ folder, frame-*.depth.png or bag. \
@@ -96,13 +123,14 @@ impl Layout {
         )
     }
 
+    pub(super) fn has_global_shutter(&self) -> bool {
+        matches!(&self.depth, Listing::File(list, _) if Table::open(list).is_ok_and(|list| list.header_mentions(GLOBAL_SHUTTER)))
+    }
+
     /// The camera: from the flags, a file in the folder, or the benchmark that the folder is from.
     pub(super) fn calibration(&self, options: &Options) -> Result<Calibration> {
-        if let Some(given) = options.given_calibration()? {
-            return Ok(given);
-        }
-        if let Some(file) = CALIBRATIONS.iter().find_map(|name| locate(&self.folder, name)) {
-            return Calibration::read(&file);
+        if let Some(stated) = stated_calibration(&self.folder, options)? {
+            return Ok(stated);
         }
         match published(&self.folder).or(self.seven_scenes.then_some(SEVEN_SCENES)) {
             Some(values) => Ok(Calibration::pinhole(values, "the benchmark's published camera")),
@@ -112,6 +140,33 @@ impl Layout {
                 self.folder.display()
             ),
         }
+    }
+}
+
+/// The calibration that the flags give, or else a file in the folder.
+fn stated_calibration(folder: &Path, options: &Options) -> Result<Option<Calibration>> {
+    if let Some(given) = options.given_calibration()? {
+        return Ok(Some(given));
+    }
+    if let Some(file) = CALIBRATIONS.iter().find_map(|name| locate(folder, name)) {
+        return Calibration::read(&file).map(Some);
+    }
+    // ORB-SLAM's settings have no usual name. A benchmark's own camera goes before them.
+    let is_yaml = |path: &PathBuf| {
+        path.extension().is_some_and(|e| e.eq_ignore_ascii_case("yaml") || e.eq_ignore_ascii_case("yml"))
+    };
+    let entries = folder.read_dir().into_iter().flatten().flatten().take(MAX_NAMES).map(|entry| entry.path());
+    let is_settings = |path: &PathBuf| {
+        path.is_file()
+            && crate::text::read_lossy(path).is_ok_and(|text| text.contains("Camera.fx") || text.contains("Camera1.fx"))
+    };
+    let mut files: Vec<_> =
+        entries.filter(is_yaml).filter(|_| published(folder).is_none()).filter(is_settings).collect();
+    files.sort();
+    match &files[..] {
+        [] => Ok(None),
+        [file] => Calibration::read(file).map(Some),
+        [a, b, ..] => bail!("{} and {} both describe a camera. Pick one with --calibration", a.display(), b.display()),
     }
 }
 
@@ -167,7 +222,7 @@ fn associated(list: &Path) -> Result<(Listing, Option<Listing>)> {
 
 /// The images in `directory` whose names end in a number and `suffix`, by that number. It is a frame's index, unless
 /// it has decimals or the size of a time in nanoseconds.
-fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<Option<Listing>> {
+fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<Option<Names>> {
     let mut names = Vec::new();
     for entry in directory.read_dir().context(|| directory.display())? {
         let path = entry.context(|| directory.display())?.path();
@@ -197,5 +252,5 @@ fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<
         }
     }
     names.sort_unstable();
-    Ok((!names.is_empty()).then(|| Listing::Names(names.into())))
+    Ok((!names.is_empty()).then(|| names.into()))
 }

@@ -1,6 +1,6 @@
 //! A folder's lists of images, read in time order and paired into frames.
 
-use super::super::pairing::Pairing;
+use super::super::pairing::{Outcome, Pairing};
 use super::super::source::Faults;
 use crate::text::{Table, image_entries};
 use std::collections::VecDeque;
@@ -12,13 +12,16 @@ use voxroam_core::geometry::Time;
 /// Entries read ahead: enough to find the frame period, and to tell which of two rows is the one out of order.
 const LOOKAHEAD: usize = 9;
 
+/// Images with their times, in that order.
+pub(super) type Names = Arc<[(Time, String)]>;
+
 /// Where a list of images comes from.
 #[derive(Clone)]
 pub(super) enum Listing {
     /// A text file, and which `time path` pair of each row.
     File(PathBuf, usize),
     /// The names in a folder, sorted.
-    Names(Arc<[(Time, String)]>),
+    Names(Names),
 }
 
 #[derive(Clone, Debug)]
@@ -41,7 +44,7 @@ impl Listing {
 
 enum Rows {
     File(Box<Table>, usize),
-    Names(Arc<[(Time, String)]>, usize),
+    Names(Names, usize),
 }
 
 struct List {
@@ -151,8 +154,10 @@ impl Pairs {
     pub(super) fn next(&mut self) -> Result<Option<Pair>> {
         while let Some(depth) = self.depth.next(&mut self.faults)? {
             let Some(list) = &mut self.colour else { return Ok(Some(Pair { depth, colour: None })) };
-            if self.pairing.seek(depth.time, || Ok(list.next(&mut self.faults)?.map(|entry| (entry.time, entry))))? {
-                return Ok(Some(Pair { depth, colour: self.pairing.nearest().cloned() }));
+            match self.pairing.seek(depth.time, || Ok(list.next(&mut self.faults)?.map(|entry| (entry.time, entry))))? {
+                Outcome::Paired => return Ok(Some(Pair { depth, colour: self.pairing.nearest().cloned() })),
+                Outcome::Alone => return Ok(Some(Pair { depth, colour: None })),
+                Outcome::LeftOut => {}
             }
         }
         Ok(None)

@@ -2,11 +2,14 @@
 
 mod layout;
 mod list;
+mod stray;
 
 use super::Options;
 use super::imu::ImuTable;
+use super::pairing::Outcome;
 use super::plausible::DepthSample;
-use super::source::{self, Batch, Faults, Identity, Opened, Source, Window};
+use super::registration::EdgeSamples;
+use super::source::{self, Batch, Faults, Identity, Opened, RING, Source, Window};
 use crate::decode;
 use crate::rectify::Rectifier;
 use layout::{Layout, locate};
@@ -24,12 +27,14 @@ const MAX_FILE: u64 = 128 << 20;
 const PROBES: usize = 4;
 
 pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
-    let layout = Layout::find(path, options)?;
+    let mut layout = Layout::find(path, options)?;
     let mut survey = Survey::take(&layout, options)?;
+    layout.colour.take_if(|_| !survey.has_pairs);
     let calibration = layout.calibration(options)?;
-    let depth_unit = (1.0 / options.depth_scale.unwrap_or(layout.depth_scale)) as f32;
-    let mut images = Images { layout, depth_unit, bytes: Vec::new() };
+    let depth_unit = (1.0 / options.depth_scale.or(calibration.depth_scale).unwrap_or(layout.depth_scale)) as f32;
+    let mut images = Images { global_shutter: layout.has_global_shutter(), layout, depth_unit, bytes: Vec::new() };
 
+    let mut edges = EdgeSamples::default();
     let (mut frame, mut depths, mut sizes, mut fault) = (Frame::default(), DepthSample::default(), Vec::new(), None);
     for pair in &survey.probes {
         match images.load(pair, &mut frame) {
@@ -37,6 +42,7 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
                 survey.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
                 survey.identity.content.update(&images.bytes);
                 depths.add(&frame);
+                edges.add(&frame);
                 sizes.push(source::sizes(&frame));
             }
             Err(error) => fault = fault.or(Some(error)),
@@ -45,11 +51,23 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     let Some([width, height, colour_width, colour_height]) = source::commonest(&sizes) else {
         return Err(fault.unwrap_or(Error::new("the recording has no frames")));
     };
+    let is_of_video = images.layout.is_stray && calibration.origin.to_lowercase().ends_with(stray::INTRINSICS);
+    let lens = |width, height| {
+        if is_of_video {
+            stray::scaled(&calibration, width).lens(width, height)
+        } else {
+            calibration.lens(width, height)
+        }
+    };
     let rectifier = if images.layout.colour.is_none() {
-        Rectifier::new(&calibration.lens(width, height)?, None)?
+        Rectifier::new(&lens(width, height)?, None)?
+    } else if colour_width == 0 {
+        return Err(fault.unwrap_or(Error::new("no colour image is readable")));
     } else if (colour_width, colour_height) == (width, height) {
-        let lens = calibration.lens(width, height)?;
+        let lens = lens(width, height)?;
         Rectifier::new(&lens, Some((&lens, &Pose::identity())))?
+    } else if is_of_video {
+        Rectifier::new(&lens(width, height)?, Some((&lens(colour_width, colour_height)?, &Pose::identity())))?
     } else {
         bail!(
             "{}: colour is {colour_width}x{colour_height} and depth {width}x{height}. A folder's depth must be \
@@ -57,14 +75,16 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
             path.display()
         );
     };
-    if let Some(doubt) = depths.judge(depth_unit).context(|| path.display())? {
+    for doubt in [depths.judge(depth_unit).context(|| path.display())?, edges.judge()].into_iter().flatten() {
         log::warn!("{}: {doubt}", path.display());
     }
 
-    let Layout { depth, colour, imu, .. } = &images.layout;
-    let imu = imu.as_ref().map(|table| ImuTable::open(table, survey.first, survey.last)).transpose()?;
+    let Layout { depth, colour, imu, is_stray, .. } = &images.layout;
+    let imu = imu.as_ref().map(|table| ImuTable::open(table, *is_stray, survey.first, survey.last)).transpose()?;
     let pairs = Pairs::open(depth, colour.as_ref(), Faults::default())?;
     Ok(Opened {
+        // The budget has room for the tables of images that keep their size.
+        memory: if colour_width > width { rectifier.bytes(RING) } else { 0 },
         source: Box::new(Folder { images, pairs, rectifier, imu, waiting: None, counted: 0 }),
         identity: survey.identity.finish(),
         frame_count: Some(survey.selected),
@@ -80,6 +100,8 @@ struct Survey {
     last: Time,
     /// The frames between `--start` and `--end`.
     selected: u64,
+    /// Whether any frame has colour. If so, one of the probes does.
+    has_pairs: bool,
     probes: Vec<Pair>,
     identity: Identity,
 }
@@ -88,7 +110,7 @@ impl Survey {
     fn take(layout: &Layout, options: &Options) -> Result<Self> {
         let quiet = Faults { quiet: true, ..Faults::default() };
         let mut pairs = Pairs::open(&layout.depth, layout.colour.as_ref(), quiet)?;
-        let (mut survey, mut frames, mut stride) = (Self::default(), 0, 1);
+        let (mut survey, mut frames, mut stride, mut coloured) = (Self::default(), 0, 1, None);
         while let Some(pair) = pairs.next()? {
             if frames == 0 {
                 survey.first = pair.time();
@@ -96,6 +118,9 @@ impl Survey {
             survey.last = pair.time();
             survey.selected += u64::from(Window::new(survey.first, options).contains(pair.time()));
             survey.identity.times.update(&pair.depth.time.nanos().to_le_bytes());
+            if coloured.is_none() && pair.colour.is_some() {
+                coloured = Some(pair.clone());
+            }
             if frames % stride == 0 {
                 survey.probes.push(pair);
             }
@@ -112,18 +137,17 @@ impl Survey {
             let Faults { first, count, .. } = &pairs.faults;
             bail!("{first}; {count} rows are bad in all. Rows must be `seconds path`, by rising, unrounded time");
         }
-        if let Some(colour) =
-            layout.colour.as_ref().filter(|_| pairs.pairing.unpaired > 0 && pairs.pairing.nearest().is_none())
-        {
-            bail!("{} lists no images. Rows are `seconds path`. Remove the file to map by depth alone", name(colour));
+        if frames == 0 {
+            bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth));
         }
-        match (frames, pairs.pairing.complaint(frames)) {
-            (0, None) => bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth)),
-            (0, Some(complaint)) => bail!("{}: {complaint}", name(&layout.depth)),
-            _ if survey.selected == 0 => return Window::refuse_as_empty(survey.last.since(survey.first)),
-            (_, Some(complaint)) => log::warn!("{}: {complaint}", name(&layout.depth)),
-            (_, None) => {}
+        if survey.selected == 0 {
+            return Window::refuse_as_empty(survey.last.since(survey.first));
         }
+        if let Some(complaint) = pairs.pairing.complaint() {
+            log::warn!("{}: {complaint}", name(&layout.depth));
+        }
+        survey.has_pairs = pairs.pairing.count(Outcome::Paired) > 0;
+        survey.probes.extend(coloured.filter(|_| survey.probes.iter().all(|pair| pair.colour.is_none())));
         Ok(survey)
     }
 }
@@ -132,6 +156,7 @@ impl Survey {
 struct Images {
     layout: Layout,
     depth_unit: f32,
+    global_shutter: bool,
     bytes: Vec<u8>,
 }
 
@@ -144,7 +169,10 @@ impl Images {
         if let (Some(listing), Some(entry)) = (&layout.colour, &pair.colour) {
             (read(&layout.folder, entry, bytes).and_then(|()| decode::colour(bytes, &mut frame.colour)))
                 .map_err(|fault| named(listing, entry, fault))?;
+        } else {
+            frame.colour.reshape(0, 0);
         }
+        frame.global_shutter_depth = self.global_shutter;
         (frame.time, frame.depth_time, frame.depth_unit) = (pair.time(), pair.depth.time, self.depth_unit);
         Ok(())
     }

@@ -10,7 +10,7 @@ pub const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
 pub const COLOUR: &str = "/camera/color/image_raw";
 
 #[derive(Clone)]
-enum Field {
+pub(super) enum Field {
     /// A number's little-endian bytes.
     Number(Vec<u8>),
     Bytes(Vec<u8>),
@@ -42,7 +42,12 @@ impl Message {
         message.sizes(&[(time.nanos() / 1_000_000_000) as usize, (time.nanos() % 1_000_000_000) as usize]).text(frame)
     }
 
-    fn with(mut self, fields: impl IntoIterator<Item = Field>) -> Self {
+    /// A message without a header.
+    pub(super) fn bare(topic: &str, kind: &'static str) -> Self {
+        Self { topic: topic.into(), time: Time::default(), kind, fields: Vec::new() }
+    }
+
+    pub(super) fn with(mut self, fields: impl IntoIterator<Item = Field>) -> Self {
         self.fields.extend(fields);
         self
     }
@@ -51,11 +56,11 @@ impl Message {
         self.with(sizes.iter().map(|&size| Field::Number((size as u32).to_le_bytes().into())))
     }
 
-    fn floats(self, values: &[f64]) -> Self {
+    pub(super) fn floats(self, values: &[f64]) -> Self {
         self.with(values.iter().map(|value| Field::Number(value.to_le_bytes().into())))
     }
 
-    fn text(self, text: &str) -> Self {
+    pub(super) fn text(self, text: &str) -> Self {
         self.with([Field::Text(text.into())])
     }
 
@@ -85,11 +90,15 @@ impl Message {
     }
 
     pub fn info(topic: &str, frame_id: &str, frame: &Frame, k1: f64) -> Self {
+        Self::info_of_model(topic, frame_id, frame, "plumb_bob", k1)
+    }
+
+    pub(super) fn info_of_model(topic: &str, frame_id: &str, frame: &Frame, model: &str, k1: f64) -> Self {
         let Camera { fx, fy, cx, cy } = frame.camera;
         let [fx, fy, cx, cy] = [fx, fy, cx, cy].map(f64::from);
         (Self::new(topic, "sensor_msgs/CameraInfo", frame.time, frame_id))
             .sizes(&[frame.depth.height(), frame.depth.width()])
-            .text("plumb_bob")
+            .text(model)
             .sizes(&[5])
             .floats(&[k1, 0.0, 0.0, 0.0, 0.0, fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0])
             .floats(&[1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0])

@@ -204,6 +204,22 @@ fn unregistered_depth_is_moved_by_the_static_transforms() {
 }
 
 #[test]
+fn depth_goes_on_alone_while_colour_stalls_even_from_the_start() {
+    let flight = Contents::flight(30, 48);
+    let stall = |message: &Message, frames: usize| message.topic == COLOUR && message.time < flight.frames[frames].time;
+    let messages: Vec<_> = realsense(&flight).into_iter().filter(|message| !stall(message, 20)).collect();
+    let frames = replay(&messages, &Options::default()).unwrap().frames;
+    assert!(frames[20..] == flight.frames[20..]);
+    assert!(
+        frames[..20].iter().zip(&flight.frames).all(|(got, sent)| got.colour.is_empty() && got.depth == sent.depth)
+    );
+    let late =
+        |frame: &Frame| Message::colour(COLOUR, &edited(frame.clone(), |frame| frame.time = frame.time.plus(60.0)));
+    let frames = replay(&replacing(&flight, COLOUR, late), &Options::default()).unwrap().frames;
+    assert!(frames.len() == 30 && frames.iter().all(|f| f.colour.is_empty() && f.camera == flight.frames[0].camera));
+}
+
+#[test]
 fn camera_info_undistorts_and_flags_replace_it() {
     let (flight, info) = (Contents::flight(3, 48), "/camera/color/camera_info");
     let messages = replacing(&flight, info, |frame| Message::info(info, "colour", frame, 0.3));

@@ -153,6 +153,128 @@ fn a_folder_without_colour_is_depth_only() {
 }
 
 #[test]
+fn depth_goes_on_alone_where_colour_stalls_is_absent_or_is_on_another_clock() {
+    let folder = Folder::new("flight", 40, 48);
+    let stalls = [0..3, 8..9, 14..37];
+    let is_stalled = |i: &usize| stalls.iter().any(|stall| stall.contains(i));
+    folder.write(
+        "rgb.txt",
+        folder.rows(|i, f| if is_stalled(&i) { String::new() } else { format!("{} rgb/{i}.png", f.time) }),
+    );
+    let mut expected = folder.flight.frames.clone();
+    for frame in expected.iter_mut().enumerate().filter(|(i, _)| is_stalled(i)).map(|(_, frame)| frame) {
+        (frame.time, frame.colour) = (frame.depth_time, Image::default());
+    }
+    assert!(read(&folder.path).frames == expected);
+    for list in [folder.rows(|i, f| format!("{} rgb/{i}.png", f.time.plus(60.0))), "# nothing\n".into()] {
+        folder.write("rgb.txt", list);
+        let frames = read(&folder.path).frames;
+        assert!(frames.len() == 40 && frames.iter().all(|f| f.colour.is_empty() && f.time == f.depth_time));
+    }
+}
+
+#[test]
+fn png_folders_take_their_camera_scale_and_rate_from_orb_slams_settings() {
+    let folder = Folder::small();
+    folder.remove(&["rgb.txt", "depth.txt", "calibration.txt"]);
+    for images in ["rgb", "depth"] {
+        fs::rename(folder.path.join(images), folder.path.join(format!("{images}_png"))).unwrap();
+    }
+    let settings = "%YAML:1.0\nCamera.fx: 36\nCamera.fy: 36\nCamera.cx: 23.5\nCamera.cy: 17.5\nCamera.fps: 10\nDepthMapFactor: 5000.0\n";
+    folder.write("MyCamera.yaml", settings);
+    let (frame, saved) = (&read(&folder.path).frames[11], &folder.flight.frames[11]);
+    assert_eq!((frame.time.nanos(), frame.camera, difference(frame, saved)), (1_100_000_000, saved.camera, (0.0, 0.0)));
+    folder.write("Other.yml", settings);
+    folder.assert_refused(&["MyCamera.yaml", "Other.yml", "--calibration"]);
+}
+
+#[test]
+fn a_stray_scanner_capture_gives_its_times_its_scaled_camera_and_the_imu_in_our_signs() {
+    let folder = Folder::small();
+    let stray = folder.path.join("71de12f9");
+    for (i, frame) in folder.flight.frames.iter().enumerate() {
+        folder.write(&format!("71de12f9/depth/{i:06}.png"), depth_png(frame, |count| count / 5));
+    }
+    folder.write("71de12f9/camera_matrix.csv", "1440.0, 0.0, 959.5\n0.0, 1440.0, 719.5\n0.0, 0.0, 1.0");
+    let rows = folder.rows(|i, f| format!("{}, {i:06}, nan, 0, 0, 1, 0, 0, 0", f.depth_time));
+    folder.write("71de12f9/odometry.csv", format!("timestamp, frame, x, y, z, qx, qy, qz, qw\n{rows}0.4, 0"));
+    // Older versions of the app write m/s², and newer ones g.
+    for unit in [1.0, crate::GRAVITY] {
+        let rows = folder.samples(|s| format!("{}, {:?}, {:?}", s.time, s.accel.map(|force| -force / unit), s.gyro));
+        folder.write("71de12f9/imu.csv", format!("timestamp, a_x, a_y, a_z, alpha_x, alpha_y, alpha_z\n{rows}"));
+        let Contents { frames, imu, .. } = read(&stray);
+        assert_eq!((frames.len(), imu.len()), (12, folder.flight.imu.len()));
+        for (frame, saved) in frames.iter().zip(&folder.flight.frames) {
+            assert_eq!(
+                (frame.time, frame.camera, frame.depth.at(9, 9) * 5),
+                (saved.depth_time, saved.camera, saved.depth.at(9, 9))
+            );
+        }
+        let is_same = |(a, b): (&ImuSample, &ImuSample)| {
+            a.gyro == b.gyro && (0..3).all(|i| (a.accel[i] - b.accel[i]).abs() < 1e-9)
+        };
+        assert!(imu.iter().zip(&folder.flight.imu).all(is_same));
+    }
+    for i in 0..12 {
+        folder.write(&format!("71de12f9/rgb/{}.png", i + 1), png(96, 72, png::ColorType::Rgb, &[i; 96 * 72 * 3]));
+    }
+    let frames = read(&stray).frames;
+    assert_eq!((frames.len(), frames[7].camera), (12, folder.flight.frames[7].camera));
+    assert!(frames[7].colour == Image::from_fn(48, 36, |_, _| [7; 3]));
+    for (table, cause) in
+        [("t, x\n1.0, 2, 3\n", "timestamp, frame"), ("timestamp, frame, x\n1.0, 99, 0\n", "none of the 12")]
+    {
+        folder.write("71de12f9/odometry.csv", table);
+        assert_refused(&stray, &Options::default(), &["odometry.csv", cause]);
+    }
+}
+
+#[test]
+fn depth_from_another_lens_is_named_and_registered_depth_is_not() {
+    for seed in 1..4 {
+        let rig = Rig { width: 160, height: 120, ..Rig::default() };
+        let simulation = Simulation::new(World::room(seed), Flight::laps(1.0, 6.0), rig, 1);
+        let mut frames = vec![Frame::default(); 6];
+        frames
+            .iter_mut()
+            .zip(0..)
+            .for_each(|(frame, second)| simulation.render(Time::from_seconds(second.into()), frame));
+        let judge = |zoom: f32, shift: f32| {
+            let mut edges = super::super::registration::EdgeSamples::default();
+            for frame in &frames {
+                let depth = Image::from_fn(160, 120, |x, y| {
+                    let (u, v) = ((x as f32 - 79.5) * zoom + 80.0 + shift, (y as f32 - 59.5) * zoom + 60.0);
+                    if (0.0..160.0).contains(&u) && (0.0..120.0).contains(&v) {
+                        frame.depth.at(u as usize, v as usize)
+                    } else {
+                        2500
+                    }
+                });
+                edges.add(&edited(frame.clone(), |frame| frame.depth = depth));
+            }
+            edges.judge().unwrap_or_default()
+        };
+        assert_eq!([judge(1.0, 0.0), judge(1.0, 1.0)], ["", ""], "room {seed}");
+        assert!(judge(1.56, 2.0).contains("zoomed by 1.5"), "room {seed}: {}", judge(1.56, 2.0));
+        assert!(judge(0.89, -3.0).contains("not registered"), "room {seed}");
+    }
+}
+
+#[test]
+fn a_look_at_the_first_usable_frame_loses_nothing_after_it() {
+    let folder = Folder::small();
+    for first in [0, 5] {
+        let mut recording = Recording::open(&folder.path, &Options::default()).unwrap();
+        assert!(
+            recording.peek(|time| time >= folder.flight.frames[first].time).unwrap()
+                == Some(&folder.flight.frames[first])
+        );
+        let rest = Contents::of(recording).unwrap();
+        assert!(rest.frames == folder.flight.frames[first..] && rest.imu == folder.flight.imu);
+    }
+}
+
+#[test]
 fn lists_saved_on_windows_give_the_same_stream() {
     let folder = Folder::new("vol d'été", 12, 48);
     fs::rename(folder.path.join("rgb"), folder.path.join("mes côtés")).unwrap();
@@ -241,12 +363,8 @@ fn a_fault_is_named_with_its_list_and_line() {
 }
 
 #[test]
-fn lists_that_are_empty_reversed_or_on_two_clocks_are_refused() {
+fn lists_that_are_empty_or_reversed_are_refused() {
     let folder = Folder::small();
-    folder.write("rgb.txt", folder.rows(|i, f| format!("{} rgb/{i}.png", f.time.plus(60.0))));
-    folder.assert_refused(&["12 depth images have no colour", "different clocks"]);
-    folder.write("rgb.txt", "# nothing\n");
-    folder.assert_refused(&["rgb.txt lists no images"]);
     folder.remove(&["rgb.txt"]);
     folder.edit("depth.txt", |rows| rows.reverse());
     folder.assert_refused(&["depth.txt line 1", "time runs backwards"]);
@@ -281,7 +399,8 @@ fn a_part_of_a_recording_has_the_identity_of_the_whole() {
 
 #[test]
 fn a_written_recording_reads_back_even_when_cut_in_a_row() {
-    let (root, flight) = (tempfile::tempdir().unwrap(), Contents::flight(12, 48));
+    let (root, mut flight) = (tempfile::tempdir().unwrap(), Contents::flight(12, 48));
+    flight.frames.iter_mut().for_each(|frame| frame.global_shutter_depth = true);
     let mut writer = Writer::create(root.path()).unwrap();
     let pose = voxroam_core::geometry::Pose::new([1.0, 2.0, 3.0].into(), [0.1, 0.2, 0.3].into());
     writer.push_truth(Time::default(), &pose);
@@ -299,7 +418,12 @@ fn a_written_recording_reads_back_even_when_cut_in_a_row() {
     assert_eq!((contents.frames.len(), contents.skipped, &contents.imu), (11, 1, &flight.imu));
     for (frame, saved) in contents.frames.iter().zip(&flight.frames) {
         let (depth, colour) = difference(frame, saved);
-        assert!(depth < 1e-5 && colour < 3.0 && (frame.depth_time, frame.camera) == (saved.depth_time, saved.camera));
+        assert!(
+            frame.global_shutter_depth
+                && depth < 1e-5
+                && colour < 3.0
+                && (frame.depth_time, frame.camera) == (saved.depth_time, saved.camera)
+        );
     }
 }
 

@@ -7,6 +7,9 @@ mod bags;
 mod folders;
 #[cfg(test)]
 mod reading;
+#[cfg(test)]
+mod viewer;
+pub mod viewer_writer;
 
 use voxroam_core::geometry::{Frame, ImuSample, Measurement};
 use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};

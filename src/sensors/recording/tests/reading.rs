@@ -7,7 +7,7 @@ use voxroam_core::error::Result;
 use voxroam_core::geometry::Frame;
 
 impl Contents {
-    pub(super) fn of(mut recording: Recording) -> Result<Self> {
+    pub(crate) fn of(mut recording: Recording) -> Result<Self> {
         let mut contents = Self::default();
         while let Some(measurement) = recording.next()? {
             contents.push(measurement);
