@@ -2,7 +2,7 @@
 
 use nalgebra::Quaternion;
 use voxroam_core::geometry::{Pose, Rotation, Time};
-use voxroam_core::model::TrackingState;
+use voxroam_core::model::{MapFrameId, TrackingState};
 use voxroam_tracking::{SmoothPose, Tracked};
 
 /// The camera's optical frame (x right, y down, z forward) in some other frame.
@@ -38,6 +38,10 @@ pub struct Estimate {
     /// The pose in the map. It jumps when a loop is closed. None without a pose, and in a part that has not been
     /// joined to the map's main part.
     pub map_pose: Option<CameraPose>,
+    /// Names the frame that `map_pose` is in, and is None when that is. It changes when a new map is turned upright,
+    /// and when another part becomes the main one. Positions that were noted under one id mean nothing under another.
+    /// A map keeps its id from one session to the next.
+    pub map_frame: Option<u32>,
     /// The pose that does not jump.
     pub odometry: Option<Odometry>,
 }
@@ -68,11 +72,16 @@ pub struct Odometry {
 }
 
 impl Estimate {
-    pub(crate) fn of(tracked: &Tracked) -> Self {
+    pub(crate) fn without_pose(time: Time, state: TrackingState) -> Self {
+        Self { time, state, map_pose: None, map_frame: None, odometry: None }
+    }
+
+    pub(crate) fn of(tracked: &Tracked, map_frame: MapFrameId) -> Self {
         Self {
             time: tracked.time,
             state: tracked.state,
             map_pose: tracked.map_from_camera.as_ref().map(CameraPose::of),
+            map_frame: tracked.map_from_camera.map(|_| map_frame.0),
             odometry: tracked.odometry.as_ref().map(Odometry::of),
         }
     }

@@ -39,7 +39,7 @@ fn line(job: String, device: Option<&Compute>, course: Course, timed: std::ops::
         let before = synthetic.graph.device_effort();
         for keyframe in timed.clone() {
             synthetic.grow_to(keyframe + 1);
-            timings.push(Timing::once(compute, || synthetic.graph.settle()));
+            timings.push(Timing::once(compute, || synthetic.graph.settle(&mut Vec::new())));
             costs.push(synthetic.cost());
             if timings.iter().map(|timing| timing.wall).sum::<f64>() > patience {
                 break;

@@ -33,7 +33,7 @@ fn as_json(map: &MapReader) -> Value {
     let state = map.state();
     let (last, calibration, main) = (state.sessions.last().map(|s| &s.session), state.calibration, state.main_part());
     let parts = state.parts().into_iter().map(
-        |(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main, "level": state.level.contains(&id)}),
+        |(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main, "level": state.level.contains(&id), "map_frame": map.map_frame(id).0}),
     );
     json!({
         "format": map.format(),
@@ -45,6 +45,8 @@ fn as_json(map: &MapReader) -> Value {
         "voxel": last.map(|session| (f64::from(session.voxel) * 1e6).round() / 1e6),
         "sessions": state.sessions.len(),
         "parts": parts.collect::<Vec<_>>(),
+        "map_frame": main.map(|part| map.map_frame(part).0),
+        "closures_undone": state.revocations.len(),
         "log_bytes": map.archive().log_bytes(),
         "imu_from_camera": calibration.as_ref().map(rows),
         "timeshift_cam_imu": calibration.map(|c| c.timeshift),
@@ -73,7 +75,7 @@ fn as_text(map: &MapReader) -> String {
     let main = state.main_part();
     lines.extend(state.parts().into_iter().map(|(part, keyframes)| {
         let role = if Some(part) == main { "the main part" } else { "not joined, so left out of exports" };
-        format!("part {:<5} {keyframes} keyframes, {role}", part.0)
+        format!("part {:<5} {keyframes} keyframes in frame {}, {role}", part.0, map.map_frame(part).0)
     }));
     if let Some(c) = &state.calibration {
         let (degrees, millimetres) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3);

@@ -6,10 +6,13 @@ use voxroam_core::geometry::Time;
 /// Latencies are counted in this many bins of [`BIN_MS`]; the last takes all that are longer.
 const BINS: usize = 5000;
 const BIN_MS: f64 = 0.05;
+/// Seconds. A longer step between two frames is a jump of the clock or a wrong stamp, and is not waited for.
+const LONGEST_PAUSE: f64 = 60.0;
 
 pub(super) struct Pace {
     /// The first frame's time, and when it was fed.
     start: Option<(Time, Instant)>,
+    last: Option<Time>,
     /// When the last frame's pose was ready, had that frame come on time.
     ready: Option<Instant>,
     bins: Vec<u64>,
@@ -19,11 +22,14 @@ pub(super) struct Pace {
 
 impl Pace {
     pub(super) fn new() -> Self {
-        Self { start: None, ready: None, bins: vec![0; BINS], late: 0 }
+        Self { start: None, last: None, ready: None, bins: vec![0; BINS], late: 0 }
     }
 
     /// Runs `track` when the frame of `time` is due.
     pub(super) fn feed<T>(&mut self, time: Time, track: impl FnOnce() -> T) -> T {
+        if self.last.replace(time).is_some_and(|last| time.since(last).abs() > LONGEST_PAUSE) {
+            self.start = None;
+        }
         let (first, began) = *self.start.get_or_insert((time, Instant::now()));
         let due = began + Duration::try_from_secs_f64(time.since(first)).unwrap_or_default();
         self.late += u64::from(self.ready.is_some_and(|ready| ready > due));

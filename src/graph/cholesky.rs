@@ -7,6 +7,7 @@ use super::block::{Block, times_transpose};
 use super::system::{System, Var};
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
+use std::collections::BTreeMap;
 use voxroam_core::geometry::Twist;
 
 #[derive(Clone, Default)]
@@ -79,8 +80,12 @@ impl Cholesky {
 
     /// One unknown's marginal covariance: YᵀY with Y = L⁻¹ E, which is zero off the path to the root.
     pub(crate) fn covariance(&self, var: Var) -> Block {
-        let (mut pending, mut covariance) =
-            (std::collections::BTreeMap::from([(var, Block::identity())]), Block::zeros());
+        self.covariance_of([(var, Block::identity())].into())
+    }
+
+    /// The covariance of a sum of unknowns, each times its matrix.
+    pub(crate) fn covariance_of(&self, mut pending: BTreeMap<Var, Block>) -> Block {
+        let mut covariance = Block::zeros();
         while let Some((var, rest)) = pending.pop_first() {
             let column = &self.columns[var.slot()];
             let solved = times_transpose(&rest, &column.inverse);

@@ -13,22 +13,27 @@ mod device_tests;
 mod factors;
 mod imu_supervisor;
 mod linearise;
-mod loops;
 mod ordering;
+mod parts;
 mod solver;
 pub mod synthetic;
 mod system;
 #[cfg(test)]
 mod tests;
+mod verifier;
 
 pub use imu_supervisor::ImuSupervisor;
+pub use verifier::{Claim, Prediction, Verdict, Verifier};
 
 use chain::Link;
 use factors::{Shared, State};
+use parts::Part;
 use solver::Solver;
 use std::collections::{BTreeMap, VecDeque};
 use voxroam_core::geometry::{Pose, Time};
-use voxroam_core::model::{self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, PartId, Placement};
+use voxroam_core::model::{
+    self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement,
+};
 
 /// A place in [`Graph::nodes`]. Those of retired IMU states are used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,15 +75,6 @@ impl PoseFactor {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
-struct Part {
-    /// The node that holds the part's frame in place.
-    root: NodeId,
-    keyframes: usize,
-    /// Whether z is up.
-    is_level: bool,
-}
-
 #[derive(Default)]
 pub struct Graph {
     nodes: Vec<Node>,
@@ -101,7 +97,10 @@ impl Graph {
         let node = self.add_node(Node { role: Role::Keyframe(keyframe), time, part, is_fixed, state, link: None });
         self.keyframes.resize(self.keyframes.len().max(keyframe.index() + 1), None);
         self.keyframes[keyframe.index()] = Some(node);
-        self.parts.entry(part).or_insert(Part { root: node, keyframes: 0, is_level: false }).keyframes += 1;
+        let part = self.parts.entry(part).or_insert(Part::new(node, MapFrameId(part.0).then(time.nanos() as u64)));
+        part.keyframes += 1;
+        // A given pose is in the map's frame, and holds the solver's to it.
+        part.pin = part.pin.filter(|_| !is_fixed);
     }
 
     /// Adds an edge within a part, unquestioned. One that names an unknown keyframe is ignored.
@@ -114,13 +113,10 @@ impl Graph {
         }
     }
 
-    /// Gives the edge between the same keyframes this one's constraint.
+    /// Gives the edge of the same kind between the same keyframes this one's constraint.
     pub fn replace_edge(&mut self, edge: &Edge) {
-        let ends = (self.node_of(edge.target), self.node_of(edge.source));
-        if let Some(factor) =
-            self.pose_factors.iter_mut().find(|factor| (Some(factor.target), Some(factor.source)) == ends)
-        {
-            factor.constraint = edge.constraint.clone();
+        if let Some(index) = self.find_edge(edge) {
+            self.pose_factors[index].constraint = edge.constraint.clone();
             self.solver.invalidate();
         }
     }
@@ -145,10 +141,10 @@ impl Graph {
             .any(|factor| factor.kind == EdgeKind::Given && [Some(factor.target), Some(factor.source)].contains(&node))
     }
 
-    fn drop_edge(&mut self, target: KeyframeId, source: KeyframeId) {
-        let ends = (self.node_of(target), self.node_of(source));
-        self.pose_factors.retain(|factor| (Some(factor.target), Some(factor.source)) != ends);
-        self.solver.invalidate();
+    /// The place among the pose factors of the edge with the same ends and kind.
+    fn find_edge(&self, edge: &Edge) -> Option<usize> {
+        let ends = Some([edge.target, edge.source]);
+        self.pose_factors.iter().position(|factor| factor.kind == edge.kind && self.ends_of(factor) == ends)
     }
 
     pub fn placement(&self, keyframe: KeyframeId) -> Option<Placement> {
@@ -211,8 +207,12 @@ impl Graph {
     }
 
     /// None for an IMU state's factor.
+    fn ends_of(&self, factor: &PoseFactor) -> Option<[KeyframeId; 2]> {
+        Some([self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?])
+    }
+
     fn edge_of(&self, factor: &PoseFactor) -> Option<Edge> {
-        let (target, source) = (self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?);
+        let [target, source] = self.ends_of(factor)?;
         Some(Edge { target, source, kind: factor.kind, constraint: factor.constraint.clone() })
     }
 
@@ -228,14 +228,5 @@ impl Graph {
         }
         self.solver.note_node(id);
         id
-    }
-
-    /// Gives a part a new frame.
-    fn move_part(&mut self, part: PartId, new_from_old: &Pose) {
-        for node in self.nodes.iter_mut().filter(|node| node.part == part) {
-            node.state.part_from_camera = new_from_old * node.state.part_from_camera;
-            node.state.motion.velocity = new_from_old.rotation * node.state.motion.velocity;
-        }
-        self.solver.invalidate();
     }
 }

@@ -77,6 +77,14 @@ impl Solver {
         self.point.entries[node.0].motion.filter(|_| self.is_current).map(|(_, bias)| self.cholesky.covariance(bias))
     }
 
+    /// Likewise, the covariance of a sum of steps of two poses, each times its matrix.
+    pub(crate) fn pose_covariance(&self, terms: [(NodeId, Block); 2]) -> Option<Block> {
+        let term = |(node, matrix): (NodeId, Block)| {
+            Some((self.point.entries[node.0].pose.filter(|_| self.is_current)?, matrix))
+        };
+        Some(self.cholesky.covariance_of(terms.into_iter().map(term).collect::<Option<_>>()?))
+    }
+
     /// The covariances of the mounting and the time offset, as of the last solve.
     pub(crate) fn calibration_covariance(&self) -> Option<(Block, f64)> {
         self.is_current

@@ -8,15 +8,16 @@ use super::status::{Calibration, Load, Status};
 use super::volume_thread::{Update, VolumeThread};
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
+use std::collections::BTreeMap;
 use std::time::Instant;
 use voxroam_compute::Compute;
 use voxroam_core::error::Result;
-use voxroam_core::geometry::pose;
+use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{
-    Batch, EdgeKind, FramePose, KeyframeId, Loop, PartId, Placement, PoseSample, Reading, Record, Snapshot, Vitals,
+    Batch, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading, Record, Snapshot, Vitals,
 };
-use voxroam_graph::{Graph, ImuSupervisor};
+use voxroam_graph::{Graph, ImuSupervisor, Verifier};
 use voxroam_places::Places;
 use voxroam_store::MapWriter;
 use voxroam_volume::MIN_MEMORY;
@@ -28,6 +29,7 @@ const LEVER: f64 = 3.0;
 pub(super) struct MapBuilder {
     pub graph: Graph,
     pub imu: ImuSupervisor,
+    pub verifier: Verifier,
     pub places: Places,
     pub writer: MapWriter,
     /// Set when localising in a map that must not change.
@@ -35,10 +37,22 @@ pub(super) struct MapBuilder {
     pub volume_thread: Option<VolumeThread>,
     pub budget: Budget,
     pub compute: Compute,
-    /// What the log last said of each keyframe, and of which parts have z up.
+    /// Made from the run's first frame. The ids of new parts' frames follow from it.
+    pub first_frame: MapFrameId,
+    /// What the log last said of each keyframe, of which parts have z up, of their frames and of each loop.
     pub logged: FxHashMap<KeyframeId, Placement>,
     pub logged_level: Vec<PartId>,
+    pub logged_frames: BTreeMap<PartId, MapFrameId>,
+    pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub status: Status,
+}
+
+/// The frame that the map's poses are given to clients in.
+#[derive(Clone, Copy)]
+pub(super) struct MapFrame {
+    pub id: MapFrameId,
+    /// None if it is the frame of the snapshot.
+    pub map_from_part: Option<Pose>,
 }
 
 /// Adds the time that `work` takes to `seconds`.
@@ -52,12 +66,14 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 impl MapBuilder {
     pub(super) fn process(&mut self, batch: Batch, load: Load) -> Result<Snapshot> {
         let (start, Batch { keyframe, crossings, frames, pose_samples, readings }) = (Instant::now(), batch);
+        (self.budget.pixels, self.first_frame) = (load.pixels, load.first_frame);
         let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
-        self.store_frames(&frames)?;
+        self.log(&Record::Frames(frames.clone()))?;
         self.link_neighbours(new.as_ref())?;
         self.add_imu_factors(&readings, &frames, &pose_samples)?;
-        self.close_loops(new.as_ref())?;
+        self.search_loops(new.as_ref())?;
         self.add_crossings(&crossings)?;
+        self.judge_claims(new.is_none())?;
         self.optimise(new.is_some() || !crossings.is_empty())?;
         self.log_health(new.as_ref(), load, start)?;
         self.publish(WORTH_LOGGING, self.camera_position(&frames))?;
@@ -68,14 +84,28 @@ impl MapBuilder {
         Snapshot {
             placements: self.graph.placements().collect(),
             level_parts: self.graph.level_parts().collect(),
-            main_part: self.overlay.as_ref().map(Overlay::part).or_else(|| self.graph.main_part()),
+            main_part: self.main_part(),
             inertial: self.imu.estimate(&self.graph),
             is_full: self.status.map_full,
         }
     }
 
+    /// None while the map is empty.
+    pub(super) fn map_frame(&self) -> Option<MapFrame> {
+        let (part, id) = self.graph.map_frames().find(|(part, _)| Some(*part) == self.main_part())?;
+        Some(MapFrame { id, map_from_part: self.graph.map_from_part(part) })
+    }
+
+    fn main_part(&self) -> Option<PartId> {
+        self.overlay.as_ref().map(Overlay::part).or_else(|| self.graph.main_part())
+    }
+
     pub(super) fn status(&self) -> Status {
+        let count_loops = |verdict: bool| self.loops.values().filter(|accepted| **accepted == verdict).count() as u64;
         Status {
+            loops_accepted: count_loops(true),
+            loops_rejected: count_loops(false),
+            map_frame: self.map_frame().map(|frame| frame.id.0),
             keyframes: self.logged.len() as u64,
             volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
             parts: self.graph.part_count() as u64,
@@ -85,7 +115,9 @@ impl MapBuilder {
         }
     }
 
-    pub(super) fn finish(mut self) -> Result<Status> {
+    /// Also gives the graph as it ended.
+    pub(super) fn finish(mut self) -> Result<(Status, Graph)> {
+        self.judge_claims(true)?;
         timed(&mut self.status.graph_seconds, || self.graph.polish());
         self.publish(0.0, None)?;
         self.log_calibration()?;
@@ -94,29 +126,20 @@ impl MapBuilder {
         let mut status = self.status();
         self.writer.finish()?;
         if let Some(overlay) = self.overlay {
-            status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.placement(keyframe))?;
+            status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.map_placement(keyframe))?;
         }
-        Ok(status)
+        Ok((status, self.graph))
     }
 
     pub(super) fn log(&mut self, record: &Record) -> Result<()> {
+        self.verifier.observe(record);
+        match (record, &mut self.overlay) {
+            (Record::Frames(frames), Some(overlay)) => return overlay.add_frames(frames),
+            (Record::Revocation(revocation), Some(overlay)) => overlay.revoke(revocation),
+            (Record::Loop(Loop { old, new, accepted }), _) => drop(self.loops.insert((*old, *new), *accepted)),
+            _ => {}
+        }
         timed(&mut self.status.store_seconds, || self.writer.append(record))
-    }
-
-    pub(super) fn log_loop(&mut self, old: KeyframeId, new: KeyframeId, accepted: bool) -> Result<()> {
-        if accepted {
-            self.status.loops_accepted += 1;
-        } else {
-            self.status.loops_rejected += 1;
-        }
-        self.log(&Record::Loop(Loop { old, new, accepted }))
-    }
-
-    fn store_frames(&mut self, frames: &[FramePose]) -> Result<()> {
-        match &mut self.overlay {
-            Some(overlay) => overlay.add_frames(frames),
-            None => self.log(&Record::Frames(frames.to_vec())),
-        }
     }
 
     fn add_imu_factors(&mut self, readings: &[Reading], frames: &[FramePose], samples: &[PoseSample]) -> Result<()> {
@@ -124,12 +147,18 @@ impl MapBuilder {
         timed(&mut self.status.graph_seconds, || {
             self.imu.advance(&mut self.graph, readings, frames, samples, &mut records)
         });
+        for record in &mut records {
+            let Record::Motions(motions) = record else { continue };
+            for (keyframe, motion) in motions {
+                let map_from_part = self.graph.placement(*keyframe).and_then(|own| self.graph.map_from_part(own.part));
+                motion.velocity = map_from_part.unwrap_or_default().rotation * motion.velocity;
+            }
+        }
         records.iter().try_for_each(|record| self.log(record))
     }
 
-    /// Notes the load, and with each keyframe logs it and the IMU's calibration.
+    /// With each keyframe, logs the load and the IMU's calibration.
     fn log_health(&mut self, new: Option<&Added>, load: Load, start: Instant) -> Result<()> {
-        self.budget.pixels = load.pixels;
         if let Some(new) = new {
             let (graph_ms, resident_mb) = (start.elapsed().as_secs_f32() * 1000.0, (resident_bytes() >> 20) as f32);
             self.log(&Record::Vitals(Vitals { time: new.time, tracking_ms: load.tracking_ms, graph_ms, resident_mb }))?;
@@ -143,7 +172,7 @@ impl MapBuilder {
     }
 
     fn camera_position(&self, frames: &[FramePose]) -> Option<Vector3<f64>> {
-        let (_, pose) = frames.last()?.resolve(|keyframe| self.graph.placement(keyframe))?;
+        let (_, pose) = frames.last()?.resolve(|keyframe| self.graph.map_placement(keyframe))?;
         Some(pose.translation.vector)
     }
 
@@ -157,36 +186,37 @@ impl MapBuilder {
         self.log(&Record::Backend(name))
     }
 
+    /// Closes the loops and makes the joins that are confirmed, and undoes those that are outvoted.
+    fn judge_claims(&mut self, is_at_rest: bool) -> Result<()> {
+        self.verify(|verifier, graph, records| verifier.decide(graph, is_at_rest, records))
+    }
+
     /// Solves the whole graph, and drops the edges that the others contradict.
     fn optimise(&mut self, has_changed: bool) -> Result<()> {
-        if !has_changed {
-            return Ok(());
-        }
-        for (target, source, kind) in timed(&mut self.status.graph_seconds, || self.graph.settle()) {
-            log::debug!("dropped the edge from keyframe {} to {}", source.0, target.0);
-            self.log(&Record::EdgeDropped { target, source, kind: None })?;
-            if kind == EdgeKind::Loop {
-                self.status.loops_accepted = self.status.loops_accepted.saturating_sub(1);
-                self.log_loop(target, source, false)?;
-            }
-        }
-        Ok(())
+        if has_changed { self.verify(Verifier::settle) } else { Ok(()) }
     }
 
     /// Logs the placements that have moved by more than `threshold`, and passes them on to the volume.
     fn publish(&mut self, threshold: f64, camera: Option<Vector3<f64>>) -> Result<()> {
+        // A frame's new id goes before the poses in it, so that a power cut cannot hide a change of frame.
+        let frames: Vec<_> =
+            self.graph.map_frames().filter(|(part, id)| self.logged_frames.get(part) != Some(id)).collect();
+        if !frames.is_empty() {
+            self.logged_frames.extend(frames.iter().copied());
+            self.log(&Record::MapFrames(frames))?;
+        }
         let has_moved = |now: &Placement| {
             self.logged.get(&now.keyframe).is_none_or(|then| {
                 then.part != now.part
                     || pose::displacement(&then.part_from_camera, &now.part_from_camera, LEVER) > threshold
             })
         };
-        let moved: Vec<Placement> = self.graph.placements().filter(has_moved).collect();
+        let moved: Vec<Placement> = self.graph.map_placements().filter(has_moved).collect();
         self.logged.extend(moved.iter().map(|placement| (placement.keyframe, *placement)));
         if !moved.is_empty() {
             self.log(&Record::Placements(moved.clone()))?;
         }
-        let level: Vec<PartId> = self.graph.level_parts().collect();
+        let level: Vec<PartId> = self.graph.level_maps().collect();
         if level != self.logged_level {
             self.log(&Record::Level(level.clone()))?;
             self.logged_level = level;

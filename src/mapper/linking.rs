@@ -1,4 +1,4 @@
-//! Links a new keyframe into the graph: to the one it was tracked from, to its neighbours, and by loops.
+//! Links a new keyframe into the graph: to the one that it was tracked from, and to its neighbours.
 
 use super::builder::{MapBuilder, timed};
 use voxroam_align::Search;
@@ -11,10 +11,8 @@ use voxroam_places::Candidate;
 
 /// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
 pub(super) const VICINITY: u8 = 3;
-/// The most edges of each kind that a keyframe gets, and the most loops that it tries.
+/// The most neighbours that a keyframe is aligned with.
 const NEIGHBOURS: usize = 3;
-const LOOPS: usize = 2;
-const LOOP_ATTEMPTS: usize = 3;
 /// A keyframe with this many features gains nothing from planes, whose long edges would only slow the solver.
 const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
@@ -23,17 +21,15 @@ pub(super) const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
 /// A given pose is not questioned; one that was reckoned without sight holds only loosely.
 const GIVEN_SIGMAS: (f64, f64) = (1e-5, 1e-5);
 const RECKONED_SIGMAS: (f64, f64) = (0.3, 1.0);
-/// Metres to the scene of a crossing, whose images the back end never sees.
-const CROSSING_RANGE: f64 = 1.0;
 
 /// A keyframe that is stored and in the graph, but not yet in the place index.
 pub(super) struct Added {
-    id: KeyframeId,
+    pub id: KeyframeId,
     pub time: Time,
     parent: Option<KeyframeId>,
-    is_given: bool,
-    features: Vec<Feature>,
-    ferns: Ferns,
+    pub is_given: bool,
+    pub features: Vec<Feature>,
+    pub ferns: Ferns,
 }
 
 impl MapBuilder {
@@ -54,13 +50,16 @@ impl MapBuilder {
             placement.part_from_camera = pose::normalised(target.part_from_camera * edge.constraint.target_from_source);
         }
         self.graph.add_keyframe(&placement, keyframe.time, is_given);
+        if parent.is_none() {
+            self.graph.set_map_frame(placement.part, self.first_frame.then(placement.part.0.into()));
+        }
         timed(&mut self.status.store_seconds, || self.writer.append_keyframe(&keyframe))?;
         self.log(&Record::Ferns(id, ferns))?;
         if let Some(edge) = edge {
             self.graph.add_edge(&edge);
             self.log(&Record::Edge(Box::new(edge)))?;
         }
-        self.log(&Record::Placements(vec![placement]))?;
+        self.log(&Record::Placements(self.graph.map_placement(id).into_iter().collect()))?;
         Ok(Added {
             id,
             time: keyframe.time,
@@ -134,7 +133,7 @@ impl MapBuilder {
         let others =
             self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
         for candidate in self.places.near(&own, others).into_iter().take(NEIGHBOURS) {
-            self.try_edge(&candidate, EdgeKind::Neighbour)?;
+            self.try_neighbour(&candidate)?;
         }
         if added.features.len() >= WELL_TEXTURED {
             return Ok(());
@@ -148,64 +147,10 @@ impl MapBuilder {
         Ok(())
     }
 
-    pub(super) fn close_loops(&mut self, added: Option<&Added>) -> Result<()> {
-        let Some(added) = added else { return Ok(()) };
-        if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
-            let mut is_known = self.graph.vicinity(added.id, VICINITY);
-            let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
-            self.try_loops(near, &mut is_known)?;
-            // Places that the new loops have brought close need no recognising.
-            let is_known_now = self.graph.vicinity(added.id, VICINITY);
-            let alike = timed(&mut self.status.places_seconds, || {
-                self.places.alike(&added.features, &added.ferns, |id| !is_known_now[id.index()])
-            });
-            self.try_loops(alike, &mut is_known)?;
-        }
-        self.places.remember(added.id, &added.features, added.ferns);
-        Ok(())
-    }
-
-    /// Tracking's own way back to an old keyframe closes a loop too, if nothing else has.
-    pub(super) fn add_crossings(&mut self, crossings: &[Edge]) -> Result<()> {
-        crossings.iter().try_for_each(|edge| self.add_crossing(edge.clone()))
-    }
-
-    fn add_crossing(&mut self, edge: Edge) -> Result<()> {
-        let is_known = self.graph.vicinity(edge.source, VICINITY).get(edge.target.index()).is_none_or(|near| *near);
-        if is_known || self.status.map_full {
-            return Ok(());
-        }
-        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, CROSSING_RANGE));
-        self.log_loop(edge.target, edge.source, accepted)?;
-        if accepted { self.log(&Record::Edge(Box::new(edge))) } else { Ok(()) }
-    }
-
-    fn try_loops(&mut self, candidates: Vec<Candidate>, is_known: &mut [bool]) -> Result<()> {
-        let mut closed = 0;
-        for candidate in candidates.into_iter().take(LOOP_ATTEMPTS) {
-            if closed == LOOPS || is_known[candidate.keyframe.index()] {
-                continue;
-            }
-            if let Some((new, accepted)) = self.try_edge(&candidate, EdgeKind::Loop)? {
-                is_known[candidate.keyframe.index()] = true;
-                self.log_loop(candidate.keyframe, new, accepted)?;
-                // The other candidates most likely show the same wrong place.
-                closed = if accepted { closed + 1 } else { LOOPS };
-            }
-        }
-        Ok(())
-    }
-
-    /// If the images bear the candidate out: the new keyframe, and whether the graph took the edge.
-    fn try_edge(&mut self, candidate: &Candidate, kind: EdgeKind) -> Result<Option<(KeyframeId, bool)>> {
-        let Some(edge) = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, kind)) else {
-            return Ok(None);
-        };
-        let source = edge.source;
-        let accepted = timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, self.places.range()));
-        if accepted {
-            self.log(&Record::Edge(Box::new(edge)))?;
-        }
-        Ok(Some((source, accepted)))
+    fn try_neighbour(&mut self, candidate: &Candidate) -> Result<()> {
+        let found = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, EdgeKind::Neighbour));
+        let accepted =
+            found.filter(|edge| timed(&mut self.status.graph_seconds, || self.graph.offer(edge, self.places.range())));
+        accepted.map_or(Ok(()), |edge| self.log(&Record::Edge(Box::new(edge))))
     }
 }

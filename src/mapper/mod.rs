@@ -8,7 +8,9 @@
 
 mod budget;
 mod builder;
+mod clock;
 mod linking;
+mod loops;
 mod overlay;
 mod priority;
 pub(crate) mod refine;
@@ -27,11 +29,14 @@ pub use volume_thread::Surroundings;
 
 use crate::estimate::{CameraPose, Estimate, Odometry};
 use crate::settings::Settings;
+use clock::FrameClock;
 use status::Tally;
 use std::path::Path;
 use std::time::Instant;
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
+use voxroam_core::model::MapFrameId;
+use voxroam_graph::Graph;
 use voxroam_store::Mode;
 use voxroam_tracking::Tracker;
 use worker::Worker;
@@ -47,7 +52,7 @@ pub struct Mapper {
     worker: Worker,
     tally: Tally,
     surroundings: Surroundings,
-    last_frame: Option<Time>,
+    clock: FrameClock,
     /// The time of the last frame that the map already had from this input.
     resumes_after: Option<Time>,
 }
@@ -60,10 +65,14 @@ impl Mapper {
 
     /// Takes an IMU sample. Give each frame's samples before it: the two clocks may differ by up to 150 ms.
     pub fn push_imu(&mut self, sample: ImuSample) {
+        self.clock.note_imu(sample.time);
         self.tracker.push_imu(&sample);
     }
 
     /// Tracks a frame, and adds to the map what is new in it. A frame that is refused changes nothing.
+    ///
+    /// A frame whose time leaps ahead by over a second gets no pose, since its stamp may be wrong. It is mapped if the
+    /// next frame is later still, and left out if the next goes on from the earlier time.
     pub fn push_frame(&mut self, frame: &Frame) -> Result<Estimate> {
         self.push(frame, None)
     }
@@ -97,25 +106,58 @@ impl Mapper {
 
     /// Optimises a last time, puts everything on the disk and releases the map.
     pub fn finish(mut self) -> Result<Status> {
-        self.close().map(|()| self.status())
+        self.close().map(|_| self.status())
     }
 
     pub(crate) fn resumes_after(&self) -> Option<Time> {
         self.resumes_after
     }
 
+    /// Whether a frame of this time would be refused as not later than the last.
+    #[cfg(feature = "service")]
+    pub(crate) fn is_past(&self, time: Time) -> bool {
+        self.clock.must_follow(time).is_some_and(|last| time <= last)
+    }
+
+    /// Whether the last frame's time leapt ahead, so that its estimate says nothing of tracking.
+    #[cfg(feature = "service")]
+    pub(crate) fn doubts_last_frame(&self) -> bool {
+        self.clock.is_in_doubt()
+    }
+
     fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
-        check_frame(frame, self.last_frame)?;
-        self.last_frame = Some(frame.time);
-        self.tally.pixels = self.tally.pixels.max(frame.depth.pixels().len());
+        check_frame(frame, self.clock.must_follow(frame.time))?;
         let start = Instant::now();
-        let estimate = Estimate::of(&self.tracker.track(frame, given));
+        if let Some((held, given)) = self.clock.release(Some(frame.time)) {
+            self.track(&held, given);
+        }
+        let estimate = match self.clock.hold(frame, given) {
+            Some(state) => Estimate::without_pose(frame.time, state),
+            None => self.track(frame, given),
+        };
         self.tally.count(estimate.state, start.elapsed());
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)
     }
 
-    fn close(&mut self) -> Result<()> {
+    fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Estimate {
+        self.tally.pixels = self.tally.pixels.max(frame.depth.pixels().len());
+        let first_frame = *self.tally.first_frame.get_or_insert_with(|| {
+            let depth = frame.depth.pixels().iter().step_by(frame.depth.width() + 1);
+            depth.fold(MapFrameId::default().then(frame.time.nanos() as u64), |id, depth| id.then((*depth).into()))
+        });
+        let (mut tracked, known) = (self.tracker.track(frame, given), self.worker.map_frame);
+        if let Some(map_from_part) = known.and_then(|frame| frame.map_from_part).filter(|_| given.is_none()) {
+            tracked.map_from_camera = tracked.map_from_camera.map(|pose| map_from_part * pose);
+        }
+        // An empty map's first part will be number 0.
+        Estimate::of(&tracked, known.map_or(first_frame.then(0), |frame| frame.id))
+    }
+
+    fn close(&mut self) -> Result<Option<Graph>> {
+        if let Some((held, given)) = self.clock.release(None) {
+            self.track(&held, given);
+        }
         self.tracker.finish();
         self.worker.finish(&mut self.tracker, &mut self.tally)
     }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Context, Result};
-use voxroam_core::model::{FramePose, KeyframeId, PartId, Placement, Record};
+use voxroam_core::model::{FramePose, KeyframeId, PartId, Placement, Record, Revocation};
 use voxroam_export::{output, trajectory};
 use voxroam_store::format;
 
@@ -15,6 +15,7 @@ pub(super) struct Overlay {
     scratch: tempfile::TempDir,
     /// Every batch's frames, as a length and a record, until the keyframes' final placements are known.
     frames: BufWriter<File>,
+    revocations: Vec<Revocation>,
     part: PartId,
     trajectory: PathBuf,
 }
@@ -25,7 +26,7 @@ impl Overlay {
         output::check_paths(map, &[trajectory])?;
         let scratch = tempfile::tempdir().context(|| SCRATCH)?;
         let frames = BufWriter::new(File::create(scratch.path().join("frames")).context(|| SCRATCH)?);
-        Ok(Self { scratch, frames, part, trajectory: trajectory.into() })
+        Ok(Self { scratch, frames, revocations: Vec::new(), part, trajectory: trajectory.into() })
     }
 
     pub(super) fn part(&self) -> PartId {
@@ -42,6 +43,10 @@ impl Overlay {
         self.frames.write_all(&[&bytes.len().to_le_bytes()[..], &bytes].concat()).context(|| SCRATCH)
     }
 
+    pub(super) fn revoke(&mut self, revocation: &Revocation) {
+        self.revocations.push(revocation.clone());
+    }
+
     /// Writes the frames that ended up in the map's main part. Returns their number.
     pub(super) fn write_trajectory(mut self, placement: impl Fn(KeyframeId) -> Option<Placement>) -> Result<u64> {
         let stored =
@@ -49,7 +54,8 @@ impl Overlay {
         trajectory::write_poses(&self.trajectory, |emit| {
             let mut stored = BufReader::new(stored);
             while let Some(frames) = read_frames(&mut stored).context(|| SCRATCH)? {
-                for frame in frames {
+                for mut frame in frames {
+                    self.revocations.iter().for_each(|revocation| revocation.correct(&mut frame));
                     if let Some((_, pose)) = frame.resolve(&placement).filter(|(part, _)| *part == self.part) {
                         emit(frame.time, &pose)?;
                     }

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use std::time::Duration;
-use voxroam_core::model::{ImuCalibration, TrackingState};
+use voxroam_core::model::{ImuCalibration, MapFrameId, TrackingState};
 
 /// Counts, calibration and health. Counts of frames and seconds are of this run; the rest is of the whole map.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
@@ -25,6 +25,8 @@ pub struct Status {
     pub keyframes: u64,
     /// The pieces of the map that have not been joined: 1 for a map in one piece.
     pub parts: u64,
+    /// The id of the frame that the map's poses are in. See [`Estimate::map_frame`](crate::Estimate::map_frame).
+    pub map_frame: Option<u32>,
     /// Loops that are in the map.
     pub loops_accepted: u64,
     /// Loops that looked right, but that the rest of the map or the IMU contradicted.
@@ -88,6 +90,8 @@ pub(super) struct Load {
     pub tracking_ms: f32,
     /// Of the largest frame so far.
     pub pixels: usize,
+    /// Made from the first frame that was tracked.
+    pub first_frame: MapFrameId,
 }
 
 /// The tracking thread's share of the status.
@@ -98,6 +102,7 @@ pub(super) struct Tally {
     mark: (u64, f64),
     /// Of the largest frame so far.
     pub pixels: usize,
+    pub first_frame: Option<MapFrameId>,
 }
 
 impl Tally {
@@ -115,7 +120,7 @@ impl Tally {
     pub(super) fn load(&mut self) -> Load {
         let (frames, seconds) = std::mem::replace(&mut self.mark, (self.status.frames, self.status.tracking_seconds));
         let tracking_ms = (1000.0 * (self.mark.1 - seconds) / (self.mark.0 - frames).max(1) as f64) as f32;
-        Load { tracking_ms, pixels: self.pixels }
+        Load { tracking_ms, pixels: self.pixels, first_frame: self.first_frame.unwrap_or_default() }
     }
 
     pub(super) fn fill(&self, status: &mut Status) {

@@ -3,7 +3,7 @@
 //! One batch is in flight at a time. In a replay its snapshot is taken when the next batch is ready, a fixed
 //! point of the stream, so the result does not depend on timing. Live, it is taken as soon as it is there.
 
-use super::builder::MapBuilder;
+use super::builder::{MapBuilder, MapFrame};
 use super::status::{Load, Status, Tally};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,6 +12,7 @@ use std::time::Instant;
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{Batch, Snapshot};
+use voxroam_graph::Graph;
 use voxroam_tracking::Tracker;
 
 type Job = (Batch, Load);
@@ -20,8 +21,10 @@ type Job = (Batch, Load);
 type SharedStatus = Mutex<(Status, Option<Instant>)>;
 
 pub(super) struct Worker {
-    running: Option<(SyncSender<Job>, JoinHandle<Result<()>>)>,
-    snapshots: Receiver<Arc<Snapshot>>,
+    running: Option<(SyncSender<Job>, JoinHandle<Result<Graph>>)>,
+    snapshots: Receiver<(Arc<Snapshot>, Option<MapFrame>)>,
+    /// As of the snapshot that the tracker has.
+    pub map_frame: Option<MapFrame>,
     shared: Arc<SharedStatus>,
     is_live: bool,
     is_waiting: bool,
@@ -35,7 +38,7 @@ impl Worker {
     pub(super) fn spawn(mut builder: MapBuilder, is_live: bool) -> Result<Self> {
         let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
         let shared = Arc::new(Mutex::new((builder.status(), None)));
-        let posted = shared.clone();
+        let (posted, map_frame) = (shared.clone(), builder.map_frame());
         let run = move || {
             if is_live {
                 super::priority::stand_back();
@@ -44,16 +47,17 @@ impl Worker {
                 lock(&posted).1 = Some(Instant::now());
                 let snapshot = builder.process(batch, load)?;
                 *lock(&posted) = (builder.status(), None);
-                let _ = outbox.send(Arc::new(snapshot));
+                let _ = outbox.send((Arc::new(snapshot), builder.map_frame()));
             }
-            lock(&posted).0 = builder.finish()?;
-            Ok(())
+            let (status, graph) = builder.finish()?;
+            lock(&posted).0 = status;
+            Ok(graph)
         };
         let thread = std::thread::Builder::new()
             .name("back end".into())
             .spawn(run)
             .context_as(ErrorKind::OutOfMemory, || "starting the back end's thread")?;
-        Ok(Self { running: Some((batches, thread)), snapshots, shared, is_live, is_waiting: false })
+        Ok(Self { running: Some((batches, thread)), snapshots, map_frame, shared, is_live, is_waiting: false })
     }
 
     pub(super) fn status(&self) -> Status {
@@ -78,7 +82,10 @@ impl Worker {
                     false => self.snapshots.recv().map_err(TryRecvError::from),
                 };
                 match received {
-                    Ok(snapshot) => tracker.update(snapshot),
+                    Ok((snapshot, map_frame)) => {
+                        self.map_frame = map_frame;
+                        tracker.update(snapshot);
+                    }
                     Err(TryRecvError::Empty) => return Ok(()),
                     Err(TryRecvError::Disconnected) => {
                         return self
@@ -97,8 +104,8 @@ impl Worker {
         }
     }
 
-    /// Hands over what is left, and waits for the back end to close the map.
-    pub(super) fn finish(&mut self, tracker: &mut Tracker, tally: &mut Tally) -> Result<()> {
+    /// Hands over what is left, and waits for the back end to close the map. The first call gives the graph.
+    pub(super) fn finish(&mut self, tracker: &mut Tracker, tally: &mut Tally) -> Result<Option<Graph>> {
         self.is_live = false;
         if self.running.is_some() {
             self.exchange(tracker, tally)?;
@@ -106,11 +113,14 @@ impl Worker {
         self.join()
     }
 
-    fn join(&mut self) -> Result<()> {
-        let Some((batches, thread)) = self.running.take() else { return Ok(()) };
+    fn join(&mut self) -> Result<Option<Graph>> {
+        let Some((batches, thread)) = self.running.take() else { return Ok(None) };
         drop(batches);
-        thread.join().unwrap_or_else(|_| {
-            Err(Error::of(ErrorKind::Internal, "the back end failed; the map holds all that came before"))
-        })
+        thread
+            .join()
+            .unwrap_or_else(|_| {
+                Err(Error::of(ErrorKind::Internal, "the back end failed; the map holds all that came before"))
+            })
+            .map(Some)
     }
 }

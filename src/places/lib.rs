@@ -3,6 +3,7 @@
 //! Candidates come from nearness under the current estimate, from descriptors, and from ferns. Each is then
 //! aligned, and a loop must also pass a dense check in both directions.
 
+mod conflict;
 mod ferns;
 mod index;
 mod planes;
@@ -132,6 +133,11 @@ impl Places {
         near.into_iter().map(|(_, candidate)| candidate).collect()
     }
 
+    /// Whether a view has enough features to be recognised by them, and not by its shape alone.
+    pub fn has_texture(features: &[Feature]) -> bool {
+        features.len() >= 2 * LEAST_INLIERS
+    }
+
     /// The keyframes that look like this one, among those that are `wanted`; the likeliest first.
     pub fn alike(&mut self, own: &[Feature], own_ferns: &Ferns, wanted: impl Fn(KeyframeId) -> bool) -> Vec<Candidate> {
         let best = |mut scores: Vec<(f32, KeyframeId)>, least: f32, most: usize| {
@@ -139,7 +145,7 @@ impl Places {
             scores.sort_by(|a, b| b.0.total_cmp(&a.0));
             scores.into_iter().take(most).map(|(_, keyframe)| keyframe)
         };
-        if own.len() < 2 * LEAST_INLIERS {
+        if !Self::has_texture(own) {
             let scores =
                 self.ferns.iter().map(|(keyframe, code)| (ferns::similarity(code, own_ferns), *keyframe)).collect();
             let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
@@ -180,6 +186,12 @@ impl Places {
             kind,
             constraint,
         })
+    }
+
+    /// Whether two stored keyframes cannot lie so, by their depth. A slightly wrong pose is no conflict.
+    pub fn conflict(&self, [old, new]: [KeyframeId; 2], old_from_new: &Pose) -> bool {
+        let both = self.keyframes.load(old).zip(self.keyframes.load(new));
+        both.is_some_and(|(old, new)| conflict::views_conflict(&old.view, &new.view, old_from_new))
     }
 
     /// An edge to the oldest recent keyframe that has a plane in common with this one, among those that

@@ -72,7 +72,6 @@ struct Pipeline<'a> {
     calibration: Option<ImuCalibration>,
     paused: bool,
     pruned: bool,
-    last_frame: Option<Time>,
     last_pose: Option<(Time, State)>,
 }
 
@@ -87,7 +86,6 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requ
         calibration: None,
         paused: false,
         pruned: false,
-        last_frame: None,
         last_pose: None,
     };
     if pipeline.maps.to_continue().is_none() {
@@ -119,7 +117,6 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requ
 
 impl Pipeline<'_> {
     fn feed(&mut self, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
-        let frame = frame.filter(|frame| Some(frame.time) > self.last_frame);
         let Some(mapper) = &mut self.mapper else {
             // This frame is old by the time that the map is open.
             return if frame.is_some() { self.open() } else { Ok(()) };
@@ -128,15 +125,19 @@ impl Pipeline<'_> {
         samples.iter().for_each(|&sample| mapper.push_imu(sample));
         if let Some(odometry) = samples.last().and_then(|_| mapper.odometry()) {
             let (time, state) = (odometry.time, odometry.state);
-            hub.poses
-                .publish(Update { time, state, generation, map_pose: None, odometry: Some(odometry) }, Some(odometry));
+            hub.poses.publish(
+                Update { time, state, generation, map_pose: None, map_frame: None, odometry: Some(odometry) },
+                Some(odometry),
+            );
             self.last_pose = Some((Time::monotonic(), state.into()));
         }
-        let Some(frame) = frame else { return Ok(()) };
+        let Some(frame) = frame.filter(|frame| !mapper.is_past(frame.time)) else { return Ok(()) };
         let estimate = mapper.push_frame(frame)?;
+        if mapper.doubts_last_frame() {
+            return Ok(());
+        }
         let Estimate { time, state, odometry, .. } = estimate;
         hub.poses.publish(Update::of_frame(&estimate, generation), mapper.odometry().or(odometry));
-        self.last_frame = Some(time);
         self.last_pose = Some((Time::monotonic(), state.into()));
         let mut status = hub.status();
         status.frames += 1;
@@ -233,6 +234,7 @@ impl Pipeline<'_> {
         status.state = if self.paused { State::Paused } else { recent.map_or(State::Waiting, |(_, state)| state) };
         status.keyframes = mapper.keyframes;
         status.parts = mapper.parts;
+        status.map_frame = mapper.map_frame;
         status.map_full = mapper.map_full;
         status.imu_warnings = mapper.imu_warnings;
         status.backend = mapper.backend;

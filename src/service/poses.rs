@@ -20,13 +20,14 @@ pub(crate) struct Update {
     pub generation: u32,
     /// Only for a frame, not for an IMU sample.
     pub map_pose: Option<CameraPose>,
+    pub map_frame: Option<u32>,
     pub odometry: Option<Odometry>,
 }
 
 impl Update {
     pub fn of_frame(estimate: &Estimate, generation: u32) -> Self {
-        let Estimate { time, state, map_pose, odometry, .. } = *estimate;
-        Self { time, state, generation, map_pose, odometry }
+        let Estimate { time, state, map_pose, map_frame, odometry } = *estimate;
+        Self { time, state, generation, map_pose, map_frame, odometry }
     }
 
     pub fn to_json(self) -> Value {
@@ -34,6 +35,7 @@ impl Update {
             "time": self.time.since(Time::default()),
             "state": self.state,
             "map": self.map_pose.map(|pose| json!({"position": pose.position, "orientation": pose.orientation})),
+            "map_frame": self.map_frame,
             "odometry": self.odometry.map(|odometry| json!({
                 "position": odometry.pose.position,
                 "orientation": odometry.pose.orientation,
@@ -108,7 +110,7 @@ mod tests {
     use voxroam_core::geometry::Pose;
 
     fn update(state: TrackingState, map_pose: Option<CameraPose>) -> Update {
-        Update { time: Time::default(), state, generation: 1, map_pose, odometry: None }
+        Update { time: Time::default(), state, generation: 1, map_pose, map_frame: None, odometry: None }
     }
 
     #[test]

@@ -23,6 +23,8 @@ const OPENING_SECONDS: f64 = 120.0;
 const READING_SECONDS: f64 = 30.0;
 /// A recording's IMU runs a little ahead of its frames. More than this many samples are let through early.
 const MOST_HELD: usize = 1024;
+/// Seconds. A longer step in a recording is a jump of its clock or a wrong stamp, and is not waited for.
+const LONGEST_PAUSE: f64 = 60.0;
 
 pub(super) const NO_BUILT_IN_IMU: &str = "this camera has no IMU that can be used. A D435i, D436 or D455 has one";
 
@@ -105,6 +107,9 @@ pub(super) fn imu(hub: &Hub, pulse: &Pulse, mut search: Search, choice: &ImuChoi
 pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &str) -> Result<()> {
     let (mut frame, mut held, mut started) = (Frame::default(), VecDeque::<ImuSample>::new(), false);
     let wait_for = |time: Time| {
+        if time.since(hub.now()).abs() > LONGEST_PAUSE {
+            hub.set_clock(time);
+        }
         let seconds = time.since(hub.now()).max(0.0);
         pulse.allow(seconds + OPENING_SECONDS);
         hub.rest(Duration::from_secs_f64(seconds));

@@ -90,6 +90,8 @@ pub(crate) struct Status {
     pub keyframes: u64,
     /// The pieces of the map that are not joined: 1 for a map in one piece.
     pub parts: u64,
+    /// The id of the frame that the poses in the map are in.
+    pub map_frame: Option<u32>,
     pub backend: String,
     /// Whether the disk, the quota or the memory has stopped the map from growing.
     pub map_full: bool,

@@ -79,9 +79,13 @@ impl MapReader {
         self.layout.format.unwrap_or(FORMAT)
     }
 
-    /// Format 1 stored no ids, so there they follow from the map's identity.
     pub fn map_frame(&self, part: PartId) -> MapFrameId {
-        self.state.map_frames.get(&part).copied().unwrap_or(MapFrameId(part.0).then(self.archive.identity()))
+        self.state.map_frames.get(&part).copied().unwrap_or_else(|| self.unlogged_map_frame(part))
+    }
+
+    /// Format 1 stored no ids, so there they follow from the map's identity.
+    pub fn unlogged_map_frame(&self, part: PartId) -> MapFrameId {
+        MapFrameId(part.0).then(self.archive.identity())
     }
 
     /// All records in order, without whatever names a keyframe that does not count.

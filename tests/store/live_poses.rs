@@ -1,6 +1,6 @@
 //! `--live-poses` on `map` and `localize`.
 
-use crate::support::{FLIGHT, RATE, exits, files, mapping, succeeds, voxroam};
+use crate::support::{FLIGHT, RATE, exits, files, info, mapping, succeeds, voxroam};
 use serde_json::Value;
 use std::path::Path;
 use tempfile::tempdir;
@@ -21,6 +21,7 @@ fn every_frame_gets_a_line_with_what_was_known_then() {
         assert!(lines[0]["state"] == "starting" && lines[0]["odometry"].is_null());
         let last = lines.last().unwrap();
         assert!(last["state"] == "tracking" && last["map"]["position"].is_array(), "{last}");
+        assert!(last["map_frame"].is_u64() && last["map_frame"] == info(&folder.path().join("map"))["map_frame"]);
         assert_eq!(last["odometry"]["pose_variance"].as_array().unwrap().len(), 6);
     }
     assert!(mapped[2]["map"].is_object() && found[2]["map"].is_null(), "the place was not recognised yet");

@@ -1,6 +1,6 @@
 //! The loop-validity detector, on graphs whose edges are made from the truth and noise, with a simulated IMU.
 
-use crate::loops::Evidence;
+use crate::verifier::trial::Evidence;
 use crate::{Graph, ImuSupervisor};
 use fastrand::Rng;
 use nalgebra::{Matrix6, Vector3};
@@ -18,7 +18,7 @@ const STRIDE: f64 = 0.4;
 const CASES: u64 = 60;
 
 /// What aligning two views gives: 200 constraints of 4 mm, on points about 2 m ahead.
-fn seen(random: &mut Rng, target_from_source: Pose) -> Constraint {
+pub(super) fn seen(random: &mut Rng, target_from_source: Pose) -> Constraint {
     let row = |_| {
         let (point, normal) = (vector(random, 0.6) + Vector3::z() * 2.0, vector::<3>(random, 1.0).normalize() / 0.004);
         Row { point: pose::single(&point), normal: pose::single(&normal), residual: gaussian(random) as f32 }
@@ -29,6 +29,13 @@ fn seen(random: &mut Rng, target_from_source: Pose) -> Constraint {
 /// A lap with the lens covered for two to three seconds, and the true loop from its end to its start.
 /// The pose after the blackout rests on the IMU alone, and has drifted.
 fn flown(seed: u64) -> (Graph, Edge) {
+    let (graph, _, closing) = flown_along(Flight::laps(1.0, 16.0), 1.8, seed);
+    (graph, closing)
+}
+
+/// The first 16 s of a flight, with a blackout that begins after 7 to 9 s and lasts up to a second longer than
+/// `blind`. Also gives the keyframes' true poses.
+pub(super) fn flown_along(flight: Flight, blind: f64, seed: u64) -> (Graph, Vec<Pose>, Edge) {
     let random = &mut Rng::with_seed(seed);
     let (imu_from_camera, timeshift) = (Pose::new(vector(random, 0.04), vector(random, 1.0)), 0.02 * gaussian(random));
     let (gyro_bias, accel_bias) = (vector::<3>(random, 0.01).into(), vector::<3>(random, 0.08).into());
@@ -42,10 +49,9 @@ fn flown(seed: u64) -> (Graph, Edge) {
         gyro_noise: 5e-4,
         ..Imu::default()
     };
-    let flight =
-        Simulation::new(World::default(), Flight::laps(1.0, 16.0), Rig { imu: Some(imu), ..Rig::default() }, seed);
+    let flight = Simulation::new(World::default(), flight, Rig { imu: Some(imu), ..Rig::default() }, seed);
     let (start, mut screen) = (7.0 + 2.0 * random.f64(), Screen::default());
-    let blackout = start..start + 1.8 + random.f64();
+    let blackout = start..start + blind + random.f64();
     let times: Vec<Time> =
         (1..40).map(|i| f64::from(i) * STRIDE).filter(|t| !blackout.contains(t)).map(Time::from_seconds).collect();
     let relative = |a: usize, b: usize| flight.true_pose(times[a]).inv_mul(&flight.true_pose(times[b]));
@@ -88,13 +94,14 @@ fn flown(seed: u64) -> (Graph, Edge) {
     let constraint = seen(random, relative(0, times.len() - 1));
     (
         graph,
+        times.iter().map(|time| flight.true_pose(*time)).collect(),
         Edge { target: KeyframeId(0), source: KeyframeId(times.len() as u32 - 1), kind: EdgeKind::Loop, constraint },
     )
 }
 
 fn evidence(graph: &mut Graph, edge: &Edge) -> Evidence {
     let mut found = None;
-    graph.try_out(edge, |evidence| found.replace(*evidence).is_some());
+    graph.try_out(std::slice::from_ref(edge), |evidence| found.replace(*evidence).is_some());
     found.unwrap()
 }
 
@@ -181,6 +188,6 @@ fn an_edge_that_the_others_contradict_is_dropped() {
     (wrong.target, wrong.source, wrong.constraint) =
         (KeyframeId(2), KeyframeId(5), seen(random, Pose::translation(0.075, 0.0, 0.0) * before));
     assert!(graph.offer(&wrong, 1.0));
-    assert_eq!(graph.settle(), [(KeyframeId(2), KeyframeId(5), EdgeKind::Loop)]);
+    assert_eq!(graph.settle(&mut Vec::new()), [wrong]);
     assert!(pose::displacement(&before, &relative(&graph, 2, 5), 1.0) < 0.003);
 }

@@ -1,6 +1,7 @@
 //! The factors' Jacobians, against finite differences.
 
 mod loops;
+mod verifier;
 
 use super::factors::{ImuFactor, Shared, State, relative_jacobians};
 use fastrand::Rng;

@@ -20,9 +20,9 @@ use voxroam_align::{Aligner, Search};
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::pose;
 use voxroam_core::model::{Constraint, Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
-use voxroam_graph::Graph;
+use voxroam_graph::{Claim, Graph, Verifier};
 use voxroam_places::{Candidate, Places};
-use voxroam_store::{Archives, MapReader, MapWriter, Mode, folder};
+use voxroam_store::{Archives, MapReader, MapState, MapWriter, Mode, folder};
 
 /// The sources that the sessions of a refinement and of its undoing name.
 const REFINE: &str = "refine";
@@ -56,8 +56,9 @@ pub(crate) fn refine(
         graph.start_from_calibration(known);
     }
     restore(&stored, &mut graph, &mut places, keyframes.as_ref(), false, &budget)?;
-    let (mut outcome, mut verdicts) = (Refinement::default(), Vec::new());
-    let before: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
+    // Refining makes no new keyframes, so it has no evidence against the stored closures.
+    let (mut outcome, mut verifier, mut changes) = (Refinement::default(), Verifier::for_a_finished_map(), Vec::new());
+    let before = keys(&graph);
     for (done, id) in stored.state().keyframes.keys().enumerate() {
         if !go_on(done, stored.state().keyframes.len()) {
             return Ok(None);
@@ -66,33 +67,45 @@ pub(crate) fn refine(
         places.look_at(*id, &keyframe.view);
         outcome.rebuilt += rebuild_edges(&mut graph, &mut places, *id);
         if budget.for_volume(graph.bytes() + places.bytes()).is_some() {
-            outcome.added += add_edges(&mut graph, &mut places, *id, &mut verdicts);
+            add_edges(&mut graph, &mut places, &mut verifier, stored.state(), *id, &mut changes);
+            verifier.decide(&mut graph, false, &mut changes);
+            // All edges are written at the end.
+            changes.clear();
         }
     }
     graph.polish();
-    while !graph.settle().is_empty() {}
+    while !graph.settle(&mut changes).is_empty() {}
     graph.polish();
-    let after: BTreeSet<_> = graph.edges().map(|edge| (edge.target, edge.source)).collect();
-    verdicts.retain(|verdict| after.contains(&(verdict.old, verdict.new)));
-    outcome.loops = verdicts.len();
-    let dropped_loops = before.difference(&after).filter(|ends| stored.state().loops.get(ends) == Some(&true));
-    verdicts.extend(dropped_loops.map(|&(old, new)| Loop { old, new, accepted: false }));
-    let shifts = graph.placements().zip(stored.state().placements()).filter(|(now, then)| now.part == then.part);
+    let after = keys(&graph);
+    let loops = before.symmetric_difference(&after).filter(|(.., kind)| *kind == EdgeKind::Loop);
+    let verdicts: Vec<_> = loops.map(|key| Loop { old: key.0, new: key.1, accepted: after.contains(key) }).collect();
+    outcome.added = after.difference(&before).count();
+    outcome.loops = verdicts.iter().filter(|verdict| verdict.accepted).count();
+    let shifts = graph.map_placements().zip(stored.state().placements()).filter(|(now, then)| now.part == then.part);
     outcome.moved = shifts
         .map(|(now, then)| pose::displacement(&now.part_from_camera, &then.part_from_camera, 0.0))
         .fold(0.0, f64::max);
     let voxel = stored.state().voxel().unwrap_or(settings.voxel);
     let session = Session { source: REFINE.into(), backend: compute.name(), voxel };
-    let dropped = before.difference(&after).map(|&(target, source)| Record::EdgeDropped { target, source, kind: None });
+    let dropped = before.difference(&after).map(|&(target, source, kind)| Record::EdgeDropped {
+        target,
+        source,
+        kind: Some(kind),
+    });
     // The placements go first and in one record, so that a power cut leaves the old poses or the new.
     let head = [
         Record::Session(session),
-        Record::Placements(graph.placements().collect()),
-        Record::Level(graph.level_parts().collect()),
+        Record::MapFrames(graph.map_frames().collect()),
+        Record::Placements(graph.map_placements().collect()),
+        Record::Level(graph.level_maps().collect()),
     ];
     let edges = graph.edges().map(|edge| Record::Edge(Box::new(edge)));
     append(map, writer, head.into_iter().chain(dropped).chain(edges).chain(verdicts.into_iter().map(Record::Loop)))?;
     Ok(Some(outcome))
+}
+
+fn keys(graph: &Graph) -> BTreeSet<(KeyframeId, KeyframeId, EdgeKind)> {
+    graph.edges().map(|edge| (edge.target, edge.source, edge.kind)).collect()
 }
 
 fn open(map: &Path) -> Result<(MapWriter, MapReader)> {
@@ -132,9 +145,16 @@ fn rebuild_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId) -> 
     rebuilt
 }
 
-/// Links the keyframe in view to earlier and later ones that overlap it or look like it. Returns how many.
-fn add_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId, verdicts: &mut Vec<Loop>) -> usize {
-    let Some(own) = graph.placement(source).filter(|_| !graph.is_given(source)) else { return 0 };
+/// Links the keyframe in view to earlier and later ones that overlap it or look like it.
+fn add_edges(
+    graph: &mut Graph,
+    places: &mut Places,
+    verifier: &mut Verifier,
+    stored: &MapState,
+    source: KeyframeId,
+    changes: &mut Vec<Record>,
+) {
+    let Some(own) = graph.placement(source).filter(|_| !graph.is_given(source)) else { return };
     let is_near = graph.vicinity(source, VICINITY);
     let linked: BTreeSet<_> = graph.edges_from(source).map(|edge| edge.target).collect();
     let mut candidates = places.near(&own, graph.placements().filter(|p| !linked.contains(&p.keyframe)));
@@ -142,17 +162,26 @@ fn add_edges(graph: &mut Graph, places: &mut Places, source: KeyframeId, verdict
     let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near[candidate.keyframe.index()]).copied();
     candidates.truncate(OVERLAPS);
     candidates.extend(far.into_iter().chain(places.alike(&features, &ferns, |id| !is_near[id.index()])));
-    let mut added = BTreeSet::new();
+    let mut tried = BTreeSet::new();
     for candidate in candidates {
+        let ends = [candidate.keyframe, source];
+        // The views that once misled the mapper still look alike.
+        let was_undone =
+            stored.revocations.iter().any(|(_, undone)| undone.closure.new_end(ends, undone.end).is_some());
         let kind = if is_near[candidate.keyframe.index()] { EdgeKind::Neighbour } else { EdgeKind::Loop };
-        if !added.contains(&candidate.keyframe)
-            && places.edge_to(&candidate, kind).is_some_and(|edge| graph.offer(&edge, places.range()))
-        {
-            added.insert(candidate.keyframe);
-            if kind == EdgeKind::Loop {
-                verdicts.push(Loop { old: candidate.keyframe, new: source, accepted: true });
-            }
+        if tried.contains(&candidate.keyframe) || (was_undone && kind == EdgeKind::Loop) {
+            continue;
+        }
+        let Some(edge) = places.edge_to(&candidate, kind) else { continue };
+        tried.insert(candidate.keyframe);
+        if kind == EdgeKind::Neighbour {
+            graph.offer(&edge, places.range());
+        } else {
+            verifier.submit(
+                graph,
+                Claim { edge, range: places.range(), has_texture: Places::has_texture(&features) },
+                changes,
+            );
         }
     }
-    added.len()
 }

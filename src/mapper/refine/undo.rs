@@ -4,7 +4,7 @@ use super::{REFINE, UNDO, append, open};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use voxroam_core::error::{Error, Result};
-use voxroam_core::model::{KeyframeId, Loop, PartId, Placement, Record, Session};
+use voxroam_core::model::{KeyframeId, Loop, MapFrameId, PartId, Placement, Record, Session};
 use voxroam_store::Edges;
 
 /// All that a refinement may change.
@@ -12,6 +12,7 @@ use voxroam_store::Edges;
 struct Solution {
     placements: BTreeMap<KeyframeId, Placement>,
     level: Vec<PartId>,
+    frames: BTreeMap<PartId, MapFrameId>,
     edges: Edges,
     /// The old and the new keyframe of each accepted loop.
     loops: BTreeSet<(KeyframeId, KeyframeId)>,
@@ -24,6 +25,7 @@ impl Solution {
                 self.placements.extend(moved.into_iter().map(|placement| (placement.keyframe, placement)));
             }
             Record::Level(parts) => self.level = parts,
+            Record::MapFrames(ids) => self.frames.extend(ids),
             Record::Loop(Loop { old, new, accepted: true }) => {
                 self.loops.insert((old, new));
             }
@@ -36,8 +38,11 @@ impl Solution {
 
     /// The placements go first and in one record, so that a power cut leaves the old poses or the new.
     fn changes_to<'a>(&'a self, wanted: &'a Self) -> impl Iterator<Item = Record> {
-        let head =
-            [Record::Placements(wanted.placements.values().copied().collect()), Record::Level(wanted.level.clone())];
+        let head = [
+            Record::MapFrames(wanted.frames.clone().into_iter().collect()),
+            Record::Placements(wanted.placements.values().copied().collect()),
+            Record::Level(wanted.level.clone()),
+        ];
         let verdict = |&(old, new): &(KeyframeId, KeyframeId)| {
             Record::Loop(Loop { old, new, accepted: wanted.loops.contains(&(old, new)) })
         };
@@ -63,6 +68,9 @@ pub(crate) fn undo(map: &Path) -> Result<()> {
     let last_refinement = sessions[first_refinement..first_undo].last().ok_or_else(nothing_to_undo)?;
 
     let (mut before, mut now) = (Solution::default(), Solution::default());
+    // A map of format 1 has ids that the log does not give.
+    let parts = stored.state().parts().into_keys();
+    now.frames = parts.map(|part| (part, stored.unlogged_map_frame(part))).collect();
     let mut begun = 0;
     for record in stored.records() {
         let record = record?;

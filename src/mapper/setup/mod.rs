@@ -6,6 +6,7 @@ mod tests;
 use super::Mapper;
 use super::budget::Budget;
 use super::builder::MapBuilder;
+use super::clock::FrameClock;
 use super::overlay::Overlay;
 use super::status::{Status, Tally};
 use super::volume_thread::{Surroundings, VolumeThread};
@@ -17,8 +18,8 @@ use std::sync::Arc;
 use voxroam_align::Aligner;
 use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::model::{ImuCalibration, Keyframes, Record, Session};
-use voxroam_graph::{Graph, ImuSupervisor};
+use voxroam_core::model::{ImuCalibration, Keyframes, MapFrameId, Record, Session};
+use voxroam_graph::{Graph, ImuSupervisor, Verifier};
 use voxroam_places::Places;
 use voxroam_sensors::calibration::Mounting;
 use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
@@ -100,8 +101,7 @@ impl Mapper {
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, given.or(state.calibration));
-        restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
-        writer.append(&Record::Session(Session { source: input.source.clone(), backend: compute.name(), voxel }))?;
+        let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
         let (volume_thread, surroundings) = match target {
             Target::Map(map, _) => {
                 let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
@@ -113,15 +113,15 @@ impl Mapper {
             Target::Trajectory { .. } => (None, Surroundings::none()),
         };
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
-        let builder = MapBuilder {
+        let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
+        let mut builder = MapBuilder {
             logged: state.placements().map(|placement| (placement.keyframe, placement)).collect(),
-            logged_level: graph.level_parts().collect(),
-            status: Status {
-                backend: compute.name(),
-                loops_accepted: state.count_loops(true) as u64,
-                loops_rejected: state.count_loops(false) as u64,
-                ..Status::default()
-            },
+            logged_level: graph.level_maps().collect(),
+            logged_frames: state.map_frames.clone(),
+            loops: state.loops.clone(),
+            first_frame: MapFrameId::default(),
+            verifier,
+            status: Status { backend: compute.name(), ..Status::default() },
             graph,
             imu,
             places,
@@ -131,6 +131,7 @@ impl Mapper {
             budget,
             compute,
         };
+        builder.log(&Record::Session(session))?;
         Ok(Self {
             tracker: Tracker::new(
                 Aligner::new(Box::new(CpuRegistration)),
@@ -141,7 +142,7 @@ impl Mapper {
             worker: Worker::spawn(builder, settings.live)?,
             tally: Tally::default(),
             surroundings,
-            last_frame: None,
+            clock: FrameClock::default(),
             resumes_after,
         })
     }
@@ -157,6 +158,7 @@ pub(crate) fn calibration_of(Mounting { imu_from_camera, timeshift }: Mounting) 
 }
 
 /// Puts a stored map into the graph and the place index. Fixed keyframes need no factors.
+/// The verifier that it returns knows the closures that can still be undone.
 pub(super) fn restore(
     stored: &MapReader,
     graph: &mut Graph,
@@ -164,7 +166,7 @@ pub(super) fn restore(
     keyframes: &dyn Keyframes,
     is_fixed: bool,
     budget: &Budget,
-) -> Result<()> {
+) -> Result<Verifier> {
     let state = stored.state();
     let count = state.keyframes.len();
     if let Some(least) = budget.shortfall(count, state.calibration.is_some()) {
@@ -174,6 +176,7 @@ pub(super) fn restore(
         bail!(DamagedMap: "the map's keyframes have impossible numbers, so it cannot be added to. It can still be exported");
     }
     let (mut edges, mut links, mut ferns) = (Edges::default(), Vec::new(), BTreeMap::new());
+    let mut verifier = Verifier::default();
     for record in stored.records() {
         match record? {
             Record::Ferns(keyframe, code) => {
@@ -181,7 +184,10 @@ pub(super) fn restore(
             }
             _ if is_fixed => {}
             Record::Inertial(link) => links.push(link),
-            other => edges.replay(other),
+            other => {
+                verifier.restore(&other);
+                edges.replay(other);
+            }
         }
     }
     for (id, keyframe) in &state.keyframes {
@@ -191,5 +197,6 @@ pub(super) fn restore(
     state.level.iter().for_each(|part| graph.mark_level(*part));
     edges.into_edges().for_each(|edge| graph.add_edge(&edge));
     links.into_iter().for_each(|link| graph.restore_link(*link));
-    Ok(())
+    graph.pin_stored_parts(|part| stored.map_frame(part));
+    Ok(verifier)
 }

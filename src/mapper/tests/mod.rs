@@ -1,8 +1,10 @@
 //! Whole simulated flights through the pipeline.
 
+mod clock;
 mod conditions;
 mod growth;
 mod inertial;
+mod loops;
 mod mapping;
 
 use crate::{Backend, Estimate, Map, Mapper, Mode, Settings, Status, TrackingState};
@@ -89,6 +91,10 @@ fn fly_into(
         }
     }
     estimates.iter().for_each(assert_sane);
+    let graph = mapper.close().unwrap().unwrap();
+    if !mapper.status().map_full {
+        loops::assert_log_replays_to(map, &graph);
+    }
     Flown { truth, estimates, status: mapper.finish().unwrap(), path: path_of(map), map: map.into(), _folder: None }
 }
 

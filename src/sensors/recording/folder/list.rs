@@ -11,6 +11,8 @@ use voxroam_core::geometry::Time;
 
 /// Entries read ahead: enough to find the frame period, and to tell which of two rows is the one out of order.
 const LOOKAHEAD: usize = 9;
+/// Seconds. Of the last two rows, the first is the wrong one if it is this much later than the second.
+const FAR_AHEAD: f64 = 1.0;
 
 /// Images with their times, in that order.
 pub(super) type Names = Arc<[(Time, String)]>;
@@ -98,12 +100,14 @@ impl List {
             self.read_ahead(faults)?;
             let Some(entry) = self.ahead.pop_front() else { return Ok(None) };
             let fits_before = |later: &&Entry| Some(later.time) > self.latest && later.time < entry.time;
+            let is_far_ahead_of_last = self.ahead.len() == 1
+                && self.ahead.iter().filter(fits_before).any(|last| entry.time.since(last.time) > FAR_AHEAD);
             let fault = match self.latest {
                 Some(latest) if entry.time == latest => "repeats the time of the row before".into(),
                 Some(latest) if entry.time < latest => {
                     format!("is at {} s: time runs backwards from {latest}", entry.time)
                 }
-                _ if self.ahead.iter().take(2).filter(fits_before).count() == 2 => {
+                _ if self.ahead.iter().take(2).filter(fits_before).count() == 2 || is_far_ahead_of_last => {
                     format!("is at {} s: time runs backwards after it", entry.time)
                 }
                 _ => {
