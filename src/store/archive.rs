@@ -128,8 +128,12 @@ impl Archive {
     }
 
     pub(crate) fn insert(&self, keyframe: &Keyframe, stored: Stored) {
-        self.contents().index.insert(keyframe.id, stored);
+        self.locate(keyframe.id, stored);
         self.keep(Arc::new(keyframe.clone()));
+    }
+
+    pub(crate) fn locate(&self, id: KeyframeId, stored: Stored) {
+        self.contents().index.insert(id, stored);
     }
 
     fn keep(&self, keyframe: Arc<Keyframe>) {

@@ -77,7 +77,7 @@ fn copy(walk: &mut Walk, draft: &Path) -> Result<()> {
     let format = walk.layout.format.unwrap_or(FORMAT);
     let mut tail = Tail::after(&Layout::empty(draft.to_owned()), archive, format)?;
     while let Some((kind, _)) = walk.next()? {
-        if tail.append(kind, &walk.payload)?.is_none() {
+        if tail.append(kind, &walk.payload, super::outage::Role::Other)?.is_none() {
             bail!(DiskFull: "{}: a repair needs room for a second copy of the log. Nothing was changed", draft.display());
         }
     }

@@ -277,3 +277,34 @@ fn a_placement_that_is_no_rigid_motion_is_passed_over() {
     write(map.path(), &written).append(&Record::Placements(nonsense.to_vec())).unwrap();
     assert_eq!(intact(map.path(), &written), 2);
 }
+
+#[test]
+fn a_live_map_outlasts_a_failed_disk_and_then_stores_all_that_it_was_given() {
+    let (folder, written) = (tempdir().unwrap(), keyframes(0..9, 1));
+    let (map, away) = (folder.path().join("map"), folder.path().join("away"));
+    let (writer, _) = MapWriter::open(&map, Mode::Create, None).unwrap();
+    let health = writer.outlive_failures();
+    writer.append(&session()).unwrap();
+    let store = |some: &[(Keyframe, Placement)]| some.iter().for_each(|(keyframe, at)| append(&writer, keyframe, *at));
+    store(&written[..3]);
+    fs::rename(&map, &away).unwrap();
+    writer.tail().break_file();
+    store(&written[3..6]);
+    // More poses than are held.
+    (0..30).for_each(|_| writer.append(&Record::Frames(vec![frame(0, 0); 20_000])).unwrap());
+    // Another map in its place is left alone.
+    write(&map, &[]).finish().unwrap();
+    writer.tail().resume();
+    assert!(writer.is_full() && health.problem().unwrap().contains("cannot write the log"));
+    assert_eq!(fs::read_dir(map.join(LOG)).unwrap().count(), 1);
+
+    fs::remove_dir_all(&map).and_then(|()| fs::rename(&away, &map)).unwrap();
+    writer.tail().resume();
+    assert!(!writer.is_full() && health.problem().is_none());
+    store(&written[6..]);
+    writer.archive().set_cache_bytes(0);
+    assert!(written.iter().all(|(keyframe, _)| *writer.archive().load(keyframe.id).unwrap() == *keyframe));
+    writer.finish().unwrap();
+    assert_eq!(intact(&map, &written), 9);
+    assert!((20_000..500_000).contains(&MapReader::open(&map).unwrap().state().frames));
+}

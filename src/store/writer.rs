@@ -1,6 +1,7 @@
 //! Opens a map for writing, appends to its log, and syncs it from a thread of its own.
 
 use super::folder::{self, LOG};
+use super::outage::{Health, Role};
 use super::reader::Survey;
 use super::scan::Layout;
 use super::segment::{FORMAT, Kind};
@@ -18,6 +19,8 @@ use voxroam_core::model::{Keyframe, Record};
 
 /// With a sync that itself takes a second, a power cut still costs under two.
 const SYNC_PERIOD: Duration = Duration::from_millis(500);
+/// After a failure, the disk is tried again once in this many periods.
+const RETRY_PERIODS: usize = 4;
 
 /// What to do about a map that is already in the folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +38,7 @@ pub enum Mode {
 pub struct MapWriter {
     tail: Arc<Mutex<Tail>>,
     archive: Archive,
+    health: Health,
     syncer: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
     _lock: File,
 }
@@ -50,43 +54,60 @@ impl MapWriter {
         let archive = Archive::new(layout.log.clone(), identity, &state, layout.bytes, quota);
         let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone(), FORMAT)?));
         let (stop, stopped) = mpsc::channel();
-        let shared = tail.clone();
+        let health = Health::default();
+        let (shared, watched) = (tail.clone(), health.clone());
         let syncer = thread::Builder::new().name("log sync".into()).spawn(move || {
-            let mut wait = SYNC_PERIOD;
+            let (mut wait, mut periods) = (SYNC_PERIOD, 0usize);
             while stopped.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
                 let start = Instant::now();
-                sync(&shared);
+                periods += 1;
+                watched.time(|| {
+                    sync(&shared);
+                    if periods.is_multiple_of(RETRY_PERIODS) {
+                        super::tail::lock(&shared).resume();
+                    }
+                });
                 wait = SYNC_PERIOD.saturating_sub(start.elapsed());
             }
         });
         let syncer = syncer.context_as(ErrorKind::OutOfMemory, || "starting the thread that syncs the log")?;
         let stored = MapReader::new(state, layout, archive.clone());
-        Ok((Self { tail, archive, syncer: Some((stop, syncer)), _lock: lock }, stored))
+        Ok((Self { tail, archive, health, syncer: Some((stop, syncer)), _lock: lock }, stored))
+    }
+
+    /// For a live map. From now on no disk error is returned before the end. Instead the writer [is full](Self::is_full)
+    /// until the disk is back, and then stores what it was given meanwhile.
+    pub fn outlive_failures(&self) -> Health {
+        lock(&self.tail).outlive_failures(&self.health);
+        self.health.clone()
     }
 
     pub fn append(&self, record: &Record) -> Result<()> {
         let payload = format::encode(record).context_as(ErrorKind::Internal, || "encoding a record")?;
-        lock(&self.tail).append(Kind::Record, &payload).map(drop)
+        let role = if matches!(record, Record::Frames(_)) { Role::Poses } else { Role::Other };
+        lock(&self.tail).append(Kind::Record, &payload, role).map(drop)
     }
 
     /// Stores a keyframe. It counts once a placement for it follows in the same session.
     pub fn append_keyframe(&self, keyframe: &Keyframe) -> Result<()> {
-        if self.is_full() {
+        if lock(&self.tail).full {
             return Ok(());
         }
         let view = codec::encode(keyframe)
             .context_as(ErrorKind::Internal, || format!("storing keyframe {}", keyframe.id.0))?;
         let mut tail = lock(&self.tail);
-        let features = tail.append(Kind::Features, &codec::encode_features(keyframe))?;
-        if let Some(view) = tail.append(Kind::View, &view)? {
+        let features = tail.append(Kind::Features, &codec::encode_features(keyframe), Role::Other)?;
+        if let Some(view) = tail.append(Kind::View, &view, Role::ViewOf(keyframe.id))? {
             self.archive.insert(keyframe, Stored { view, features });
         }
         Ok(())
     }
 
-    /// Whether the disk or the quota has run out. Appends then succeed, and store nothing.
+    /// Whether the disk or the quota has run out. Appends then succeed, and store nothing. A live map is
+    /// also full for as long as its disk has failed or stalled.
     pub fn is_full(&self) -> bool {
-        lock(&self.tail).full
+        let tail = lock(&self.tail);
+        tail.full || tail.is_live() && self.health.problem().is_some()
     }
 
     pub fn archive(&self) -> Archive {
@@ -107,6 +128,11 @@ impl MapWriter {
         let synced = lock(&self.tail).end.offset as usize;
         sync(&self.tail);
         (synced, work(self))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn tail(&self) -> std::sync::MutexGuard<'_, Tail> {
+        lock(&self.tail)
     }
 
     fn close(&mut self) -> Result<()> {
