@@ -24,12 +24,13 @@ mod service;
 mod settings;
 
 pub use estimate::{CameraPose, Estimate, Odometry};
-pub use mapper::{Calibration, Mapper, Status, Surroundings};
+pub use mapper::{Calibration, Mapper, Obstacles, Status, Surroundings};
 pub use settings::Settings;
 pub use voxroam_compute::Backend;
 pub use voxroam_core::error::{Error, ErrorKind, Result};
 pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, Time};
 pub use voxroam_core::model::TrackingState;
 pub use voxroam_export::Map;
+pub use voxroam_obstacles::{Occupancy, Probe};
 pub use voxroam_store::Mode;
-pub use voxroam_volume::{MeshBlock, MeshChanges, Occupancy, Probe};
+pub use voxroam_volume::{MeshBlock, MeshChanges};

@@ -23,9 +23,10 @@ pub(crate) struct Timing {
 
 impl Timing {
     pub(super) fn once<T>(compute: &Compute, job: impl FnOnce() -> T) -> Self {
-        let (before, start, thread) = (compute.usage(), Instant::now(), thread_seconds());
+        let (before, start, thread) = (compute.usage(), Instant::now(), seconds(ClockId::ThreadCPUTime));
         black_box(job());
-        let (thread, wall, after) = (thread_seconds() - thread, start.elapsed().as_secs_f64(), compute.usage());
+        let (thread, wall, after) =
+            (seconds(ClockId::ThreadCPUTime) - thread, start.elapsed().as_secs_f64(), compute.usage());
         Self {
             wall,
             thread,
@@ -63,8 +64,8 @@ impl Timing {
     }
 }
 
-fn thread_seconds() -> f64 {
-    let now = clock_gettime(ClockId::ThreadCPUTime);
+pub(super) fn seconds(clock: ClockId) -> f64 {
+    let now = clock_gettime(clock);
     now.tv_sec as f64 + now.tv_nsec as f64 * 1e-9
 }
 

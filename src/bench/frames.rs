@@ -6,6 +6,7 @@ use voxroam_compute::Compute;
 use voxroam_compute::cpu::{absorb::absorb, corners::corner_response, straighten::straighten};
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::{Frame, Image, Pose, Time, Twist};
+use voxroam_obstacles::{Body, NearField, Poses};
 use voxroam_sensors::decode;
 use voxroam_simulator::{Flight, Rig, Simulation, World};
 
@@ -59,6 +60,10 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
     );
     let mut correct = || straighten(&pyramid.luma[0], &depth, &rolling, &mut scratch);
     lines.push(line("undoing a rolling shutter", traffic(3 * plane, rate), &mut correct));
+    let (mut near, at) = (NearField::new(Body::default()), Pose::identity());
+    let poses = Poses { odometry_from_camera: at, resets: 0, gravity_aligned: false, map_from_camera: None };
+    let floor = traffic(size_of_val(frame.depth.pixels()), rate);
+    lines.push(line("the near field", floor, &mut || near.update(&frame, Some(poses), |_, _| false)));
     Ok(lines)
 }
 

@@ -3,11 +3,13 @@
 mod clock;
 mod frames;
 mod kernels;
+mod near;
 mod updates;
 
 pub(crate) use clock::{Timing, copy_rate};
 pub(crate) use frames::frames;
 pub(crate) use kernels::kernels;
+pub(crate) use near::near_field_cost;
 pub(crate) use updates::updates;
 
 /// One job, measured.

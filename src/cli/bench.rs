@@ -13,9 +13,15 @@ pub(crate) struct Args {
     /// Use graphs of 30 and 300 keyframes, not 250 and 2500
     #[arg(long)]
     quick: bool,
+    /// Instead, map this recording and say what the near field adds to the CPU time. Fails above 15%
+    #[arg(long, value_name = "RECORDING", conflicts_with_all = ["backend", "quick"])]
+    near_field: Option<std::path::PathBuf>,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
+    if let Some(recording) = &args.near_field {
+        return near_field(recording);
+    }
     let opened = match args.backend.unwrap_or_default() {
         Backend::Auto => Compute::open(Backend::Vulkan, u64::MAX),
         chosen => Ok(Compute::open(chosen, u64::MAX)?),
@@ -59,6 +65,19 @@ pub(crate) fn run(args: Args) -> Result<()> {
         }
         None => Ok(()),
     }
+}
+
+fn near_field(recording: &std::path::Path) -> Result<()> {
+    const MOST_PERCENT: f64 = 15.0;
+    let cost = bench::near_field_cost(recording)?;
+    let [mapping, near] = [cost.mapping, cost.near_field].map(|seconds| milliseconds(seconds / cost.frames as f64));
+    let (percent, megabytes) = (100.0 * cost.near_field / cost.mapping, cost.bytes as f64 / 1e6);
+    remark(&format!("Mapping takes {mapping} ms of CPU time a frame on {}.", machine()));
+    remark(&format!("The near field adds {near} ms, or {percent:.1}%, and holds {megabytes:.1} MB."));
+    if percent > MOST_PERCENT {
+        bail!("the near field should add at most {MOST_PERCENT}%");
+    }
+    Ok(())
 }
 
 /// The board's name, or else the processor's.

@@ -29,7 +29,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
             Verdict::Warning => "warn",
             Verdict::Fault => "FAULT",
         };
-        if verdict == Verdict::Fault {
+        if verdict == Verdict::Fault && !faults.iter().any(|named| named == name) {
             faults.push(name.to_owned());
         }
         let line = format!("{mark:<6}{name:<12}{text}");

@@ -6,7 +6,7 @@ mod service;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use service::{Autopilot, Link, OnBoot, Service};
+pub(crate) use service::{Autopilot, Link, LocalFrame, OnBoot, Service};
 
 use crate::settings::{Settings, parse_size};
 use board::Board;

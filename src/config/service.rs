@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use std::fmt;
-use std::num::{NonZeroU8, NonZeroUsize};
+use std::num::{NonZeroU8, NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
 
@@ -35,26 +35,50 @@ pub(crate) enum OnBoot {
 pub(crate) struct Autopilot {
     pub link: Option<Link>,
     pub baud: u32,
+    /// Our own end of a UDP link.
+    pub local_port: NonZeroU16,
+    pub frame: LocalFrame,
     /// Poses a second.
     pub rate: f64,
     pub obstacles: bool,
+    /// Metres.
+    pub obstacle_range: f32,
     pub system_id: Option<NonZeroU8>,
     /// Metres forward, right and down of the autopilot.
     pub camera_position: [f64; 3],
     /// Roll, pitch and yaw in degrees, from upright and looking forward.
     pub camera_angles: [f64; 3],
+    /// Length, width and height in metres of a box round the autopilot that holds the whole vehicle.
+    pub body_size: [f64; 3],
 }
+
+/// What the frame of the poses is declared to be. The poses themselves are the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LocalFrame {
+    /// Level, with any heading.
+    Frd,
+    /// Level, with x to the north.
+    Ned,
+}
+
+/// Clear of the ports from 14540 up that autopilots and ground stations use. 197 is our MAVLink component.
+const LOCAL_PORT: NonZeroU16 = NonZeroU16::new(14_197).unwrap();
 
 impl Default for Autopilot {
     fn default() -> Self {
         Self {
             link: None,
             baud: 921_600,
+            local_port: LOCAL_PORT,
+            frame: LocalFrame::Frd,
             rate: 30.0,
             obstacles: false,
+            obstacle_range: 6.0,
             system_id: None,
             camera_position: [0.0; 3],
             camera_angles: [0.0; 3],
+            body_size: [0.0; 3],
         }
     }
 }
@@ -69,6 +93,12 @@ impl Autopilot {
         }
         if !self.camera_angles.iter().all(|degrees| degrees.abs() <= 360.0) {
             bail!("autopilot.camera_angles must be between -360 and 360 degrees");
+        }
+        if !(1.0..=12.0).contains(&self.obstacle_range) {
+            bail!("autopilot.obstacle_range must be between 1 and 12 metres");
+        }
+        if self.body_size != [0.0; 3] && !self.body_size.iter().all(|metres| *metres > 0.0 && *metres <= 5.0) {
+            bail!("autopilot.body_size is a length, a width and a height in metres, each above 0 and at most 5");
         }
         Ok(())
     }

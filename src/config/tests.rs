@@ -52,6 +52,10 @@ fn values_that_make_no_sense_are_refused_by_name() {
         ("[imu]\nport = 'autopilot'", "autopilot.link"),
         ("[autopilot]\nlink = 'udp:14550'", "udp:127.0.0.1:14550"),
         ("[autopilot]\ncamera_position = [120, 0, 0]", "in metres"),
+        ("[autopilot]\nbody_size = [0.5, 0.5, 0]", "autopilot.body_size"),
+        ("[autopilot]\nobstacle_range = 600", "autopilot.obstacle_range"),
+        ("[autopilot]\nlocal_port = 0", "line 2"),
+        ("[autopilot]\nframe = 'NED'", "`ned`"),
     ] {
         assert!(error(text).contains(named), "{}", error(text));
     }

@@ -45,6 +45,7 @@ pub(super) struct MapBuilder {
     pub logged_frames: BTreeMap<PartId, MapFrameId>,
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub status: Status,
+    pub is_out_of_memory: bool,
 }
 
 /// The frame that the map's poses are given to clients in.
@@ -223,13 +224,15 @@ impl MapBuilder {
         }
         self.status.grown_bytes = self.graph.bytes() + self.places.bytes();
         let room = self.budget.for_volume(self.status.grown_bytes);
-        if room.is_none() && !self.status.map_full {
+        if room.is_none() && !std::mem::replace(&mut self.is_out_of_memory, true) {
             log::warn!(
                 "the memory budget has no room for more than {} keyframes: the map has stopped growing, and tracking goes on. Raise the budget and resume",
                 self.logged.len()
             );
         }
-        self.status.map_full |= room.is_none() || self.writer.is_full();
+        let was_full = std::mem::replace(&mut self.status.map_full, self.is_out_of_memory || self.writer.is_full());
+        // The volume has passed over the keyframes that were waiting for the disk.
+        let moved = if was_full && !self.status.map_full { self.graph.placements().collect() } else { moved };
         if let Some(volume_thread) = &self.volume_thread {
             volume_thread.send(Update {
                 moved,

@@ -13,9 +13,11 @@ mod linking;
 mod loops;
 mod overlay;
 mod priority;
+mod prompt;
 pub(crate) mod refine;
 mod setup;
 mod status;
+pub(crate) mod surroundings;
 #[cfg(test)]
 mod tests;
 mod volume_thread;
@@ -25,7 +27,7 @@ mod worker;
 pub(crate) use setup::calibration_of;
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};
-pub use volume_thread::Surroundings;
+pub use surroundings::{Obstacles, Surroundings};
 
 use crate::estimate::{CameraPose, Estimate, Odometry};
 use crate::settings::Settings;
@@ -33,6 +35,7 @@ use clock::FrameClock;
 use status::Tally;
 use std::path::Path;
 use std::time::Instant;
+use surroundings::Nearby;
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
 use voxroam_core::model::MapFrameId;
@@ -51,7 +54,7 @@ pub struct Mapper {
     tracker: Tracker,
     worker: Worker,
     tally: Tally,
-    surroundings: Surroundings,
+    nearby: Nearby,
     clock: FrameClock,
     /// The time of the last frame that the map already had from this input.
     resumes_after: Option<Time>,
@@ -93,7 +96,7 @@ impl Mapper {
 
     /// A handle for planners: free space, distances and the mesh, as the map grows.
     pub fn surroundings(&self) -> Surroundings {
-        self.surroundings.clone()
+        self.nearby.surroundings.clone()
     }
 
     /// Counts, calibration and health.
@@ -136,6 +139,7 @@ impl Mapper {
             None => self.track(frame, given),
         };
         self.tally.count(estimate.state, start.elapsed());
+        self.nearby.update(frame, &estimate, |_, _| false);
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)
     }

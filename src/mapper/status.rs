@@ -31,8 +31,11 @@ pub struct Status {
     pub loops_accepted: u64,
     /// Loops that looked right, but that the rest of the map or the IMU contradicted.
     pub loops_rejected: u64,
-    /// Whether the map has stopped growing for want of disk or memory. Tracking goes on.
+    /// Whether the map has stopped growing for want of disk or memory. Tracking goes on. It is also set while there is a
+    /// `storage_problem`.
     pub map_full: bool,
+    /// Why a live mapper is storing nothing just now: its disk has failed, stalled or filled up. It resumes by itself.
+    pub storage_problem: Option<String>,
     /// The compute back end.
     pub backend: String,
     /// None while the IMU is not in use.
@@ -80,6 +83,19 @@ impl Calibration {
             *calibration;
         let imu_from_camera = imu_from_camera.to_matrix().transpose().into();
         Self { imu_from_camera, timeshift_cam_imu: timeshift, rotation_sigma, translation_sigma, timeshift_sigma }
+    }
+
+    #[cfg(feature = "service")]
+    pub(crate) fn to_model(self) -> ImuCalibration {
+        let Self { imu_from_camera, timeshift_cam_imu, rotation_sigma, translation_sigma, timeshift_sigma } = self;
+        let imu_from_camera = nalgebra::convert_unchecked(nalgebra::Matrix4::from(imu_from_camera).transpose());
+        ImuCalibration {
+            imu_from_camera,
+            timeshift: timeshift_cam_imu,
+            rotation_sigma,
+            translation_sigma,
+            timeshift_sigma,
+        }
     }
 }
 

@@ -1,61 +1,73 @@
-//! The volume's thread, and the handle through which planners query it.
+//! The volume's thread.
 //!
 //! The log is the map. If the volume fails, mapping goes on without it, and exports lose nothing.
 
 use nalgebra::Vector3;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, TryLockError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::geometry::Pose;
 use voxroam_core::model::Placement;
-use voxroam_volume::{MeshChanges, Probe, Sector, Volume};
+use voxroam_volume::{SharedGrid, Volume};
 
 /// Each batch fuses one keyframe: its own, or else one that has moved. One batch in this many takes out and puts
 /// back a second, so that a loop's backlog shrinks even in new territory, without a burst of load.
 const CATCH_UP_EVERY: usize = 4;
 /// Live, a backlog is also worked off between batches, one keyframe at this interval.
 const IDLE: Duration = Duration::from_millis(100);
-/// Checkpoints only save re-fusing after a crash, so they are rare, which spares the flash.
+/// Checkpoints only save re-volume_thread after a crash, so they are rare, which spares the flash.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(120);
+/// Live, a query gives up on a volume that is busy for longer than one keyframe's fusion takes.
+const PATIENCE: Duration = Duration::from_millis(30);
 
-/// What is round the robot, by the map as it is being made. Points are in the map's frame.
-///
-/// Clones share one volume and may be used from any thread. A query can wait a few milliseconds for a fusion.
-#[derive(Clone)]
-pub struct Surroundings(Arc<Mutex<Option<Volume>>>);
+/// The volume, which its thread shares with those who ask for the mesh. The default has none.
+#[derive(Clone, Default)]
+pub(super) struct SharedVolume {
+    volume: Arc<Mutex<Option<Volume>>>,
+    is_live: bool,
+}
 
-impl Surroundings {
-    /// Whether a point is free, occupied or unknown, and how far it is from the nearest surface.
-    ///
-    /// While [`Status::map_full`](super::Status::map_full) is set, that is of the world as it last was mapped.
-    pub fn probe(&self, point: [f64; 3]) -> Result<Probe> {
-        self.with(|volume| volume.probe(point))
-    }
-
-    /// The mesh blocks that have changed since `version`, which is 0 at first.
-    pub fn mesh_changes(&self, version: u64) -> Result<MeshChanges> {
-        self.with(|volume| volume.mesh_changes(version))
-    }
-
-    pub(crate) fn sectors(&self, map_from_body: &Pose) -> Result<[Sector; 72]> {
-        self.with(|volume| volume.sectors(map_from_body))
-    }
-
-    /// For a run that fuses nothing.
-    pub(super) fn none() -> Self {
-        Self(Arc::default())
-    }
-
+impl SharedVolume {
     pub(super) fn with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
-        // A volume that was left half changed must not answer as if it were current.
-        let mut volume = self
-            .0
-            .lock()
-            .map_err(|_| Error::of(ErrorKind::Internal, "fusion has failed; the map is still recorded"))?;
-        work(volume.as_mut().ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))?)
+        work(self.volume.lock().map_err(|_| failed())?.as_mut().ok_or_else(closed)?)
+    }
+
+    /// Live, None if the volume stays busy.
+    pub(super) fn try_with<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<Option<T>> {
+        if !self.is_live {
+            return self.with(work).map(Some);
+        }
+        let start = Instant::now();
+        while start.elapsed() < PATIENCE {
+            match self.volume.try_lock() {
+                Ok(mut volume) => return work(volume.as_mut().ok_or_else(closed)?).map(Some),
+                Err(TryLockError::Poisoned(_)) => return Err(failed()),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(PATIENCE / 30),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// A volume that was left half changed must not answer as if it were current.
+fn failed() -> Error {
+    Error::of(ErrorKind::Internal, "fusion has failed; the map is still recorded")
+}
+
+fn closed() -> Error {
+    Error::of(ErrorKind::Stopped, "no map is being made")
+}
+
+/// Marks the grid as stale when the volume's thread ends, however it does.
+struct StaleAtEnd(SharedGrid);
+
+impl Drop for StaleAtEnd {
+    fn drop(&mut self) {
+        if let Ok(mut grid) = self.0.write() {
+            grid.is_stale = true;
+        }
     }
 }
 
@@ -76,17 +88,20 @@ pub(super) struct VolumeThread {
 }
 
 impl VolumeThread {
-    pub(super) fn spawn(volume: Volume, is_live: bool) -> Result<(Self, Surroundings)> {
-        let (shared, (updates, inbox)) = (Surroundings(Arc::new(Mutex::new(Some(volume)))), sync_channel(2));
+    pub(super) fn spawn(volume: Volume, is_live: bool) -> Result<(Self, (SharedVolume, SharedGrid))> {
+        let (grid, (updates, inbox)) = (volume.occupancy(), sync_channel(2));
+        let (shared, guard) =
+            (SharedVolume { volume: Arc::new(Mutex::new(Some(volume))), is_live }, StaleAtEnd(grid.clone()));
         let busy_micros = Arc::new(AtomicU64::new(0));
         let (volume, busy) = (shared.clone(), busy_micros.clone());
         let run = move || {
-            let shared = volume.clone();
+            let (shared, _guard) = (volume.clone(), guard);
             let work = move || fuse(&shared, &inbox, is_live, &busy);
             if let Err(error) = if is_live { on_one_core(work) } else { work() } {
                 log::warn!("{error}. Fusion has stopped; the map is still recorded, and exports are whole");
             }
-            if let Some(volume) = volume.0.lock().ok().and_then(|mut volume| volume.take()) {
+            let left = volume.volume.lock().ok().and_then(|mut volume| volume.take());
+            if let Some(volume) = left {
                 volume.close();
             }
         };
@@ -94,7 +109,7 @@ impl VolumeThread {
             .name("volume".into())
             .spawn(run)
             .context_as(ErrorKind::OutOfMemory, || "starting the volume's thread")?;
-        Ok((Self { updates, thread, busy_micros }, shared))
+        Ok((Self { updates, thread, busy_micros }, (shared, grid)))
     }
 
     pub(super) fn send(&self, update: Update) {
@@ -120,20 +135,18 @@ fn on_one_core(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
     pool.context_as(ErrorKind::OutOfMemory, || "starting the volume's thread")?.install(work)
 }
 
-fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {
+fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {
     let (mut camera, mut backlog, mut batches, mut saved) = (Vector3::zeros(), 0, 0usize, Instant::now());
+    let (mut is_full, mut is_failing) = (false, false);
     loop {
         let received = inbox.recv_timeout(if is_live && backlog > 0 { IDLE } else { CHECKPOINT_PERIOD });
         let start = Instant::now();
         let fusions = match received {
             Ok(update) => {
-                (camera, batches) = (update.camera.unwrap_or(camera), batches + 1);
+                (camera, batches, is_full) = (update.camera.unwrap_or(camera), batches + 1, update.is_full);
                 volume.with(|volume| {
                     volume.set_memory(update.memory);
                     volume.place(&update.moved);
-                    if update.is_full {
-                        volume.mark_stale();
-                    }
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))
                 })?
             }
@@ -141,9 +154,18 @@ fn fuse(volume: &Surroundings, inbox: &Receiver<Update>, is_live: bool, busy_mic
             Err(RecvTimeoutError::Disconnected) => return Ok(()),
         };
         for _ in 0..fusions {
-            backlog = volume.with(|volume| volume.work(1, camera))?;
+            // A keyframe that cannot be read is tried again with the next batch.
+            let worked = volume.with(|volume| {
+                let worked = volume.work(1, camera);
+                volume.set_stale(is_full || worked.is_err());
+                Ok(worked)
+            })?;
+            if let (Err(error), false) = (&worked, std::mem::replace(&mut is_failing, worked.is_err())) {
+                log::warn!("{error}. Fusion waits until that keyframe can be read");
+            }
+            backlog = worked.unwrap_or(0);
         }
-        if saved.elapsed() >= CHECKPOINT_PERIOD {
+        if saved.elapsed() >= CHECKPOINT_PERIOD && !is_full {
             volume.with(|volume| {
                 volume.checkpoint();
                 Ok(())

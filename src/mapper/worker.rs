@@ -8,12 +8,16 @@ use super::status::{Load, Status, Tally};
 use std::sync::mpsc::{Receiver, SyncSender, TryRecvError, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{Batch, Snapshot};
 use voxroam_graph::Graph;
+use voxroam_store::Health;
 use voxroam_tracking::Tracker;
+
+/// A full map sends no batches once tracking has left it, so the back end is woken this often to see if it still is.
+const WAKING: Duration = Duration::from_secs(1);
 
 type Job = (Batch, Load);
 
@@ -26,8 +30,11 @@ pub(super) struct Worker {
     /// As of the snapshot that the tracker has.
     pub map_frame: Option<MapFrame>,
     shared: Arc<SharedStatus>,
+    health: Health,
     is_live: bool,
     is_waiting: bool,
+    /// When the last snapshot came, if it said that the map is full.
+    full_at: Option<Instant>,
 }
 
 fn lock(shared: &SharedStatus) -> MutexGuard<'_, (Status, Option<Instant>)> {
@@ -35,7 +42,9 @@ fn lock(shared: &SharedStatus) -> MutexGuard<'_, (Status, Option<Instant>)> {
 }
 
 impl Worker {
-    pub(super) fn spawn(mut builder: MapBuilder, is_live: bool) -> Result<Self> {
+    /// A live map comes with its `health`.
+    pub(super) fn spawn(mut builder: MapBuilder, health: Option<Health>) -> Result<Self> {
+        let (is_live, health) = (health.is_some(), health.unwrap_or_default());
         let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
         let shared = Arc::new(Mutex::new((builder.status(), None)));
         let (posted, map_frame) = (shared.clone(), builder.map_frame());
@@ -57,13 +66,24 @@ impl Worker {
             .name("back end".into())
             .spawn(run)
             .context_as(ErrorKind::OutOfMemory, || "starting the back end's thread")?;
-        Ok(Self { running: Some((batches, thread)), snapshots, map_frame, shared, is_live, is_waiting: false })
+        Ok(Self {
+            running: Some((batches, thread)),
+            snapshots,
+            map_frame,
+            shared,
+            health,
+            is_live,
+            is_waiting: false,
+            full_at: None,
+        })
     }
 
     pub(super) fn status(&self) -> Status {
         let (status, since) = lock(&self.shared).clone();
         let busy_seconds = since.map_or(0.0, |since| since.elapsed().as_secs_f64());
-        Status { busy_seconds, resident_bytes: resident_bytes(), ..status }
+        let storage_problem = self.health.problem();
+        let map_full = status.map_full || storage_problem.is_some();
+        Status { busy_seconds, resident_bytes: resident_bytes(), map_full, storage_problem, ..status }
     }
 
     /// The back end cannot begin or end a batch while this is locked.
@@ -84,6 +104,7 @@ impl Worker {
                 match received {
                     Ok((snapshot, map_frame)) => {
                         self.map_frame = map_frame;
+                        self.full_at = (self.is_live && snapshot.is_full).then(Instant::now);
                         tracker.update(snapshot);
                     }
                     Err(TryRecvError::Empty) => return Ok(()),
@@ -95,7 +116,9 @@ impl Worker {
                 }
             }
             self.is_waiting = false;
-            let (Some((batches, _)), Some(batch)) = (&self.running, tracker.outbox().pop_front()) else {
+            let waking = || self.full_at.filter(|then| then.elapsed() > WAKING).map(|_| Batch::default());
+            let (Some((batches, _)), Some(batch)) = (&self.running, tracker.outbox().pop_front().or_else(waking))
+            else {
                 return Ok(());
             };
             // If the thread has ended, the wait for its snapshot finds out why.

@@ -2,20 +2,18 @@
 //!
 //! A running service holds the sensors, so it is asked about them. Otherwise they are opened here.
 
-use super::autopilot::{self, Wire};
+use super::autopilot;
 use super::control::Client;
 use super::hub::TICK;
 use super::machine;
-use super::status::Device;
-use crate::config::{Config, Link};
+use super::status::{Device, Setup, Status};
+use crate::config::Config;
 use rustix::fs::Access;
 use std::fs;
 use std::path::Path;
 use voxroam_compute::{Backend, Compute};
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::Time;
-use voxroam_sensors::serial::framing::Framer;
-use voxroam_sensors::serial::mavlink;
 
 /// How long a sensor is watched.
 pub(super) const WATCH_SECONDS: f64 = 2.5;
@@ -47,7 +45,7 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
         report(name, finding.unwrap_or_else(|error| (Verdict::Fault, error.to_string())));
     };
     check("board", super::mapper_settings(config, false).map(|_| board(config)));
-    let status = Client::connect(&config.service.socket).and_then(|mut client| client.status());
+    let status = Client::connect(&config.service.socket).and_then(settled_status);
     let running = status.is_ok();
     match status {
         Ok(status) => {
@@ -58,12 +56,25 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
             for (role, device) in status.devices() {
                 check(role, Ok(as_reported(device)));
             }
+            if status.autopilot.is_some() {
+                setup(status.autopilot_setup).for_each(|finding| check("parameters", Ok(finding)));
+            }
+            if let Some(problem) = status.storage_problem {
+                check("storage", Ok((Verdict::Fault, problem)));
+            }
         }
         Err(error) => {
             check("service", Ok((Verdict::Warning, error.to_string())));
             super::sensor_checks::examine(config, &mut check);
-            if let Some(link) = &config.autopilot.link {
-                check("autopilot", listen_to_autopilot(config, link));
+            match config.autopilot.link.as_ref().map(|link| quietly(|| autopilot::examine(link, config))) {
+                None => {}
+                Some(Err(error)) => check("autopilot", Err(error)),
+                Some(Ok(Status { imu, autopilot, autopilot_setup, .. })) => {
+                    imu.iter().for_each(|imu| check("IMU", Ok(as_reported(imu))));
+                    let Device { device, problem, .. } = autopilot.unwrap_or_default();
+                    check("autopilot", Ok(found(device.unwrap_or_default(), problem.as_deref())));
+                    setup(autopilot_setup).for_each(|finding| check("parameters", Ok(finding)));
+                }
             }
         }
     }
@@ -71,6 +82,37 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
     check("permissions", permissions(&read("/etc/group"), &config.service.maps, running));
     check("GPU", gpu(config));
     check("disk", disk(&config.service.maps));
+}
+
+/// Without the log, which would repeat each finding.
+fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    let level = log::max_level();
+    log::set_max_level(log::LevelFilter::Off);
+    let outcome = work();
+    log::set_max_level(level);
+    outcome
+}
+
+/// The service's status, once it has had time to read the parameters of an autopilot that it hears.
+fn settled_status(mut client: Client) -> Result<Status> {
+    let start = Time::monotonic();
+    loop {
+        let status = client.status()?;
+        let is_heard = status.autopilot.as_ref().is_some_and(|autopilot| autopilot.problem.is_none());
+        if !is_heard || status.autopilot_setup.is_read || Time::monotonic().since(start) > 3.0 * WATCH_SECONDS {
+            return Ok(status);
+        }
+        std::thread::sleep(TICK);
+    }
+}
+
+fn setup(Setup { is_read, faults, warnings }: Setup) -> impl Iterator<Item = Finding> {
+    let summary = match is_read {
+        false => Some((Verdict::Warning, "the autopilot's have not been read".into())),
+        true => (faults.is_empty() && warnings.is_empty()).then(|| (Verdict::Good, "the autopilot's are right".into())),
+    };
+    let faults = faults.into_iter().map(|text| (Verdict::Fault, text));
+    faults.chain(warnings.into_iter().map(|text| (Verdict::Warning, text))).chain(summary)
 }
 
 /// A device as the running service sees it.
@@ -92,23 +134,6 @@ fn board(config: &Config) -> Finding {
     let heat = temperature.map_or(String::new(), |degrees| format!(", {degrees:.0} °C"));
     let name = config.board.as_deref().unwrap_or_default();
     found(format!("{name}{heat}, {} of {} MiB for mapping", config.map.memory >> 20, total >> 20), problem)
-}
-
-fn listen_to_autopilot(config: &Config, link: &Link) -> Result<Finding> {
-    let (wire, start) = (Wire::open(link, config.autopilot.baud)?, Time::monotonic());
-    let mut sender = mavlink::Sender::new(config.autopilot.system_id.map_or(1, u8::from));
-    wire.send(sender.heartbeat(::mavlink::dialects::common::MavState::MAV_STATE_BOOT));
-    let (mut framer, mut buffer, mut system) = (Framer::default(), [0; 4096], None);
-    while system.is_none() && Time::monotonic().since(start) < WATCH_SECONDS {
-        framer.feed(wire.read(&mut buffer, TICK)?, mavlink::judge, |frame| {
-            let packet = mavlink::Packet::of(frame);
-            if packet.is_autopilot_heartbeat() {
-                system.get_or_insert(packet.sender.0);
-            }
-        });
-    }
-    let Some(system) = system else { bail!(Device: "{link}: {}", autopilot::SILENT) };
-    Ok(found(format!("system {system} on {link}"), autopilot::affordable_rate(&config.autopilot).1.as_deref()))
 }
 
 /// `groups` is the text of /etc/group. Where the package has made its user, that user's groups are what counts.

@@ -1,5 +1,7 @@
 //! What the service's threads share.
 
+use super::autopilot::Vehicle;
+use super::handover::Handover;
 use super::inbox::{Inbox, copy_frame};
 use super::lock;
 use super::poses::Poses;
@@ -15,6 +17,8 @@ use voxroam_core::geometry::{Frame, ImuSample, Time};
 
 /// No thread waits longer than this before it looks whether to stop.
 pub(super) const TICK: Duration = Duration::from_millis(100);
+/// Seconds. A larger offset between the camera and the IMU is one between two clocks, and no lag.
+const LONGEST_LAG: f64 = 0.25;
 
 #[derive(Default)]
 pub(super) struct Hub {
@@ -23,9 +27,15 @@ pub(super) struct Hub {
     /// A second inbox, for the recorder if there is one, and the buffer that frames are copied to it through.
     pub tap: Option<(Inbox, Mutex<Frame>)>,
     pub stop: Arc<AtomicBool>,
-    /// The map that is being written; None before its first frame.
-    pub map: Mutex<Option<(Arc<Path>, Surroundings)>>,
-    /// Waiting for the autopilot's thread to send it, with the time of the pose that it was measured from.
+    /// The folder of the map that is being stored.
+    pub map: Mutex<Option<Arc<Path>>>,
+    /// Of the mapper that is running; None before its first frame.
+    pub surroundings: Mutex<Option<Surroundings>>,
+    pub handover: Mutex<Handover>,
+    pub vehicle: Mutex<Vehicle>,
+    /// Whether an obstacle has been very near for some seconds.
+    pub is_hemmed_in: AtomicBool,
+    /// Waiting for the autopilot's thread to send it, with the time of the frame that it is from.
     pub obstacles: Mutex<Option<(Time, OBSTACLE_DISTANCE_DATA)>>,
     /// Where the IMU is, if the source of the frames knows.
     pub mounting: Mutex<Option<voxroam_sensors::calibration::Mounting>>,
@@ -44,10 +54,14 @@ impl Hub {
     }
 
     pub fn surroundings(&self) -> Result<Surroundings> {
-        lock(&self.map)
-            .as_ref()
-            .map(|map| map.1.clone())
-            .ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))
+        lock(&self.surroundings).clone().ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))
+    }
+
+    /// Seconds from a frame's exposure to its timestamp, as far as the IMU's calibration shows it. An IMU's samples
+    /// are stamped within a millisecond or two, so a camera that seems to lag behind it really does.
+    pub fn camera_lag(&self) -> f64 {
+        let lag = lock(&self.handover).calibration().map_or(0.0, |calibration| -calibration.timeshift);
+        if (0.0..LONGEST_LAG).contains(&lag) { lag } else { 0.0 }
     }
 
     /// Now, on the sensors' clock.

@@ -3,7 +3,7 @@
 use super::lock;
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
-use voxroam_core::geometry::{Frame, ImuSample};
+use voxroam_core::geometry::{Frame, ImuSample, RawDepth};
 
 /// Two seconds at 1 kHz.
 const SAMPLES: usize = 2048;
@@ -58,6 +58,11 @@ pub(super) fn copy_frame(from: &Frame, to: &mut Frame) {
     to.global_shutter_depth = from.global_shutter_depth;
     to.depth.copy_from(&from.depth);
     to.colour.copy_from(&from.colour);
+    to.raw_depth = from.raw_depth.as_ref().map(|raw| {
+        let mut depth = to.raw_depth.take().unwrap_or_default().depth;
+        depth.copy_from(&raw.depth);
+        RawDepth { depth, ..*raw }
+    });
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 
 use crate::config::{OnBoot, Service};
 use std::fs;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Context, Result};
 use voxroam_store::folder;
@@ -14,6 +15,13 @@ const CURRENT: &str = ".current";
 pub(super) const RECORDINGS: &str = "recordings";
 /// A map whose log is smaller is a false start: this is about eight keyframes at 640x480.
 const WORTHWHILE_BYTES: u64 = 1 << 20;
+/// Room for a map's folders and its first segment.
+const TRIAL_BYTES: usize = 16 << 10;
+const FOLDER_PATIENCE: std::time::Duration = std::time::Duration::from_millis(300);
+
+fn unwritable(folder: &Path) -> String {
+    format!("{}: cannot write maps here (service.maps or --maps names another folder)", folder.display())
+}
 
 fn is_worthwhile(map: &Path) -> bool {
     let segments = fs::read_dir(map.join(folder::LOG)).into_iter().flatten().flatten();
@@ -41,15 +49,31 @@ pub(super) struct Maps {
 }
 
 impl Maps {
-    /// Makes the folder, and fails now if no map could be written there later.
+    /// Makes the folder. It fails only if the settings are at fault: the service runs on a failed or stalled disk too.
     pub fn new(settings: &Service, boot: String) -> Result<Self> {
-        let folder = &settings.maps;
-        let made =
-            fs::create_dir_all(folder).and_then(|()| Ok(rustix::fs::access(folder, rustix::fs::Access::WRITE_OK)?));
-        made.context(|| {
-            format!("{}: cannot write maps here (service.maps or --maps names another folder)", folder.display())
-        })?;
-        Ok(Self { settings: settings.clone(), boot, moved_on: false })
+        let (folder, (done, is_done)) = (settings.maps.clone(), std::sync::mpsc::channel());
+        let make = move || {
+            let made = fs::create_dir_all(&folder);
+            done.send(made.and_then(|()| Ok(rustix::fs::access(&folder, rustix::fs::Access::WRITE_OK)?)))
+        };
+        std::thread::Builder::new().name("maps".into()).spawn(make).context(|| "starting the maps' thread")?;
+        match is_done.recv_timeout(FOLDER_PATIENCE) {
+            Ok(Err(error)) if matches!(error.raw_os_error(), Some(libc::EACCES | libc::ENOTDIR)) => {
+                Err(error).context(|| unwritable(&settings.maps))
+            }
+            _ => Ok(Self { settings: settings.clone(), boot, moved_on: false }),
+        }
+    }
+
+    /// Fails unless the disk takes a write now.
+    pub fn check_writable(&self) -> Result<()> {
+        let (folder, trial) = (&self.settings.maps, self.settings.maps.join(".trial"));
+        let written = fs::create_dir_all(folder).and_then(|()| {
+            let mut file = fs::File::create(&trial)?;
+            file.write_all(&[0; TRIAL_BYTES]).and_then(|()| file.sync_data())
+        });
+        let _ = fs::remove_file(&trial);
+        written.context(|| unwritable(folder))
     }
 
     fn numbers(&self) -> Vec<u32> {
@@ -75,8 +99,14 @@ impl Maps {
         self.path(self.numbers().last().map_or(1, |latest| latest.saturating_add(1)))
     }
 
-    pub fn latest(&self) -> Option<PathBuf> {
-        self.numbers().last().map(|&number| self.path(number))
+    /// The false starts since the latest real map, newest first, and then that map.
+    pub fn back_to_last_worthwhile(&self) -> Vec<PathBuf> {
+        let false_starts = self.newest_first().take_while(|map| !is_worthwhile(map)).count();
+        self.newest_first().take(false_starts + 1).collect()
+    }
+
+    fn newest_first(&self) -> impl Iterator<Item = PathBuf> {
+        self.numbers().into_iter().rev().map(|number| self.path(number))
     }
 
     /// From now on, no map is continued.
@@ -98,7 +128,7 @@ impl Maps {
         let Some(keep) = self.settings.keep_maps else { return };
         let is_map = |path: &PathBuf| !path.is_symlink() && folder::segments(path).is_ok_and(|found| found.is_some());
         let mut kept = 0;
-        for old in self.numbers().into_iter().rev().map(|number| self.path(number)).filter(is_map) {
+        for old in self.newest_first().filter(is_map) {
             if kept < keep.get() {
                 kept += usize::from(kept == 0 || is_worthwhile(&old));
                 continue;
@@ -145,6 +175,7 @@ mod tests {
             make(&map);
             fs::File::create(folder::segment_path(&map.join(folder::LOG), 0)).unwrap().set_len(bytes).unwrap();
         }
+        assert_eq!(maps.back_to_last_worthwhile(), [6, 5, 4, 3].map(|number| maps.path(number)));
         maps.prune();
         assert_eq!(maps.numbers(), [3, 4, 5, 6]);
     }

@@ -1,15 +1,20 @@
 //! The mapper as a service on the robot, and the tools round it.
 //!
 //! `sources` fill the `inbox`; the `pipeline` feeds the mapper from it and publishes `poses`, which go to the
-//! `autopilot` and to clients of the `control` socket. The `supervisor` watches them all for systemd.
+//! `autopilot` and to clients of the `control` socket. The `keeper` opens and closes its maps, and the `supervisor`
+//! watches them all for systemd.
 
 mod autopilot;
 pub(crate) mod bundle;
+#[cfg(test)]
+mod closed_loop;
 pub(crate) mod control;
 pub(crate) mod doctor;
+mod handover;
 mod hub;
 mod imu_choice;
 mod inbox;
+mod keeper;
 mod machine;
 mod maps;
 mod pipeline;
@@ -23,13 +28,14 @@ pub(crate) mod status;
 mod supervisor;
 
 use crate::config::Config;
-use crate::mapper::Mapper;
+use crate::mapper::{Input, Mapper};
 use crate::settings::Settings;
+use handover::Handover;
 use hub::Hub;
 use maps::Maps;
 pub(crate) use poses::Update;
 use status::{Device, Status};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use supervisor::Supervisor;
 use voxroam_core::error::{Context, Result};
@@ -44,6 +50,13 @@ const RECORDER_BYTES_PER_PIXEL: u64 = 20;
 /// A thread's crash stops the service; until then the others go on with what it left.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A file of the service's own, named after its socket.
+fn beside(socket: &Path, ending: &str) -> PathBuf {
+    let mut name = socket.as_os_str().to_owned();
+    name.push(format!(".{ending}"));
+    name.into()
 }
 
 /// The `[map]` table, checked, less the memory that goes to the driver's buffers and the recorder.
@@ -62,22 +75,60 @@ fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
 
 /// Maps from the sensors until a signal comes, or from the recording `play` until it ends.
 pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
-    let mut settings = mapper_settings(&config, play.is_some())?;
     let options = Options { no_imu: config.imu.port == PortChoice::None, ..Options::default() };
-    let recording = play.map(|path| Recording::open(path, &options).map(|opened| (opened, path))).transpose()?;
-    settings.memory = settings.memory.saturating_sub(recording.as_ref().map_or(0, |(recording, _)| recording.memory()));
-    Mapper::check_settings(&settings).context(|| "map.memory, after what reading the recording takes")?;
-    let server = control::Server::bind(&config.service.socket)?;
-    // Each playing of a recording counts as a boot of its own.
-    let maps = Maps::new(&config.service, if play.is_some() { String::new() } else { maps::boot_id() })?;
+    if let Some(path) = play {
+        let (recording, name) = (Recording::open(path, &options)?, format!("the recording {}", path.display()));
+        // Each playing of a recording counts as a boot of its own.
+        let mut supervisor = start(&config, String::new(), Source::Played(&Input::of(&recording)))?;
+        supervisor.spawn("player", move |hub, pulse| sources::play(hub, pulse, recording, &name))?;
+        return supervisor.watch();
+    }
+    let mut supervisor = start(&config, maps::boot_id(), Source::Sensors)?;
+    let choice = Arc::new(imu_choice::ImuChoice::new(&config));
+    if let Some(search) = config.imu_place().map(|place| Search::new(&config.imu, place)) {
+        let choice = choice.clone();
+        supervisor.spawn("IMU", move |hub, pulse| {
+            sources::imu(hub, pulse, search, &choice);
+            Ok(())
+        })?;
+    }
+    supervisor.spawn("camera", move |hub, pulse| {
+        sources::camera(hub, pulse, &config.camera, &choice);
+        Ok(())
+    })?;
+    supervisor.watch()
+}
+
+/// Where the measurements will come from.
+enum Source<'a> {
+    Sensors,
+    Played(&'a Input),
+}
+
+/// Starts every thread but those that bring measurements in.
+fn start(config: &Config, boot: String, source: Source) -> Result<Supervisor> {
+    let is_live = matches!(source, Source::Sensors);
+    let (mut settings, socket) = (mapper_settings(config, !is_live)?, config.service.socket.clone());
+    if let Source::Played(input) = source {
+        settings.memory = settings.memory.saturating_sub(input.memory);
+        Mapper::check_settings(&settings).context(|| "map.memory, after what reading the recording takes")?;
+    }
+    let server = control::Server::bind(&socket)?;
+    let (maps, temporary) = (Maps::new(&config.service, boot)?, beside(&socket, "maps"));
+    // What a killed service has left there takes memory.
+    let _ = std::fs::remove_dir_all(&temporary);
     let hub = Arc::new(Hub::new(Status {
         board: config.board.clone().unwrap_or_default(),
         memory_limit: config.map.memory,
-        imu: (play.is_none() && !options.no_imu).then(Device::default),
+        imu: (is_live && config.imu.port != PortChoice::None).then(Device::default),
         autopilot: config.autopilot.link.is_some().then(Device::default),
         recorder: config.service.record.then(Device::default),
         ..Status::default()
     }));
+    *lock(&hub.handover) = Handover::read(&socket);
+    if let Source::Played(Input { calibration: Some(calibration), .. }) = source {
+        lock(&hub.handover).note_calibration(calibration);
+    }
     for signal in [signal_hook::consts::SIGTERM, signal_hook::consts::SIGINT, signal_hook::consts::SIGHUP] {
         signal_hook::flag::register(signal, hub.stop.clone()).context(|| "catching signals")?;
     }
@@ -85,7 +136,14 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
 
     let mut supervisor = Supervisor::new(hub);
     let (commands, requests) = pipeline::commands();
-    supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, maps, settings, requests))?;
+    let setup = pipeline::Setup { maps, settings, body: autopilot::obstacles::body(&config.autopilot), temporary };
+    supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, setup, requests))?;
+    supervisor.spawn("handover", move |hub, pulse| {
+        // The socket's folder may be on a disk.
+        pulse.allow(f64::INFINITY);
+        handover::run(hub, &socket);
+        Ok(())
+    })?;
     supervisor.spawn("control", move |hub, pulse| {
         server.serve(hub, pulse, &commands);
         Ok(())
@@ -101,34 +159,15 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
         if config.autopilot.obstacles {
             let settings = config.autopilot.clone();
             supervisor.spawn("obstacles", move |hub, pulse| {
-                // It waits on the volume, and so on the disk. The autopilot notices when its messages stop.
-                pulse.allow(f64::INFINITY);
-                autopilot::obstacles::run(hub, &settings);
+                autopilot::obstacles::run(hub, pulse, &settings);
                 Ok(())
             })?;
         }
-        let (config, with_imu) = (config.clone(), play.is_none() && config.imu_is_autopilots());
+        let (config, with_imu) = (config.clone(), is_live && config.imu_is_autopilots());
         supervisor.spawn("autopilot", move |hub, pulse| {
             autopilot::run(hub, pulse, link, &config, with_imu);
             Ok(())
         })?;
     }
-    if let Some((recording, path)) = recording {
-        let name = format!("the recording {}", path.display());
-        supervisor.spawn("player", move |hub, pulse| sources::play(hub, pulse, recording, &name))?;
-        return supervisor.watch();
-    }
-    let choice = Arc::new(imu_choice::ImuChoice::new(&config));
-    if let Some(search) = config.imu_place().map(|place| Search::new(&config.imu, place)) {
-        let choice = choice.clone();
-        supervisor.spawn("IMU", move |hub, pulse| {
-            sources::imu(hub, pulse, search, &choice);
-            Ok(())
-        })?;
-    }
-    supervisor.spawn("camera", move |hub, pulse| {
-        sources::camera(hub, pulse, &config.camera, &choice);
-        Ok(())
-    })?;
-    supervisor.watch()
+    Ok(supervisor)
 }

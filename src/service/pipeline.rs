@@ -1,25 +1,30 @@
-//! The tracking thread: feeds the mapper from the inbox, and opens and closes maps.
+//! The tracking thread: feeds the mapper from the inbox, and has maps opened and closed.
+//!
+//! It never touches the maps' disk. While no map there can be opened, a small temporary one keeps the poses going.
 
 use super::hub::{Hub, TICK};
+use super::keeper::{Keeper, Open};
 use super::lock;
 use super::maps::Maps;
 use super::poses::Update;
 use super::pulse::Pulse;
 use super::status::State;
 use crate::estimate::Estimate;
-use crate::mapper::{Input, Mapper, Target};
+use crate::mapper::{Input, Mapper, Target, check_frame};
 use crate::settings::Settings;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
+use voxroam_compute::Backend;
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::geometry::{Frame, ImuSample, Time};
 use voxroam_core::model::ImuCalibration;
-use voxroam_store::{MapReader, Mode};
+use voxroam_obstacles::Body;
+use voxroam_store::Mode;
 
-/// Opening and closing read or optimise the whole map.
+/// Closing optimises the whole map.
 const MAP_WORK_SECONDS: f64 = 300.0;
-/// A back end that spends this long on one batch is stuck.
+/// A back end that spends this long on one batch is stuck, unless it is waiting for the disk.
 const STUCK_SECONDS: f64 = 30.0;
 /// The mapper's status takes allocations and a lock, so it is not read at every frame.
 const STATUS_SECONDS: f64 = 0.25;
@@ -29,6 +34,17 @@ const MOST_WAITING: usize = 16;
 const IDLE_SECONDS: f64 = 1.0;
 /// Old maps are deleted only once the new one is worth keeping, so that a few false starts cannot push them out.
 const WORTHWHILE_KEYFRAMES: u64 = 10;
+/// Seconds for which frames wait for a map to open: while the autopilot is flying by our poses, and otherwise.
+const OPENING_PATIENCE: [f64; 2] = [0.5, 3.0];
+/// Seconds between attempts to open a map.
+const RETRY_SECONDS: f64 = 3.0;
+/// A temporary map is in memory. It holds enough keyframes to calibrate the IMU, and then tracking goes on without.
+const TEMPORARY_QUOTA: u64 = 8 << 20;
+const TEMPORARY_MEMORY: u64 = 96 << 20;
+const TEMPORARY_VOXEL: f32 = 0.1;
+/// IMU samples that are kept for a mapper that is yet to open, so that it knows from its first frame where down is.
+const KEPT_SAMPLES: usize = 256;
+const OPENING: &str = "the map is taking long to open, so a temporary one stands in";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Command {
@@ -60,67 +76,88 @@ impl Commands {
     }
 }
 
+/// What the tracking thread maps with.
+pub(super) struct Setup {
+    pub maps: Maps,
+    pub settings: Settings,
+    pub body: Body,
+    /// The folder for a temporary map.
+    pub temporary: PathBuf,
+}
+
+/// The way to a map on the disk.
+enum Opening {
+    /// To be asked for at the next frame, so that a boot without a camera leaves no map.
+    Due,
+    Asked(Time),
+    Failed(Time),
+    Done,
+}
+
 struct Pipeline<'a> {
     hub: &'a Hub,
-    pulse: &'a Pulse,
-    maps: Maps,
-    settings: Settings,
-    /// Opened at the first frame, so that a boot without a camera leaves no map.
-    mapper: Option<Mapper>,
+    setup: Setup,
+    keeper: Keeper,
+    open: Option<Open>,
+    opening: Opening,
+    /// Whether the next map is to be a new one, whatever the settings say.
+    wants_new: bool,
+    /// Why no map on the disk is open.
+    problem: Option<String>,
     generation: u32,
-    /// From the map before, for a new map to start with.
-    calibration: Option<ImuCalibration>,
     paused: bool,
     pruned: bool,
+    recent_samples: heapless::HistoryBuf<ImuSample, KEPT_SAMPLES>,
     last_pose: Option<(Time, State)>,
 }
 
-pub(super) fn run(hub: &Hub, pulse: &Pulse, maps: Maps, settings: Settings, requests: Receiver<Request>) -> Result<()> {
+pub(super) fn run(hub: &Hub, pulse: &Pulse, setup: Setup, requests: Receiver<Request>) -> Result<()> {
     let mut pipeline = Pipeline {
         hub,
-        pulse,
-        maps,
-        settings,
-        mapper: None,
+        keeper: Keeper::spawn(setup.maps.clone(), setup.settings.clone(), setup.body)?,
+        setup,
+        open: None,
+        opening: Opening::Due,
+        wants_new: false,
+        problem: None,
         generation: 0,
-        calibration: None,
         paused: false,
         pruned: false,
+        recent_samples: Default::default(),
         last_pose: None,
     };
-    if pipeline.maps.to_continue().is_none() {
-        pipeline.recall_calibration();
-    }
     let (mut frame, mut samples) = (Frame::default(), Vec::new());
-    let (mut reported, mut stuck) = (Time::default(), false);
-    while hub.running() {
+    let (mut reported, mut stuck, mut outcome) = (Time::default(), false, Ok(()));
+    while hub.running() && outcome.is_ok() {
         if !stuck {
             pulse.beat();
         }
         let fresh = hub.inbox.take(&mut frame, &mut samples, TICK);
         if !pipeline.paused {
-            pipeline.feed(&samples, fresh.then_some(&frame))?;
+            outcome = pipeline.feed(&samples, fresh.then_some(&frame));
         }
         while let Ok((command, reply)) = requests.try_recv() {
-            let outcome = pipeline.obey(command).inspect_err(|error| log::error!("{error}"));
-            pipeline.report();
-            // The client may have given up waiting.
-            let _ = reply.send(outcome);
+            pipeline.obey(command, reply);
         }
         if Time::monotonic().since(reported) > STATUS_SECONDS {
             reported = Time::monotonic();
             stuck = pipeline.report();
         }
     }
-    pipeline.close()
+    pulse.allow(MAP_WORK_SECONDS);
+    pipeline.close(None);
+    pipeline.keeper.finish();
+    outcome
 }
 
 impl Pipeline<'_> {
     fn feed(&mut self, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
-        let Some(mapper) = &mut self.mapper else {
-            // This frame is old by the time that the map is open.
-            return if frame.is_some() { self.open() } else { Ok(()) };
-        };
+        if let Some(frame) = frame {
+            check_frame(frame, None)?;
+            self.see_to_the_map()?;
+        }
+        self.recent_samples.extend(samples);
+        let Some(Open { mapper, .. }) = &mut self.open else { return Ok(()) };
         let (hub, generation) = (self.hub, self.generation);
         samples.iter().for_each(|&sample| mapper.push_imu(sample));
         if let Some(odometry) = samples.last().and_then(|_| mapper.odometry()) {
@@ -132,11 +169,17 @@ impl Pipeline<'_> {
             self.last_pose = Some((Time::monotonic(), state.into()));
         }
         let Some(frame) = frame.filter(|frame| !mapper.is_past(frame.time)) else { return Ok(()) };
-        let estimate = mapper.push_frame(frame)?;
+        let estimate @ Estimate { time, state, odometry, .. } = match mapper.push_frame(frame) {
+            Ok(estimate) => estimate,
+            Err(error) => {
+                self.close(None);
+                self.fail(&error);
+                return Ok(());
+            }
+        };
         if mapper.doubts_last_frame() {
             return Ok(());
         }
-        let Estimate { time, state, odometry, .. } = estimate;
         hub.poses.publish(Update::of_frame(&estimate, generation), mapper.odometry().or(odometry));
         self.last_pose = Some((Time::monotonic(), state.into()));
         let mut status = hub.status();
@@ -145,86 +188,127 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    fn obey(&mut self, command: Command) -> Result<()> {
-        match command {
-            Command::Pause => {
-                self.paused = true;
-                log::info!("paused");
+    /// Takes the next step towards a map on the disk, and starts a temporary one if that is slow to come.
+    fn see_to_the_map(&mut self) -> Result<()> {
+        let now = Time::monotonic();
+        match self.opening {
+            Opening::Done => return Ok(()),
+            Opening::Failed(then) if now.since(then) < RETRY_SECONDS => {}
+            Opening::Due | Opening::Failed(_) => {
+                let is_new = std::mem::take(&mut self.wants_new);
+                self.keeper.open(is_new, self.calibration_for_next());
+                self.opening = Opening::Asked(now);
             }
-            Command::Resume => {
-                self.paused = false;
-                log::info!("resumed");
-            }
-            Command::NewMap => {
-                self.maps.move_on();
-                self.close()?;
-                self.recall_calibration();
-                log::info!("the next frame begins a new map");
-            }
+            Opening::Asked(_) => match self.keeper.opened() {
+                None => {}
+                Some(Err(error)) => self.fail(&error),
+                // `new-map` came while an older one was being opened.
+                Some(Ok(open)) if self.wants_new => {
+                    self.keeper.close(open, None);
+                    self.opening = Opening::Due;
+                }
+                Some(Ok(open)) => {
+                    self.close(None);
+                    (self.opening, self.problem) = (Opening::Done, None);
+                    self.adopt(open);
+                }
+            },
+        }
+        let is_flying = lock(&self.hub.handover).last_pose().is_some();
+        let is_overdue = match self.opening {
+            Opening::Asked(then) => now.since(then) > OPENING_PATIENCE[usize::from(!is_flying)],
+            Opening::Failed(_) => true,
+            Opening::Due | Opening::Done => false,
+        };
+        if is_overdue && self.open.is_none() {
+            let Setup { settings, body, temporary, .. } = &self.setup;
+            let settings = Settings {
+                voxel: TEMPORARY_VOXEL,
+                memory: settings.memory.min(TEMPORARY_MEMORY),
+                disk_quota: Some(TEMPORARY_QUOTA),
+                backend: Backend::Cpu,
+                ..settings.clone()
+            };
+            let (folder, input) = (
+                temporary.join(self.generation.to_string()),
+                Input { calibration: self.calibration_for_next(), body: *body, ..Input::default() },
+            );
+            let mapper = Mapper::start(Target::Map(&folder, Mode::Overwrite), &settings, input)
+                .context(|| "beginning a temporary map")?;
+            self.problem.get_or_insert_with(|| OPENING.into());
+            self.adopt(Open { mapper, folder, is_temporary: true });
         }
         Ok(())
     }
 
-    /// Takes the latest map's IMU calibration, so that it need not be flown for again.
-    fn recall_calibration(&mut self) {
-        self.pulse.allow(MAP_WORK_SECONDS);
-        let latest = self.maps.latest().filter(|_| self.settings.imu_calibration.is_none());
-        let stored = latest.and_then(|map| MapReader::open(&map).ok()?.state().calibration);
-        self.calibration = stored.or(self.calibration);
+    /// The camera's own account of its built-in IMU, or else the latest calibration of this boot.
+    fn calibration_for_next(&self) -> Option<ImuCalibration> {
+        lock(&self.hub.mounting).map(crate::mapper::calibration_of).or(lock(&self.hub.handover).calibration())
     }
 
-    fn open(&mut self) -> Result<()> {
-        self.pulse.allow(MAP_WORK_SECONDS);
-        let start = |map: &Path, mode, stored| {
-            let calibration = lock(&self.hub.mounting).map(crate::mapper::calibration_of).or(stored);
-            Mapper::start(Target::Map(map, mode), &self.settings, Input { calibration, ..Input::default() })
-        };
-        let continued = self.maps.to_continue().and_then(|map| match start(&map, Mode::Resume, None) {
-            Ok(mapper) => {
-                log::info!("continuing {}", map.display());
-                Some((map, mapper))
-            }
-            Err(error) => {
-                log::error!("{error}. That map is left as it is, and a new one is begun");
-                None
-            }
-        });
-        let (map, mapper) = match continued {
-            Some(continued) => continued,
-            None => {
-                let map = self.maps.next();
-                let mapper = start(&map, Mode::Create, self.calibration).context(|| "beginning a map")?;
-                log::info!("mapping into {}", map.display());
-                (map, mapper)
-            }
-        };
-        self.maps.opened(&map);
-        self.hub.status().map = Some(map.display().to_string());
-        *lock(&self.hub.map) = Some((map.into(), mapper.surroundings()));
-        self.mapper = Some(mapper);
+    fn fail(&mut self, error: &Error) {
+        let problem = format!("{error}. Poses go on, and a map is opened as soon as one can be");
+        if self.problem.as_ref() != Some(&problem) {
+            log::error!("{problem}");
+        }
+        (self.opening, self.problem) = (Opening::Failed(Time::monotonic()), Some(problem));
+    }
+
+    fn adopt(&mut self, mut open: Open) {
+        self.recent_samples.oldest_ordered().for_each(|&sample| open.mapper.push_imu(sample));
+        let stored = Some(&open.folder).filter(|_| !open.is_temporary);
+        self.hub.status().map = stored.map(|folder| folder.display().to_string());
+        *lock(&self.hub.map) = stored.map(|folder| folder.as_path().into());
+        *lock(&self.hub.surroundings) = Some(open.mapper.surroundings());
+        self.pruned = open.is_temporary;
+        self.open = Some(open);
         self.generation += 1;
-        self.pruned = false;
-        Ok(())
+        self.report();
     }
 
-    fn close(&mut self) -> Result<()> {
-        self.pulse.allow(MAP_WORK_SECONDS);
+    fn obey(&mut self, command: Command, reply: SyncSender<Result<()>>) {
+        match command {
+            Command::Pause | Command::Resume => {
+                self.paused = command == Command::Pause;
+                log::info!("{}", if self.paused { "paused" } else { "resumed" });
+            }
+            Command::NewMap => {
+                self.wants_new = true;
+                log::info!("the next frame begins a new map");
+                if matches!(self.opening, Opening::Done) {
+                    self.opening = Opening::Due;
+                    return self.close(Some(reply));
+                }
+            }
+        }
+        self.report();
+        // The client may have given up waiting.
+        let _ = reply.send(Ok(()));
+    }
+
+    /// Hands the mapper over to be closed. `reply` is told when that is done.
+    fn close(&mut self, reply: Option<SyncSender<Result<()>>>) {
+        self.report();
         self.hub.poses.withdraw();
         *lock(&self.hub.map) = None;
+        *lock(&self.hub.surroundings) = None;
+        self.hub.status().map = None;
         self.last_pose = None;
-        let Some(mapper) = self.mapper.take() else { return Ok(()) };
-        let map = self.hub.status().map.take().unwrap_or_default();
-        let keyframes = mapper.finish()?.keyframes;
-        log::info!("closed {map} with {keyframes} keyframes");
-        Ok(())
+        if let Some(open) = self.open.take() {
+            self.keeper.close(open, reply);
+        }
+        self.report();
     }
 
     /// Brings the shared status up to date. True if the back end is stuck.
     fn report(&mut self) -> bool {
-        let mapper = self.mapper.as_ref().map(Mapper::status).unwrap_or_default();
+        let mapper = self.open.as_ref().map(|open| open.mapper.status()).unwrap_or_default();
+        if let Some(calibration) = &mapper.calibration {
+            lock(&self.hub.handover).note_calibration(&calibration.to_model());
+        }
         if mapper.keyframes >= WORTHWHILE_KEYFRAMES && !std::mem::replace(&mut self.pruned, true) {
             // Deleting gigabytes takes time that tracking does not have.
-            let maps = self.maps.clone();
+            let maps = self.setup.maps.clone();
             if let Err(error) = std::thread::Builder::new().name("prune".into()).spawn(move || maps.prune()) {
                 log::warn!("old maps are not deleted: {error}");
             }
@@ -236,9 +320,10 @@ impl Pipeline<'_> {
         status.parts = mapper.parts;
         status.map_frame = mapper.map_frame;
         status.map_full = mapper.map_full;
+        status.storage_problem = self.problem.clone().or(mapper.storage_problem);
         status.imu_warnings = mapper.imu_warnings;
         status.backend = mapper.backend;
         status.calibration = serde_json::to_value(mapper.calibration).unwrap_or_default();
-        mapper.busy_seconds > STUCK_SECONDS
+        mapper.busy_seconds > STUCK_SECONDS && status.storage_problem.is_none()
     }
 }

@@ -59,7 +59,6 @@ pub(super) struct Subscription {
 #[derive(Default)]
 pub(super) struct Poses {
     latest: Mutex<Option<(u32, Odometry)>>,
-    place: Mutex<Option<Update>>,
     clients: Mutex<Vec<Weak<SyncSender<Update>>>>,
 }
 
@@ -67,11 +66,6 @@ impl Poses {
     /// `newest` is the smooth pose to fly by, which for a frame may be later than the frame. None withdraws it.
     pub fn publish(&self, update: Update, newest: Option<Odometry>) {
         *lock(&self.latest) = newest.map(|odometry| (update.generation, odometry));
-        if update.state == TrackingState::Lost {
-            *lock(&self.place) = None;
-        } else if update.map_pose.is_some() {
-            *lock(&self.place) = Some(update);
-        }
         for client in lock(&self.clients).iter().filter_map(Weak::upgrade) {
             // A full queue is a slow client, which misses this pose.
             let _ = client.try_send(update);
@@ -81,17 +75,11 @@ impl Poses {
     /// Takes back whatever has not been taken, since its map is closed.
     pub fn withdraw(&self) {
         *lock(&self.latest) = None;
-        *lock(&self.place) = None;
     }
 
     /// The newest smooth pose and its generation, if it has not been taken yet.
     pub fn take_latest(&self) -> Option<(u32, Odometry)> {
         lock(&self.latest).take()
-    }
-
-    /// The newest update with a pose in the map, if it has not been taken yet.
-    pub fn take_place(&self) -> Option<Update> {
-        lock(&self.place).take()
     }
 
     pub fn subscribe(&self) -> Subscription {
@@ -107,11 +95,6 @@ impl Poses {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use voxroam_core::geometry::Pose;
-
-    fn update(state: TrackingState, map_pose: Option<CameraPose>) -> Update {
-        Update { time: Time::default(), state, generation: 1, map_pose, map_frame: None, odometry: None }
-    }
 
     #[test]
     fn clients_that_come_and_go_while_no_pose_flows_leave_nothing_behind() {
@@ -122,18 +105,9 @@ mod tests {
         let staying = poses.subscribe();
         assert_eq!(lock(&poses.clients).len(), 1);
         for _ in 0..2 * BACKLOG {
-            poses.publish(update(TrackingState::Tracking, None), None);
+            let (time, state) = (Time::default(), TrackingState::Tracking);
+            poses.publish(Update { time, state, generation: 1, map_pose: None, map_frame: None, odometry: None }, None);
         }
         assert_eq!(staying.updates.try_iter().count(), BACKLOG);
-    }
-
-    #[test]
-    fn the_place_outlasts_an_imu_update_but_not_a_loss() {
-        let poses = Poses::default();
-        for (state, is_kept) in [(TrackingState::Tracking, true), (TrackingState::Lost, false)] {
-            poses.publish(update(TrackingState::Tracking, Some(CameraPose::of(&Pose::identity()))), None);
-            poses.publish(update(state, None), None);
-            assert_eq!(poses.take_place().is_some(), is_kept);
-        }
     }
 }

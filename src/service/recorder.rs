@@ -27,7 +27,7 @@ pub(super) fn run(hub: &Hub) -> Result<()> {
     };
     while hub.running() {
         let fresh = tap.take(&mut frame, &mut samples, TICK);
-        let Some((map, _)) = lock(&hub.map).clone() else { continue };
+        let Some(map) = lock(&hub.map).clone() else { continue };
         if fresh && take.as_ref().is_none_or(|take| take.map != map || take.camera != frame.camera) {
             let mut folders = (1..).map(|number| map.join(maps::RECORDINGS).join(format!("{number:03}")));
             let folder = folders.find(|folder| !folder.exists()).unwrap_or_default();

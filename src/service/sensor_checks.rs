@@ -83,10 +83,5 @@ fn serial_imu(mut imu: Imu) -> Result<Finding> {
     while Time::monotonic().since(start) < 2.0 * WATCH_SECONDS {
         imu.read(TICK, |sample| force.add(sample))?;
     }
-    Ok(force.finding(
-        &imu.describe(),
-        imu.stream.rate().unwrap_or(0.0),
-        imu.stream.problem(),
-        "Check the units in imu.csv",
-    ))
+    Ok(force.finding(&imu.describe(), imu.stream.rate().unwrap_or(0.0), imu.problem(), "Check the units in imu.csv"))
 }

@@ -90,7 +90,7 @@ pub(super) fn imu(hub: &Hub, pulse: &Pulse, mut search: Search, choice: &ImuChoi
             let name = imu.describe();
             while go_on() {
                 imu.read(TICK, |sample| hub.deliver_sample(sample))?;
-                report_imu(hub, Some(&name), imu.stream.problem());
+                report_imu(hub, Some(&name), imu.problem());
             }
             Ok(())
         });

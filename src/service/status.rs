@@ -68,6 +68,39 @@ impl Device {
     }
 }
 
+/// What is wrong with the autopilot's own settings.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Setup {
+    /// Whether its parameters have been read.
+    pub is_read: bool,
+    /// What keeps it from flying by our poses or obstacles.
+    pub faults: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+impl Setup {
+    /// Notes the findings, and logs the new ones.
+    pub fn report<'a>(
+        &mut self,
+        is_read: bool,
+        faults: impl Iterator<Item = &'a str> + Clone,
+        warnings: impl Iterator<Item = &'a str> + Clone,
+    ) {
+        fn update<'a>(known: &mut Vec<String>, found: impl Iterator<Item = &'a str> + Clone) {
+            if !found.clone().eq(known.iter().map(String::as_str)) {
+                found
+                    .clone()
+                    .filter(|text| !known.iter().any(|old| old == text))
+                    .for_each(|text| log::warn!("autopilot: {text}"));
+                *known = found.map(String::from).collect();
+            }
+        }
+        self.is_read = is_read;
+        update(&mut self.faults, faults);
+        update(&mut self.warnings, warnings);
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Dropped {
     /// Frames that a newer one overtook while the tracker was busy.
@@ -95,6 +128,9 @@ pub(crate) struct Status {
     pub backend: String,
     /// Whether the disk, the quota or the memory has stopped the map from growing.
     pub map_full: bool,
+    /// Why nothing is being stored, if the disk has failed, stalled or filled up.
+    #[serde(default)]
+    pub storage_problem: Option<String>,
     /// Frames that reached the tracker, and how many a second.
     pub frames: u64,
     pub frame_rate: f64,
@@ -106,6 +142,8 @@ pub(crate) struct Status {
     pub imu: Option<Device>,
     pub autopilot: Option<Device>,
     pub recorder: Option<Device>,
+    #[serde(default)]
+    pub autopilot_setup: Setup,
     /// Resident bytes.
     pub memory: u64,
     pub memory_limit: u64,
@@ -150,7 +188,9 @@ impl Status {
     pub(super) fn line(&self) -> String {
         let Self { state, frame_rate, keyframes, .. } = self;
         let mut line = format!("{state}: {frame_rate:.0} Hz, {} dropped, {keyframes} keyframes", self.dropped_frames());
-        if self.map_full {
+        if let Some(problem) = &self.storage_problem {
+            line += &format!("; NOT STORING: {problem}");
+        } else if self.map_full {
             line += "; the map has no room to grow";
         }
         line.extend(
@@ -166,6 +206,9 @@ impl fmt::Display for Status {
         if let Some(map) = &self.map {
             let full = if self.map_full { ", with no room to grow" } else { "" };
             writeln!(f, "map          {map}: {} keyframes in {} part(s){full}", self.keyframes, self.parts)?;
+        }
+        if let Some(problem) = &self.storage_problem {
+            writeln!(f, "NOT STORING  {problem}")?;
         }
         let Dropped { overload, lost, damaged, stale, imu_samples, poses, unrecorded } = self.dropped;
         writeln!(
@@ -186,6 +229,9 @@ impl fmt::Display for Status {
             if let Some(problem) = problem {
                 writeln!(f, "             {problem}")?;
             }
+        }
+        for finding in self.autopilot_setup.faults.iter().chain(&self.autopilot_setup.warnings) {
+            writeln!(f, "autopilot    {finding}")?;
         }
         for warning in &self.imu_warnings {
             writeln!(f, "IMU warning  {warning}")?;

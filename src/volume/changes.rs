@@ -39,6 +39,14 @@ pub struct MeshChanges {
     pub blocks: Vec<MeshBlock>,
 }
 
+impl MeshChanges {
+    /// Tells whoever asked with this version to ask again.
+    #[doc(hidden)]
+    pub fn postponed(version: u64) -> Self {
+        Self { version, reset: false, more: true, blocks: Vec::new() }
+    }
+}
+
 pub(crate) fn since(version: u64, pager: &mut Pager, grid: Grid) -> io::Result<MeshChanges> {
     let reset = !(pager.epoch..=pager.version()).contains(&version);
     let known = if reset { 0 } else { (version - pager.epoch) as u32 };

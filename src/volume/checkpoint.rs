@@ -15,7 +15,7 @@ use voxroam_store::block_file::BlockFile;
 
 /// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
 /// then passed over, and the volume is rebuilt from the log.
-const ARITHMETIC: u32 = 1;
+const ARITHMETIC: u32 = 2;
 
 /// A keyframe that the blocks hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -22,7 +22,6 @@ mod pool;
 pub mod rebuild;
 pub mod space;
 mod stitcher;
-mod surroundings;
 #[cfg(test)]
 mod tests;
 mod texels;
@@ -32,7 +31,5 @@ pub use changes::{MeshBlock, MeshChanges};
 pub use checkpoint::verify_blocks;
 pub use facet::{Facet, facets};
 pub use grid::{check_voxel, position};
-pub use live::{MIN_MEMORY, Volume};
-pub use space::Occupancy;
-pub use surroundings::Probe;
-pub use surroundings::Sector;
+pub use live::{MIN_MEMORY, SharedGrid, Volume};
+pub use voxroam_obstacles::Occupancy;

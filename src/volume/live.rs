@@ -6,26 +6,28 @@
 use super::changes::{self, MeshChanges};
 use super::checkpoint::{self, Fused, FusedKeyframes};
 use super::contribution::{Contribution, Recipe};
-use super::grid::{self, Grid, Key, check_voxel};
+use super::grid::{self, Grid, Key, Layer, check_voxel};
 use super::outline::Outline;
 use super::pager::Pager;
 use super::space;
-use super::surroundings::{self, CELL, Cube, Probe, Sector};
 use super::vanish::{self, Evidence, PosedOutline};
 use glam::{DVec3, IVec3};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
 use voxroam_compute::fusion::{Block, Fuser};
 use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::model::{self, KeyframeId, PartId, Placement};
+use voxroam_obstacles::{CELL, GridBlock, NearField, OccupancyGrid};
 use voxroam_store::block_file::{BlockFile, MAPPED_BYTES};
 use voxroam_store::{Archive, folder};
 
-/// One keyframe of 320x240 being prepared, an answer about the mesh, and the pool's bookkeeping.
-const WORKING_BYTES: usize = (4 << 20) + MAPPED_BYTES + surroundings::BYTES;
+/// One keyframe of 320x240 being prepared, an answer about the mesh, the pool's bookkeeping, and the near
+/// field, which is given its room here.
+const WORKING_BYTES: usize = (4 << 20) + MAPPED_BYTES + NearField::BYTES;
 /// With fewer, even the blocks shared by two rows of one keyframe would not stay in the pool.
 const MIN_BLOCKS: usize = 256;
 /// The smallest budget: the working memory, the smallest pool, and the index of a large room.
@@ -45,6 +47,10 @@ const NEW_FRAME: f64 = 1.0;
 const QUICK_BYTES: u64 = 8 << 20;
 /// A block's usual size on the disk.
 const PACKED_BYTES: u64 = 2500;
+
+/// The volume's verdicts on free and occupied space. They change by whole keyframes, under a lock that is never held
+/// during fusion or while the disk is in use.
+pub type SharedGrid = Arc<RwLock<OccupancyGrid>>;
 
 /// Why a step failed.
 pub(crate) enum Fault {
@@ -92,13 +98,12 @@ pub struct Volume {
     limit: usize,
     /// Whether damaged blocks have been rebuilt once already.
     rebuilt: bool,
-    /// Whether the map has stopped growing, so that what the camera sees no longer comes in.
-    is_stale: bool,
     /// The version of the blocks at the last checkpoint.
     saved: u64,
     contribution: Contribution,
-    /// Round the last point asked about.
-    cube: Option<Cube>,
+    occupancy: SharedGrid,
+    /// The blocks of the coarse layer that have changed since `occupancy` last did.
+    unpublished: Vec<IVec3>,
 }
 
 impl Volume {
@@ -119,7 +124,8 @@ impl Volume {
         }
         let (fused, index) = found.unwrap_or_default();
         let pager = Pager::new(file, index)?;
-        Ok(Self {
+        let unpublished = pager.index.keys().filter(|key| key.1 == Layer::Space).map(|key| key.0.into()).collect();
+        let mut volume = Self {
             map: map.to_owned(),
             archive,
             grid,
@@ -132,10 +138,18 @@ impl Volume {
             pager,
             limit: usize::MAX,
             rebuilt: false,
-            is_stale: false,
             contribution: Contribution::default(),
-            cube: None,
-        })
+            occupancy: SharedGrid::default(),
+            unpublished,
+        };
+        if let Err(cause) = volume.publish() {
+            volume.recover(&cause);
+        }
+        Ok(volume)
+    }
+
+    pub fn occupancy(&self) -> SharedGrid {
+        self.occupancy.clone()
     }
 
     /// Notes new or moved keyframes. Those that a full disk kept out of the log are passed over.
@@ -160,6 +174,8 @@ impl Volume {
         let mut waiting = self.waiting(near);
         for _ in 0..budget {
             let Some((id, wanted)) = waiting.pop() else { break };
+            // A keyframe that cannot be read now leaves the volume as it is.
+            self.archive.load(id)?;
             match self.update(id, wanted) {
                 Ok(()) if !waiting.is_empty() => continue,
                 Ok(()) => {}
@@ -178,9 +194,12 @@ impl Volume {
         Ok(waiting.len())
     }
 
-    /// Notes that no more keyframes will come, though the robot goes on.
-    pub fn mark_stale(&mut self) {
-        self.is_stale = true;
+    /// Notes whether keyframes have stopped coming, though the robot goes on. When they come again the disk is back,
+    /// and the volume may cover the whole map once more.
+    pub fn set_stale(&mut self, is_stale: bool) {
+        if std::mem::replace(&mut self.write_occupancy().is_stale, is_stale) && !is_stale {
+            self.limit = usize::MAX;
+        }
     }
 
     /// Changes the budget. One below [`MIN_MEMORY`] counts as that.
@@ -213,37 +232,28 @@ impl Volume {
         }
     }
 
-    /// The occupancy at a point, and its distance from the nearest obstacle. Points within 1.6 m of the last are
-    /// answered at once; others, and the first after a change, take some milliseconds.
-    pub fn probe(&mut self, point: [f64; 3]) -> Result<Probe> {
-        Ok(self.cube(point.into())?.probe(point.into()))
-    }
-
-    /// What lies in each of 72 directions in a frame's x-y plane: from its x axis towards its y axis, so clockwise
-    /// for a level forward-right-down frame. A stale volume knows nothing: an autopilot would take its word as current.
-    pub fn sectors(&mut self, map_from_body: &Pose) -> Result<[Sector; 72]> {
-        if self.is_stale {
-            return Ok([Sector::Unknown; 72]);
-        }
-        Ok(self.cube(grid::position(map_from_body))?.sectors(map_from_body))
-    }
-
     /// The next page of mesh blocks that changed since `version`. Start with zero.
     pub fn mesh_changes(&mut self, version: u64) -> Result<MeshChanges> {
         let grid = self.grid;
         self.read(|pager| changes::since(version, pager, grid))
     }
 
-    fn cube(&mut self, point: DVec3) -> Result<&mut Cube> {
-        if !point.is_finite() {
-            bail!("the point {point} is not finite");
+    fn write_occupancy(&self) -> RwLockWriteGuard<'_, OccupancyGrid> {
+        self.occupancy.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Brings the shared verdicts up to date, all at once.
+    fn publish(&mut self) -> io::Result<()> {
+        self.unpublished.sort_unstable_by_key(IVec3::to_array);
+        self.unpublished.dedup();
+        let mut verdicts = Vec::with_capacity(self.unpublished.len());
+        for number in self.unpublished.drain(..) {
+            verdicts
+                .push((number, self.pager.peek(Key::space(number))?.map_or_else(GridBlock::default, space::verdicts)));
         }
-        let kept = self.cube.take().filter(|cube| cube.version == self.pager.version() && cube.serves(point));
-        let cube = match kept {
-            Some(cube) => cube,
-            None => self.read(|pager| Cube::round(point, pager))?,
-        };
-        Ok(self.cube.insert(cube))
+        let mut occupancy = self.write_occupancy();
+        verdicts.into_iter().for_each(|(number, block)| occupancy.set(number, block));
+        Ok(())
     }
 
     /// Damage that a query meets empties the volume, and the query is answered from that.
@@ -322,13 +332,13 @@ impl Volume {
                 } else {
                     self.contribution.prepare(&self.archive, recipe, self.grid)?;
                 }
-                self.apply(outline, sign)?;
+                self.apply(id, outline, sign)?;
             }
         }
         if let Some(new) = new {
             self.fused.insert(id, new);
         }
-        Ok(())
+        Ok(self.publish()?)
     }
 
     /// Marks the older keyframes that `new` sees through, or did from where it was before.
@@ -343,7 +353,7 @@ impl Volume {
     }
 
     /// Adds the prepared keyframe to both layers, or takes it out.
-    fn apply(&mut self, outline: &Outline, sign: i32) -> std::result::Result<(), Fault> {
+    fn apply(&mut self, id: KeyframeId, outline: &Outline, sign: i32) -> std::result::Result<(), Fault> {
         self.fit()?;
         let (blocks, projection) = (self.contribution.blocks(self.grid), self.contribution.projection(self.grid, sign));
         let mut blocks = &blocks[..];
@@ -360,9 +370,10 @@ impl Volume {
             }
             self.fit()?;
         }
-        for block_votes in space::vote(&self.contribution, outline, CELL, [IVec3::MIN, IVec3::MAX]) {
-            let slots = self.pager.begin_batch([Key::space(block_votes.block)].into_iter(), sign)?;
-            block_votes.cast(&mut self.pager.pool.blocks_mut()[slots[0] as usize], sign);
+        for votes in space::vote(&self.contribution, outline, CELL, [IVec3::MIN, IVec3::MAX]) {
+            let slots = self.pager.begin_batch([Key::space(votes.block)].into_iter(), sign)?;
+            votes.cast(&mut self.pager.pool.blocks_mut()[slots[0] as usize], id, sign);
+            self.unpublished.push(votes.block);
             self.pager.end_removal(&slots)?;
         }
         Ok(())
@@ -370,7 +381,8 @@ impl Volume {
 
     /// Gives the pool what the budget has left after all that grows with the map.
     fn fit(&mut self) -> io::Result<()> {
-        let grown = self.pager.index_bytes() + self.fused.len() * FUSED_BYTES + self.placements.len() * PLACEMENT_BYTES;
+        let indices = self.pager.index_bytes() + self.occupancy.read().map_or(0, |grid| grid.bytes());
+        let grown = indices + self.fused.len() * FUSED_BYTES + self.placements.len() * PLACEMENT_BYTES;
         let blocks = self.memory.saturating_sub(WORKING_BYTES + grown) / size_of::<Block>();
         if blocks < MIN_BLOCKS {
             return Err(io::Error::new(ErrorKind::OutOfMemory, "its index has outgrown the memory budget"));
@@ -401,6 +413,8 @@ impl Volume {
 
     fn clear(&mut self) {
         self.fused.clear();
+        self.unpublished.clear();
+        self.write_occupancy().clear();
         self.kernel.release_pool();
         if let Err(cause) = self.pager.clear() {
             log::warn!("{}: cannot remove it: {cause}", self.map.join(folder::BLOCKS).display());

@@ -5,44 +5,49 @@ use super::grid::{self, RANGE, REACH};
 use super::outline::Outline;
 use super::texels::range_weight;
 use glam::{IVec3, Vec3A};
-use serde::{Deserialize, Serialize};
 use voxroam_compute::fusion::Block;
+use voxroam_core::model::KeyframeId;
+use voxroam_obstacles::{BLOCK_SIDE, GridBlock, Occupancy};
 
-/// Cells in a block of this layer. It takes the place of a surface block: two sums a cell, x fastest.
-pub(crate) const SHAPE: IVec3 = IVec3::new(16, 8, 8);
+/// Cells in a block of this layer. It takes the place of a surface block: each of a cell's [`Votes`] in turn, x fastest.
+pub(crate) const SHAPE: IVec3 = IVec3::splat(BLOCK_SIDE);
 const CELLS: usize = (SHAPE.x * SHAPE.y * SHAPE.z) as usize;
 /// A cell is free only if the votes for it outweigh the hits this many times: a missed obstacle costs more than
 /// a false one.
 const CAUTION: i32 = 3;
 
-/// What is known of a place.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Occupancy {
-    /// No keyframe has seen it.
-    #[default]
-    Unknown,
-    /// Keyframes have seen through it.
-    Free,
-    /// It holds a surface.
-    Occupied,
-}
+/// The sums of the weights that saw through a cell and that hit it. Then the newest keyframe that did each, as its
+/// number plus one, or zero.
+pub type Votes = [i32; 4];
 
-/// The verdict on a cell, from the sums of the weights that saw through it and that hit it.
-pub fn verdict([free, hits]: [i32; 2]) -> Occupancy {
+/// However many keyframes saw through a cell, one that hits it after them all makes it occupied.
+pub fn verdict([free, hits, last_free, last_hit]: Votes) -> Occupancy {
     match (free, hits) {
         (0, 0) => Occupancy::Unknown,
-        _ if hits.saturating_mul(CAUTION) >= free => Occupancy::Occupied,
+        _ if last_hit > last_free || hits.saturating_mul(CAUTION) >= free => Occupancy::Occupied,
         _ => Occupancy::Free,
     }
 }
 
-/// The cells of a block, given by its number, with their sums.
-pub(crate) fn cells(number: IVec3, block: &Block) -> impl Iterator<Item = (IVec3, [i32; 2])> {
-    let sums: &[i32] = bytemuck::cast_slice(std::slice::from_ref(block));
-    grid::span(number * SHAPE, number * SHAPE + SHAPE - 1)
-        .enumerate()
-        .map(|(i, cell)| (cell, [sums[i], sums[CELLS + i]]))
+/// Adds a keyframe's vote of this weight to a sum and to its newest voter, or with a `sign` of -1 takes it out.
+///
+/// The sum is restored exactly. The voter before the newest is not known, so the newest is only forgotten: until the
+/// keyframe votes again, any hit on a cell that it saw through counts as the newer.
+#[inline]
+pub(crate) fn count([sum, newest]: [&mut i32; 2], weight: u8, keyframe: KeyframeId, sign: i32) {
+    let voter = if weight == 0 { 0 } else { keyframe.0.min(i32::MAX as u32 - 1) as i32 + 1 };
+    *sum = sum.saturating_add(sign * i32::from(weight));
+    if sign > 0 {
+        *newest = voter.max(*newest);
+    } else if *newest == voter {
+        *newest = 0;
+    }
+}
+
+/// The verdicts on the cells of a block.
+pub(crate) fn verdicts(block: &Block) -> GridBlock {
+    let planes: &[[i32; CELLS]] = bytemuck::cast_slice(std::slice::from_ref(block));
+    GridBlock::from_fn(|cell| verdict(std::array::from_fn(|plane| planes[plane][cell])))
 }
 
 /// One keyframe's votes on the cells of one block.
@@ -59,9 +64,11 @@ impl BlockVotes {
         cells.map(|(i, cell)| (cell, [self.weights[i], self.weights[CELLS + i]])).filter(|(_, vote)| *vote != [0; 2])
     }
 
-    pub(crate) fn cast(&self, block: &mut Block, sign: i32) {
-        let sums: &mut [i32] = bytemuck::cast_slice_mut(std::slice::from_mut(block));
-        sums.iter_mut().zip(&*self.weights).for_each(|(sum, &weight)| *sum += sign * i32::from(weight));
+    pub(crate) fn cast(&self, block: &mut Block, keyframe: KeyframeId, sign: i32) {
+        let (sums, newest) = bytemuck::cast_slice_mut::<_, i32>(std::slice::from_mut(block)).split_at_mut(2 * CELLS);
+        for ((sum, newest), &weight) in sums.iter_mut().zip(newest).zip(&*self.weights) {
+            count([sum, newest], weight, keyframe, sign);
+        }
     }
 }
 

@@ -1,8 +1,8 @@
 //! The live volume: exact corrections, paging, recovery, and what planners ask of it.
 
 use super::fixtures::{film, room};
-use super::grid::{Key, position};
-use super::{MIN_MEMORY, MeshBlock, Occupancy, Sector, Volume, verify_blocks};
+use super::grid::{Key, Layer, position};
+use super::{MIN_MEMORY, MeshBlock, Occupancy, Volume, verify_blocks};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
 use std::fs;
@@ -35,11 +35,18 @@ pub(crate) fn settle(volume: &mut Volume, placements: &[Placement]) {
     assert_eq!(volume.work(1000, position(&placements[0].part_from_camera).to_array().into()).unwrap(), 0);
 }
 
-/// A checksum of every block.
+/// A checksum of every block's sums. The coarse layer's newest voters are left out, as they have no exact inverse.
 pub(crate) fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
     let keys: Vec<Key> = volume.pager.index.keys().copied().collect();
-    let sum = |key| Some((key, crc32fast::hash(bytemuck::bytes_of(volume.pager.peek(key).unwrap()?))));
+    let sum = |key: Key| {
+        let bytes = bytemuck::bytes_of(volume.pager.peek(key).unwrap()?);
+        Some((key, crc32fast::hash(if key.1 == Layer::Space { &bytes[..size_of::<[i32; 2 * 512]>()] } else { bytes })))
+    };
     keys.into_iter().filter_map(sum).collect()
+}
+
+fn probe(volume: &Volume, point: [f64; 3]) -> voxroam_obstacles::Probe {
+    voxroam_obstacles::probe(point.into(), &volume.occupancy().read().unwrap(), None, false)
 }
 
 pub(crate) fn fresh(keyframes: &[(Keyframe, Placement)]) -> BTreeMap<Key, u32> {
@@ -246,7 +253,6 @@ fn distances_in_observed_space_are_within_a_cell_after_a_correction() {
     let writer = write(map.path(), &keyframes);
     let mut volume = open(map.path(), &writer, AMPLE);
     settle(&mut volume, &drifted(&keyframes));
-    volume.probe([0.0, 0.0, 1.0]).unwrap();
     settle(&mut volume, &placements(&keyframes));
     let (mut observed, mut close) = (0, 0);
     for quarter in 0..2000 {
@@ -254,31 +260,42 @@ fn distances_in_observed_space_are_within_a_cell_after_a_correction() {
         let point =
             [signs[0], signs[1], 1.0].into_iter().zip(World::ROOM).map(|(sign, size)| sign * size * random.f64());
         let point = Vector3::from_iterator(point);
-        let probe = volume.probe(point.into()).unwrap();
+        let probe = probe(&volume, point.into());
         if probe.occupancy == Occupancy::Free {
             observed += 1;
             close += usize::from((f64::from(probe.distance) - simulation.distance_to_surface(point)).abs() <= 0.1);
         }
     }
     assert!(observed > 1200 && close * 100 >= observed * 95, "{close} of {observed}");
-    assert_eq!(volume.probe([3.4, 0.0, 1.3]).unwrap().occupancy, Occupancy::Unknown, "behind the wall");
-    assert_eq!(volume.probe([1e300, -1e300, 0.0]).unwrap().occupancy, Occupancy::Unknown);
-    assert!(volume.probe([f64::NAN, 0.0, 0.0]).is_err());
+    assert_eq!(probe(&volume, [3.4, 0.0, 1.3]).occupancy, Occupancy::Unknown, "behind the wall");
+    assert_eq!(probe(&volume, [1e300, -1e300, 0.0]).occupancy, Occupancy::Unknown);
 }
 
 #[test]
-fn sectors_run_clockwise_for_a_forward_right_down_body() {
+fn one_new_hit_beats_many_old_free_votes_live_after_a_restart_and_in_an_export() {
     let (map, mut simulation) = (tempdir().unwrap(), room(1.0));
-    let pillar = Block::new([2.0, -0.9, 1.3], [0.2, 0.2, 2.6], 2);
+    let pillar = Block { present: 11.0..99.0, ..Block::new([2.13, 0.0, 1.3], [0.2, 0.2, 2.6], 2) };
     simulation.world.blocks = vec![Block::new([0.0, 0.0, 1.3], [9.0, 9.0, 2.6], 1), pillar];
-    simulation.flight = Flight { waypoints: vec![[0.0, 0.0, 0.0, 1.3, 0.0, 0.0]], sway: 0.0, rock: 0.0 };
-    let keyframes = film(&simulation, 1);
-    let writer = write(map.path(), &keyframes);
+    let waypoints = [0.0, 12.0].map(|seconds| [seconds, 0.0, 0.0, 1.3, 0.0, 0.0]).into();
+    simulation.flight = Flight { waypoints, sway: 0.0, rock: 0.0 };
+    let keyframes = film(&simulation, 12);
+    let (writer, all, face) = (write(map.path(), &keyframes), placements(&keyframes), [2.05, 0.05, 1.35]);
     let mut volume = open(map.path(), &writer, AMPLE);
-    settle(&mut volume, &placements(&keyframes));
-    let sectors = volume.sectors(&Pose::new(Vector3::z() * 1.3, Vector3::x() * std::f64::consts::PI)).unwrap();
-    assert!(matches!(sectors[5], Sector::Obstacle(range) if (range - 2.08).abs() < 0.12), "{sectors:?}");
-    assert_eq!([sectors[0], sectors[68], sectors[36]], [Sector::Clear, Sector::Clear, Sector::Unknown]);
+    settle(&mut volume, &all[..11]);
+    assert_eq!(probe(&volume, face).occupancy, Occupancy::Free);
+    settle(&mut volume, &all[11..]);
+    assert_eq!(probe(&volume, face).occupancy, Occupancy::Occupied);
+    volume.close();
+    assert_eq!(probe(&open(map.path(), &writer, AMPLE), face).occupancy, Occupancy::Occupied);
+
+    let rebuild = super::rebuild::Rebuild::survey(&voxroam_store::MapReader::open(map.path()).unwrap(), AMPLE).unwrap();
+    let mut votes = Vec::new();
+    let keep = |sums: &[_]| {
+        votes.extend_from_slice(sums);
+        Ok(())
+    };
+    rebuild.space(&Pose::identity(), 0.1, [20, 0, 13].into(), [1; 3].into(), keep).unwrap();
+    assert!(votes[0][0] > 3 * votes[0][1] && super::space::verdict(votes[0]) == Occupancy::Occupied, "{votes:?}");
 }
 
 #[test]
@@ -291,9 +308,9 @@ fn a_visitor_who_has_left_vanishes_from_mesh_and_distance_field() {
     let mut volume = open(map.path(), &writer, AMPLE);
     settle(&mut volume, &all[..12]);
     let face = [1.45, 1.15, 1.15];
-    assert!(stray(&mut volume, &simulation) > 0.02 && volume.probe(face).unwrap().distance < 0.1);
+    assert!(stray(&mut volume, &simulation) > 0.02 && probe(&volume, face).distance < 0.1);
     all[12..].chunks(1).for_each(|new| settle(&mut volume, new));
-    let probe = volume.probe(face).unwrap();
+    let probe = probe(&volume, face);
     assert!(probe.occupancy == Occupancy::Free && probe.distance > 0.4, "{probe:?}");
     assert!(stray(&mut volume, &simulation) < 0.002);
 }

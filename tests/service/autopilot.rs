@@ -14,13 +14,17 @@ struct Autopilot {
 }
 
 impl Autopilot {
-    fn start(kind: &str) -> Option<Self> {
+    fn start(arguments: &str) -> Option<Self> {
         let python = project("target/python/mavlink/bin/python");
         if !has_rig(&python) {
             return None;
         }
         let mut command = Command::new(python);
-        command.arg(project("tests/service/autopilot.py")).arg(kind).stdin(Stdio::piped()).stdout(Stdio::piped());
+        command
+            .arg(project("tests/service/autopilot.py"))
+            .args(arguments.split_whitespace())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped());
         let mut process = Process(command.spawn().unwrap());
         let mut lines = BufReader::new(process.0.stdout.take().unwrap()).lines().map(Result::unwrap);
         let link = lines.next().unwrap();
@@ -63,7 +67,7 @@ fn seconds(message: &Value) -> f64 {
 #[test]
 fn forward_right_up_and_yaw_arrive_with_the_right_signs() {
     let _turn = turn();
-    let Some(autopilot) = Autopilot::start("udp") else { return };
+    let Some(autopilot) = Autopilot::start("udp px4") else { return };
     // In the simulator, x is ahead, y to the left and z up, and yaw turns to the left.
     // The rest at the end lets a slow machine's volume catch up.
     let legs = "0,0,0,1.1,0,0,2,0,0,1.1,0,0,4,0.7,0,1.1,0,0,6,0.7,-0.7,1.1,0,0,8,0.7,-0.7,1.8,0,0,10,0.7,-0.7,1.8,-0.7,0,14,0.7,-0.7,1.8,-0.7,0";
@@ -111,7 +115,7 @@ fn forward_right_up_and_yaw_arrive_with_the_right_signs() {
 fn the_pose_is_continuous_across_a_loop_and_stops_once_the_lens_has_been_covered_too_long() {
     const COVERED: f64 = 17.0;
     let _turn = turn();
-    let Some(autopilot) = Autopilot::start("udp") else { return };
+    let Some(autopilot) = Autopilot::start("udp px4") else { return };
     let recording = simulate("service-loop", "--seconds 24 --lap 12 --cover 17 --warp 0.02");
     let folder = robot(&format!("autopilot.link = '{}'", autopilot.link));
     let service = Service::start(&folder, Some(&recording));
@@ -146,7 +150,7 @@ fn the_pose_is_continuous_across_a_loop_and_stops_once_the_lens_has_been_covered
 
 #[test]
 fn one_serial_port_brings_the_imu_in_and_a_slow_one_is_reported() {
-    let Some(autopilot) = Autopilot::start("pty") else { return };
+    let Some(autopilot) = Autopilot::start("pty px4") else { return };
     let folder = robot(&format!("autopilot.link = '{}'\nautopilot.baud = 57600", autopilot.link));
     let service = Service::start(&folder, None);
     let status = service.await_status("the IMU's samples", |status| number(&status["imu"]["count"]) > 20.0);
@@ -154,4 +158,86 @@ fn one_serial_port_brings_the_imu_in_and_a_slow_one_is_reported() {
     let messages = autopilot.finish();
     service.await_status("the loss of the link", |status| status["autopilot"]["device"].is_null());
     assert!(of_kind(&messages, "ODOMETRY").is_empty() && of_kind(&messages, "COMMAND_LONG")[0]["target_system"] == 7);
+}
+
+/// One of the files under `config/`, as the stand-in's arguments.
+fn shipped(file: &str) -> String {
+    let text = std::fs::read_to_string(project("config").join(file)).unwrap();
+    let entry = |line: &str| match line.split([',', '\t']).collect::<Vec<_>>()[..] {
+        [name, value] | [_, _, name, value, "6"] => Some(format!("{name}={value} ")),
+        [_, _, name, value, _] => Some(format!("{name}={:?} ", value.parse::<f64>().unwrap())),
+        _ => None,
+    };
+    text.lines().filter(|line| !line.starts_with('#')).filter_map(entry).collect()
+}
+
+#[test]
+fn the_doctor_names_wrong_parameters_and_refused_streams_and_writes_nothing() {
+    let px4 = (
+        "px4",
+        "px4.params",
+        "ned",
+        "EKF2_HGT_REF=1 CP_DIST=-1.0",
+        ["warn  parameters  EKF2_HGT_REF is 1.", "FAULT parameters  CP_DIST is -1."],
+    );
+    let ardupilot = (
+        "ardupilot",
+        "ardupilot.param",
+        "frd",
+        "SERIAL2_OPTIONS=0 VISO_TYPE=0",
+        ["to SERIAL2_OPTIONS", "FAULT parameters  VISO_TYPE is 0."],
+    );
+    for ((firmware, file, frame, wrong, named), is_running) in [(px4, false), (ardupilot, true)] {
+        let Some(autopilot) = Autopilot::start(&format!("udp {firmware} {} {wrong} REFUSED=105", shipped(file))) else {
+            return;
+        };
+        let folder =
+            robot(&format!("autopilot = {{ link = '{}', frame = '{frame}', obstacles = true }}", autopilot.link));
+        let _service = is_running.then(|| Service::start(&folder, None));
+        let printed = fails(voxroam(folder.path()).args(["doctor", "--config", "robot.toml"]));
+        assert!(
+            named.iter().all(|text| printed.contains(text))
+                && printed.contains("refused to send HIGHRES_IMU at 200 Hz"),
+            "{printed}"
+        );
+        assert_eq!(printed.matches(" parameters  ").count(), 3, "{printed}");
+        let harmless = ["HEARTBEAT", "TIMESYNC", "PARAM_REQUEST_READ"];
+        let messages = autopilot.finish();
+        assert!(
+            messages.iter().all(|m| harmless.iter().any(|kind| m["mavpackettype"] == *kind) || m["command"] == 511)
+        );
+    }
+}
+
+#[test]
+fn without_gravity_or_an_attitude_no_pose_is_sent_and_the_status_says_why() {
+    let _turn = turn();
+    let Some(autopilot) = Autopilot::start("udp px4 REFUSED=30") else { return };
+    let folder =
+        robot(&format!("imu.port = 'none'\nautopilot.link = '{}'\nautopilot.obstacles = true", autopilot.link));
+    let service = Service::start(&folder, Some(flight()));
+    service.await_status("the reason", |s| {
+        s["autopilot"]["problem"].as_str().is_some_and(|p| p.contains("which way is down"))
+    });
+    let messages = autopilot.finish();
+    assert!(of_kind(&messages, "ODOMETRY").is_empty() && !of_kind(&messages, "OBSTACLE_DISTANCE").is_empty());
+}
+
+#[test]
+fn a_killed_service_carries_on_from_its_last_position_and_from_the_same_port() {
+    let _turn = turn();
+    let Some(autopilot) = Autopilot::start("udp px4") else { return };
+    let folder = robot(&format!("autopilot.link = '{}'", autopilot.link));
+    for poses in [50.0, 5.0] {
+        let service = Service::start(&folder, Some(flight()));
+        service.await_status("poses", |status| number(&status["autopilot"]["count"]) > poses);
+    }
+    let messages = autopilot.finish();
+    let poses = of_kind(&messages, "ODOMETRY");
+    let restart = poses.windows(2).find(|pair| seconds(pair[1]) < seconds(pair[0])).unwrap();
+    assert!(
+        position(restart[0]).norm() > 0.25 && (position(restart[1]) - position(restart[0])).norm() < 0.1,
+        "{restart:?}"
+    );
+    assert!(restart[0]["reset_counter"] != restart[1]["reset_counter"] && messages.iter().all(|m| m["port"] == 14197));
 }

@@ -134,3 +134,71 @@ fn a_full_disk_stops_the_map_and_leaves_it_sound_readable_and_resumable() {
     succeeds(&mut mapping(folder, "--out disk/map --resume"));
     assert!(frames(&map) >= FRAMES * 9 / 10, "{}", info(&map));
 }
+
+#[test]
+fn poses_outlive_a_stalled_failed_full_and_read_only_disk_and_storing_resumes() {
+    let Some(bench) = Bench::new() else { return };
+    let settings = "map.backend = 'cpu'\nservice = { maps = 'disk/maps', socket = 'socket', on_boot = 'continue' }";
+    fs::write(bench.path("robot.toml"), settings).unwrap();
+    succeeds(&mut voxroam(bench.0.path(), "simulate flight --width 160 --rate 10 --seconds 60 --lap 40"));
+    File::create(bench.path("image")).unwrap().set_len(64 << 20).unwrap();
+    bench.run("mkfs.ext4 -q -F -m 0 image");
+    bench.run("mount -o loop image disk");
+    let start = || Process::start(&mut voxroam(bench.0.path(), "run --config robot.toml --play flight"));
+    let status = || -> Option<serde_json::Value> {
+        serde_json::from_slice(&voxroam(bench.0.path(), "status --json --socket socket").output().ok()?.stdout).ok()
+    };
+    // Whether it comes to be tracking, with ten more frames, and with this problem or none. It never panics, so
+    // that no disk is left frozen.
+    let comes_to = |problem: Option<&str>| {
+        let (mut first, mut last) = (None, None);
+        let is_so = (0..100).any(|_| {
+            std::thread::sleep(Duration::from_millis(200));
+            last = status();
+            last.as_ref().is_some_and(|status| {
+                let (found, frames) = (status["storage_problem"].as_str(), status["frames"].as_u64().unwrap_or(0));
+                let is_so =
+                    problem.map_or(found.is_none(), |problem| found.is_some_and(|found| found.contains(problem)));
+                is_so && status["state"] == "tracking" && frames > *first.get_or_insert(frames) + 10
+            })
+        });
+        println!("waiting for {problem:?} ended with {last:?}");
+        is_so
+    };
+    let service = start();
+    assert!(comes_to(None));
+
+    bench.run("fsfreeze --freeze disk");
+    let is_stalled = comes_to(Some("stalled"));
+    bench.run("fsfreeze --unfreeze disk");
+    assert!(is_stalled && comes_to(None));
+
+    // Each sync gives back some of what the file system had reserved.
+    let mut filler = File::create(bench.path("disk/filler")).unwrap();
+    for _ in 0..4 {
+        while filler.write_all(&[1; 1024]).is_ok() {}
+        let _ = filler.sync_all();
+    }
+    drop(filler);
+    assert!(comes_to(Some("full")));
+    fs::remove_file(bench.path("disk/filler")).unwrap();
+    assert!(comes_to(None));
+
+    // The card drops out, and comes back as another device with what had been synced.
+    bench.cut_power();
+    assert!(comes_to(Some("cannot write the log")));
+    for line in ["umount --lazy disk", "cp image again", "mount -o loop again disk"] {
+        bench.run(line);
+    }
+    assert!(comes_to(None));
+    let (map, keyframes) = (bench.live_map().unwrap(), status().unwrap()["keyframes"].as_u64());
+    drop(service);
+    succeeds(voxroam(bench.0.path(), "check").arg(&map));
+    assert!(info(&map)["keyframes"].as_u64() >= keyframes && info(&map)["parts"][1].is_null(), "{}", info(&map));
+
+    bench.run("mount -o remount,ro disk");
+    let _service = start();
+    assert!(comes_to(Some("Read-only")));
+    bench.run("mount -o remount,rw disk");
+    assert!(comes_to(None) && info(&map)["sessions"] == 2);
+}

@@ -1,6 +1,6 @@
 //! What sensors deliver: camera frames and IMU samples.
 
-use super::{Camera, Image, Time};
+use super::{Camera, Image, Pose, Time};
 
 /// A source delivers IMU samples this many seconds ahead of the frames, since the two clocks may differ by 150 ms.
 pub const IMU_LEAD: f64 = 0.2;
@@ -24,6 +24,17 @@ pub struct Frame {
     pub colour: Image<[u8; 3]>,
     /// Whether all rows of `depth` were taken at once, whatever the colour camera's shutter does.
     pub global_shutter_depth: bool,
+    /// The depth as it was taken, where registering it to the colour image may have cut off its sides.
+    #[doc(hidden)]
+    pub raw_depth: Option<RawDepth>,
+}
+
+/// An undistorted depth image from the depth camera's own point of view, in its frame's `depth_unit`.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RawDepth {
+    pub depth: Image<u16>,
+    pub camera: Camera,
+    pub frame_from_depth: Pose,
 }
 
 impl Frame {
@@ -37,6 +48,7 @@ impl Frame {
             depth_unit,
             colour: Image::default(),
             global_shutter_depth: false,
+            raw_depth: None,
         }
     }
 }

@@ -8,8 +8,10 @@ use super::budget::Budget;
 use super::builder::MapBuilder;
 use super::clock::FrameClock;
 use super::overlay::Overlay;
+use super::prompt::PromptKeyframes;
 use super::status::{Status, Tally};
-use super::volume_thread::{Surroundings, VolumeThread};
+use super::surroundings::Nearby;
+use super::volume_thread::VolumeThread;
 use super::worker::Worker;
 use crate::settings::Settings;
 use std::collections::BTreeMap;
@@ -20,6 +22,7 @@ use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{ImuCalibration, Keyframes, MapFrameId, Record, Session};
 use voxroam_graph::{Graph, ImuSupervisor, Verifier};
+use voxroam_obstacles::Body;
 use voxroam_places::Places;
 use voxroam_sensors::calibration::Mounting;
 use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
@@ -71,13 +74,23 @@ pub(crate) struct Input {
     pub keeps_voxel: bool,
     /// The bytes of the memory budget that reading it takes.
     pub memory: u64,
+    /// The robot's own extent, which is no obstacle.
+    pub body: Body,
+    /// Whether nobody will ask for the surroundings, so that the near field can be spared.
+    pub is_unqueried: bool,
 }
 
 #[cfg(feature = "cli")]
 impl Input {
     pub(crate) fn of(recording: &voxroam_sensors::recording::Recording) -> Self {
         let calibration = recording.imu_mounting().map(calibration_of);
-        Self { source: recording.identity(), calibration, keeps_voxel: false, memory: recording.memory() }
+        Self {
+            source: recording.identity(),
+            calibration,
+            memory: recording.memory(),
+            is_unqueried: true,
+            ..Self::default()
+        }
     }
 }
 
@@ -95,6 +108,7 @@ impl Mapper {
         let given = given_calibration(settings)?.or(input.calibration);
         check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
+        let health = settings.live.then(|| writer.outlive_failures());
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
         let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![writer.archive(), stored.archive()]));
@@ -102,15 +116,15 @@ impl Mapper {
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, given.or(state.calibration));
         let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
-        let (volume_thread, surroundings) = match target {
+        let (volume_thread, shared) = match target {
             Target::Map(map, _) => {
                 let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
                 let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
-                let (volume_thread, surroundings) = VolumeThread::spawn(volume, settings.live)?;
-                (Some(volume_thread), surroundings)
+                let (volume_thread, shared) = VolumeThread::spawn(volume, settings.live)?;
+                (Some(volume_thread), shared)
             }
-            Target::Trajectory { .. } => (None, Surroundings::none()),
+            Target::Trajectory { .. } => (None, Default::default()),
         };
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
@@ -121,6 +135,7 @@ impl Mapper {
             loops: state.loops.clone(),
             first_frame: MapFrameId::default(),
             verifier,
+            is_out_of_memory: false,
             status: Status { backend: compute.name(), ..Status::default() },
             graph,
             imu,
@@ -135,13 +150,13 @@ impl Mapper {
         Ok(Self {
             tracker: Tracker::new(
                 Aligner::new(Box::new(CpuRegistration)),
-                keyframes,
+                if settings.live { Arc::new(PromptKeyframes::spawn(keyframes)?) } else { keyframes },
                 Arc::new(builder.snapshot()),
                 state.next_keyframe(),
             ),
-            worker: Worker::spawn(builder, settings.live)?,
+            worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),
-            surroundings,
+            nearby: Nearby::new((!input.is_unqueried).then_some(input.body), shared, settings.live),
             clock: FrameClock::default(),
             resumes_after,
         })

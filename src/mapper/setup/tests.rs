@@ -1,21 +1,18 @@
 //! Starting on a map that is already there, or that has little room.
 
 use super::{Input, Target};
-use crate::estimate::CameraPose;
 use crate::mapper::Mapper;
 use crate::settings::Settings;
 use nalgebra::Vector3;
 use std::fs;
-use std::time::{Duration, Instant};
 use tempfile::{TempDir, tempdir};
 use voxroam_compute::Backend;
 use voxroam_compute::cpu::fuse::CpuFuser;
-use voxroam_core::geometry::{Measurement, Pose};
 use voxroam_store::fixtures::write;
 use voxroam_store::folder::CHECKPOINT;
 use voxroam_store::{MapReader, Mode};
 use voxroam_volume::fixtures::{film, room};
-use voxroam_volume::{MIN_MEMORY, Sector, Volume};
+use voxroam_volume::{MIN_MEMORY, Volume};
 
 fn settings() -> Settings {
     Settings { voxel: 0.08, backend: Backend::Cpu, ..Settings::default() }
@@ -65,40 +62,4 @@ fn localising_refuses_at_once_a_trajectory_that_would_replace_the_log_or_cannot_
         assert!(refusal.contains(cause), "{refusal}");
     }
     assert_eq!(MapReader::open(map.path()).unwrap().state().keyframes.len(), 1);
-}
-
-#[test]
-fn a_volume_whose_work_has_panicked_answers_nothing() {
-    let map = checkpointed();
-    let mapper = Mapper::open(map.path(), Mode::Resume, &settings()).unwrap();
-    let surroundings = mapper.surroundings();
-    assert!(surroundings.sectors(&Pose::identity()).is_ok());
-    assert!(std::thread::spawn(move || surroundings.with::<()>(|_| panic!("injected"))).join().is_err());
-    assert!(mapper.surroundings().sectors(&Pose::identity()).unwrap_err().to_string().contains("fusion has failed"));
-    assert_eq!(mapper.finish().unwrap().keyframes, 1);
-}
-
-#[test]
-fn sectors_turn_unknown_once_the_map_is_full_while_the_mesh_stays() {
-    let map = tempdir().unwrap();
-    let truth = room(1.0);
-    let mut simulation = truth.clone();
-    let mut mapper =
-        Mapper::open(map.path(), Mode::Create, &Settings { disk_quota: Some(300 << 10), ..settings() }).unwrap();
-    let surroundings = mapper.surroundings();
-    let knows_any = || surroundings.sectors(&Pose::translation(0.0, 0.0, 1.2)).unwrap() != [Sector::Unknown; 72];
-    let mut knew_any = false;
-    while !mapper.status().map_full {
-        if let Measurement::Frame(frame) = simulation.next().expect("the quota runs out within a lap") {
-            mapper.push_frame_at(frame, CameraPose::of(&truth.true_pose(frame.time))).unwrap();
-            knew_any = knew_any || knows_any();
-        }
-    }
-    // The volume's thread hears of it a moment later.
-    let start = Instant::now();
-    while knows_any() && start.elapsed() < Duration::from_secs(20) {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    assert!(knew_any && !knows_any());
-    assert!(!surroundings.mesh_changes(0).unwrap().blocks.is_empty());
 }

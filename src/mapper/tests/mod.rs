@@ -6,6 +6,7 @@ mod growth;
 mod inertial;
 mod loops;
 mod mapping;
+mod surroundings;
 
 use crate::{Backend, Estimate, Map, Mapper, Mode, Settings, Status, TrackingState};
 use std::path::{Path, PathBuf};

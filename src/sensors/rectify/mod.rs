@@ -11,7 +11,7 @@ pub use lens::{Distortion, Lens};
 use register::Register;
 use remap::Remap;
 use voxroam_core::error::{Context, Result, bail};
-use voxroam_core::geometry::{Frame, Image, Pose, pose};
+use voxroam_core::geometry::{Frame, Image, Pose, RawDepth, pose};
 
 /// Colour with this many times depth's focal length is halved: the extra pixels would only repeat depth readings.
 const OVERSAMPLED: f32 = 1.9;
@@ -31,6 +31,8 @@ pub struct Rectifier {
     output: Lens,
     depth_step: DepthStep,
     colour_step: Option<Remap>,
+    /// Without its image. Set if the raw depth is handed on too.
+    raw: Option<RawDepth>,
     spare_depth: Image<u16>,
     spare_colour: Image<[u8; 3]>,
 }
@@ -86,6 +88,11 @@ impl Rectifier {
             depth_size: (depth.width, depth.height),
             colour_size: (lens.width, lens.height),
             output,
+            raw: (matches!(depth_step, DepthStep::Register(_)) && depth.distortion.is_none()).then(|| RawDepth {
+                depth: Image::default(),
+                camera: depth.camera,
+                frame_from_depth: colour_from_depth,
+            }),
             depth_step,
             colour_step: (colour.is_some() && !is_output(lens)).then(|| Remap::new(lens, &output)),
             spare_depth: Image::default(),
@@ -111,12 +118,15 @@ impl Rectifier {
             }
         }
         frame.camera = self.output.camera;
+        let earlier = frame.raw_depth.take().unwrap_or_default().depth;
         match &mut self.depth_step {
             DepthStep::Keep => return Ok(()),
             DepthStep::Remap(remap) => remap.depth(&frame.depth, &mut self.spare_depth),
             DepthStep::Register(register) => register.apply(&frame.depth, frame.depth_unit, &mut self.spare_depth),
         }
         std::mem::swap(&mut frame.depth, &mut self.spare_depth);
+        let with_image = |raw| RawDepth { depth: std::mem::replace(&mut self.spare_depth, earlier), ..raw };
+        frame.raw_depth = self.raw.clone().map(with_image);
         Ok(())
     }
 }

@@ -1,18 +1,20 @@
 //! MAVLink 1 and 2: framing, an autopilot's IMU messages, and the request that starts them.
 
 use super::framing::Front;
+use super::px4_bias::{RAW_RATE, RemovedBias};
 use super::reading::{Reading, Stamp};
+use super::requests::stream_request;
 use crate::GRAVITY;
 use mavlink::dialects::common::{
-    COMMAND_LONG_DATA, HEARTBEAT_DATA, HIGHRES_IMU_DATA, MavAutopilot, MavCmd, MavMessage, MavState, MavType,
-    RAW_IMU_DATA, SCALED_IMU_DATA,
+    COMMAND_LONG_DATA, HEARTBEAT_DATA, HIGHRES_IMU_DATA, MavAutopilot, MavMessage, MavState, MavType, RAW_IMU_DATA,
+    SCALED_IMU_DATA,
 };
 use mavlink::{MAVLinkV2MessageRaw, MavHeader, MavlinkVersion, Message, MessageData, calculate_crc};
 
 /// MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY.
 pub const COMPONENT: u8 = 197;
 /// Best first: floats, then integers timed in microseconds, then in milliseconds.
-const IMU_MESSAGES: [u32; 3] = [HIGHRES_IMU_DATA::ID, RAW_IMU_DATA::ID, SCALED_IMU_DATA::ID];
+pub(super) const IMU_MESSAGES: [u32; 3] = [HIGHRES_IMU_DATA::ID, RAW_IMU_DATA::ID, SCALED_IMU_DATA::ID];
 /// Another IMU stream takes over after this many of its messages with none of the one in use.
 const TAKEOVER: u32 = 50;
 /// A HIGHRES_IMU frame on the wire, with start and stop bits.
@@ -67,12 +69,34 @@ impl<'a> Packet<'a> {
         if self.id == D::ID { D::deser(MavlinkVersion::V2, self.payload).ok() } else { None }
     }
 
-    /// Whether this is the heartbeat of a flight controller, and not of a ground station, gimbal or companion.
-    /// It reads the byte itself, since the typed message refuses vehicle types that are newer than the crate.
-    pub fn is_autopilot_heartbeat(&self) -> bool {
-        self.id == HEARTBEAT_DATA::ID
-            && self.payload.get(5).is_some_and(|&kind| kind != MavAutopilot::MAV_AUTOPILOT_INVALID as u8)
+    /// The heartbeat of a flight controller, and not of a ground station, gimbal or companion.
+    /// It reads the bytes itself, since the typed message refuses vehicle types that are newer than the crate.
+    pub fn autopilot_heartbeat(&self) -> Option<Heartbeat> {
+        const ARMED: u8 = 0x80;
+        let firmware = match *self.payload.get(5).filter(|_| self.id == HEARTBEAT_DATA::ID)? {
+            kind if kind == MavAutopilot::MAV_AUTOPILOT_INVALID as u8 => return None,
+            kind if kind == MavAutopilot::MAV_AUTOPILOT_PX4 as u8 => Firmware::Px4,
+            kind if kind == MavAutopilot::MAV_AUTOPILOT_ARDUPILOTMEGA as u8 => Firmware::ArduPilot,
+            _ => Firmware::Other,
+        };
+        let is_armed = self.payload.get(6).is_some_and(|mode| mode & ARMED != 0);
+        Some(Heartbeat { sender: self.sender, firmware, is_armed })
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Firmware {
+    Px4,
+    ArduPilot,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Heartbeat {
+    /// The system and the component.
+    pub sender: (u8, u8),
+    pub firmware: Firmware,
+    pub is_armed: bool,
 }
 
 /// Numbers and signs off our outgoing messages.
@@ -127,6 +151,10 @@ pub(super) struct Parser {
     source: Option<Source>,
     passed_over: u32,
     requests: usize,
+    /// Set for PX4.
+    removed_bias: Option<Box<RemovedBias>>,
+    /// Whether SCALED_IMU has come since [`Self::raw_request`] last looked.
+    has_raw: bool,
 }
 
 impl Parser {
@@ -135,13 +163,24 @@ impl Parser {
         if self.system.is_some_and(|system| system != packet.sender.0) {
             return None;
         }
-        if packet.is_autopilot_heartbeat() {
+        if let Some(heartbeat) = packet.autopilot_heartbeat() {
+            if heartbeat.firmware == Firmware::Px4 {
+                self.removed_bias.get_or_insert_default();
+            }
             self.system = Some(packet.sender.0);
             self.autopilot.get_or_insert(packet.sender);
             self.source = self.source.filter(|source| source.sender.0 == packet.sender.0);
         }
         let rank = IMU_MESSAGES.iter().position(|&id| id == packet.id)?;
-        let (instance, reading) = imu_reading(&packet)?;
+        let (instance, mut reading) = imu_reading(&packet)?;
+        match (&mut self.removed_bias, packet.id) {
+            (Some(bias), HIGHRES_IMU_DATA::ID) => reading = bias.restore(&reading),
+            (Some(bias), SCALED_IMU_DATA::ID) => {
+                bias.observe(&reading);
+                self.has_raw = true;
+            }
+            _ => {}
+        }
         let source = Source { rank, instance, sender: packet.sender };
         if self.source.is_some_and(|current| current < source) && self.passed_over < TAKEOVER {
             self.passed_over += 1;
@@ -157,17 +196,23 @@ impl Parser {
 
     /// Asks for the stream that is already heard, or else for each kind in turn.
     pub fn request(&mut self, rate: f64) -> Option<COMMAND_LONG_DATA> {
-        let (system, component) = self.autopilot()?;
-        let rank = self.source.map_or(self.requests % IMU_MESSAGES.len(), |source| source.rank);
+        let autopilot = self.autopilot()?;
+        // On PX4, SCALED_IMU is heard because it was asked for beside HIGHRES_IMU, and not in its place.
+        let heard = self.source.filter(|source| self.removed_bias.is_none() || source.rank == 0);
+        let rank = heard.map_or(self.requests % IMU_MESSAGES.len(), |source| source.rank);
         self.requests += 1;
-        Some(COMMAND_LONG_DATA {
-            command: MavCmd::MAV_CMD_SET_MESSAGE_INTERVAL,
-            param1: IMU_MESSAGES[rank] as f32,
-            param2: (1e6 / rate).round() as f32,
-            target_system: system,
-            target_component: component,
-            ..COMMAND_LONG_DATA::DEFAULT
-        })
+        Some(stream_request(autopilot, IMU_MESSAGES[rank], rate))
+    }
+
+    /// Whether the samples in use have PX4's bias estimate taken out.
+    pub fn needs_raw(&self) -> bool {
+        self.removed_bias.is_some() && self.source.is_some_and(|source| source.rank == 0)
+    }
+
+    /// Asks for the samples that show that estimate, unless some have come since the last call.
+    pub fn raw_request(&mut self) -> Option<COMMAND_LONG_DATA> {
+        let autopilot = self.autopilot().filter(|_| !std::mem::take(&mut self.has_raw))?;
+        Some(stream_request(autopilot, SCALED_IMU_DATA::ID, RAW_RATE))
     }
 }
 

@@ -9,7 +9,9 @@ mod decoder;
 pub mod framing;
 pub mod mavlink;
 pub mod port;
+mod px4_bias;
 mod reading;
+pub mod requests;
 mod search;
 mod stream;
 #[cfg(test)]
@@ -90,6 +92,8 @@ pub struct Imu {
     pub stream: Stream,
     last_frame: Time,
     sender: mavlink::Sender,
+    /// For MAVLink: the requests for its stream, and what finds their acknowledgements.
+    requests: (requests::Requests, framing::Framer),
 }
 
 impl Imu {
@@ -97,7 +101,7 @@ impl Imu {
         port.hurry();
         let now = Time::monotonic();
         let stream = Stream::resume(decoder, Some(baud), settings, now);
-        Self { port, baud, stream, last_frame: now, sender: mavlink::Sender::new(1) }
+        Self { port, baud, stream, last_frame: now, sender: mavlink::Sender::new(1), requests: Default::default() }
     }
 
     pub fn baud(&self) -> u32 {
@@ -106,6 +110,11 @@ impl Imu {
 
     pub fn describe(&self) -> String {
         format!("{} on {} at {} baud", self.stream.protocol().name(), self.port.path().display(), self.baud)
+    }
+
+    /// What keeps it from being useful, and how to mend it.
+    pub fn problem(&self) -> Option<&str> {
+        self.stream.problem().map(|problem| self.requests.0.imu_refusal(Time::monotonic()).unwrap_or(problem))
     }
 
     /// Waits up to `timeout` for bytes, and emits the samples in them. Fails when the device is gone or stalled.
@@ -130,7 +139,12 @@ impl Imu {
         } else if now.since(self.last_frame) > STALL_SECONDS {
             bail!(Device: "{} has stopped sending", self.port.path().display());
         }
-        if let Some(request) = self.stream.request(now) {
+        let (requests, framer) = &mut self.requests;
+        if self.stream.protocol() == Protocol::Mavlink {
+            framer.feed(bytes, mavlink::judge, |frame| requests.read(&mavlink::Packet::of(frame), now));
+        }
+        if let Some(request) = requests.is_ready(now).then(|| self.stream.request(now)).flatten() {
+            requests.note(&request, now);
             // A request that does not fit is repeated anyway.
             self.sender.system = request.target_system;
             self.port.write(self.sender.heartbeat(MavState::MAV_STATE_ACTIVE));

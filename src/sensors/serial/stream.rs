@@ -49,6 +49,7 @@ pub struct Stream {
     /// Over the last full window.
     measured: Option<Measured>,
     last_request: Option<Time>,
+    last_raw_request: Option<Time>,
 }
 
 impl Stream {
@@ -67,6 +68,7 @@ impl Stream {
             window: Counts::default(),
             measured: None,
             last_request: None,
+            last_raw_request: None,
         }
     }
 
@@ -100,9 +102,15 @@ impl Stream {
         }
     }
 
-    /// The command to send now, if an autopilot has yet to grant the rate.
+    /// The command to send now, if an autopilot has yet to grant the rate, or PX4 to send its raw samples too.
     pub fn request(&mut self, now: Time) -> Option<COMMAND_LONG_DATA> {
         let Parser::Mavlink(parser) = &mut self.decoder.parser else { return None };
+        if parser.needs_raw() && self.last_raw_request.is_none_or(|last| now.since(last) >= RATE_WINDOW_SECONDS) {
+            self.last_raw_request = Some(now);
+            if let Some(request) = parser.raw_request() {
+                return Some(request);
+            }
+        }
         let granted = self.measured.is_some_and(|measured| measured.rate >= GRANTED_SHARE * self.wanted_rate);
         if granted || self.last_request.is_some_and(|last| now.since(last) < RATE_WINDOW_SECONDS) {
             return None;

@@ -88,8 +88,9 @@ fn sample(protocol: Protocol, i: u64) -> Vec<u8> {
             xsens_frame(&[&[0x10, 0x60, 4], &(i as u32 * 50).to_be_bytes()[..], &hex(XSENS)[11..41]].concat())
         }
         Protocol::VectorNav => {
-            let payload = [&(i * 5_000_000).to_le_bytes()[..], &floats(&[0.5, 0.25, -1.0, 1.0, 2.0, -9.5])].concat();
-            vectornav_frame(&[0x01, 0x21, 0x01], &payload)
+            // As the manual sets it up: the uptime, then the uncompensated acceleration and turn rate.
+            let payload = [&(i * 5_000_000).to_le_bytes()[..], &floats(&[1.0, 2.0, -9.5, 0.5, 0.25, -1.0])].concat();
+            vectornav_frame(&[0x01, 0x01, 0x02], &payload)
         }
         Protocol::Csv => format!("{},0.5,0.25,-1,1,2,9.5\r\n", i * 5).into_bytes(),
     }
@@ -140,6 +141,8 @@ fn vectornav_frames_decode_to_their_values() {
     let angle = |at| f64::from(f32::from_le_bytes(crate::bytes::field(data, at).unwrap()));
     assert_near([0, 4, 8].map(angle), [43.5787, 1.8847, -0.0020], 1e-4);
 
+    let compensated = vectornav_frame(&[0x01, 0x20, 0x01], &floats(&[4., 5., 6., 1., 2., 3.]));
+    assert_eq!(decode(Protocol::VectorNav, Default::default(), &compensated)[0].accel, [1.0, 2.0, 3.0]);
     let both =
         vectornav_frame(&[0x05, 0x20, 0x01, 0x0C, 0x00], &floats(&[9., 9., 9., 9., 9., 9., 1., 2., 3., 4., 5., 6.]));
     let uncompensated = decode(Protocol::VectorNav, Default::default(), &both)[0];
@@ -350,4 +353,55 @@ fn another_vehicles_imu_on_the_same_link_is_left_out() {
         stream.feed(Sender::new(system).frame(&message), Time::from_seconds(arrival), |s| turn_rates.push(s.gyro[0]));
     }
     assert!(turn_rates.len() > 150 && turn_rates.iter().all(|&rate| rate == 2.0));
+}
+
+#[test]
+fn the_bias_that_px4_takes_out_is_put_back_unless_the_raw_samples_are_another_imus() {
+    for is_same_imu in [true, false] {
+        let (mut sender, mut random) = (Sender::new(1), fastrand::Rng::with_seed(1));
+        let mut bytes = sender
+            .frame(&HEARTBEAT_DATA { autopilot: MavAutopilot::MAV_AUTOPILOT_PX4, ..HEARTBEAT_DATA::DEFAULT })
+            .to_vec();
+        let mut truth = Vec::new();
+        for i in 0..2000u32 {
+            // The EKF's estimate wanders, as it would in answer to our own poses.
+            let (wander, mut shake) = ((i as f32 / 1000.0).sin(), || random.f32() - 0.5);
+            let (gyro, accel, other) = (0.1 + 0.05 * shake(), -9.8 + shake(), if is_same_imu { 0.0 } else { shake() });
+            let (xgyro, zacc, time_usec) = (gyro - 0.003 * wander, accel + 0.1 * wander, u64::from(i) * 5000 + 300);
+            bytes.extend(sender.frame(&HIGHRES_IMU_DATA { time_usec, xgyro, zacc, ..HIGHRES_IMU_DATA::DEFAULT }));
+            truth.push(if is_same_imu { [gyro, accel] } else { [xgyro, zacc] }.map(f64::from));
+            if i % 8 == 0 {
+                let (xgyro, zacc) = (((gyro + other) * 1e3) as i16, (f64::from(accel) / GRAVITY * 1e3) as i16);
+                bytes.extend(sender.frame(&SCALED_IMU_DATA {
+                    time_boot_ms: i * 5,
+                    xgyro,
+                    zacc,
+                    ..SCALED_IMU_DATA::DEFAULT
+                }));
+            }
+        }
+        let readings = decode(Protocol::Mavlink, Default::default(), &bytes);
+        assert_eq!(readings.len(), truth.len());
+        for (reading, [gyro, accel]) in readings.iter().zip(truth) {
+            assert!((reading.gyro[0] - gyro).abs() < 6e-4 && (reading.accel[2] - accel).abs() < 0.015, "{reading:?}");
+        }
+    }
+}
+
+#[test]
+fn a_refused_stream_is_named_until_it_is_granted_or_no_longer_asked_for() {
+    let (mut requests, at) = (requests::Requests::default(), Time::from_seconds);
+    let mut exchange = |seconds: f64, id, result| {
+        requests.note(&requests::stream_request((1, 1), id, 200.0), at(seconds));
+        assert!(!requests.is_ready(at(seconds)));
+        let ack =
+            COMMAND_ACK_DATA { command: MavCmd::MAV_CMD_SET_MESSAGE_INTERVAL, result, ..COMMAND_ACK_DATA::DEFAULT };
+        requests.read(&Packet::of(Sender::new(1).frame(&ack)), at(seconds));
+        requests.refusals(at(seconds)).collect::<String>()
+    };
+    assert!(exchange(0.0, HIGHRES_IMU_DATA::ID, MavResult::MAV_RESULT_DENIED).contains("HIGHRES_IMU at 200 Hz"));
+    assert!(exchange(1.0, ATTITUDE_DATA::ID, MavResult::MAV_RESULT_ACCEPTED).contains("HIGHRES_IMU"));
+    assert_eq!(exchange(2.0, HIGHRES_IMU_DATA::ID, MavResult::MAV_RESULT_ACCEPTED), "");
+    assert!(exchange(3.0, RAW_IMU_DATA::ID, MavResult::MAV_RESULT_UNSUPPORTED).contains("RAW_IMU"));
+    assert_eq!(exchange(30.0, ATTITUDE_DATA::ID, MavResult::MAV_RESULT_ACCEPTED), "");
 }

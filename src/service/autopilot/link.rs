@@ -1,6 +1,7 @@
 //! The wire to the autopilot: a serial port, or a UDP socket that talks to one address.
 
-use crate::config::Link;
+use crate::config::{Autopilot, Link};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -15,15 +16,28 @@ pub(in crate::service) enum Wire {
     Udp(UdpSocket),
 }
 
+/// The port may be shared by links to other addresses, since each socket gets only what its own peer sends.
+fn bind(is_ipv4: bool, port: u16) -> std::io::Result<UdpSocket> {
+    let (family, any) = match is_ipv4 {
+        true => (AddressFamily::INET, Ipv4Addr::UNSPECIFIED.into()),
+        false => (AddressFamily::INET6, Ipv6Addr::UNSPECIFIED.into()),
+    };
+    let socket = rustix::net::socket_with(family, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    rustix::net::sockopt::set_socket_reuseaddr(&socket, true)?;
+    rustix::net::bind(&socket, &SocketAddr::new(any, port))?;
+    Ok(socket.into())
+}
+
 impl Wire {
-    pub fn open(link: &Link, baud: u32) -> Result<Self> {
+    pub fn open(link: &Link, settings: &Autopilot) -> Result<Self> {
         match link {
-            Link::Serial(path) => Port::open(path, baud).inspect(Port::hurry).map(Self::Serial),
+            Link::Serial(path) => Port::open(path, settings.baud).inspect(Port::hurry).map(Self::Serial),
             Link::Udp(address) => {
                 let peer = address.to_socket_addrs().context(|| link)?.min_by_key(SocketAddr::is_ipv6);
                 let peer = peer.ok_or_else(|| Error::new(format!("{link}: the name has no address")))?;
-                let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-                let socket = UdpSocket::bind(SocketAddr::new(any, 0)).context(|| link)?;
+                let port = settings.local_port.get();
+                let socket = bind(peer.is_ipv4(), port)
+                    .context(|| format!("{link}: cannot use port {port}, which autopilot.local_port names"))?;
                 // Connecting makes the kernel drop whatever anyone else sends to our port.
                 socket.connect(peer).and_then(|()| socket.set_nonblocking(true)).context(|| link)?;
                 Ok(Self::Udp(socket))

@@ -1,0 +1,92 @@
+//! How far one depth image saw in each direction.
+
+use crate::CELL;
+use crate::pool::Pooled;
+use glam::{Affine3A, Vec2, Vec3A};
+use voxroam_core::geometry::{Camera, Image};
+
+/// Metres by which the camera must see past a point at this depth: a cell, then three sigma of a stereo camera.
+#[inline(always)]
+fn margin(depth: f32) -> f32 {
+    CELL + 0.006 * depth * depth
+}
+
+/// What an image says of a point.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Sight {
+    OutOfView,
+    /// There is a surface at the point, or before it.
+    Blocked,
+    /// Its pixels have no reading. That is open sky, but also glass, black cloth or a thing too near to measure.
+    NoReading,
+    SeenThrough,
+}
+
+#[derive(Default)]
+pub(crate) struct View {
+    /// Projects to tiles, counted from the image's corner.
+    camera: Camera,
+    /// From the frame in which points are given, to the depth camera's.
+    pub view_from_camera: Affine3A,
+    /// The least depth in each tile and the eight round it, or infinity. Negative if the tile is mostly holes.
+    limits: Image<f32>,
+    /// Whether so little of the image has depth that the lens is probably covered.
+    pub is_blind: bool,
+}
+
+/// The share of its tiles in which a working camera has depth, even if it is aimed at the horizon.
+const LEAST_SEEING_SHARE: f32 = 0.05;
+
+impl View {
+    /// `scratch` only spares an allocation.
+    pub fn fill(&mut self, pooled: &Pooled, camera: &Camera, unit: f32, scratch: &mut Image<f32>) {
+        let (tiles, scaled) = (&pooled.tiles, camera.scaled(1.0 / pooled.edge as f32));
+        let (columns, rows) = (tiles.width(), tiles.height());
+        self.camera = Camera { cx: scaled.cx + 0.5, cy: scaled.cy + 0.5, ..scaled };
+        self.limits.reshape(columns, rows);
+        scratch.reshape(columns + 2, 1);
+        let line = scratch.pixels_mut();
+        line.fill(f32::INFINITY);
+        for y in 0..rows {
+            let [above, own, below] = [y.saturating_sub(1), y, (y + 1).min(rows - 1)].map(|y| tiles.row(y));
+            for (least, ((a, b), c)) in line[1..].iter_mut().zip(above.iter().zip(own).zip(below)) {
+                let count = a.nearest.wrapping_sub(1).min(b.nearest.wrapping_sub(1)).min(c.nearest.wrapping_sub(1));
+                *least = if count == u16::MAX { f32::INFINITY } else { f32::from(count + 1) * unit };
+            }
+            for ((limit, three), tile) in self.limits.row_mut(y).iter_mut().zip(line.windows(3)).zip(own) {
+                let least = three[0].min(three[1]).min(three[2]);
+                *limit = if tile.is_dense { least } else { -least };
+            }
+        }
+        let seeing = tiles.pixels().iter().filter(|tile| tile.is_dense).count();
+        self.is_blind = (seeing as f32) < LEAST_SEEING_SHARE * tiles.pixels().len() as f32;
+    }
+
+    /// As `clone_from`, but sure to keep the allocation.
+    pub fn copy_from(&mut self, other: &Self) {
+        (self.camera, self.view_from_camera, self.is_blind) = (other.camera, other.view_from_camera, other.is_blind);
+        self.limits.copy_from(&other.limits);
+    }
+
+    /// The point at a depth of one behind the first tile's centre, and the steps to the next column and row.
+    pub fn rays(&self) -> [Vec3A; 3] {
+        let first = self.camera.unproject(Vec2::splat(0.5), 1.0).into();
+        [first, Vec3A::X / self.camera.fx, Vec3A::Y / self.camera.fy]
+    }
+
+    #[inline(always)]
+    pub fn sight(&self, point: Vec3A) -> Sight {
+        let point = self.view_from_camera.transform_point3a(point);
+        let (at, size) = (self.camera.project(point.into()), [self.limits.width(), self.limits.height()]);
+        let is_inside =
+            (point.z > 0.0) & (at.x >= 0.0) & (at.y >= 0.0) & (at.x < size[0] as f32) & (at.y < size[1] as f32);
+        if !is_inside {
+            return Sight::OutOfView;
+        }
+        match self.limits.at(at.x as u32 as usize, at.y as u32 as usize) {
+            limit if limit.abs() <= point.z + margin(point.z) => Sight::Blocked,
+            limit if limit < 0.0 => Sight::NoReading,
+            _ => Sight::SeenThrough,
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The thread that opens and closes maps, so that the tracker never waits for the disk.
+
+use super::maps::Maps;
+use crate::mapper::{Input, Mapper, Target};
+use crate::settings::Settings;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::JoinHandle;
+use voxroam_core::error::{Context, Result};
+use voxroam_core::model::ImuCalibration;
+use voxroam_obstacles::Body;
+use voxroam_store::{MapReader, Mode};
+
+/// More than can be outstanding: an opening, and a closing each of a map and of a temporary one.
+const MOST_WAITING: usize = 4;
+
+/// A mapper, and the folder that it stores into.
+pub(super) struct Open {
+    pub mapper: Mapper,
+    pub folder: PathBuf,
+    /// Whether it only stands in until a map on the disk can be opened.
+    pub is_temporary: bool,
+}
+
+enum Job {
+    Open { is_new: bool, calibration: Option<ImuCalibration> },
+    Close(Box<Open>, Option<SyncSender<Result<()>>>),
+}
+
+pub(super) struct Keeper {
+    jobs: SyncSender<Job>,
+    opened: Receiver<Result<Open>>,
+    thread: JoinHandle<()>,
+}
+
+impl Keeper {
+    pub fn spawn(mut maps: Maps, settings: Settings, body: Body) -> Result<Self> {
+        let ((jobs, inbox), (outbox, opened)) = (sync_channel(MOST_WAITING), sync_channel(1));
+        let work = move || {
+            // Ahead of the first frame, since it reads a whole map.
+            let mut stored = maps.to_continue().is_none().then(|| stored_calibration(&maps, &settings));
+            for job in inbox {
+                match job {
+                    Job::Open { is_new, calibration } => {
+                        if is_new {
+                            maps.move_on();
+                        }
+                        let mut recall = || {
+                            calibration
+                                .or_else(|| stored.take().unwrap_or_else(|| stored_calibration(&maps, &settings)))
+                        };
+                        let _ = outbox.send(open(&maps, &settings, (body, calibration), &mut recall));
+                    }
+                    Job::Close(open, reply) => {
+                        let outcome = close(*open).inspect_err(|error| log::error!("{error}"));
+                        // The client may have given up waiting.
+                        reply.map(|reply| reply.send(outcome));
+                    }
+                }
+            }
+        };
+        let thread =
+            std::thread::Builder::new().name("maps".into()).spawn(work).context(|| "starting the maps' thread")?;
+        Ok(Self { jobs, opened, thread })
+    }
+
+    /// Begins to open the map to continue, or a new one. `calibration` is one that is newer than any stored.
+    pub fn open(&self, is_new: bool, calibration: Option<ImuCalibration>) {
+        let _ = self.jobs.send(Job::Open { is_new, calibration });
+    }
+
+    /// The outcome of [`Self::open`], once there is one.
+    pub fn opened(&self) -> Option<Result<Open>> {
+        self.opened.try_recv().ok()
+    }
+
+    pub fn close(&self, open: Open, reply: Option<SyncSender<Result<()>>>) {
+        let _ = self.jobs.send(Job::Close(Box::new(open), reply));
+    }
+
+    /// Waits for all that it has been given.
+    pub fn finish(self) {
+        drop((self.jobs, self.opened));
+        let _ = self.thread.join();
+    }
+}
+
+/// The latest map's IMU calibration, so that it need not be flown for again.
+fn stored_calibration(maps: &Maps, settings: &Settings) -> Option<ImuCalibration> {
+    let latest = maps.back_to_last_worthwhile().into_iter().filter(|_| settings.imu_calibration.is_none());
+    latest.filter_map(|map| MapReader::open(&map).ok()).find_map(|map| map.state().calibration)
+}
+
+fn open(
+    maps: &Maps,
+    settings: &Settings,
+    (body, calibration): (Body, Option<ImuCalibration>),
+    recall: &mut dyn FnMut() -> Option<ImuCalibration>,
+) -> Result<Open> {
+    let start = |folder: &Path, mode, calibration| {
+        let mapper =
+            Mapper::start(Target::Map(folder, mode), settings, Input { calibration, body, ..Input::default() })?;
+        maps.opened(folder);
+        Ok(Open { mapper, folder: folder.into(), is_temporary: false })
+    };
+    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, calibration));
+    if let Some(Ok(open)) = continued {
+        log::info!("continuing {}", open.folder.display());
+        return Ok(open);
+    }
+    // A disk that has failed is no reason to give up the map to continue, or to leave empty folders.
+    maps.check_writable()?;
+    if let Some(Err::<_, voxroam_core::error::Error>(error)) = continued {
+        log::error!("{error}. That map is left as it is, and a new one is begun");
+    }
+    let open = start(&maps.next(), Mode::Create, recall()).context(|| "beginning a map")?;
+    log::info!("mapping into {}", open.folder.display());
+    Ok(open)
+}
+
+fn close(Open { mapper, folder, is_temporary }: Open) -> Result<()> {
+    let keyframes = mapper.finish()?.keyframes;
+    if is_temporary {
+        return std::fs::remove_dir_all(&folder).context(|| folder.display());
+    }
+    log::info!("closed {} with {keyframes} keyframes", folder.display());
+    Ok(())
+}
