@@ -97,7 +97,7 @@ impl MapBuilder {
         Some(MapFrame { id, map_from_part: self.graph.map_from_part(part) })
     }
 
-    fn main_part(&self) -> Option<PartId> {
+    pub(super) fn main_part(&self) -> Option<PartId> {
         self.overlay.as_ref().map(Overlay::part).or_else(|| self.graph.main_part())
     }
 

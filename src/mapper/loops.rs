@@ -24,8 +24,9 @@ impl MapBuilder {
             self.try_loops(added, &near, &mut is_known)?;
             // Places that the new loops have brought close need no recognising.
             let is_known_now = self.graph.vicinity(added.id, VICINITY);
+            let is_lost = self.main_part() != Some(own.part);
             let alike = timed(&mut self.status.places_seconds, || {
-                self.places.alike(&added.features, &added.ferns, |id| !is_known_now[id.index()])
+                self.places.alike(&added.features, &added.ferns, is_lost, |id| !is_known_now[id.index()])
             });
             self.try_loops(added, &alike, &mut is_known)?;
             // Testing a claim solves the graph, which moves the keyframe.

@@ -26,6 +26,10 @@ const NEAR_BASELINE: f64 = 0.7;
 /// The most candidates that are taken from the index, and the score that one needs.
 const RECOGNISED: usize = 4;
 const LEAST_SCORE: f32 = 2.0;
+/// The same while the camera does not know where it is in the map. In another light, the right keyframes score little
+/// more than chance.
+const RECOGNISED_WHEN_LOST: usize = 16;
+const LEAST_SCORE_WHEN_LOST: f32 = 1.0;
 /// The descriptor matches that must agree on one motion before it is worth aligning.
 const LEAST_INLIERS: usize = 10;
 /// The share of the ferns that must agree. They only propose: the dense check decides.
@@ -37,6 +41,10 @@ const BASELINE_PENALTY: f64 = 0.5;
 const SLIP: f64 = 0.05;
 /// The correlation in brightness that two views of one place reach, whatever their exposures.
 const LEAST_CORRELATION: f64 = 0.6;
+/// Another lamp changes the brightness across a view, but not the patches. If this many are found, and this share of
+/// those in view, they stand in for the correlation.
+const CONVINCING_PATCHES: usize = 30;
+const CONVINCING_SHARE: f64 = 0.5;
 
 /// What the dense check asks of each view's surface in the other.
 struct Agreement {
@@ -139,7 +147,14 @@ impl Places {
     }
 
     /// The keyframes that look like this one, among those that are `wanted`; the likeliest first.
-    pub fn alike(&mut self, own: &[Feature], own_ferns: &Ferns, wanted: impl Fn(KeyframeId) -> bool) -> Vec<Candidate> {
+    /// `is_lost` makes it worth trying more of them.
+    pub fn alike(
+        &mut self,
+        own: &[Feature],
+        own_ferns: &Ferns,
+        is_lost: bool,
+        wanted: impl Fn(KeyframeId) -> bool,
+    ) -> Vec<Candidate> {
         let best = |mut scores: Vec<(f32, KeyframeId)>, least: f32, most: usize| {
             scores.retain(|(score, keyframe)| *score >= least && wanted(*keyframe));
             scores.sort_by(|a, b| b.0.total_cmp(&a.0));
@@ -151,7 +166,9 @@ impl Places {
             let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
             return best(scores, LEAST_FERN_SIMILARITY, RECOGNISED).map(candidate).collect();
         }
-        let olds: Vec<_> = best(self.index.query(own), LEAST_SCORE, RECOGNISED)
+        let (least, most) =
+            if is_lost { (LEAST_SCORE_WHEN_LOST, RECOGNISED_WHEN_LOST) } else { (LEAST_SCORE, RECOGNISED) };
+        let olds: Vec<_> = best(self.index.query(own), least, most)
             .filter_map(|id| Some((id, self.keyframes.features(id)?)))
             .collect();
         let sets: Vec<Vec<Descriptor>> = olds.iter().map(|(_, old)| features::descriptors(old)).collect();
@@ -210,13 +227,15 @@ impl Places {
         edge
     }
 
-    /// The two-way dense check: neither view may see through much of the other, and the brightness must correlate.
+    /// The two-way dense check: neither view may see through much of the other, and they must look alike.
     fn is_same_place(&mut self, alignment: &Alignment) -> bool {
         let Agreement { least_inliers, most_seen_through, worst_sigma } =
             if alignment.has_patches() { WITH_TEXTURE } else { BY_SHAPE_ALONE };
+        let patches_agree = alignment.corners_found >= CONVINCING_PATCHES
+            && alignment.corners_found as f64 >= CONVINCING_SHARE * alignment.corners_in_view as f64;
         if alignment.fit != Fit::Full
             || alignment.is_doubtful()
-            || alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION)
+            || (alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION) && !patches_agree)
             || alignment.sigmas[1] > worst_sigma
         {
             return false;

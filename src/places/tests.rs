@@ -1,4 +1,4 @@
-//! Planes in rendered views, and what their edges do for drift.
+//! Planes in rendered views, what their edges do for drift, and which views count as the same place.
 
 use super::*;
 use nalgebra::{Matrix6, Vector3};
@@ -97,4 +97,48 @@ fn plane_edges_cut_the_drift_along_a_plain_wall() {
         [false, true].map(|planes| ((0..4).map(|seed| squared_errors(seed, planes)).sum::<f64>() / 56.0).sqrt());
     println!("drift across the planes: {:.1} mm without plane edges, {:.1} mm with", without * 1e3, with * 1e3);
     assert!(with < 0.7 * without, "{with} {without}");
+}
+
+/// A corner of the simulator's room. `light` scales the brightness at each share of the image's width.
+fn corner(world: World, light: impl Fn(f32) -> f32) -> View {
+    let (mut frame, rig) = (Frame::default(), Rig { width: 320, height: 240, ..Rig::default() });
+    Simulation::new(world, Flight::hover(1.0), rig, 1).render(Time::default(), &mut frame);
+    let metres = |x, y| f32::from(frame.depth.at(x, y)) * frame.depth_unit;
+    View {
+        camera: frame.camera,
+        depth: Image::from_fn(320, 240, |x, y| (metres(x, y) / DEPTH_UNIT).round() as u16),
+        luma: Image::from_fn(320, 240, |x, y| (f32::from(frame.colour.at(x, y)[1]) * light(x as f32 / 320.0)) as u8),
+        chroma: Image::new(160, 120),
+    }
+}
+
+#[test]
+fn a_place_is_the_same_by_another_lamp_but_not_with_other_paint() {
+    let by_day = Keyframe { view: corner(World::room(1), |across| 1.0 - 0.6 * across), ..Keyframe::default() };
+    let mut places = Places::new(Aligner::new(Box::new(CpuRegistration)), Arc::new(InMemory(vec![Arc::new(by_day)])));
+    let candidate = Candidate { keyframe: KeyframeId(0), guess: Pose::identity(), search: Search::Narrow };
+    let mut repainted = World::room(1);
+    repainted.blocks.iter_mut().for_each(|block| block.seed ^= 1);
+    for (world, is_same) in [(World::room(1), true), (repainted, false)] {
+        places.look_at(KeyframeId(1), &corner(world, |across| 0.4 + 0.6 * across));
+        assert_eq!(places.edge_to(&candidate, EdgeKind::Loop).is_some(), is_same);
+        let request = Request::new(&places.new, &places.old.pyramid, candidate.guess, candidate.search);
+        let correlation = places.aligner.align(&request).correlation();
+        assert!(!is_same || correlation.unwrap() < LEAST_CORRELATION, "the light must matter: {correlation:?}");
+    }
+}
+
+#[test]
+fn views_conflict_over_a_wall_but_not_over_a_person_or_a_little_drift() {
+    let with = |width: f64| {
+        let mut world = World::room(1);
+        let centre = [0.3 + 1.2 * 0.7f64.cos(), 0.2 + 1.2 * 0.7f64.sin(), 1.3];
+        world.blocks.push(Block::new(centre, [0.1, width, 2.6], 9).turned(0.7));
+        corner(world, |_| 1.0)
+    };
+    let (empty, drift) = (corner(World::room(1), |_| 1.0), Pose::new(Vector3::repeat(0.05), Vector3::y() * 0.02));
+    for (other, conflicts) in [(empty.clone(), false), (with(0.3), false), (with(1.5), true)] {
+        assert_eq!(conflict::views_conflict(&empty, &other, &drift), conflicts);
+        assert_eq!(conflict::views_conflict(&other, &empty, &drift), conflicts);
+    }
 }

@@ -244,10 +244,9 @@ impl Verifier {
             return true;
         }
         let margin = |(place, standing): (usize, &Standing)| {
-            Some((
-                Reverse((standing.opponents.len() + rivals).checked_sub(standing.support(graph) + OUTVOTED)?),
-                Reverse(place),
-            ))
+            // Counting the support takes a pass over the edges, which is of no use without votes to spare.
+            let spare = (standing.opponents.len() + rivals).checked_sub(OUTVOTED)?;
+            Some((Reverse(spare.checked_sub(standing.support(graph))?), Reverse(place)))
         };
         let mut outvoted: Vec<_> = self.closures.iter().enumerate().filter_map(margin).collect();
         outvoted.sort_unstable();

@@ -161,7 +161,12 @@ fn add_edges(
     let (features, ferns) = places.describe();
     let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near[candidate.keyframe.index()]).copied();
     candidates.truncate(OVERLAPS);
-    candidates.extend(far.into_iter().chain(places.alike(&features, &ferns, |id| !is_near[id.index()])));
+    candidates.extend(far.into_iter().chain(places.alike(
+        &features,
+        &ferns,
+        graph.main_part() != Some(own.part),
+        |id| !is_near[id.index()],
+    )));
     let mut tried = BTreeSet::new();
     for candidate in candidates {
         let ends = [candidate.keyframe, source];

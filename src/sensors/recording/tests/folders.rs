@@ -447,3 +447,15 @@ fn poses_are_sorted_and_checked() {
         assert!(poses(text).unwrap_err().to_string().contains(cause), "{text}");
     }
 }
+
+#[test]
+fn a_row_stamped_far_ahead_costs_only_its_own_frame() {
+    for wrong in [0, 5, 10] {
+        let folder = Folder::small();
+        folder.remove(&["rgb.txt"]);
+        folder.edit("depth.txt", |rows| rows[wrong] = format!("4000000000 depth/{wrong}.png"));
+        let mut expected: Vec<_> = folder.flight.frames.iter().map(|frame| frame.depth_time).collect();
+        expected.remove(wrong);
+        assert_eq!(read(&folder.path).frames.iter().map(|frame| frame.time).collect::<Vec<_>>(), expected);
+    }
+}
