@@ -232,7 +232,7 @@ impl MapBuilder {
         }
         let was_full = std::mem::replace(&mut self.status.map_full, self.is_out_of_memory || self.writer.is_full());
         // The volume has passed over the keyframes that were waiting for the disk.
-        let moved = if was_full && !self.status.map_full { self.graph.placements().collect() } else { moved };
+        let moved = if was_full && !self.status.map_full { self.graph.map_placements().collect() } else { moved };
         if let Some(volume_thread) = &self.volume_thread {
             volume_thread.send(Update {
                 moved,
