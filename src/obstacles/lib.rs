@@ -3,6 +3,7 @@
 //! The [`NearField`] takes in every depth image and needs no map, disk or pose. The [`OccupancyGrid`] is the map's
 //! account, which the volume keeps up to date. [`probe`] and the [`Scanner`] give the more cautious of the two.
 
+mod body;
 mod cells;
 mod floor;
 mod grid;
@@ -14,8 +15,9 @@ mod sectors;
 mod tests;
 mod view;
 
+pub use body::Body;
 pub use grid::{BLOCK_SIDE, GridBlock, Occupancy, OccupancyGrid};
-pub use near::{Body, Latest, NearField, Poses, Snapshot};
+pub use near::{Latest, NearField, Poses, Snapshot};
 pub use probe::{Probe, probe};
 pub use sectors::{SECTORS, Scanner, Sector};
 

@@ -3,10 +3,10 @@
 //! Each frame yields an immutable [`Snapshot`] in that frame's own camera frame. Readers share it, so that no query
 //! holds up tracking, and it is of use without any pose.
 
-use crate::CELL;
 use crate::cells::{Cells, ImagePlace, MOST_CELLS, REMEMBERED};
 use crate::pool::{Pooled, TILES};
 use crate::view::{Sight, View};
+use crate::{Body, CELL};
 use glam::{Affine3A, Vec2, Vec3A};
 use std::sync::{Arc, Mutex, PoisonError};
 use voxroam_core::geometry::{Frame, Image, Pose, Time, pose};
@@ -19,24 +19,6 @@ const BODY_REACH: f32 = 1.0;
 const MASK_SLACK: u8 = 8;
 /// Seconds without a pose after which a new odometry frame says nothing of where the remembered cells are.
 const LONGEST_GAP: f64 = 0.5;
-
-/// The robot as a box.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Body {
-    /// The box is centred on the body's origin, and lies along its axes.
-    pub body_from_camera: Pose,
-    /// Metres. Zeros for a robot that the camera cannot see.
-    pub size: [f64; 3],
-}
-
-impl Body {
-    /// A test of whether a point in the camera's frame is within `slack` metres of the box.
-    pub(crate) fn contains(&self, slack: f32) -> impl Fn(Vec3A) -> bool + use<> {
-        let (body_from_camera, half) = (pose::affine(&self.body_from_camera), self.size.map(|side| side as f32 / 2.0));
-        let half = if half.contains(&0.0) { Vec3A::ZERO } else { Vec3A::from(half) + slack };
-        move |point| body_from_camera.transform_point3a(point).abs().cmplt(half).all()
-    }
-}
 
 /// Where the camera was when it took a depth image.
 #[derive(Clone, Copy, Debug)]

@@ -224,6 +224,12 @@ fn the_robots_own_deck_is_left_out_by_its_size_or_once_it_is_learnt() {
     let (mut robot, size) = (with_deck(), [0.8, 0.6, 0.4]);
     (robot.near, robot.scanner) = (NearField::new(body(size)), Scanner::new(body(size), 6.0));
     assert_about(robot.run_to(0.01).nearest(0..72), 1.6, 0.05);
+    let whole = robot.frame.depth.clone();
+    body(size).leave_out(&mut robot.frame, &mut Image::default(), |frame| {
+        let without_deck = Image::from_fn(320, 240, |x, y| if y < 176 { whole.at(x, y) } else { 0 });
+        assert!(frame.depth == without_deck && frame.raw_depth.as_ref().unwrap().depth == whole);
+    });
+    assert!(robot.frame.raw_depth.is_none());
 }
 
 #[test]

@@ -17,7 +17,7 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
 use voxroam_compute::Backend;
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::geometry::{Frame, ImuSample, Time};
+use voxroam_core::geometry::{Frame, Image, ImuSample, Time};
 use voxroam_core::model::ImuCalibration;
 use voxroam_obstacles::Body;
 use voxroam_store::Mode;
@@ -107,6 +107,7 @@ struct Pipeline<'a> {
     generation: u32,
     paused: bool,
     pruned: bool,
+    spare_depth: Image<u16>,
     recent_samples: heapless::HistoryBuf<ImuSample, KEPT_SAMPLES>,
     last_pose: Option<(Time, State)>,
 }
@@ -123,6 +124,7 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, setup: Setup, requests: Receiver<Req
         generation: 0,
         paused: false,
         pruned: false,
+        spare_depth: Image::default(),
         recent_samples: Default::default(),
         last_pose: None,
     };
@@ -134,7 +136,7 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, setup: Setup, requests: Receiver<Req
         }
         let fresh = hub.inbox.take(&mut frame, &mut samples, TICK);
         if !pipeline.paused {
-            outcome = pipeline.feed(&samples, fresh.then_some(&frame));
+            outcome = pipeline.feed(&samples, fresh.then_some(&mut frame));
         }
         while let Ok((command, reply)) = requests.try_recv() {
             pipeline.obey(command, reply);
@@ -151,8 +153,8 @@ pub(super) fn run(hub: &Hub, pulse: &Pulse, setup: Setup, requests: Receiver<Req
 }
 
 impl Pipeline<'_> {
-    fn feed(&mut self, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
-        if let Some(frame) = frame {
+    fn feed(&mut self, samples: &[ImuSample], frame: Option<&mut Frame>) -> Result<()> {
+        if let Some(frame) = &frame {
             check_frame(frame, None)?;
             self.see_to_the_map()?;
         }
@@ -169,7 +171,8 @@ impl Pipeline<'_> {
             self.last_pose = Some((Time::monotonic(), state.into()));
         }
         let Some(frame) = frame.filter(|frame| !mapper.is_past(frame.time)) else { return Ok(()) };
-        let estimate @ Estimate { time, state, odometry, .. } = match mapper.push_frame(frame) {
+        let tracked = self.setup.body.leave_out(frame, &mut self.spare_depth, |frame| mapper.push_frame(frame));
+        let estimate @ Estimate { time, state, odometry, .. } = match tracked {
             Ok(estimate) => estimate,
             Err(error) => {
                 self.close(None);

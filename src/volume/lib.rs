@@ -1,4 +1,4 @@
-//! The coloured, hashed TSDF and the coarse free-space layer, both pure functions of keyframes and their poses.
+//! The coloured, hashed TSDF and the coarse free-space layer, whose sums are pure functions of keyframes and poses.
 //!
 //! [`Volume`] follows a map as it is made, within a memory budget. [`rebuild`] streams the exact result from the log.
 
