@@ -45,8 +45,11 @@ struct Nodes {
 }
 
 impl Nodes {
-    fn new(video: Node, mode: &Mode) -> Self {
-        Self { video, metadata: mode.metadata.as_deref().and_then(|node| Node::metadata(node).ok()) }
+    /// Also returns the bytes from one row to the next.
+    fn prepare(mut video: Node, mode: &Mode) -> Result<(Self, usize)> {
+        // First, since some kernels refuse a metadata format once the video node has buffers.
+        let metadata = mode.metadata.as_deref().and_then(|node| Node::metadata(node).ok());
+        video.prepare(mode).map(|stride| (Self { video, metadata }, stride))
     }
 
     fn start(&mut self) -> io::Result<()> {
@@ -108,19 +111,19 @@ impl<'a> Capture<'a> {
             cameras
         };
         let plan = Plan::when_settled(look, settings, SETTLING)?;
-        let (mut depth, family) = (Node::open(&plan.depth.node)?, Family::of(&plan.camera));
+        let (depth, family) = (Node::open(&plan.depth.node)?, Family::of(&plan.camera));
         if let Some(family) = family.filter(|_| recovery.is_due(plan.camera.address, Time::monotonic())) {
             family.firmware(&depth.device).restart();
             bail!(Device: "{} has failed twice in a row, so it is being restarted", plan.camera);
         }
-        let mut strides = [depth.prepare(&plan.depth)?, 0];
-        let calibration = Calibration::gather(&plan, settings, &Tapped(&depth.device, tap))
+        let (depth, stride) = Nodes::prepare(depth, &plan.depth)?;
+        let calibration = Calibration::gather(&plan, settings, &Tapped(&depth.video.device, tap))
             .context_as(ErrorKind::Device, || &plan.camera)?;
-        let mut nodes = vec![Nodes::new(depth, &plan.depth)];
+        let (mut nodes, mut strides) = (vec![depth], [stride, 0]);
         if let Some(mode) = plan.image.as_ref().filter(|_| calibration.image.is_some()) {
-            let mut image = Node::open(&mode.node)?;
-            strides[1] = image.prepare(mode)?;
-            nodes.push(Nodes::new(image, mode));
+            let (image, stride) = Nodes::prepare(Node::open(&mode.node)?, mode)?;
+            strides[1] = stride;
+            nodes.push(image);
         }
         let uses_imu = calibration.imu.is_some() && wants_imu();
         if let Err(error) = nodes.iter_mut().try_for_each(Nodes::start) {
