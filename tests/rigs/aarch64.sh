@@ -10,10 +10,7 @@ if [ ! -d "$(rustc --print target-libdir --target aarch64-unknown-linux-gnu)" ];
     toolchain=$rigs/rust
     if [ ! -e "$toolchain/.complete" ]; then
         unpack "$toolchain" rustc-web
-        mkdir -p "$toolchain/apt/lists/partial" "$toolchain/apt/cache"
-        private=(-o "Dir::State::Lists=$toolchain/apt/lists" -o "Dir::Cache=$toolchain/apt/cache"
-            -o APT::Architectures::=amd64 -o APT::Architectures::=arm64)
-        apt-get -qq "${private[@]}" -o APT::Sandbox::User="$(id -un)" update
+        mapfile -t private < <(both_architectures "$toolchain/apt")
         extract "$toolchain" "${private[@]}" libstd-rust-web-dev:arm64
         touch "$toolchain/.complete"
     fi

@@ -26,13 +26,16 @@ pub trait Device {
     fn identity(&self) -> (u16, u16, [u8; 3], &'static str);
     /// The number of interfaces, and their descriptors.
     fn interfaces(&self) -> (u8, Vec<u8>);
+    fn report_descriptor(&self) -> Option<Vec<u8>> {
+        None
+    }
     /// Answers a request that is not a standard one. None stalls it.
     fn control(&mut self, setup: Setup, data: &[u8]) -> Option<Vec<u8>>;
     /// Queues what is due on each endpoint, and returns the seconds until more is. None unplugs the device.
     fn produce(&mut self, endpoints: &mut [Endpoint]) -> Option<f64>;
 }
 
-/// A bulk endpoint towards the host.
+/// A bulk or interrupt endpoint towards the host.
 #[derive(Default)]
 pub struct Endpoint {
     /// The host's waiting reads: each one's number and size.
@@ -73,6 +76,7 @@ fn standard(device: &impl Device, setup: Setup) -> Option<Vec<u8>> {
         }
         (6, [3, 0]) => Some(vec![4, 3, 0x09, 0x04]),
         (6, [3, _]) => Some(descriptor(&[&[3], &name.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()])),
+        (6, [0x22, _]) => device.report_descriptor(),
         (6, _) => None,
         (0, _) => Some(vec![0, 0]),
         _ => Some(Vec::new()),
@@ -85,7 +89,7 @@ fn reply(socket: &mut UnixStream, kind: u32, number: u32, status: i32, length: u
 }
 
 /// Plugs the device into a port at high speed, and serves it until it ends or the process does.
-pub fn plug(mut device: impl Device, port: u8) -> io::Result<()> {
+pub fn plug(device: &mut impl Device, port: u8) -> io::Result<()> {
     let (mut socket, kernel) = UnixStream::pair()?;
     std::fs::write("/sys/devices/platform/vhci_hcd.0/attach", format!("{port} {} 65538 3", kernel.as_raw_fd()))?;
     let mut endpoints: [Endpoint; 16] = Default::default();
@@ -104,7 +108,7 @@ pub fn plug(mut device: impl Device, port: u8) -> io::Result<()> {
         }
         let timeout = Timespec { tv_sec: 0, tv_nsec: (wait.clamp(0.0, 0.5) * 1e9) as i64 };
         if rustix::event::poll(&mut [PollFd::new(&socket, PollFlags::IN)], Some(&timeout))? > 0 {
-            serve(&mut device, &mut socket, &mut endpoints)?;
+            serve(device, &mut socket, &mut endpoints)?;
         }
     }
     Ok(())

@@ -13,7 +13,12 @@ pub const FOCAL: f32 = 0.75 * WIDTH as f32;
 pub const FRAME_BYTES: usize = 2 * WIDTH * HEIGHT;
 /// What is added to a point's x in the depth camera to give its x in the colour camera, in metres.
 pub const BASELINE: f32 = 0.015;
-const LARGEST_ERROR: f64 = 0.02;
+/// Not the usual millimetre, so that a program which does not ask gets the scale wrong.
+pub const DEPTH_UNIT_MICROMETRES: u32 = 200;
+const LARGEST_ERROR: f64 = 0.01;
+/// Degrees from level, and seconds by which the frames' lag behind the middle of their exposure may vary.
+const LARGEST_TILT: f64 = 1.0;
+const LARGEST_SCATTER: f64 = 0.001;
 /// The faults cost about a quarter of the flight.
 const LEAST_SHARE: f64 = 0.6;
 
@@ -59,18 +64,24 @@ pub fn prepare(recording: &Path, out: &Path) -> Result<()> {
     Ok(())
 }
 
+/// The pose in a row of a trajectory.
+pub fn pose(row: &[f64]) -> Isometry3<f64> {
+    let rotation = UnitQuaternion::from_quaternion(Quaternion::new(row[7], row[4], row[5], row[6]));
+    Isometry3::from_parts(Vector3::new(row[1], row[2], row[3]).into(), rotation)
+}
+
 /// Compares `trajectory.txt`, whose flight began at `start` on the clock, with the colour camera's true path.
-pub fn score(folder: &Path, start: f64) -> Result<()> {
-    let truth = rows(&folder.join("groundtruth.txt"))?;
-    let pair = |row: &Vec<f64>| {
-        let taken = ((row[0] - start) * RATE).round() / RATE;
-        let t = &truth[truth.partition_point(|true_row| true_row[0] < taken - 1e-4)];
-        let rotation = UnitQuaternion::from_quaternion(Quaternion::new(t[7], t[4], t[5], t[6]));
-        let world_from_depth = Isometry3::from_parts(Vector3::new(t[1], t[2], t[3]).into(), rotation);
-        let colour = world_from_depth * Isometry3::translation(-f64::from(BASELINE), 0.0, 0.0);
-        (Vector3::new(row[1], row[2], row[3]), colour.translation.vector)
+/// The `demands` beyond that are `level` and `timed`. `still` says that the camera stayed at the first pose.
+pub fn score(folder: &Path, start: f64, demands: &[&str]) -> Result<()> {
+    let (truth, path) = (rows(&folder.join("groundtruth.txt"))?, rows(&folder.join("trajectory.txt"))?);
+    let is_still = demands.contains(&"still");
+    let taken = |row: &[f64]| ((row[0] - start) * RATE).round() / RATE;
+    let true_pose = |row: &[f64]| {
+        let index = if is_still { 0 } else { truth.partition_point(|true_row| true_row[0] < taken(row) - 1e-4) };
+        pose(&truth[index]) * Isometry3::translation(-f64::from(BASELINE), 0.0, 0.0)
     };
-    let pairs: Vec<_> = rows(&folder.join("trajectory.txt"))?.iter().map(pair).collect();
+    let pairs: Vec<_> =
+        path.iter().map(|row| (pose(row).translation.vector, true_pose(row).translation.vector)).collect();
     let count = pairs.len() as f64;
     let (from, to) =
         pairs.iter().fold((Vector3::zeros(), Vector3::zeros()), |sum, (a, b)| (sum.0 + a / count, sum.1 + b / count));
@@ -81,5 +92,21 @@ pub fn score(folder: &Path, start: f64) -> Result<()> {
         (pairs.iter().map(|(a, b)| (rotation * (a - from) - (b - to)).norm_squared()).sum::<f64>() / count).sqrt();
     let share = count / (fs::metadata(folder.join("frames"))?.len() as usize / (2 * FRAME_BYTES)) as f64;
     println!("trajectory error {:.2} cm, over {count} frames ({:.0}% of the flight)", error * 100.0, share * 100.0);
-    if error <= LARGEST_ERROR && share >= LEAST_SHARE { Ok(()) } else { Err("that is not good enough".into()) }
+    let up = |pose: Isometry3<f64>| pose.rotation.inverse() * Vector3::z();
+    let tilt = path.iter().map(|row| up(pose(row)).angle(&up(true_pose(row))).to_degrees()).fold(0.0, f64::max);
+    let lags = || path.iter().map(|row| row[0] - start - taken(row));
+    let lag = lags().sum::<f64>() / count;
+    let scatter = (lags().map(|each| (each - lag).powi(2)).sum::<f64>() / count).sqrt();
+    println!(
+        "at most {tilt:.2} degrees from level; stamps {:.2} ± {:.2} ms after mid-exposure",
+        lag * 1e3,
+        scatter * 1e3
+    );
+    let is_met = |demand: &str, is_good: bool| is_good || !demands.contains(&demand);
+    let is_whole = error <= LARGEST_ERROR && (share >= LEAST_SHARE || is_still);
+    if is_whole && is_met("level", tilt <= LARGEST_TILT) && is_met("timed", scatter <= LARGEST_SCATTER) {
+        Ok(())
+    } else {
+        Err("that is not good enough".into())
+    }
 }
