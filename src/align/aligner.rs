@@ -3,29 +3,41 @@
 //! Each of the three terms has its noise estimated from its own residuals, so no sensor needs settings.
 
 use super::consensus::{self, Pair};
-use super::patches::{self, Match};
+use super::degeneracy::Directions;
+use super::patches::{self, Match, PixelGate};
 use super::{FrameMotion, Pyramid, Template, features};
 use nalgebra::{Matrix6, Vector3};
-use voxroam_compute::registration::{DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
+use voxroam_compute::registration::{DEPTH_NOISE, DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
 use voxroam_core::geometry::{Pose, Twist, pose};
-use voxroam_core::model::{Constraint, Feature};
+use voxroam_core::model::{Constraint, Feature, Moments};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
 const INDEPENDENT_PATCHES: f64 = 200.0;
 const INDEPENDENT_SURFACE: f64 = 80.0;
 const INDEPENDENT_TEXTURE: f64 = 100.0;
-/// A motion that moves the surface along its normals by less than the root of this share of its size cannot be
-/// told from the normals' noise. The surface then says nothing about it.
-const FREE_BELOW: f64 = 0.003;
 /// The pose is good if it is known to this share of the scene's distance in every direction.
 const GOOD_SIGMA: f64 = 0.006;
+/// A direction that is known no better than this share of the scene's distance is not known at all.
+const USELESS_SIGMA: f64 = 0.05;
+/// The share of the source's surface that must be where a prior expects it.
+const LEAST_CONFIRMED: f64 = 0.12;
+/// A prior holds the pose only where the images say next to nothing: as if it were no better than these radians and
+/// metres. The result is then still the images' own word, which a filter can weigh against the prior.
+const LOOSE_PRIOR: (f64, f64) = (0.01, 0.02);
+/// A corner belongs to the still world if it is within this many standard deviations of where a prior expects it.
+const PRIOR_GATE: f32 = 3.5;
 /// Iteration stops when a step moves the scene by this share of its distance.
 const CONVERGED: f64 = 1e-4;
 /// Fewer matches than this can agree by chance.
 const LEAST_MATCHES: usize = 10;
+/// Fewer matches than this may all lie on edges or in noise, and fix only what the image's gradients do.
+const FEW_MATCHES: usize = 3 * LEAST_MATCHES;
 /// The surface's gate (see [`Samples::Surface`]) when the pose is known, and while it is being searched for.
 const NARROW_GATE: f32 = 0.025;
 const WIDE_GATE: f32 = 0.08;
+
+/// The bounds of the surface's noise, in multiples of [`DEPTH_NOISE`].
+const SURFACE_SIGMAS: std::ops::Range<f32> = 0.1..10.0;
 
 /// How far off the guess may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,6 +50,28 @@ pub enum Search {
     Wide,
 }
 
+/// What is known before an alignment.
+#[derive(Clone, Copy)]
+pub struct Prior {
+    /// Of the guess, about δ in exp(δ) `guess`.
+    pub covariance: Matrix6<f64>,
+    /// The surface's usual noise. A moving thing must not pass for more of it.
+    pub surface_sigma: f32,
+}
+
+impl Prior {
+    /// The surface's noise with the guess's error in it, for a scene at this distance.
+    fn widest_surface_sigma(&self, range: f64) -> f32 {
+        /// A view's own noise varies by this factor with how many frames it has averaged, and with the scene.
+        const VARIES: f32 = 1.5;
+        let noise = f64::from(DEPTH_NOISE[0]) + f64::from(DEPTH_NOISE[1]) * range * range;
+        let (turn, shift) = pose::halves(&self.covariance.diagonal());
+        (VARIES * self.surface_sigma)
+            .hypot(((turn.max() * range * range + shift.max()).sqrt() / noise) as f32)
+            .min(SURFACE_SIGMAS.end)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub source: &'a Template,
@@ -48,12 +82,19 @@ pub struct Request<'a> {
     pub motion: FrameMotion,
     /// An earlier frame's `frame_from_source` and its age in seconds. With it, the motion's velocity follows the pose.
     pub earlier: Option<(Pose, f64)>,
+    /// With it, only what lies where the guess allows is taken for the still world, however much of the view says
+    /// otherwise.
+    pub prior: Option<Prior>,
 }
 
 impl<'a> Request<'a> {
     /// For a target that was taken in one instant.
     pub fn new(source: &'a Template, target: &'a Pyramid, guess: Pose, search: Search) -> Self {
-        Self { source, target, guess, search, motion: FrameMotion::default(), earlier: None }
+        Self { source, target, guess, search, motion: FrameMotion::default(), earlier: None, prior: None }
+    }
+
+    fn widest_surface_sigma(&self) -> f32 {
+        self.prior.map_or(SURFACE_SIGMAS.end, |prior| prior.widest_surface_sigma(self.source.sample.range))
     }
 }
 
@@ -72,10 +113,17 @@ pub struct Alignment {
     pub target_from_source: Pose,
     /// About δ in exp(δ) `target_from_source`.
     pub information: Matrix6<f64>,
+    /// The same without the directions that it hardly knows. What it says of those is the reference's own noise,
+    /// which would be counted again at every frame.
+    pub earned: Matrix6<f64>,
     pub motion: FrameMotion,
     /// Corners that should have been in view, and those found where the pose puts them.
     pub corners_in_view: usize,
     pub corners_found: usize,
+    /// Those that were found, but somewhere else.
+    corners_elsewhere: usize,
+    /// Whether a prior picked the still world.
+    is_gated: bool,
     pub surface: DenseSums,
     pub texture: DenseSums,
     /// Standard deviations of patches, surface and texture, each in its term's unit.
@@ -97,8 +145,18 @@ impl Alignment {
 
     /// Whether a wider search might do better: most of the corners that should be in view were not found.
     pub fn is_doubtful(&self) -> bool {
-        self.fit == Fit::Failed
-            || (self.corners_in_view >= 2 * LEAST_MATCHES && self.corners_found * 3 < self.corners_in_view)
+        let is_enough = if self.is_gated { self.has_patches() } else { self.corners_found * 3 >= self.corners_in_view };
+        self.fit == Fit::Failed || (self.corners_in_view >= 2 * LEAST_MATCHES && !is_enough)
+    }
+
+    /// Whether nearly all that should be in view is where the pose puts it.
+    pub fn is_unanimous(&self) -> bool {
+        self.fit == Fit::Full && self.surface_agreement() > 0.75 && 3 * self.corners_found >= 2 * self.corners_in_view
+    }
+
+    /// Whether so many corners have gone another way that they might be the still world instead.
+    pub fn has_rival(&self) -> bool {
+        self.corners_elsewhere >= 2 * LEAST_MATCHES && 3 * self.corners_elsewhere > 2 * self.corners_found
     }
 
     /// The constraint between two sources that one frame was aligned with: this one's source is its target.
@@ -116,15 +174,43 @@ impl Alignment {
     }
 
     pub fn has_patches(&self) -> bool {
-        self.corners_found >= LEAST_MATCHES && self.corners_found * 5 >= self.corners_in_view
+        // Few corners fit a prior by chance, so they need not be many among the rest.
+        let share = if self.is_gated { 12 } else { 5 };
+        self.corners_found >= LEAST_MATCHES && self.corners_found * share >= self.corners_in_view
     }
 
     fn views_agree(&self, source: &Template) -> bool {
         let overlaps = self.surface.visible > (source.surfels.len() as f64).max(50.0);
+        // What has come between the camera and the source hides it, but says nothing against a pose that was expected.
+        let is_confirmed = self.is_gated
+            && self.surface.inliers > LEAST_CONFIRMED * self.surface.visible.max(source.surfel_count() as f64)
+            && self.surface.extras[0] < self.surface.inliers;
         if self.has_patches() {
-            return !overlaps || self.surface_agreement() > 0.4 || self.corners_found >= 4 * LEAST_MATCHES;
+            return !overlaps
+                || is_confirmed
+                || self.surface_agreement() > 0.4
+                || self.corners_found >= 4 * LEAST_MATCHES;
         }
-        overlaps && self.surface_agreement() > 0.6 && self.sigmas[1] < 2.5 && self.correlation().is_none_or(|c| c > 0.7)
+        overlaps
+            && (is_confirmed || self.surface_agreement() > 0.6)
+            && self.sigmas[1] < 2.5
+            && self.correlation().is_none_or(|c| c > 0.7)
+    }
+
+    /// Sets `fit` and `earned`, for a scene at this distance.
+    fn judge(&mut self, range: f64) {
+        let scale = pose::twist(Vector3::repeat(1.0), Vector3::repeat(range));
+        let scale = scale * scale.transpose();
+        let scaled = self.information.component_mul(&scale);
+        (self.fit, self.earned) = (Fit::Full, self.information);
+        if (scaled - Matrix6::identity() / GOOD_SIGMA.powi(2)).cholesky().is_none() {
+            self.fit = Fit::Partial;
+            let known = scaled.try_symmetric_eigen(1e-12, 200).map(|mut eigen| {
+                eigen.eigenvalues.apply(|value| *value *= f64::from(*value > USELESS_SIGMA.powi(-2)));
+                eigen.recompose()
+            });
+            self.earned = known.unwrap_or_default().component_div(&scale);
+        }
     }
 }
 
@@ -151,18 +237,22 @@ impl Aligner {
     }
 
     pub fn align(&mut self, request: &Request) -> Alignment {
-        let start =
-            Alignment { target_from_source: request.guess, motion: request.motion, gain: 1.0, ..Alignment::default() };
+        let (target_from_source, motion, is_gated) = (request.guess, request.motion, request.prior.is_some());
+        let start = Alignment { target_from_source, motion, is_gated, gain: 1.0, ..Alignment::default() };
         let mut state = start;
         if request.source.pyramid.lit && request.target.lit {
             self.find_patches(request, &mut state);
         }
         let iterations = if state.has_patches() {
-            state.sigmas[1..].copy_from_slice(&[2.0, 15.0]);
+            state.sigmas[1..].copy_from_slice(&[request.widest_surface_sigma().min(2.0), 15.0]);
             4
         } else {
             self.matches.clear();
-            state = Alignment { sigmas: [1.0, 10.0, 30.0], corners_in_view: state.corners_in_view, ..start };
+            state = Alignment {
+                sigmas: [1.0, request.widest_surface_sigma(), 30.0],
+                corners_in_view: state.corners_in_view,
+                ..start
+            };
             25
         };
         for iteration in 0..iterations {
@@ -171,12 +261,7 @@ impl Aligner {
             }
         }
         if state.views_agree(request.source) && state.target_from_source.to_matrix().iter().all(|x| x.is_finite()) {
-            let scale = Matrix6::from_diagonal(&pose::twist(
-                Vector3::repeat(1.0),
-                Vector3::repeat(request.source.sample.range),
-            ));
-            let margin = scale * state.information * scale - Matrix6::identity() / GOOD_SIGMA.powi(2);
-            state.fit = if margin.cholesky().is_some() { Fit::Full } else { Fit::Partial };
+            state.judge(request.source.sample.range);
         }
         self.last = state.target_from_source;
         state
@@ -184,7 +269,12 @@ impl Aligner {
 
     /// The patches' rows of an alignment, if it was the last one made.
     pub fn rows_of(&self, alignment: &Alignment) -> &[Row] {
-        if self.last == alignment.target_from_source { &self.rows } else { &[] }
+        if self.holds(alignment) { &self.rows } else { &[] }
+    }
+
+    /// Whether this alignment was the last one made.
+    pub fn holds(&self, alignment: &Alignment) -> bool {
+        self.last == alignment.target_from_source
     }
 
     /// A guess of `target_from_source` from descriptors alone.
@@ -195,20 +285,25 @@ impl Aligner {
 
     /// Everything that the last alignment saw, as one moment matrix.
     pub fn constraint(&mut self, request: &Request, state: &Alignment) -> Constraint {
+        let (free, blank) = free_directions(request, state);
+        let released = |moments: Moments, directions: &Directions| {
+            let mut term = Constraint { target_from_source: state.target_from_source, moments };
+            directions.iter().for_each(|direction| term.release(&direction));
+            term.moments
+        };
         let surface = self.kernels.dense_moments(&surface_term(request, state));
-        let moments = surface * effective_share(INDEPENDENT_SURFACE, state.surface.inliers);
-        let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
-        for direction in free_directions(&state.surface) {
-            constraint.release(&direction);
-        }
+        let mut moments = released(surface * effective_share(INDEPENDENT_SURFACE, state.surface.inliers), &free);
         if let Some(term) = texture_term(request, state) {
-            constraint.moments +=
-                self.kernels.dense_moments(&term) * effective_share(INDEPENDENT_TEXTURE, state.texture.inliers);
+            moments += released(
+                self.kernels.dense_moments(&term) * effective_share(INDEPENDENT_TEXTURE, state.texture.inliers),
+                &blank,
+            );
         }
         self.build_rows(request, &mut { *state });
-        constraint.moments +=
+        let patches =
             self.kernels.row_moments(&self.rows) * effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
-        constraint
+        moments += if state.corners_found < FEW_MATCHES { released(patches, &blank) } else { patches };
+        Constraint { target_from_source: state.target_from_source, moments }
     }
 
     /// How well the source's surface agrees with the target's at a given pose.
@@ -219,6 +314,9 @@ impl Aligner {
 
     fn find_patches(&mut self, request: &Request, state: &mut Alignment) {
         let Request { source, target, .. } = *request;
+        let gate = request.prior.map(|prior| {
+            PixelGate::new(target.luma_warp(&request.guess, &state.motion, 0), &prior.covariance, PRIOR_GATE)
+        });
         let mut top_level = 1;
         if request.search != Search::Narrow {
             // These pixels are fitted with no motion, so they are predicted with none.
@@ -227,6 +325,9 @@ impl Aligner {
                 if request.search == Search::Wide { 12 } else { 3 },
             );
             patches::search(source, target, &warp, radius, &mut self.pairs);
+            if let Some(gate) = &gate {
+                self.pairs.retain(|pair| gate.allows(pair.source, pair.pixel));
+            }
             if let Some(pose) = consensus::fit(&self.pairs, &target.camera, Some(&request.guess), 6) {
                 state.target_from_source = pose;
                 top_level = i32::from(self.pairs.len() < 20);
@@ -234,6 +335,9 @@ impl Aligner {
         }
         let warp = target.luma_warp(&state.target_from_source, &state.motion, 0);
         state.corners_in_view = patches::follow(source, target, &warp, top_level, &mut self.matches);
+        if let Some(gate) = &gate {
+            self.matches.retain(|found| gate.allows(found.point, found.pixel));
+        }
         if self.matches.len() >= LEAST_MATCHES {
             for _ in 0..6 {
                 if self.step(request, state, false) < 3.0 * CONVERGED {
@@ -264,6 +368,7 @@ impl Aligner {
             state.corners_found +=
                 usize::from(warp.camera.project(warp.apply(m.point)).distance(m.pixel) < FOUND_WITHIN);
         }
+        state.corners_elsewhere = self.matches.len() - state.corners_found;
     }
 
     /// One Gauss-Newton step. Returns how far it moved the scene, as a share of the scene's distance.
@@ -275,26 +380,34 @@ impl Aligner {
         if dense {
             state.surface = self.kernels.dense_sums(&surface_term(request, state));
             let share = effective_share(INDEPENDENT_SURFACE, state.surface.inliers)
-                * rescale(&mut state.sigmas[1], &state.surface, 0.1..10.0);
-            let (mut h, mut g) = (state.surface.hessian * share, state.surface.gradient * share);
-            for direction in free_directions(&state.surface) {
-                let pull = h * direction;
-                let stiffness = direction.dot(&pull).max(1e-9);
-                (h, g) = (h - pull * pull.transpose() / stiffness, g - pull * (g.dot(&direction) / stiffness));
+                * rescale(&mut state.sigmas[1], &state.surface, SURFACE_SIGMAS.start..request.widest_surface_sigma());
+            let (free, blank) = free_directions(request, state);
+            if state.corners_found < FEW_MATCHES {
+                (hessian, gradient) = blank.release(hessian, gradient);
             }
+            let (h, g) = free.release(state.surface.hessian * share, state.surface.gradient * share);
             (hessian, gradient) = (hessian + h, gradient + g);
             if let Some(term) = texture_term(request, state) {
                 state.texture = self.kernels.dense_sums(&term);
                 let share = effective_share(INDEPENDENT_TEXTURE, state.texture.inliers)
                     * rescale(&mut state.sigmas[2], &state.texture, 1.0..30.0);
-                (hessian, gradient) =
-                    (hessian + state.texture.hessian * share, gradient + state.texture.gradient * share);
+                let (h, g) = blank.release(state.texture.hessian * share, state.texture.gradient * share);
+                (hessian, gradient) = (hessian + h, gradient + g);
                 state.gain = ((state.texture.extras[1] + 1.0) / (state.texture.extras[0] + 1.0)) as f32;
             }
         }
         state.information = hessian;
         // The damping holds free directions at the guess.
-        let Some(factor) = (hessian + Matrix6::identity() * 100.0).cholesky() else { return 0.0 };
+        hessian += Matrix6::identity() * 100.0;
+        let loose = Matrix6::from_diagonal(&pose::twist(
+            Vector3::repeat(LOOSE_PRIOR.0.powi(2)),
+            Vector3::repeat(LOOSE_PRIOR.1.powi(2)),
+        ));
+        if let Some(held) = request.prior.and_then(|prior| (prior.covariance + loose).try_inverse()) {
+            hessian += held;
+            gradient += held * pose::to_twist(&(state.target_from_source * request.guess.inverse()));
+        }
+        let Some(factor) = hessian.cholesky() else { return 0.0 };
         let step = pose::from_twist(&-factor.solve(&gradient));
         state.target_from_source = pose::normalised(step * state.target_from_source);
         if let Some((earlier, seconds)) = request.earlier {
@@ -303,6 +416,13 @@ impl Aligner {
         let ahead = nalgebra::Point3::new(0.0, 0.0, request.source.sample.range);
         (step * ahead - ahead).norm() / request.source.sample.range + 0.5 * pose::log(&step.rotation).norm()
     }
+}
+
+/// The motions that the surface does not show, and those of them that the image does not show either.
+fn free_directions(request: &Request, state: &Alignment) -> (Directions, Directions) {
+    let free = Directions::along_surface(&state.surface);
+    let warp = request.target.luma_warp(&state.target_from_source, &state.motion, 1);
+    (free, free.along_edges(request.source, &warp, request.target.size() / 2.0))
 }
 
 fn surface_term<'a>(request: &Request<'a>, state: &Alignment) -> DenseTerm<'a> {
@@ -352,21 +472,4 @@ fn normal_equations(rows: &[Row], target_from_source: &Pose) -> (Matrix6<f64>, T
         gradient += jacobian * f64::from(row.residual);
     }
     (hessian.into(), gradient)
-}
-
-/// The motions that slide the surface along itself.
-fn free_directions(surface: &DenseSums) -> impl Iterator<Item = Twist> + use<> {
-    let [_, weight, x, y, z, squares] = surface.extras;
-    let centre = Vector3::new(x, y, z) / weight;
-    let radius = (squares / weight - centre.norm_squared()).sqrt();
-    // Columns: turns about the centre and shifts, each moving the points by about a metre.
-    let mut basis = Matrix6::identity();
-    basis.fixed_view_mut::<3, 3>(0, 0).unscale_mut(radius);
-    basis.fixed_view_mut::<3, 3>(3, 0).copy_from(&(centre.cross_matrix() / radius));
-    let shape = basis.transpose() * surface.hessian * basis / weight;
-    let is_loose = radius > 0.0 && (shape - Matrix6::identity() * FREE_BELOW).cholesky().is_none();
-    let eigen = is_loose.then(|| shape.try_symmetric_eigen(1e-12, 200)).flatten();
-    (0..6).filter_map(move |i| {
-        eigen.as_ref().filter(|e| e.eigenvalues[i] < FREE_BELOW).map(|e| basis * e.eigenvectors.column(i))
-    })
 }

@@ -5,13 +5,14 @@
 
 mod aligner;
 pub mod consensus;
+mod degeneracy;
 pub mod features;
 mod patches;
 mod pyramid;
 mod template;
 mod view_sample;
 
-pub use aligner::{Aligner, Alignment, Fit, Request, Search};
+pub use aligner::{Aligner, Alignment, Fit, Prior, Request, Search};
 pub use pyramid::{FrameMotion, Pyramid};
 pub use template::Template;
 pub use view_sample::ViewSample;

@@ -6,8 +6,10 @@ use super::{Pyramid, Template};
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2, Vec3};
+use nalgebra::Matrix6;
 use voxroam_compute::cpu::patch::{Found, Patch};
 use voxroam_compute::registration::{DEPTH_NOISE, NEAREST, Row, TUKEY, Warp};
+use voxroam_core::geometry::pose;
 
 /// About this many corners are searched for widely, to narrow the search for the rest (active matching).
 const COARSE_CORNERS: usize = 40;
@@ -45,6 +47,30 @@ impl Match {
             };
             [row(0), row(1)]
         })
+    }
+}
+
+/// Where a prior on the pose allows a still point to be seen.
+pub(crate) struct PixelGate {
+    warp: Warp,
+    /// The prior's largest variances, in pixels² and in (pixels x metres)².
+    turn: f32,
+    shift: f32,
+    sigmas: f32,
+}
+
+impl PixelGate {
+    pub(crate) fn new(warp: Warp, prior: &Matrix6<f64>, sigmas: f32) -> Self {
+        let (turn, shift) = pose::halves(&(prior.diagonal() * f64::from(warp.camera.fx).powi(2)));
+        Self { warp, turn: turn.max() as f32, shift: shift.max() as f32, sigmas }
+    }
+
+    pub(crate) fn allows(&self, source: Vec3, pixel: Vec2) -> bool {
+        /// The standard deviation of a fair match, in pixels.
+        const MATCH_SIGMA: f32 = 0.3;
+        let point = self.warp.apply(source);
+        let variance = self.turn + self.shift / (point.z * point.z) + MATCH_SIGMA * MATCH_SIGMA;
+        self.warp.camera.project(point).distance_squared(pixel) < self.sigmas * self.sigmas * variance
     }
 }
 
@@ -159,7 +185,7 @@ fn follow_corners<S: Simd>(
 
 #[test]
 fn a_matchs_rows_are_the_slopes_of_its_pixel_error() {
-    use voxroam_core::geometry::{Camera, Pose, pose, testing::assert_jacobian};
+    use voxroam_core::geometry::{Camera, Pose, testing::assert_jacobian};
     let pyramid = Pyramid { camera: Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 }, ..Pyramid::default() };
     let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::FrameMotion::default(), 0) };
     let (point, whiten) = (Vec3::new(0.4, -0.3, 1.5), Mat2::from_cols_array(&[2.0, 0.5, 0.0, 3.0]));

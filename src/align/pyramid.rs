@@ -23,6 +23,8 @@ pub struct FrameMotion {
     pub readout: f64,
     /// Seconds by which the depth image follows the colour image.
     pub depth_lag: f64,
+    /// Whether the depth image was taken in one instant, so that `readout` is the colour image's alone.
+    pub global_shutter_depth: bool,
 }
 
 /// Level 0 is the working size; each further level is half the one before.
@@ -131,7 +133,8 @@ impl Pyramid {
 
     /// Into this view's depth image at `level`.
     pub fn depth_warp(&self, target_from_source: &Pose, motion: &FrameMotion, level: usize) -> Warp {
-        let warp = self.luma_warp(target_from_source, motion, level);
+        let readout = if motion.global_shutter_depth { 0.0 } else { motion.readout };
+        let warp = self.luma_warp(target_from_source, &FrameMotion { readout, ..*motion }, level);
         Warp { delay: warp.delay + motion.depth_lag as f32, ..warp }
     }
 }

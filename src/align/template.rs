@@ -54,6 +54,18 @@ impl Template {
         self.resample();
     }
 
+    /// Counted in whole groups.
+    pub(crate) fn surfel_count(&self) -> usize {
+        self.surfels.len() * LANES
+    }
+
+    /// About this many of the texels' points, spread over the view.
+    pub(crate) fn texel_points(&self, count: usize) -> impl Iterator<Item = Vec3> {
+        let all = self.texels.len() * LANES;
+        let point = |i: usize| Vec3::from(self.texels[i / LANES].point.map(|axis| axis[i % LANES]));
+        (0..all).step_by((all / count).max(1)).map(point).filter(|point| point.is_finite())
+    }
+
     /// Call after changing only the pyramid's depth.
     pub fn resample(&mut self) {
         self.prepare_surface();
@@ -128,12 +140,26 @@ impl Template {
         }
     }
 
+    /// The weakest response that noise on a bare wall, or along an edge, does not reach in this image.
+    fn least_corner(&self) -> f32 {
+        /// The tenth of the image that responds least shows the noise, whose peaks are up to this many times higher.
+        const NOISE_PEAKS: f32 = 12.0;
+        /// An image with no bare part seems noisier than it is.
+        const MOST: f32 = 3.0 * LEAST_CORNER;
+        const SIDE: usize = 12;
+        let inner = |size: usize, i: usize| size * (2 * i + 3) / (2 * SIDE + 4);
+        let (width, height) = (self.response.width(), self.response.height());
+        let mut samples: [f32; SIDE * SIDE] =
+            std::array::from_fn(|i| self.response.at(inner(width, i % SIDE), inner(height, i / SIDE)));
+        (NOISE_PEAKS * *samples.select_nth_unstable_by(SIDE * SIDE / 10, f32::total_cmp).1).clamp(LEAST_CORNER, MOST)
+    }
+
     fn pick_corners(&mut self) {
         let (width, height) = (self.response.width(), self.response.height());
-        let cell = (width / CORNER_COLUMNS).max(8);
+        let (cell, least) = ((width / CORNER_COLUMNS).max(8), self.least_corner());
         for top in (BORDER..height.saturating_sub(BORDER)).step_by(cell) {
             for left in (BORDER..width.saturating_sub(BORDER)).step_by(cell) {
-                let (mut best, mut place) = (LEAST_CORNER, None);
+                let (mut best, mut place) = (least, None);
                 for y in top..(top + cell).min(height - BORDER) {
                     let columns = left..(left + cell).min(width - BORDER);
                     let row = self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns]);

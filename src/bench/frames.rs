@@ -55,7 +55,7 @@ pub(crate) fn frames(rate: f64) -> Result<Vec<Line>> {
     lines.push(line("averaging depth", traffic(5 * plane, rate), &mut average));
     let rolling = pyramid.luma_warp(
         &Pose::identity(),
-        &FrameMotion { velocity: Twist::repeat(0.3), readout: 0.03, depth_lag: 0.0 },
+        &FrameMotion { velocity: Twist::repeat(0.3), readout: 0.03, ..FrameMotion::default() },
         0,
     );
     let mut correct = || straighten(&pyramid.luma[0], &depth, &rolling, &mut scratch);

@@ -1,7 +1,8 @@
 //! Decides when the IMU can be believed, and feeds it into the graph.
 //!
 //! Mapping starts by vision alone. Pose samples wait until the gyroscope has been matched to the camera and gravity
-//! found; then they all enter the graph at once. An IMU that stops agreeing is dropped, and matched afresh.
+//! found; then they all enter the graph at once. When the two stop agreeing, either may be wrong. The samples then wait
+//! again, and the IMU is blamed only if a new fit shows another clock or mounting, or none at all.
 
 use super::chain::LONGEST_LINK;
 use super::linearise::GYRO_BIAS_SIGMA;
@@ -13,22 +14,24 @@ use voxroam_core::model::{
     FramePose, ImuCalibration, InertialEstimate, InertialLink, KeyframeId, PoseSample, Preintegrated, Reading, Record,
     TrackingState,
 };
-use voxroam_inertial::bootstrap::{self, GyroFit, LEVER_SIGMA, Leg, Setback, Turn};
-use voxroam_inertial::{History, Warnings};
+use voxroam_inertial::{
+    GravityFit, GyroFit, History, LEVER_SIGMA, Leg, Setback, Turn, Warnings, fit_gravity, fit_gyro,
+};
 
 /// Seconds of data that a calibration is made from, at most.
 const WINDOW: f64 = 20.0;
 /// Turn rates are compared over about this many seconds: long against pose noise, short against the motion.
 const TURN_SECONDS: f64 = 0.09;
-/// Each disagreement is a strike and each agreement takes half of one back. At this many, the IMU is dropped.
+/// Each disagreement is a strike and each agreement takes half of one back. At this many, the IMU is fitted anew.
 const STRIKES: f64 = 3.0;
-/// A factor that the solved graph cannot bear counts for this many: two in a row drop the IMU.
+/// A factor that the solved graph cannot bear counts for this many: two in a row are enough.
 const ABSURD_STRIKES: f64 = 1.5;
 /// Gyroscope and camera disagree if they differ by this many radians, plus a multiple of their usual misfit.
 const TURN_TOLERANCE: f64 = 0.004;
 /// Seconds by which a live frame's stamp may be off.
 const STAMP_JITTER: f64 = 0.005;
-const NEEDS_MOTION: &str = "the IMU is not in use yet: to calibrate it, turn the camera to and fro about two axes";
+const NEEDS_MOTION: &str =
+    "the IMU is not in use yet: to calibrate it, turn the camera to and fro, or drive through a few bends";
 /// The misfit in rad/s assumed until it has been measured.
 const UNKNOWN_MISFIT: f64 = 0.05;
 /// What a first fit is trusted to, in radians and seconds: loosely, since the graph then sees the same data again.
@@ -46,6 +49,10 @@ pub struct ImuSupervisor {
     /// Whether there is a calibration to go by. Until `verified`, it was given and has yet to meet enough motion.
     is_trusted: bool,
     verified: Option<GyroFit>,
+    /// Whether it was verified, and is being checked again after a disagreement.
+    is_questioned: bool,
+    /// Seconds by which the IMU's newest stamp is ahead of the camera's.
+    arrival: f64,
     /// Seconds by which the IMU's clock has stepped since the graph's time offset was first estimated.
     clock_step: f64,
     bias: Vector6<f64>,
@@ -54,6 +61,7 @@ pub struct ImuSupervisor {
     /// The last keyframe on the chain, and all that the IMU has felt since.
     since_keyframe: Option<(KeyframeId, Preintegrated)>,
     strikes: f64,
+    last_without_strikes: Time,
     pub warnings: Warnings,
 }
 
@@ -64,17 +72,20 @@ impl ImuSupervisor {
             graph.start_from_calibration(known);
         }
         Self {
-            history: History::new(WINDOW + 2.0),
+            history: History::new(WINDOW + 4.0),
             turns: VecDeque::new(),
             turn_start: None,
             waiting: VecDeque::new(),
             is_trusted: known.is_some(),
             verified: None,
+            is_questioned: false,
+            arrival: 0.0,
             clock_step: 0.0,
             bias: Vector6::zeros(),
             last: None,
             since_keyframe: None,
             strikes: 0.0,
+            last_without_strikes: Time::default(),
             warnings: Warnings::default(),
         }
     }
@@ -90,17 +101,14 @@ impl ImuSupervisor {
         records: &mut Vec<Record>,
     ) {
         readings.iter().for_each(|reading| self.history.push(*reading));
-        if self.history.is_empty() {
-            return;
-        }
+        let Some(newest) = self.history.newest() else { return };
+        self.arrival = frames.last().map_or(self.arrival, |frame| newest.since(frame.time));
         self.waiting.extend(pose_samples.iter().cloned());
         if let Some(now) = pose_samples.last().map(|pose_sample| pose_sample.time) {
             self.waiting.retain(|pose_sample| now.since(pose_sample.time) < WINDOW);
             self.turns.retain(|turn| now.since(turn.from) < WINDOW);
         }
-        if self.verified.is_none() {
-            frames.iter().for_each(|frame| self.note_turn(graph, frame));
-        }
+        frames.iter().for_each(|frame| self.note_turn(graph, frame));
         match self.get_ready(graph) {
             Ok(()) => self.extend_chain(graph, records),
             Err(Setback::Fault(fault)) => self.warnings.raise(fault),
@@ -117,13 +125,17 @@ impl ImuSupervisor {
 
     /// What the tracker needs to use the IMU. None while it should not.
     pub fn estimate(&self, graph: &Graph) -> Option<InertialEstimate> {
-        let (last, _) = self.last.filter(|_| self.is_trusted)?;
-        let calibration = graph.calibration()?;
-        let timeshift = calibration.timeshift + self.clock_step;
+        let calibration = graph.calibration().filter(|_| self.is_trusted)?;
         Some(InertialEstimate {
-            calibration: ImuCalibration { timeshift, ..calibration },
-            bias: graph.node(last).state.motion.bias,
+            calibration: ImuCalibration { timeshift: calibration.timeshift + self.clock_step, ..calibration },
+            bias: self.last.map(|(last, _)| graph.node(last).state.motion.bias),
+            is_verified: self.verified.is_some() || self.is_questioned,
         })
+    }
+
+    /// The calibration, once the IMU's factors are in the graph and for as long as it is in use.
+    pub fn calibration(&self, graph: &Graph) -> Option<ImuCalibration> {
+        self.last.and(self.estimate(graph)).map(|estimate| estimate.calibration)
     }
 
     fn note_turn(&mut self, graph: &Graph, frame: &FramePose) {
@@ -152,8 +164,9 @@ impl ImuSupervisor {
     /// Succeeds if the newest waiting pose sample can join the chain.
     fn get_ready(&mut self, graph: &mut Graph) -> Result<(), Setback> {
         if self.verified.is_none() {
-            match bootstrap::fit_gyro(self.turns.make_contiguous(), &self.history) {
+            match fit_gyro(self.turns.make_contiguous(), &self.history, self.arrival) {
                 Ok(fit) => return self.adopt(graph, fit),
+                Err(Setback::Waiting) if self.is_questioned => return Err(Setback::Waiting),
                 Err(Setback::Waiting) if self.is_trusted => {}
                 Err(setback) => {
                     self.distrust();
@@ -170,7 +183,8 @@ impl ImuSupervisor {
         if graph.is_level(part) {
             return Ok(());
         }
-        let fit = self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step);
+        let fit =
+            self.fit_gravity(graph, &graph.shared.camera_from_imu, graph.shared.timeshift + self.clock_step, None);
         // While a given calibration is unchecked, a misfit may be its fault and not the accelerometer's.
         let gravity = fit.map_err(|setback| if self.verified.is_some() { setback } else { Setback::Waiting })?.gravity;
         if graph.level(part, &gravity) { Ok(()) } else { Err(Setback::Waiting) }
@@ -179,7 +193,7 @@ impl ImuSupervisor {
     /// Goes on with the calibration in use if the fit bears it out, and starts afresh from the fit if not.
     fn adopt(&mut self, graph: &mut Graph, fit: GyroFit) -> Result<(), Setback> {
         // After a disagreement, a new time offset is a step of the clock, not a contradiction.
-        let current = if self.is_trusted {
+        let current = if self.is_trusted && !self.is_questioned {
             graph.prior
         } else {
             graph.calibration().map(|c| ImuCalibration { timeshift: fit.timeshift, ..c })
@@ -191,10 +205,18 @@ impl ImuSupervisor {
             self.last = None;
             self.clock_step = 0.0;
         }
+        if self.is_questioned && !fit.is_on_time(graph.shared.timeshift + self.clock_step) {
+            self.warnings.raise(
+                "the IMU has stopped agreeing with the camera: its clock has stepped. Going on with the new offset",
+            );
+            self.distrust();
+        }
         if !self.is_trusted {
             self.bias = pose::twist(fit.bias, Vector3::zeros());
-            let mut camera_from_imu = Pose::from_parts(Default::default(), fit.imu_from_camera.inverse());
-            camera_from_imu.translation.vector = self.fit_gravity(graph, &camera_from_imu, fit.timeshift)?.lever;
+            let rough = Pose::from_parts(Default::default(), fit.imu_from_camera.inverse());
+            let (mounting, axis) =
+                if graph.prior.is_some() { (graph.shared.camera_from_imu, None) } else { (rough, fit.single_axis) };
+            let camera_from_imu = self.fit_gravity(graph, &mounting, fit.timeshift, axis)?.camera_from_imu;
             if graph.prior.is_some() {
                 self.clock_step = fit.timeshift - graph.shared.timeshift;
             } else {
@@ -211,14 +233,14 @@ impl ImuSupervisor {
             log::info!("the IMU is calibrated and in use");
         }
         self.is_trusted = true;
-        self.verified = Some(fit);
+        (self.verified, self.is_questioned) = (Some(fit), false);
         self.strikes = 0.0;
         self.get_ready(graph)
     }
 
     fn distrust(&mut self) {
         self.is_trusted = false;
-        self.verified = None;
+        (self.verified, self.is_questioned) = (None, false);
         self.since_keyframe = None;
     }
 
@@ -228,7 +250,8 @@ impl ImuSupervisor {
         graph: &Graph,
         camera_from_imu: &Pose,
         timeshift: f64,
-    ) -> Result<bootstrap::GravityFit, Setback> {
+        single_axis: Option<Vector3<f64>>,
+    ) -> Result<GravityFit, Setback> {
         let place = |pose_sample: &PoseSample| {
             graph
                 .placement(pose_sample.anchor.keyframe)
@@ -243,11 +266,19 @@ impl ImuSupervisor {
                 .history
                 .integrate(a.time, b.time, timeshift, &self.bias)
                 .filter(|d| LEG_SECONDS.contains(&d.seconds))?;
-            Some(Leg { from: firm(a)?, to: firm(b)?, delta })
+            Some(Leg {
+                from: firm(a)?,
+                to: firm(b)?,
+                delta,
+                sigma: b
+                    .information
+                    .and_then(|known| known.try_inverse())
+                    .map_or(0.0, |covariance| covariance.fixed_view::<3, 3>(3, 3).trace().sqrt()),
+            })
         };
         let legs: Vec<Option<Leg>> = self.waiting.iter().zip(self.waiting.iter().skip(1)).map(leg).collect();
         let pairs: Vec<_> = legs.windows(2).filter_map(|pair| pair[0].as_ref().zip(pair[1].as_ref())).collect();
-        bootstrap::fit_gravity(&pairs, camera_from_imu)
+        fit_gravity(&pairs, camera_from_imu, single_axis)
     }
 
     fn extend_chain(&mut self, graph: &mut Graph, records: &mut Vec<Record>) {
@@ -261,6 +292,9 @@ impl ImuSupervisor {
                 continue;
             }
             let Some(node) = graph.add_pose_sample(&pose_sample) else { continue };
+            if self.strikes == 0.0 {
+                self.last_without_strikes = pose_sample.time;
+            }
             let delta = self.last.and_then(|last| self.measure(graph, last, (node, pose_sample.is_firm)));
             graph.link(self.last.map(|(last, _)| last), node, delta, &self.bias);
             self.last = Some((node, pose_sample.is_firm));
@@ -276,10 +310,9 @@ impl ImuSupervisor {
         added.into_iter().for_each(|node| self.record(graph, node, records));
         graph.retire_imu_states();
         if self.strikes >= STRIKES {
-            self.warnings.raise("the IMU has stopped agreeing with the camera: its clock stepped, an axis failed or it came loose. Going on by vision alone until it agrees again");
-            self.distrust();
-            self.turns.clear();
-            self.turn_start = None;
+            log::debug!("the IMU and the camera disagree; fitting the IMU anew");
+            (self.is_questioned, self.verified, self.strikes) = (true, None, 0.0);
+            self.turns.retain(|turn| turn.from > self.last_without_strikes);
         }
     }
 

@@ -4,7 +4,7 @@ use super::factors::{self, Shared, State};
 use super::system::{Equations, Var};
 use super::{Graph, NodeId, PoseFactor, Role};
 use voxroam_core::geometry::{Twist, pose};
-use voxroam_inertial::bootstrap::ACCEL_BIAS_SIGMA;
+use voxroam_inertial::ACCEL_BIAS_SIGMA;
 
 /// Of Gauss-Newton, in one solve.
 pub(crate) const MAX_ITERATIONS: usize = 8;

@@ -48,6 +48,16 @@ impl History {
         self.readings.push_back(reading);
     }
 
+    /// Each reading with the next.
+    pub(crate) fn stretches(&self) -> impl Iterator<Item = (&Reading, &Reading)> {
+        self.readings.iter().zip(self.readings.iter().skip(1))
+    }
+
+    /// Whether the motion between two readings is known.
+    pub(crate) fn is_whole(before: &Reading, after: &Reading) -> bool {
+        before.sound && after.sound && after.time.since(before.time) < LONGEST_GAP
+    }
+
     /// Calls `piece(seconds, mean values)` for each stretch between readings. None unless sound readings cover it all.
     fn walk(&self, from: Time, to: Time, mut piece: impl FnMut(f64, Vector6<f64>)) -> Option<()> {
         let (mut index, mut now) = (self.readings.partition_point(|r| r.time <= from).checked_sub(1)?, from);
@@ -56,7 +66,7 @@ impl History {
             let held = Reading { time: before.time.plus(HOLD), ..*before };
             let after = self.readings.get(index + 1).or((to <= held.time).then_some(&held))?;
             let (span, end) = (after.time.since(before.time), after.time.min(to));
-            if !before.sound || !after.sound || span >= LONGEST_GAP {
+            if !Self::is_whole(before, after) {
                 return None;
             }
             let middle = (now.since(before.time) + end.since(before.time)) / (2.0 * span);

@@ -66,10 +66,11 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 
 impl MapBuilder {
     pub(super) fn process(&mut self, batch: Batch, load: Load) -> Result<Snapshot> {
-        let (start, Batch { keyframe, crossings, frames, pose_samples, readings }) = (Instant::now(), batch);
+        let (start, Batch { keyframe, crossings, frames, pose_samples, readings, body }) = (Instant::now(), batch);
         (self.budget.pixels, self.first_frame) = (load.pixels, load.first_frame);
         let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
         self.log(&Record::Frames(frames.clone()))?;
+        body.map_or(Ok(()), |body| self.log(&Record::BodyMask(body)))?;
         self.link_neighbours(new.as_ref())?;
         self.add_imu_factors(&readings, &frames, &pose_samples)?;
         self.search_loops(new.as_ref())?;
@@ -110,7 +111,7 @@ impl MapBuilder {
             keyframes: self.logged.len() as u64,
             volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
             parts: self.graph.part_count() as u64,
-            calibration: self.imu.estimate(&self.graph).map(|estimate| Calibration::of(&estimate.calibration)),
+            calibration: self.imu.calibration(&self.graph).as_ref().map(Calibration::of),
             imu_warnings: self.imu.warnings.all().iter().map(ToString::to_string).collect(),
             ..self.status.clone()
         }
@@ -169,7 +170,7 @@ impl MapBuilder {
     }
 
     fn log_calibration(&mut self) -> Result<()> {
-        self.imu.estimate(&self.graph).map_or(Ok(()), |estimate| self.log(&Record::Calibration(estimate.calibration)))
+        self.imu.calibration(&self.graph).map_or(Ok(()), |calibration| self.log(&Record::Calibration(calibration)))
     }
 
     fn camera_position(&self, frames: &[FramePose]) -> Option<Vector3<f64>> {

@@ -18,9 +18,8 @@ const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
 /// the directions that they leave free, until the IMU or a loop knows better.
 pub(super) const TRACKED_SIGMAS: (f64, f64) = (0.05, 0.1);
-/// A given pose is not questioned; one that was reckoned without sight holds only loosely.
+/// A given pose is not questioned.
 const GIVEN_SIGMAS: (f64, f64) = (1e-5, 1e-5);
-const RECKONED_SIGMAS: (f64, f64) = (0.3, 1.0);
 
 /// A keyframe that is stored and in the graph, but not yet in the place index.
 pub(super) struct Added {
@@ -75,7 +74,7 @@ impl MapBuilder {
         let alone = Placement { keyframe, part: PartId(keyframe.0), part_from_camera: Pose::identity() };
         match origin {
             Origin::Unknown => (alone, None),
-            Origin::Tracked(parent) | Origin::Reckoned(parent) => match self.graph.placement(parent.keyframe) {
+            Origin::Tracked(parent) | Origin::Reckoned(parent, _) => match self.graph.placement(parent.keyframe) {
                 Some(p) => (
                     Placement {
                         keyframe,
@@ -114,7 +113,8 @@ impl MapBuilder {
                     constraint: Constraint::from_sigmas(candidate.guess, GIVEN_SIGMAS),
                 };
             }
-            Origin::Reckoned(_) | Origin::Unknown => (None, RECKONED_SIGMAS),
+            Origin::Reckoned(_, sigmas) => (None, sigmas),
+            Origin::Unknown => (None, TRACKED_SIGMAS),
         };
         let mut constraint = Constraint::from_sigmas(
             seen.as_ref().map_or(candidate.guess, |edge| edge.constraint.target_from_source),

@@ -104,6 +104,7 @@ impl Mapper {
         let mut status = self.worker.status();
         self.tally.fill(&mut status);
         status.imu_warnings.extend(self.tracker.imu_warnings().iter().map(ToString::to_string));
+        status.camera_warnings.extend(self.tracker.camera_warnings());
         status
     }
 
@@ -139,7 +140,7 @@ impl Mapper {
             None => self.track(frame, given),
         };
         self.tally.count(estimate.state, start.elapsed());
-        self.nearby.update(frame, &estimate, |_, _| false);
+        self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)
     }

@@ -42,6 +42,8 @@ pub struct Status {
     pub calibration: Option<Calibration>,
     /// What has been found wrong with the IMU at any time in this run. `calibration` says whether it is in use now.
     pub imu_warnings: Vec<String>,
+    /// What is wrong with the camera now: its focal length, or a pattern that moves with it.
+    pub camera_warnings: Vec<String>,
     /// The bytes of the process that are resident now.
     pub resident_bytes: u64,
     /// The bytes of those that the graph and the place index hold.

@@ -2,6 +2,7 @@
 //!
 //! A [`World`], a [`Flight`] and a [`Rig`] are plain data. A [`Simulation`] of them yields what a recording would.
 
+pub mod faults;
 mod flight;
 mod render;
 mod rig;

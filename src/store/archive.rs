@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::model::{Feature, Keyframe, KeyframeId};
+use voxroam_core::model::{BodyMask, Feature, Keyframe, KeyframeId};
 
 /// About two dozen keyframes: those round the camera.
 const DEFAULT_CACHE_BYTES: usize = 8 << 20;
@@ -33,6 +33,8 @@ struct Contents {
     /// Least recently used first.
     cache: VecDeque<Arc<Keyframe>>,
     cache_bytes: usize,
+    /// Taken out of every keyframe that is loaded.
+    hidden: BodyMask,
 }
 
 impl Contents {
@@ -60,7 +62,12 @@ fn size(Keyframe { view, features, .. }: &Keyframe) -> usize {
 impl Archive {
     pub(crate) fn new(log: PathBuf, identity: u64, state: &MapState, log_bytes: u64, quota: Option<u64>) -> Self {
         let index = state.keyframes.iter().map(|(id, keyframe)| (*id, keyframe.stored)).collect();
-        let contents = Mutex::new(Contents { index, cache: VecDeque::new(), cache_bytes: DEFAULT_CACHE_BYTES });
+        let contents = Mutex::new(Contents {
+            index,
+            cache: VecDeque::new(),
+            cache_bytes: DEFAULT_CACHE_BYTES,
+            hidden: BodyMask::default(),
+        });
         Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), contents }))
     }
 
@@ -71,10 +78,20 @@ impl Archive {
         let at = self.stored(id)?.view;
         let payload = self.read(id, at)?;
         let stored: format::View = postcard::from_bytes(&payload).map_err(|_| self.damaged(id, at))?;
-        let view = stored.decode().ok_or_else(|| self.damaged(id, at))?;
+        let mut view = stored.decode().ok_or_else(|| self.damaged(id, at))?;
+        let hidden = self.contents().hidden;
+        hidden.erase_near(&mut view.depth);
         let keyframe = Arc::new(Keyframe { id, time: stored.time(), view, features: self.features(id)? });
         self.keep(keyframe.clone());
         Ok(keyframe)
+    }
+
+    /// From now on, keyframes are loaded without the robot's own body. Not for a volume that is being kept up to
+    /// date, which must take out exactly what it put in.
+    pub fn hide(&self, body: BodyMask) {
+        let mut contents = self.contents();
+        contents.cache.clear();
+        contents.hidden = body;
     }
 
     /// A keyframe's features, without decoding its images or disturbing the cache.

@@ -3,7 +3,9 @@
 use nalgebra::Matrix6;
 use std::collections::VecDeque;
 use voxroam_core::geometry::{Pose, Time};
-use voxroam_core::model::{Anchor, Batch, Edge, FramePose, Keyframe, Origin, PoseSample, Reading, TrackingState};
+use voxroam_core::model::{
+    Anchor, Batch, BodyMask, Edge, FramePose, Keyframe, Origin, PoseSample, Reading, TrackingState,
+};
 
 /// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
 const BATCH_SECONDS: f64 = 0.6;
@@ -21,12 +23,22 @@ const ROOM_FOR_FRAMES: usize = 40;
 const ROOM_FOR_SAMPLES: usize = 4;
 const ROOM_FOR_READINGS: usize = 256;
 
+/// A frame that the IMU placed.
+struct Carried {
+    frame: FramePose,
+    world_from_camera: Pose,
+    /// Where vision had it, if the two were in conflict.
+    camera_from_vision: Option<Pose>,
+}
+
 #[derive(Default)]
 pub(crate) struct Batcher {
     pub outbox: VecDeque<Batch>,
     open: Batch,
-    /// Inertial-only frames and their poses in the world, held until vision returns.
-    carried: Vec<(FramePose, Pose)>,
+    /// Held until vision returns.
+    carried: Vec<Carried>,
+    /// Pose samples, oldest first, are held for as long as they may have to be withdrawn.
+    held: VecDeque<PoseSample>,
     /// A pose sample is only entered at the frame after it, since that frame may make a keyframe of it instead.
     candidate: Option<PoseSample>,
     last_sample: Option<Time>,
@@ -55,12 +67,22 @@ impl Batcher {
 
     /// The last frame has become a keyframe.
     pub(crate) fn add_keyframe(&mut self, time: Time, anchor: Anchor, is_firm: bool) {
-        self.open.pose_samples.push(PoseSample { time, anchor, information: None, is_firm });
+        self.held.push_back(PoseSample { time, anchor, information: None, is_firm });
         (self.candidate, self.last_sample, self.opened) = (None, Some(time), Some(time));
     }
 
     pub(crate) fn add_crossing(&mut self, edge: Edge) {
         self.open.crossings.push(edge);
+    }
+
+    pub(crate) fn add_body(&mut self, body: BodyMask) {
+        self.open.body = Some(body);
+    }
+
+    /// Vision has been wrong since this time. The IMU's states must not be tied to it.
+    pub(crate) fn withdraw_samples(&mut self, since: Time) {
+        self.candidate = None;
+        self.held.retain(|sample| sample.time <= since);
     }
 
     /// A frame that vision placed.
@@ -82,29 +104,44 @@ impl Batcher {
         });
     }
 
-    /// A frame that the IMU alone placed.
-    pub(crate) fn add_carried(&mut self, time: Time, anchor: Anchor, world_from_camera: Pose) {
+    /// A frame that the IMU placed: alone, or against vision's word.
+    pub(crate) fn add_carried(
+        &mut self,
+        time: Time,
+        anchor: Anchor,
+        world_from_camera: Pose,
+        camera_from_vision: Option<Pose>,
+    ) {
         // The last sighting before a blackout is worth a state, however soon it comes.
         self.enter_candidate(0.0);
+        let state = if camera_from_vision.is_some() { TrackingState::Degraded } else { TrackingState::InertialOnly };
         if self.carried.len() < MAX_ITEMS {
-            self.carried.push((
-                FramePose { time, state: TrackingState::InertialOnly, anchor, blend: None, sigma: f32::NAN },
+            self.carried.push(Carried {
+                frame: FramePose { time, state, anchor, blend: None, sigma: f32::NAN },
                 world_from_camera,
-            ));
+                camera_from_vision,
+            });
         }
     }
 
     /// Gives the frame at `time`, if it was the last to be added, the deviation of its position.
     pub(crate) fn set_sigma(&mut self, time: Time, sigma: f32) {
-        let newest = self.open.frames.last_mut().into_iter().chain(self.carried.last_mut().map(|(frame, _)| frame));
+        let newest = self.open.frames.last_mut().into_iter().chain(self.carried.last_mut().map(|last| &mut last.frame));
         newest.filter(|frame| frame.time == time).for_each(|frame| frame.sigma = sigma);
+    }
+
+    /// The IMU was at fault: the carried frames take vision's poses, and those that have none are dropped.
+    pub(crate) fn prefer_vision(&mut self) {
+        self.open.frames.extend(self.carried.drain(..).filter_map(|Carried { frame, camera_from_vision, .. }| {
+            Some(FramePose { anchor: frame.anchor.then(&camera_from_vision?), ..frame })
+        }));
     }
 
     /// Vision is back at `anchor`, where the IMU expected `world_from_camera`. The carried frames share the
     /// difference, most of it late: dead reckoning's error grows faster than time.
     pub(crate) fn smooth_carried(&mut self, time: Time, anchor: &Anchor, world_from_camera: &Pose) {
-        let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
-        for (frame, pose) in self.carried.drain(..) {
+        let Some(start) = self.carried.first().map(|first| first.frame.time) else { return };
+        for Carried { frame, world_from_camera: pose, .. } in self.carried.drain(..) {
             let progress = frame.time.since(start) / time.since(start).max(1e-9);
             let share = progress * progress * (2.0 - progress);
             self.open.frames.push(FramePose {
@@ -116,22 +153,32 @@ impl Batcher {
 
     /// Vision is not coming back.
     pub(crate) fn abandon_carried(&mut self) {
-        let Some(start) = self.carried.first().map(|(frame, _)| frame.time) else { return };
+        let Some(start) = self.carried.first().map(|first| first.frame.time) else { return };
         self.open.frames.extend(
-            self.carried.drain(..).map(|(frame, _)| frame).filter(|frame| frame.time.since(start) < UNSMOOTHED_SECONDS),
+            self.carried
+                .drain(..)
+                .map(|carried| carried.frame)
+                .filter(|frame| frame.state == TrackingState::Degraded || frame.time.since(start) < UNSMOOTHED_SECONDS),
         );
     }
 
     pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
-        self.carried.iter_mut().for_each(|(_, pose)| *pose = new_from_old * *pose);
+        self.carried
+            .iter_mut()
+            .for_each(|carried| carried.world_from_camera = new_from_old * carried.world_from_camera);
     }
 
-    pub(crate) fn flush(&mut self, keyframe: Option<(Keyframe, Origin)>) {
+    /// Ends the open batch. Pose samples after `settled` stay behind.
+    pub(crate) fn flush(&mut self, keyframe: Option<(Keyframe, Origin)>, settled: Time) {
         self.opened = None;
-        if keyframe.is_some() || (!self.open.frames.is_empty() && self.outbox.len() < MAX_BATCHES) {
+        let count = self.held.partition_point(|sample| sample.time <= settled);
+        self.open.pose_samples.extend(self.held.drain(..count));
+        let is_empty = self.open.frames.is_empty() && self.open.pose_samples.is_empty();
+        if keyframe.is_some() || (!is_empty && self.outbox.len() < MAX_BATCHES) {
             self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });
         }
-        self.open = Batch { readings: std::mem::take(&mut self.open.readings), ..Batch::default() };
+        self.open =
+            Batch { readings: std::mem::take(&mut self.open.readings), body: self.open.body, ..Batch::default() };
         self.open.frames.reserve(ROOM_FOR_FRAMES);
         self.open.pose_samples.reserve(ROOM_FOR_SAMPLES);
         self.open.readings.reserve(ROOM_FOR_READINGS.saturating_sub(self.open.readings.len()));
@@ -142,7 +189,7 @@ impl Batcher {
             self.candidate.take().filter(|s| self.last_sample.is_none_or(|last| s.time.since(last) > stride))
         {
             self.last_sample = Some(pose_sample.time);
-            self.open.pose_samples.push(pose_sample);
+            self.held.push_back(pose_sample);
         }
     }
 }

@@ -1,8 +1,9 @@
 //! The newest two frames, at the working size, and what became of them.
 
+use crate::camera_fixed::CameraFixed;
 use voxroam_align::{FrameMotion, Pyramid, ViewSample};
 use voxroam_compute::cpu::resample;
-use voxroam_core::geometry::{Frame, Image, Pose, Time};
+use voxroam_core::geometry::{Camera, Frame, Image, Pose, Time};
 
 #[derive(Default)]
 pub(crate) struct WorkingFrame {
@@ -16,27 +17,67 @@ pub(crate) struct WorkingFrame {
     pub unseen: f64,
     /// Whether the reference was made from it.
     pub is_reference: bool,
+    /// Whether it only repeats the one before.
+    pub is_frozen: bool,
+}
+
+impl WorkingFrame {
+    pub(crate) fn is_usable(&self) -> bool {
+        self.sample.is_usable() && !self.is_frozen
+    }
 }
 
 #[derive(Default)]
 pub(crate) struct Frames {
     pub current: WorkingFrame,
     pub previous: WorkingFrame,
+    /// The newest frame's camera, as it was given.
+    pub given_camera: Camera,
+    reduction: usize,
+    /// Whether two frames in a row have ever differed. Made-up images of a still scene do not.
+    has_varied: bool,
 }
 
 impl Frames {
-    /// Makes `frame` the current one. `readout` is the rolling shutter's time in seconds.
-    pub(crate) fn advance(&mut self, frame: &Frame, readout: f64) {
+    /// Makes `frame` the current one, as seen through `camera`. `readout` is the rolling shutter's time in seconds.
+    pub(crate) fn advance(
+        &mut self,
+        frame: &Frame,
+        camera: &Camera,
+        readout: f64,
+        camera_fixed: Option<&mut CameraFixed>,
+    ) {
         std::mem::swap(&mut self.current, &mut self.previous);
-        let current = &mut self.current;
+        let (current, previous) = (&mut self.current, &self.previous.pyramid);
+        self.given_camera = frame.camera;
         current.pyramid.fill(frame);
+        self.reduction = Pyramid::reduction(frame);
+        current.pyramid.camera = camera.scaled(1.0 / self.reduction as f32);
+        camera_fixed.into_iter().for_each(|camera_fixed| camera_fixed.screen(&mut current.pyramid));
+        // No working sensor repeats its noise.
+        let is_same = current.pyramid.depth[0] == previous.depth[0]
+            && (!previous.lit || current.pyramid.luma[0] == previous.luma[0]);
+        self.has_varied |= !is_same && !previous.depth[0].is_empty();
+        current.is_frozen = is_same && self.has_varied;
         current.sample.fill(&current.pyramid);
         if current.pyramid.lit {
-            resample::chroma_of(&frame.colour, 2 * Pyramid::reduction(frame), &mut current.chroma);
+            resample::chroma_of(&frame.colour, 2 * self.reduction, &mut current.chroma);
         }
         (current.time, current.unseen, current.is_reference) = (frame.time, 0.0, false);
-        current.motion =
-            FrameMotion { depth_lag: frame.depth_time.since(frame.time), readout, ..FrameMotion::default() };
+        current.motion = FrameMotion {
+            depth_lag: frame.depth_time.since(frame.time),
+            readout,
+            global_shutter_depth: frame.global_shutter_depth,
+            ..FrameMotion::default()
+        };
+    }
+
+    /// Takes both frames to have been seen through another camera.
+    pub(crate) fn set_camera(&mut self, camera: &Camera) {
+        for frame in [&mut self.current, &mut self.previous] {
+            frame.pyramid.camera = camera.scaled(1.0 / self.reduction as f32);
+            frame.sample.fill(&frame.pyramid);
+        }
     }
 
     /// Seconds from the previous frame to the current one.

@@ -5,11 +5,18 @@
 //! sides, which is what brings its depth to the colour image's instant.
 
 mod batcher;
+mod camera_fixed;
 mod change;
+mod conflict;
+mod consistency;
+mod constant_velocity;
+mod estimator;
+mod filter;
+mod focal_length;
 mod foreground;
 mod frame;
+mod kalman;
 mod local_map;
-mod motion;
 mod odometry;
 mod reference;
 mod search;
@@ -20,25 +27,37 @@ mod state;
 pub use odometry::SmoothPose;
 
 use batcher::Batcher;
+use camera_fixed::{CameraFixed, Step};
+use conflict::{Conflict, Verdict};
+use consistency::{LOOK_BACK, Observation};
+use constant_velocity::STALE;
+use estimator::Estimator;
+use focal_length::FocalLength;
 use frame::Frames;
+use kalman::isotropic;
 use local_map::LocalMap;
-use motion::{Belief, INERTIAL_ALLOWANCE};
-use nalgebra::Matrix6;
+use nalgebra::{Matrix6, Vector3};
 use odometry::OdometryFrame;
 use reference::{ReferencePose, References};
-use search::{Expectation, SILENCE, Searcher};
+use search::{Basis, Expectation, Found, Searcher, observation};
 use selection::{Selector, Switch};
 use shutter::Shutter;
-use state::{Event, State};
+use state::{Blind, Event, INERTIAL_ALLOWANCE, Quality, State};
 use std::collections::VecDeque;
 use std::sync::Arc;
-use voxroam_align::{Aligner, Alignment, Fit, FrameMotion};
-use voxroam_core::geometry::{Frame, ImuSample, Pose, Time, pose};
-use voxroam_core::model::{Anchor, Batch, Edge, EdgeKind, KeyframeId, Keyframes, Origin, Snapshot, TrackingState};
-use voxroam_inertial::{History, Screen};
+use voxroam_align::{Aligner, Alignment, Fit, FrameMotion, Request, Search};
+use voxroam_core::geometry::{Frame, ImuSample, Pose, Time, Twist, pose};
+use voxroam_core::model::{
+    Anchor, Batch, BodyMask, Edge, EdgeKind, KeyframeId, Keyframes, Origin, Snapshot, TrackingState,
+};
+use voxroam_inertial::Screen;
 
 /// A given pose counts as known to a millimetre and a milliradian.
 const GIVEN_INFORMATION: f64 = 1e6;
+/// The share of the motion that may have been missed while something that moves with the camera was tracked.
+const DRAGGED: f64 = 0.25;
+/// Seconds without a frame, or without an alignment in a conflict, after which the pose counts as inertial only.
+const SILENCE: f64 = 0.3;
 
 /// What tracking made of one frame.
 #[derive(Clone, Copy, Debug)]
@@ -60,9 +79,9 @@ pub struct Tracker {
     batcher: Batcher,
     shutter: Shutter,
     screen: Screen,
-    history: History,
-    /// At the last frame. While lost, it holds the last known pose.
-    belief: Belief,
+    focal_length: FocalLength,
+    camera_fixed: CameraFixed,
+    estimator: Estimator,
     odometry: OdometryFrame,
 }
 
@@ -72,52 +91,59 @@ impl Tracker {
         keyframes: Arc<dyn Keyframes>,
         snapshot: Arc<Snapshot>,
         next_keyframe: KeyframeId,
+        body: BodyMask,
     ) -> Self {
+        let map = LocalMap::new(keyframes, snapshot, next_keyframe);
         Self {
             state: State::Starting,
             frames: Frames::default(),
             references: References::default(),
             searcher: Searcher::new(aligner),
-            map: LocalMap::new(keyframes, snapshot, next_keyframe),
             batcher: Batcher::default(),
             shutter: Shutter::default(),
             screen: Screen::default(),
-            history: History::new(INERTIAL_ALLOWANCE + 1.0),
-            belief: Belief::default(),
+            focal_length: FocalLength::default(),
+            camera_fixed: CameraFixed::new(body),
+            estimator: Estimator::new(map.inertial()),
+            map,
             odometry: OdometryFrame::default(),
         }
     }
 
     pub fn push_imu(&mut self, sample: &ImuSample) {
         if let Some(reading) = self.screen.check(sample) {
-            self.history.push(reading);
+            self.estimator.push(reading);
             self.batcher.add_reading(reading);
         }
     }
 
     /// Tracks a frame that is later than the last, or takes `given` as its pose.
     pub fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Tracked {
-        self.frames.advance(frame, self.shutter.readout());
+        self.take_in(frame, given.is_none());
         let event = match given {
             Some(world_from_camera) => self.follow_given(world_from_camera),
             None => self.follow_images(),
         };
-        self.state = self.state.after(event, self.frames.previous.time);
-        self.batcher.set_sigma(frame.time, self.belief.covariance.fixed_view::<3, 3>(3, 3).trace().sqrt() as f32);
-        if self.batcher.is_due(frame.time) {
-            self.end_batch();
-        }
-        self.report()
+        let step = self.enter(event);
+        self.learn_what_moves_with_the_camera(step);
+        let tracked = self.report();
+        self.batch(&tracked);
+        tracked
     }
 
     fn follow_images(&mut self) -> Event {
-        let mut predicted = self.predict();
-        let found = self.align(&predicted);
-        self.learn_from(found.as_ref());
-        let found = self.select_reference(found, &mut predicted);
-        match (found, self.references.pose) {
-            (Some(alignment), Some(reference)) => self.correct(&alignment, &reference, &predicted),
-            _ => self.propagate(predicted),
+        self.predict();
+        if let Some(event) = self.follow_conflict() {
+            return event;
+        }
+        let found = self.align();
+        self.learn_from(found.and_then(Found::expected));
+        match self.select_reference(found) {
+            Some((Found { alignment, is_expected: true }, world_from_source)) => {
+                self.correct(&alignment, &world_from_source)
+            }
+            Some((Found { alignment, .. }, world_from_source)) => self.start_conflict(&alignment, &world_from_source),
+            None => self.unseen(),
         }
     }
 
@@ -125,18 +151,19 @@ impl Tracker {
     pub fn update(&mut self, snapshot: Arc<Snapshot>) {
         self.map.update(snapshot);
         self.follow_map();
+        if self.estimator.set_imu(self.map.inertial()) && !self.map.is_level() {
+            self.odometry.lose_level();
+        }
     }
 
     /// The smooth pose at the newest IMU sample. None without a calibrated IMU, or once it may no longer carry the pose.
     pub fn odometry(&self) -> Option<SmoothPose> {
-        let time = self.history.newest()?.plus(-self.map.inertial()?.calibration.timeshift).max(self.belief.time);
-        if time.since(self.state.last_seen(self.frames.current.time)?) >= INERTIAL_ALLOWANCE {
+        let (last_frame, time) = (self.frames.current.time, self.estimator.newest()?.max(self.estimator.belief().time));
+        if !self.state.has_pose() || time.since(self.state.last_seen(last_frame)?) >= INERTIAL_ALLOWANCE {
             return None;
         }
-        let belief = self.belief.predict(time, &self.history, self.map.inertial());
-        let state =
-            if time.since(self.belief.time) > SILENCE { TrackingState::InertialOnly } else { self.state.public() };
-        belief.filter.is_some().then(|| self.odometry.express(&belief, state))
+        let state = if time.since(last_frame) > SILENCE { TrackingState::InertialOnly } else { self.state.public() };
+        Some(self.odometry.express(&self.estimator.extrapolate(time)?, state, &self.doubts()))
     }
 
     /// The batches that are ready for the back end, oldest first.
@@ -147,35 +174,77 @@ impl Tracker {
     /// Moves all that is still held to the outbox.
     pub fn finish(&mut self) {
         self.batcher.abandon_carried();
-        self.end_batch();
+        self.batcher.flush(self.references.seal(), self.frames.current.time);
     }
 
     pub fn imu_warnings(&self) -> &[&'static str] {
         self.screen.warnings.all()
     }
 
-    fn predict(&mut self) -> Belief {
+    /// What has been found wrong with the camera.
+    pub fn camera_warnings(&self) -> impl Iterator<Item = String> {
+        let pattern = self.camera_fixed.has_fixed_pattern().then(|| camera_fixed::FIXED_PATTERN.into());
+        self.focal_length.warning(&self.frames.given_camera).into_iter().chain(pattern)
+    }
+
+    /// Where the robot's own body is in the image.
+    pub fn body_mask(&self) -> &BodyMask {
+        self.camera_fixed.body()
+    }
+
+    fn take_in(&mut self, frame: &Frame, is_tracked: bool) {
+        let camera = self.focal_length.corrected(&frame.camera);
+        self.frames.advance(frame, &camera, self.shutter.readout(), is_tracked.then_some(&mut self.camera_fixed));
+    }
+
+    fn predict(&mut self) {
         let time = self.frames.current.time;
-        let mut predicted = self.belief.predict(time, &self.history, self.map.inertial());
-        if self.state.last_seen(self.frames.previous.time).is_none_or(|seen| time.since(seen) > INERTIAL_ALLOWANCE) {
-            predicted.filter = None;
+        self.estimator.predict(time);
+        let belief = self.estimator.belief();
+        self.frames.current.motion.velocity = *belief.velocity();
+        if belief.is_inertial() && self.state.is_visual() && self.frames.interval() > INERTIAL_ALLOWANCE {
+            // Frames that never came are a blackout like any other.
+            self.state = State::Lost(Blind { last_seen: self.frames.previous.time });
+            self.frames.previous.is_frozen = true;
         }
-        self.frames.current.motion.velocity = predicted.velocity;
-        predicted
     }
 
-    fn align(&mut self, predicted: &Belief) -> Option<Alignment> {
-        let reference = self.references.pose.filter(|_| self.frames.current.sample.is_usable())?;
-        let expectation =
-            Expectation { frames: &self.frames, predicted: *predicted, follows_a_sighting: self.state.is_visual() };
-        self.searcher.align(&self.references.active, &reference.world_from_reference, false, &expectation)
+    /// Aligns the frame with the reference, unless the camera may have gone anywhere since that was seen.
+    fn align(&mut self) -> Option<Found> {
+        let (reference, Frames { current, previous, .. }) = (self.references.pose?, &self.frames);
+        let (belief, last_seen) = (self.estimator.belief(), self.state.last_seen(previous.time)?);
+        let basis = match self.state {
+            _ if !current.is_usable() => return None,
+            _ if belief.is_inertial() => Basis::Inertial(belief.pose_covariance(), self.estimator.consistency.sudden),
+            _ if current.time.since(last_seen) > STALE => return None,
+            State::Visual(_) => Basis::Previous(
+                previous.world_from_camera.inv_mul(&reference.world_from_reference),
+                self.frames.interval(),
+            ),
+            _ => Basis::LastSeen,
+        };
+        let source_from_camera = reference.world_from_reference.inv_mul(belief.world_from_camera());
+        self.searcher.align(&self.references.active, current, &Expectation { source_from_camera, basis })
     }
 
-    /// What a sure alignment shows of the shutter, and of changes in the scene.
-    fn learn_from(&mut self, found: Option<&Alignment>) {
+    /// What a sure alignment shows of the shutter, of the lens, and of changes in the scene.
+    fn learn_from(&mut self, found: Option<Alignment>) {
         let Some(sure) = found.filter(|found| found.fit == Fit::Full && self.state.is_visual()) else { return };
-        if let Some(motion) = &self.references.active.motion {
-            self.shutter.observe(self.searcher.aligner.rows_of(sure), sure, &self.frames.current.pyramid, motion);
+        let (active, current) = (&self.references.active, &self.frames.current.pyramid);
+        if let Some(motion) = &active.motion {
+            self.shutter.observe(self.searcher.aligner.rows_of(&sure), &sure, current, motion);
+        }
+        if self.focal_length.wants(&sure.target_from_source)
+            && active.template.pyramid.camera == current.camera
+            && self.searcher.aligner.holds(&sure)
+        {
+            let request = Request::new(&active.template, current, sure.target_from_source, Search::Narrow);
+            let constraint = self.searcher.aligner.constraint(&request, &sure);
+            if let Some(error) = self.focal_length.observe(&constraint, &self.frames.given_camera) {
+                self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(error));
+                self.frames.set_camera(&self.focal_length.corrected(&self.frames.given_camera));
+                self.map.outdate_all();
+            }
         }
         self.look_for_change(&sure.target_from_source, &sure.motion);
     }
@@ -203,33 +272,36 @@ impl Tracker {
     }
 
     fn selector(&mut self) -> Selector<'_> {
-        let Self { map, frames, references, searcher, state, .. } = self;
-        Selector { map, frames, references, searcher, state: *state }
+        let Self { map, frames, references, searcher, estimator, camera_fixed, state, .. } = self;
+        Selector { map, frames, references, searcher, estimator, body: camera_fixed.body(), state: *state }
     }
 
-    /// Changes the reference if need be. Returns the alignment with whichever one is active then.
-    fn select_reference(&mut self, found: Option<Alignment>, predicted: &mut Belief) -> Option<Alignment> {
-        if !self.frames.current.sample.is_usable() {
+    /// Changes the reference if need be. Returns the frame's best alignment, and where its source is.
+    fn select_reference(&mut self, found: Option<Found>) -> Option<(Found, Pose)> {
+        if !self.frames.current.is_usable() {
             return None;
         }
-        found.inspect(|found| self.measure_unseen(&found.target_from_source));
-        let mut selector = self.selector();
-        let expectation = Expectation {
-            frames: selector.frames,
-            predicted: *predicted,
-            follows_a_sighting: selector.state.is_visual(),
+        let expected = found.and_then(Found::expected);
+        expected.inspect(|found| self.measure_unseen(&found.target_from_source));
+        let alignment = match self.selector().choose(expected.as_ref()) {
+            Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
+            Some(Switch::Promoted(origin, alignment)) => {
+                self.promote_previous(origin);
+                Some(alignment)
+            }
+            Some(Switch::Disputed(alignment)) => {
+                return self
+                    .state
+                    .has_pose()
+                    .then_some((Found { alignment, is_expected: false }, self.frames.previous.world_from_camera));
+            }
+            None => expected,
         };
-        let (alignment, new_from_old) = match selector.choose(found.as_ref(), &expectation) {
-            Some(Switch::Recalled(old, alignment)) => (alignment, self.return_to(old, &alignment, &found?)),
-            Some(Switch::Promoted(origin, alignment)) => (alignment, self.promote_previous(origin)),
-            None => return found,
-        };
-        new_from_old.inspect(|new_from_old| predicted.rebase(new_from_old));
-        Some(alignment)
+        Some((Found { alignment: alignment?, is_expected: true }, self.references.pose?.world_from_reference))
     }
 
-    /// Goes back to a stored keyframe. Returns how that moves the world.
-    fn return_to(&mut self, old: ReferencePose, alignment: &Alignment, found: &Alignment) -> Option<Pose> {
+    /// Goes back to a stored keyframe.
+    fn return_to(&mut self, old: ReferencePose, alignment: &Alignment, found: &Alignment) -> Option<()> {
         let left = self.references.pose?;
         let world_from_camera = left.world_from_reference * found.target_from_source.inverse();
         let new_from_old =
@@ -241,11 +313,11 @@ impl Tracker {
         self.rebase(&new_from_old);
         self.leave_reference();
         self.references.switch(old, None);
-        Some(new_from_old)
+        Some(())
     }
 
-    /// Makes the previous frame the reference. Returns how that moves the world, if it starts a new part.
-    fn promote_previous(&mut self, origin: Origin) -> Option<Pose> {
+    /// Makes the previous frame the reference.
+    fn promote_previous(&mut self, origin: Origin) {
         let (time, world_from_camera) = (self.frames.previous.time, self.frames.previous.world_from_camera);
         if let Some(anchor) = self.open_keyframe(time, origin, world_from_camera, self.state.is_firm()) {
             self.batcher.smooth_carried(time, &anchor, &world_from_camera);
@@ -253,16 +325,29 @@ impl Tracker {
                 self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
             }
         }
-        if matches!(self.state, State::Lost) {
-            self.odometry.reset();
+        let is_inertial = self.estimator.belief().is_inertial();
+        if !is_inertial && !self.state.is_visual() {
+            self.restart_at(world_from_camera);
+        } else if !self.state.is_firm() {
+            let unknown = self.estimator.anchor_at_previous();
+            self.odometry.add_drift(&world_from_camera, &unknown);
         }
         if !self.state.has_pose() {
-            self.state = self.state.after(Event::Seen { is_firm: true }, time);
+            self.odometry.reset();
+            self.state = State::Visual(Quality::Firm);
         }
-        matches!(origin, Origin::Unknown).then(|| {
+        if matches!(origin, Origin::Unknown) {
             self.follow_map();
-            self.frames.previous.world_from_camera * world_from_camera.inverse()
-        })
+        }
+    }
+
+    /// Nothing has followed the camera to where the previous frame is now taken to be.
+    fn restart_at(&mut self, world_from_camera: Pose) {
+        self.estimator.restart_at(world_from_camera);
+        self.odometry.reset();
+        if !self.map.is_level() {
+            self.odometry.lose_level();
+        }
     }
 
     /// Makes the spare the reference, and a keyframe too if the map may grow. Returns its anchor.
@@ -275,7 +360,7 @@ impl Tracker {
     ) -> Option<Anchor> {
         let id = (!self.map.is_full() && !self.batcher.is_congested()).then(|| self.map.add_keyframe(origin));
         let anchor = id.map(Anchor::at).or_else(|| match origin {
-            Origin::Tracked(parent) | Origin::Reckoned(parent) => Some(parent),
+            Origin::Tracked(parent) | Origin::Reckoned(parent, _) => Some(parent),
             Origin::Given(_) => self.references.pose?.anchor_of(&world_from_reference),
             Origin::Unknown => None,
         });
@@ -295,58 +380,273 @@ impl Tracker {
         self.frames.current.unseen = 0.0;
     }
 
-    fn end_batch(&mut self) {
-        self.batcher.flush(self.references.seal());
+    fn batch(&mut self, tracked: &Tracked) {
+        if let Some(odometry) = &tracked.odometry {
+            self.batcher
+                .set_sigma(tracked.time, odometry.pose_covariance.fixed_view::<3, 3>(0, 0).trace().sqrt() as f32);
+        }
+        if self.batcher.is_due(tracked.time) {
+            self.end_batch();
+        }
     }
 
-    /// The images gave a pose.
-    fn correct(&mut self, alignment: &Alignment, reference: &ReferencePose, predicted: &Belief) -> Event {
-        let (time, is_firm) = (self.frames.current.time, alignment.fit == Fit::Full);
-        let seen = pose::normalised(reference.world_from_reference * alignment.target_from_source.inverse());
-        let was_lost = !self.state.is_visual() && predicted.filter.is_none();
-        // After a loss, the step from the last pose says nothing of the velocity.
-        let before = if was_lost { Belief { world_from_camera: seen, ..self.belief } } else { self.belief };
-        self.belief = predicted.correct(&before, &seen, &alignment.information, is_firm, self.map.inertial());
-        let world_from_camera = if is_firm { seen } else { self.belief.world_from_camera };
-        if was_lost {
-            self.odometry.reset();
+    fn end_batch(&mut self) {
+        let held = if self.estimator.belief().is_inertial() { LOOK_BACK } else { 0.0 };
+        self.batcher.flush(self.references.seal(), self.frames.current.time.plus(-held));
+    }
+
+    /// The images gave a pose that the prediction allows.
+    fn correct(&mut self, alignment: &Alignment, world_from_source: &Pose) -> Event {
+        let (seen, is_full) = (observation(alignment, world_from_source), alignment.fit == Fit::Full);
+        if self.estimator.consistency.has_drifted(&seen) {
+            return self.start_conflict(alignment, world_from_source);
+        }
+        let is_inertial = self.estimator.belief().is_inertial();
+        if !is_inertial && !self.state.is_visual() {
             self.batcher.abandon_carried();
-        } else if !self.state.is_firm() && is_firm && predicted.filter.is_some() {
-            self.odometry.absorb(&predicted.world_from_camera, &self.belief.world_from_camera, self.map.is_level());
+            self.restart_at(seen.world_from_camera);
         }
-        if let Some(anchor) = reference.anchor_of(&world_from_camera) {
-            let state = if is_firm { TrackingState::Tracking } else { TrackingState::Degraded };
-            self.batcher.smooth_carried(time, &anchor, &predicted.world_from_camera);
-            self.batcher.add_frame(time, state, anchor, Some(&alignment.information));
+        let (predicted, is_surprise) =
+            (*self.estimator.belief().world_from_camera(), !is_inertial && self.estimator.surprise(&seen) > 1.0);
+        self.estimator.correct(&seen, &alignment.information, is_full);
+        let corrected = *self.estimator.belief().world_from_camera();
+        if is_surprise {
+            let jump = pose::to_twist(&predicted.inv_mul(&corrected));
+            self.odometry.add_drift(&corrected, &(jump * jump.transpose()));
+        } else if is_inertial && is_full && !self.state.is_firm() {
+            self.odometry.absorb_correction(&predicted, &corrected);
         }
-        if is_firm && self.references.is_draft() {
-            self.references.active.absorb(
-                &self.frames.current.pyramid,
-                &alignment.target_from_source,
-                &alignment.motion,
+        if !self.state.has_pose() {
+            self.odometry.reset();
+        }
+        let is_doubted =
+            is_surprise || self.focal_length.suspected_error().is_some() || (!is_inertial && alignment.has_rival());
+        let quality = if !is_full {
+            Quality::Partial
+        } else if is_doubted {
+            Quality::Doubted
+        } else {
+            Quality::Firm
+        };
+        self.frames.current.world_from_camera = if is_full { seen.world_from_camera } else { corrected };
+        self.frames.current.motion = alignment.motion;
+        self.searcher.learn_noise(alignment);
+        self.file(alignment, quality, &predicted);
+        Event::Seen(quality)
+    }
+
+    /// Hands a frame that vision placed to the back end, and to the keyframe that is being made.
+    fn file(&mut self, alignment: &Alignment, quality: Quality, predicted: &Pose) {
+        let (Some(reference), current) = (self.references.pose, &self.frames.current) else { return };
+        if let Some(anchor) = reference.anchor_of(&current.world_from_camera) {
+            self.batcher.smooth_carried(current.time, &anchor, predicted);
+            self.batcher.add_frame(
+                current.time,
+                quality.public(),
+                anchor,
+                Some(&(alignment.earned / self.estimator.inflation())),
             );
         }
-        self.frames.current.world_from_camera = world_from_camera;
-        self.frames.current.motion = alignment.motion;
-        Event::Seen { is_firm }
+        if self.references.is_draft() {
+            let (active, seconds) = (&mut self.references.active, current.time.since(reference.time));
+            let camera_from_reference = current.world_from_camera.inv_mul(&reference.world_from_reference);
+            if quality != Quality::Partial {
+                active.absorb(&current.pyramid, &camera_from_reference, &alignment.motion);
+            }
+            if quality != Quality::Partial || self.estimator.belief().is_inertial() {
+                active.watch(&current.pyramid, &camera_from_reference, &alignment.motion, seconds);
+            }
+        }
     }
 
     /// The images gave no pose.
-    fn propagate(&mut self, predicted: Belief) -> Event {
-        let event = if let (Some(reference), Some(_)) = (self.references.pose, predicted.filter) {
-            self.belief = predicted;
-            if let Some(anchor) = reference.anchor_of(&predicted.world_from_camera) {
-                self.batcher.add_carried(predicted.time, anchor, predicted.world_from_camera);
+    fn unseen(&mut self) -> Event {
+        let belief = self.estimator.belief();
+        let inertial_sigma = belief.is_inertial().then(|| belief.position_sigma());
+        if inertial_sigma.is_none() {
+            self.estimator.stand_still();
+        }
+        self.frames.current.world_from_camera = *self.estimator.belief().world_from_camera();
+        Event::Unseen { inertial_sigma }
+    }
+
+    /// The images gave a pose that the IMU does not allow.
+    fn start_conflict(&mut self, alignment: &Alignment, world_from_source: &Pose) -> Event {
+        let seen = observation(alignment, world_from_source);
+        self.estimator.roll_back().into_iter().for_each(|since| self.batcher.withdraw_samples(since));
+        let belief = self.estimator.belief();
+        log::debug!("vision and the IMU are in conflict at {} s", belief.time);
+        self.frames.current.world_from_camera = *belief.world_from_camera();
+        let conflict = Conflict::new(
+            belief.time,
+            belief.world_from_camera().inv_mul(&seen.world_from_camera),
+            alignment.is_unanimous(),
+        );
+        if self.estimator.doubts_its_calibration() {
+            self.estimator.suspend_imu();
+            if !self.map.is_level() {
+                self.odometry.lose_level();
             }
-            Event::Propagated
-        } else {
-            self.belief =
-                Belief { time: predicted.time, world_from_camera: self.belief.world_from_camera, ..Belief::default() };
-            self.batcher.abandon_carried();
-            Event::Nothing
-        };
-        self.frames.current.world_from_camera = self.belief.world_from_camera;
-        event
+        }
+        Event::Disputed(conflict)
+    }
+
+    /// None unless there is a conflict that goes on.
+    fn follow_conflict(&mut self) -> Option<Event> {
+        let State::Conflict(mut conflict) = self.state else { return None };
+        let before = conflict;
+        let verdict =
+            if self.estimator.belief().is_inertial() { self.try_vision(&mut conflict) } else { Verdict::ImuAtFault };
+        let (belief, last_seen) = (*self.estimator.belief(), conflict.last_aligned);
+        match verdict {
+            Verdict::Undecided if belief.time.since(last_seen) <= SILENCE => {
+                self.frames.current.world_from_camera = *belief.world_from_camera();
+                return Some(Event::Disputed(conflict));
+            }
+            Verdict::ImuAtFault => {
+                self.blame_the_imu();
+                self.give_way_to_vision(&before);
+            }
+            Verdict::Agreed if before.was_a_false_alarm() => {
+                self.estimator.consistency.gradual.learn(1.0);
+                self.odometry.add_drift(belief.world_from_camera(), &before.covariance());
+                self.give_way_to_vision(&before);
+            }
+            Verdict::Undecided => self.state = State::Inertial(Blind { last_seen }),
+            Verdict::Agreed => {
+                self.estimator.doubt_velocity(conflict.slight_gap());
+                self.state = State::Inertial(Blind { last_seen });
+            }
+        }
+        log::debug!(
+            "the conflict has ended at {} s: {verdict:?} {:.3}",
+            belief.time,
+            conflict.camera_from_vision.translation.vector.norm()
+        );
+        None
+    }
+
+    fn try_vision(&mut self, conflict: &mut Conflict) -> Verdict {
+        let (Frames { current, previous, .. }, References { active, spare, pose, .. }) =
+            (&self.frames, &mut self.references);
+        let (belief, gate) = (self.estimator.belief(), self.estimator.consistency.sudden);
+        if conflict.probation.is_none() && previous.is_usable() {
+            spare.foreground.clear(&previous.pyramid, previous.time);
+            spare.start(&previous.pyramid, &previous.chroma, &previous.motion);
+            conflict.start_probation(previous.time);
+        }
+        conflict.advance(&self.estimator.previous().world_from_camera().inv_mul(belief.world_from_camera()));
+        let (Some(reference), true) = (pose, current.is_usable()) else { return Verdict::Undecided };
+        // The view that was mapped may be back, where the IMU expects it.
+        let source_from_camera = reference.world_from_reference.inv_mul(belief.world_from_camera());
+        let expectation = Expectation { source_from_camera, basis: Basis::Inertial(belief.pose_covariance(), gate) };
+        if self.searcher.align_as_predicted(active, current, &expectation).and_then(Found::expected).is_some_and(
+            |found| {
+                found.fit == Fit::Full
+                    && self.estimator.is_plainly_expected(&observation(&found, &reference.world_from_reference))
+            },
+        ) {
+            conflict.last_aligned = belief.time;
+            return Verdict::Agreed;
+        }
+        let Some(probation) = conflict.probation else { return Verdict::Undecided };
+        let basis = Basis::Inertial(belief.step_covariance(belief.time.since(probation.since)), gate);
+        let found =
+            self.searcher.align(spare, current, &Expectation { source_from_camera: probation.view_from_camera, basis });
+        let seen = found.map(|found| observation(&found.alignment, &Pose::identity()));
+        conflict.judge(seen.as_ref(), belief, &gate, self.frames.interval())
+    }
+
+    fn blame_the_imu(&mut self) {
+        if self.estimator.belief().is_inertial() {
+            self.screen.warnings.raise("the IMU disagrees with the camera in a way that no moving scene explains. Going on by vision alone until it agrees again");
+            self.estimator.suspend_imu();
+            self.odometry.reset();
+        }
+    }
+
+    /// Goes on from where vision had the previous frame.
+    fn give_way_to_vision(&mut self, conflict: &Conflict) {
+        let previous = &mut self.frames.previous;
+        previous.world_from_camera = pose::normalised(previous.world_from_camera * conflict.camera_from_vision);
+        self.estimator.restart_at(previous.world_from_camera);
+        self.batcher.prefer_vision();
+        self.state = State::Visual(Quality::Doubted);
+    }
+
+    /// Makes the transition, and does what goes with the new state. Returns the camera's step, if it was followed.
+    fn enter(&mut self, event: Event) -> Option<Step> {
+        let (before, Frames { current, previous, .. }) = (self.state, &self.frames);
+        self.state = before.after(event, previous.time, current.time);
+        let anchor = self.references.pose.and_then(|reference| reference.anchor_of(&current.world_from_camera));
+        match (self.state, anchor) {
+            (State::Conflict(conflict), Some(anchor)) => self.batcher.add_carried(
+                current.time,
+                anchor,
+                current.world_from_camera,
+                Some(conflict.camera_from_vision),
+            ),
+            (State::Inertial(_), Some(anchor)) => {
+                self.batcher.add_carried(current.time, anchor, current.world_from_camera, None)
+            }
+            (State::Lost(_), _) => self.batcher.abandon_carried(),
+            _ => {}
+        }
+        let belief = self.estimator.belief();
+        if self.state.has_pose() {
+            let up = if self.map.is_level() { Some(Vector3::z()) } else { belief.up() };
+            self.odometry.advance(self.frames.interval(), belief.world_from_camera(), up, self.map.is_level());
+        }
+        let is_sure = belief.is_inertial() && self.estimator.previous().is_inertial();
+        let earlier_from_camera = previous.world_from_camera.inv_mul(&current.world_from_camera);
+        (is_sure || (before.is_visual() && self.state.is_visual())).then_some(Step { earlier_from_camera, is_sure })
+    }
+
+    fn learn_what_moves_with_the_camera(&mut self, step: Option<Step>) {
+        let (current, before) = (&self.frames.current, *self.camera_fixed.body());
+        let had_pattern = self.camera_fixed.has_fixed_pattern();
+        if !current.is_frozen {
+            self.camera_fixed.learn(&current.pyramid, current.time, step);
+        }
+        let body = *self.camera_fixed.body();
+        if body != before {
+            self.references.active.erase(&body);
+            self.batcher.add_body(body);
+        }
+        let cells = |mask: &BodyMask| mask.rows.iter().map(|row| row.count_ones()).sum::<u32>();
+        if cells(&body) > 2 * cells(&before) || (self.camera_fixed.has_fixed_pattern() && !had_pattern) {
+            self.doubt_the_last_moments(DRAGGED);
+        }
+    }
+
+    /// What the belief's own covariance leaves out: of a step in the camera's frame, and of the speed.
+    fn doubts(&self) -> (Matrix6<f64>, f64) {
+        let covariance = self.estimator.unmodelled_covariance();
+        match (&self.state, self.focal_length.suspected_error()) {
+            (State::Conflict(conflict), _) => (covariance + conflict.covariance(), conflict.speed_gap().powi(2)),
+            (_, Some(error)) => {
+                let lens = self.share_of_motion(error);
+                (covariance + lens, lens[(3, 3)])
+            }
+            _ => (covariance, 0.0),
+        }
+    }
+
+    /// The covariance of an error that is this share of a second's motion, as the scene sees it.
+    fn share_of_motion(&self, share: f64) -> Matrix6<f64> {
+        let (turn_rate, velocity) = pose::halves(self.estimator.belief().velocity());
+        isotropic(
+            share * turn_rate.norm(),
+            share * (velocity.norm() + turn_rate.norm() * self.frames.current.sample.range),
+        )
+    }
+
+    /// Something has come to light that has been misleading tracking, by up to this share of the motion.
+    fn doubt_the_last_moments(&mut self, share: f64) {
+        self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(share));
+        if self.state.is_firm() {
+            self.state = State::Visual(Quality::Doubted);
+        }
     }
 
     /// Files the current frame at a pose from the user.
@@ -354,11 +654,19 @@ impl Tracker {
         let time = self.frames.current.time;
         // The IMU has nothing to add to given poses.
         self.batcher.drop_readings();
-        let before = if self.state.is_visual() { self.belief } else { Belief { world_from_camera, ..self.belief } };
+        self.estimator.set_imu(None);
+        self.estimator.predict(time);
+        if !self.state.is_visual() {
+            self.estimator.restart_at(world_from_camera);
+        }
         let information = Matrix6::identity() * GIVEN_INFORMATION;
-        self.belief = Belief { time, ..before }.correct(&before, &world_from_camera, &information, true, None);
+        self.estimator.correct(
+            &Observation { world_from_camera, information, velocity: Twist::zeros() },
+            &information,
+            true,
+        );
         self.frames.current.world_from_camera = world_from_camera;
-        self.frames.current.motion.velocity = self.belief.velocity;
+        self.frames.current.motion.velocity = *self.estimator.belief().velocity();
         self.select_given_reference(world_from_camera);
         if let Some(reference) = self.references.pose {
             let (current, reference_from_camera) =
@@ -370,7 +678,7 @@ impl Tracker {
                 self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
             }
         }
-        Event::Seen { is_firm: true }
+        Event::Seen(Quality::Firm)
     }
 
     /// Keeps the reference while it serves. Otherwise takes an old keyframe, or makes one of the current frame.
@@ -391,7 +699,7 @@ impl Tracker {
             }
         }
         let (current, spare) = (&self.frames.current, &mut self.references.spare);
-        spare.foreground.clear(&current.pyramid);
+        spare.foreground.clear(&current.pyramid, current.time);
         spare.start(&current.pyramid, &current.chroma, &current.motion);
         self.open_keyframe(current.time, Origin::Given(world_from_camera), world_from_camera, true);
         self.frames.current.is_reference = true;
@@ -404,7 +712,10 @@ impl Tracker {
             time: current.time,
             state,
             map_from_camera: (self.state.has_pose() && self.map.is_in_main_part()).then_some(current.world_from_camera),
-            odometry: self.state.has_pose().then(|| self.odometry.express(&self.belief, state)),
+            odometry: self
+                .state
+                .has_pose()
+                .then(|| self.odometry.express(self.estimator.belief(), state, &self.doubts())),
         }
     }
 
@@ -418,11 +729,11 @@ impl Tracker {
 
     /// Moves everything that is held in the world's frame, except the smooth pose.
     fn rebase(&mut self, new_from_old: &Pose) {
-        let before = self.belief.world_from_camera;
-        self.belief.rebase(new_from_old);
-        self.odometry.absorb(&before, &self.belief.world_from_camera, self.map.is_level());
+        let before = *self.estimator.belief().world_from_camera();
+        self.estimator.rebase(new_from_old);
+        self.odometry.absorb(&before, self.estimator.belief().world_from_camera());
         self.batcher.rebase(new_from_old);
-        let Frames { current, previous } = &mut self.frames;
+        let Frames { current, previous, .. } = &mut self.frames;
         let reference = self.references.pose.as_mut().map(|pose| &mut pose.world_from_reference);
         for pose in [&mut current.world_from_camera, &mut previous.world_from_camera].into_iter().chain(reference) {
             *pose = pose::normalised(new_from_old * *pose);

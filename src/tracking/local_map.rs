@@ -14,6 +14,8 @@ pub(crate) struct LocalMap {
     unplaced: Vec<(KeyframeId, Origin)>,
     /// Keyframes of a place that has changed since.
     outdated: FxHashSet<KeyframeId>,
+    /// So are all those before this one.
+    outdated_before: KeyframeId,
     next_keyframe: KeyframeId,
     /// Whether z is up in the part that the camera is in.
     is_level: bool,
@@ -22,8 +24,17 @@ pub(crate) struct LocalMap {
 
 impl LocalMap {
     pub(crate) fn new(keyframes: Arc<dyn Keyframes>, snapshot: Arc<Snapshot>, next_keyframe: KeyframeId) -> Self {
-        let (unplaced, outdated) = Default::default();
-        Self { keyframes, snapshot, unplaced, outdated, next_keyframe, is_level: false, is_in_main_part: false }
+        let (unplaced, outdated, outdated_before) = Default::default();
+        Self {
+            keyframes,
+            snapshot,
+            unplaced,
+            outdated,
+            outdated_before,
+            next_keyframe,
+            is_level: false,
+            is_in_main_part: false,
+        }
     }
 
     pub(crate) fn update(&mut self, snapshot: Arc<Snapshot>) {
@@ -55,7 +66,12 @@ impl LocalMap {
     }
 
     pub(crate) fn is_outdated(&self, keyframe: KeyframeId) -> bool {
-        self.outdated.contains(&keyframe)
+        keyframe < self.outdated_before || self.outdated.contains(&keyframe)
+    }
+
+    /// No keyframe so far is to be tracked against again.
+    pub(crate) fn outdate_all(&mut self) {
+        self.outdated_before = self.next_keyframe;
     }
 
     pub(crate) fn is_level(&self) -> bool {
@@ -76,8 +92,9 @@ impl LocalMap {
         self.next_keyframe.0.saturating_sub(keyframe.0)
     }
 
-    pub(crate) fn inertial(&self) -> Option<&InertialEstimate> {
-        self.snapshot.inertial.as_ref().filter(|_| self.is_level)
+    /// The graph's biases are only of use where z is up, since they were found together with gravity.
+    pub(crate) fn inertial(&self) -> Option<InertialEstimate> {
+        self.snapshot.inertial.map(|imu| InertialEstimate { bias: imu.bias.filter(|_| self.is_level), ..imu })
     }
 
     pub(crate) fn load(&self, keyframe: KeyframeId) -> Option<Arc<Keyframe>> {
@@ -102,7 +119,7 @@ impl LocalMap {
             Some(placement) => (placement.part, placement.part_from_camera),
             None => match self.unplaced.iter().find(|(id, _)| *id == anchor.keyframe)?.1 {
                 Origin::Unknown => (PartId(anchor.keyframe.0), Pose::identity()),
-                Origin::Tracked(parent) | Origin::Reckoned(parent) => self.resolve(&parent)?,
+                Origin::Tracked(parent) | Origin::Reckoned(parent, _) => self.resolve(&parent)?,
                 Origin::Given(pose) => (self.snapshot.main_part.unwrap_or_default(), pose),
             },
         };

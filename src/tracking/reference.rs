@@ -5,7 +5,7 @@ use std::cell::OnceCell;
 use voxroam_align::{FrameMotion, Pyramid, Template, features};
 use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
 use voxroam_core::geometry::{Image, Pose, Time};
-use voxroam_core::model::{Anchor, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
+use voxroam_core::model::{Anchor, BodyMask, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
 
 /// The first guess of the depth where there is no reading, in metres.
 const GUESS: f32 = 2.0;
@@ -111,14 +111,19 @@ impl Reference {
     }
 
     /// Becomes a stored keyframe, which absorbs nothing.
-    pub(crate) fn recall(&mut self, view: &View) {
+    pub(crate) fn recall(&mut self, Keyframe { view, time, .. }: &Keyframe, body: &BodyMask) {
         self.motion = None;
         self.features.take();
         self.template.pyramid.fill_from_view(view);
-        self.foreground.clear(&self.template.pyramid);
+        if !body.is_empty() {
+            body.erase(&mut self.template.pyramid.depth[0]);
+            self.template.pyramid.build_depth_levels();
+        }
+        self.foreground.clear(&self.template.pyramid, *time);
         self.template.prepare();
     }
 
+    /// Averages a frame's depth in.
     pub(crate) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, motion: &FrameMotion) {
         // Noise falls only with the root of the count, so later frames are worth less and less work.
         self.offered += 1;
@@ -128,9 +133,29 @@ impl Reference {
         }
         if self.offered == 2 {
             self.publish_depth();
-            self.template.pyramid.build_depth_levels();
-            self.template.resample();
+            self.resample();
         }
+    }
+
+    /// Stops tracking whatever a frame, `seconds` after this view, shows to have moved.
+    pub(crate) fn watch(&mut self, frame: &Pyramid, frame_from_reference: &Pose, motion: &FrameMotion, seconds: f64) {
+        if self.foreground.watch(frame, frame_from_reference, motion, seconds) {
+            self.publish_depth();
+            self.resample();
+        }
+    }
+
+    /// Takes the robot's own body out, once more of it is known.
+    pub(crate) fn erase(&mut self, body: &BodyMask) {
+        body.erase(&mut self.weight);
+        body.erase(&mut self.template.pyramid.depth[0]);
+        self.features.take();
+        self.resample();
+    }
+
+    fn resample(&mut self) {
+        self.template.pyramid.build_depth_levels();
+        self.template.resample();
     }
 
     /// Only wanted when patches fail, but then for every frame.
@@ -147,6 +172,7 @@ impl Reference {
         for (out, (&depth, &weight)) in view.depth.pixels_mut().iter_mut().zip(means) {
             *out = if weight > 0.0 { (depth / DEPTH_UNIT + 0.5) as u16 } else { 0 };
         }
+        self.foreground.erase_from_keyframe(&mut view.depth);
         if pyramid.lit {
             view.luma.reshape(self.depth.width(), self.depth.height());
             for (out, grey) in view.luma.pixels_mut().iter_mut().zip(pyramid.luma[0].pixels()) {
@@ -166,6 +192,6 @@ impl Reference {
         {
             *out = if weight > 0.0 { depth } else { 0.0 };
         }
-        self.foreground.erase(published);
+        self.foreground.erase_from_template(published);
     }
 }

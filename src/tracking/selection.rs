@@ -2,14 +2,16 @@
 //!
 //! Nothing here changes the reference: a candidate is prepared in the spare, and the tracker is told of it.
 
+use crate::estimator::Estimator;
 use crate::frame::{Frames, WorkingFrame};
+use crate::kalman::isotropic;
 use crate::local_map::LocalMap;
 use crate::reference::{ReferencePose, References};
-use crate::search::{Expectation, Searcher};
+use crate::search::{Basis, Expectation, Found, Searcher};
 use crate::state::State;
 use voxroam_align::{Alignment, Fit, Request, Search, ViewSample};
 use voxroam_core::geometry::{Pose, pose};
-use voxroam_core::model::{Anchor, KeyframeId, Origin};
+use voxroam_core::model::{Anchor, BodyMask, KeyframeId, Origin};
 
 /// A view is new once this share of it is outside the reference, or the camera has moved by
 /// [`NEW_BASELINE`] of the scene's distance.
@@ -27,12 +29,23 @@ const RECENT: u32 = 5;
 /// An old keyframe that puts the camera further than this from where it was, in metres, is a loop to be verified.
 const SAME_PLACE: f64 = 0.06;
 
+/// A keyframe that the IMU has placed to within this many metres stays in the same part.
+const WORST_RECKONING: f64 = 0.5;
+/// The graph is told that such a keyframe is this many times less sure than the filter has it, since it gets the
+/// IMU's own factor as well, and at best this many radians and metres.
+const RECKONING_MARGIN: f64 = 1.5;
+const BEST_RECKONING: (f64, f64) = (0.01, 0.03);
+/// How far off a keyframe may be that was reached through views which are not in the map.
+const UNMAPPED_WAY: (f64, f64) = (0.3, 1.0);
+
 /// A better reference, which waits in the spare, and the current frame's alignment with it.
 pub(crate) enum Switch {
     /// A stored keyframe.
     Recalled(ReferencePose, Alignment),
     /// The previous frame.
     Promoted(Origin, Alignment),
+    /// None is better, because even the previous frame does not move as the IMU says.
+    Disputed(Alignment),
 }
 
 /// How new a view is to a reference: 1 at the point where it is worth a keyframe.
@@ -68,22 +81,24 @@ pub(crate) struct Selector<'a> {
     pub frames: &'a Frames,
     pub references: &'a mut References,
     pub searcher: &'a mut Searcher,
+    pub estimator: &'a Estimator,
+    pub body: &'a BodyMask,
     /// As of the previous frame.
     pub state: State,
 }
 
 impl Selector<'_> {
     /// `found` is the current frame's alignment with the reference.
-    pub(crate) fn choose(&mut self, found: Option<&Alignment>, expectation: &Expectation) -> Option<Switch> {
+    pub(crate) fn choose(&mut self, found: Option<&Alignment>) -> Option<Switch> {
         match found {
-            Some(_) if self.shows_new_ground() => self.promote_previous(found, expectation),
+            Some(_) if self.shows_new_ground() => self.promote_previous(found),
             Some(alignment)
                 if !self.has_lit_up() && self.serves(&alignment.target_from_source.inverse(), alignment.fit) =>
             {
                 None
             }
-            Some(alignment) => self.revisit(alignment).or_else(|| self.promote_previous(found, expectation)),
-            None => self.promote_previous(None, expectation),
+            Some(alignment) => self.revisit(alignment).or_else(|| self.promote_previous(found)),
+            None => self.promote_previous(None),
         }
     }
 
@@ -119,7 +134,7 @@ impl Selector<'_> {
         let (_, best) = scored.filter(|(score, _)| *score < SERVES_WELL).min_by(|a, b| a.0.total_cmp(&b.0))?;
         let keyframe =
             map.load(best.keyframe).filter(|keyframe| !current.pyramid.lit || !keyframe.view.luma.is_empty())?;
-        self.references.spare.recall(&keyframe.view);
+        self.references.spare.recall(&keyframe, self.body);
         Some(ReferencePose {
             anchor: Some(Anchor::at(best.keyframe)),
             world_from_reference: best.part_from_camera,
@@ -135,6 +150,7 @@ impl Selector<'_> {
         let guess = world_from_camera.inv_mul(&old.world_from_reference);
         let alignment = self.searcher.aligner.align(&Request {
             motion: found.motion,
+            prior: self.estimator.belief().is_inertial().then(|| self.searcher.prior(isotropic(0.0, SAME_PLACE / 3.0))),
             ..Request::new(&self.references.spare.template, &self.frames.current.pyramid, guess, Search::Narrow)
         });
         let is_sound = alignment.fit >= found.fit && (found.is_doubtful() || !alignment.is_doubtful());
@@ -143,41 +159,73 @@ impl Selector<'_> {
     }
 
     /// The previous frame, if the current one can be aligned with it. After a loss, it starts a new part.
-    fn promote_previous(&mut self, found: Option<&Alignment>, expectation: &Expectation) -> Option<Switch> {
+    fn promote_previous(&mut self, found: Option<&Alignment>) -> Option<Switch> {
         let (previous, reference) = (&self.frames.previous, self.references.pose);
-        if !previous.sample.is_usable() || previous.is_reference {
+        if !previous.is_usable() || previous.is_reference {
             return None;
         }
-        let (mut motion, mut expectation) = (previous.motion, *expectation);
+        let (before, now, seconds) = (self.estimator.previous(), self.estimator.belief(), self.frames.interval());
+        let mut motion = previous.motion;
+        let mut source_from_camera = before.world_from_camera().inv_mul(now.world_from_camera());
         if let (Some(found), Some(reference)) = (found, reference) {
-            expectation.predicted.world_from_camera =
-                reference.world_from_reference * found.target_from_source.inverse();
-            if expectation.predicted.filter.is_none() {
+            source_from_camera = previous
+                .world_from_camera
+                .inv_mul(&(reference.world_from_reference * found.target_from_source.inverse()));
+            if !now.is_inertial() {
                 motion.velocity = (motion.velocity + found.motion.velocity) / 2.0;
             }
         }
+        let basis = match self.state {
+            _ if now.is_inertial() => Basis::Inertial(now.step_covariance(seconds), self.estimator.consistency.sudden),
+            State::Visual(_) => Basis::Previous(Pose::identity(), seconds),
+            _ => Basis::Adjacent,
+        };
         self.find_foreground(previous);
         self.references.spare.start(&previous.pyramid, &previous.chroma, &motion);
-        let alignment = self.searcher.align(&self.references.spare, &previous.world_from_camera, true, &expectation)?;
-        let parent = reference.and_then(|reference| reference.anchor_of(&previous.world_from_camera));
+        match self.searcher.align(
+            &self.references.spare,
+            &self.frames.current,
+            &Expectation { source_from_camera, basis },
+        )? {
+            Found { alignment, is_expected: true } => {
+                Some(Switch::Promoted(self.origin_of_previous(alignment.fit)?, alignment))
+            }
+            Found { alignment, .. } => found.is_none().then_some(Switch::Disputed(alignment)),
+        }
+    }
+
+    /// How the previous frame would hang on the map. None if it would have to start a part, and cannot.
+    fn origin_of_previous(&self, fit: Fit) -> Option<Origin> {
+        let (reference, belief) = (self.references.pose, self.estimator.previous());
+        let is_reckoned = belief.is_inertial() && !self.state.is_visual() && belief.position_sigma() < WORST_RECKONING;
+        let parent = reference.and_then(|reference| reference.anchor_of(&self.frames.previous.world_from_camera));
         let is_adjacent = reference.and_then(|reference| reference.keyframe()).is_some();
-        let origin = match parent.filter(|_| self.state.has_pose()) {
-            Some(parent) if self.state.is_visual() && is_adjacent => Origin::Tracked(parent),
-            Some(parent) => Origin::Reckoned(parent),
-            None if self.state.has_pose() || alignment.fit == Fit::Full => Origin::Unknown,
-            None => return None,
-        };
-        Some(Switch::Promoted(origin, alignment))
+        match parent.filter(|_| self.state.is_visual() || is_reckoned) {
+            Some(parent) if !is_adjacent => Some(Origin::Reckoned(parent, UNMAPPED_WAY)),
+            Some(parent) if is_reckoned => {
+                let (turn, shift) = pose::halves(
+                    &(belief.pose_covariance().diagonal() * self.estimator.consistency.gradual.inflation()),
+                );
+                let widened = |variance: f64, best: f64| best + RECKONING_MARGIN * variance.max(0.0).sqrt();
+                Some(Origin::Reckoned(
+                    parent,
+                    (widened(turn.max(), BEST_RECKONING.0), widened(shift.max(), BEST_RECKONING.1)),
+                ))
+            }
+            Some(parent) => Some(Origin::Tracked(parent)),
+            None => (self.state.has_pose() || fit == Fit::Full).then_some(Origin::Unknown),
+        }
     }
 
     fn find_foreground(&mut self, view: &WorkingFrame) {
         let References { active, spare, pose, .. } = self.references;
-        match pose.filter(|_| self.state.is_firm()) {
+        match pose.filter(|_| self.state.is_firm() || (self.state.has_pose() && self.estimator.belief().is_inertial()))
+        {
             Some(pose) => {
                 let reference_from_view = pose.world_from_reference.inv_mul(&view.world_from_camera);
-                spare.foreground.find(&view.pyramid, view.time, &active.foreground, &reference_from_view);
+                spare.foreground.find_newcomers(&view.pyramid, view.time, &active.foreground, &reference_from_view);
             }
-            None => spare.foreground.clear(&view.pyramid),
+            None => spare.foreground.clear(&view.pyramid, view.time),
         }
     }
 }

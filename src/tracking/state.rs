@@ -1,48 +1,74 @@
 //! Tracking's states, and every transition between them.
 
+use crate::conflict::Conflict;
 use voxroam_core::geometry::Time;
 use voxroam_core::model::TrackingState;
 
+/// Seconds for which the IMU alone may carry the pose, and the position's deviation in metres at which it must stop.
+pub(crate) const INERTIAL_ALLOWANCE: f64 = 4.0;
+const WORST_SIGMA: f64 = 0.4;
+
 #[derive(Clone, Copy, Debug, Default)]
+#[expect(clippy::large_enum_variant, reason = "there is one state, and changing it must not allocate")]
 pub(crate) enum State {
     /// No two frames have been aligned yet.
     #[default]
     Starting,
-    Visual(Visual),
-    Inertial(Inertial),
-    Lost,
+    /// The images gave the last frame its pose.
+    Visual(Quality),
+    /// The images and the IMU disagree.
+    Conflict(Conflict),
+    /// The IMU alone carries the pose.
+    Inertial(Blind),
+    Lost(Blind),
 }
 
-/// The images gave the last frame its pose.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Visual {
-    /// Whether they fixed every direction.
-    pub is_firm: bool,
+/// How well the images fixed a pose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Quality {
+    /// They leave some direction free.
+    Partial,
+    /// They fix every direction, but something speaks against them.
+    Doubted,
+    Firm,
 }
 
-/// The IMU alone carries the pose.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Inertial {
+pub(crate) struct Blind {
     pub last_seen: Time,
 }
 
-/// What gave a frame its pose.
+/// What became of a frame.
 #[derive(Clone, Copy, Debug)]
+#[expect(clippy::large_enum_variant, reason = "as for the state")]
 pub(crate) enum Event {
-    Seen { is_firm: bool },
-    Propagated,
-    Nothing,
+    Seen(Quality),
+    Disputed(Conflict),
+    /// The images gave no pose. With an IMU, this is the deviation of its position.
+    Unseen {
+        inertial_sigma: Option<f64>,
+    },
+}
+
+impl Quality {
+    pub(crate) fn public(self) -> TrackingState {
+        if self == Self::Firm { TrackingState::Tracking } else { TrackingState::Degraded }
+    }
 }
 
 impl State {
-    /// The state after a frame. `last_frame` is the time of the one before it.
-    pub(crate) fn after(self, event: Event, last_frame: Time) -> Self {
-        match (self, event) {
-            (_, Event::Seen { is_firm }) => Self::Visual(Visual { is_firm }),
-            (Self::Starting, _) => Self::Starting,
-            (Self::Visual(_), Event::Propagated) => Self::Inertial(Inertial { last_seen: last_frame }),
-            (Self::Inertial(_), Event::Propagated) => self,
-            (Self::Lost, Event::Propagated) | (_, Event::Nothing) => Self::Lost,
+    /// The state after the frame at `time`. `last_frame` is the time of the one before it.
+    pub(crate) fn after(self, event: Event, last_frame: Time, time: Time) -> Self {
+        match (event, self.last_seen(last_frame)) {
+            (Event::Seen(quality), _) => Self::Visual(quality),
+            (Event::Disputed(conflict), _) => Self::Conflict(conflict),
+            (Event::Unseen { .. }, None) => Self::Starting,
+            (Event::Unseen { inertial_sigma: Some(sigma) }, Some(last_seen))
+                if self.has_pose() && sigma < WORST_SIGMA && time.since(last_seen) <= INERTIAL_ALLOWANCE =>
+            {
+                Self::Inertial(Blind { last_seen })
+            }
+            (Event::Unseen { .. }, Some(last_seen)) => Self::Lost(Blind { last_seen }),
         }
     }
 
@@ -51,29 +77,30 @@ impl State {
     }
 
     pub(crate) fn is_firm(&self) -> bool {
-        matches!(self, Self::Visual(Visual { is_firm: true }))
+        matches!(self, Self::Visual(Quality::Firm))
     }
 
     pub(crate) fn has_pose(&self) -> bool {
-        matches!(self, Self::Visual(_) | Self::Inertial(_))
+        !matches!(self, Self::Starting | Self::Lost(_))
     }
 
-    /// When the images last gave a pose, if that still counts. `last_frame` is the time of this state's frame.
+    /// When the images were last aligned. `last_frame` is the time of this state's frame.
     pub(crate) fn last_seen(&self, last_frame: Time) -> Option<Time> {
         match self {
+            Self::Starting => None,
             Self::Visual(_) => Some(last_frame),
-            Self::Inertial(inertial) => Some(inertial.last_seen),
-            Self::Starting | Self::Lost => None,
+            Self::Conflict(conflict) => Some(conflict.last_aligned),
+            Self::Inertial(blind) | Self::Lost(blind) => Some(blind.last_seen),
         }
     }
 
     pub(crate) fn public(&self) -> TrackingState {
         match self {
             Self::Starting => TrackingState::Starting,
-            Self::Visual(Visual { is_firm: true }) => TrackingState::Tracking,
-            Self::Visual(Visual { is_firm: false }) => TrackingState::Degraded,
+            Self::Visual(quality) => quality.public(),
+            Self::Conflict(_) => TrackingState::Degraded,
             Self::Inertial(_) => TrackingState::InertialOnly,
-            Self::Lost => TrackingState::Lost,
+            Self::Lost(_) => TrackingState::Lost,
         }
     }
 }

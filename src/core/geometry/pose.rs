@@ -19,6 +19,13 @@ pub fn log(rotation: &Rotation) -> Vector3<f64> {
     if sine < 1e-9 { axis * 2.0 } else { axis * (2.0 * sine.atan2(rotation.w.abs()) / sine) }
 }
 
+/// The smallest rotation that takes one direction to another. Opposite ones get half a turn about some axis.
+pub fn turn_between(from: &Vector3<f64>, to: &Vector3<f64>) -> Rotation {
+    let axis =
+        from.cross(to).try_normalize(1e-12).or_else(|| from.cross(&Vector3::ith(from.iamin(), 1.0)).try_normalize(0.0));
+    exp(axis.unwrap_or_default() * from.cross(to).norm().atan2(from.dot(to)))
+}
+
 pub fn matrix(rotation: &Rotation) -> Matrix3<f64> {
     rotation.to_rotation_matrix().into_inner()
 }

@@ -103,6 +103,17 @@ impl Constraint {
         (tangent.tr_mul(&weighted), weighted.tr_mul(&self.deviation(target_from_source)))
     }
 
+    /// By what share both views' points should be stretched across the optical axis to fit best, with the pose left
+    /// free, and that share's standard deviation. None if the views say nothing of it.
+    pub fn lateral_stretch(&self) -> Option<(f64, f64)> {
+        let mut directions = SMatrix::<f64, 13, 7>::zeros();
+        directions.fixed_columns_mut::<6>(0).copy_from(&tangent(&self.target_from_source));
+        directions.set_column(6, &stretching(&self.target_from_source));
+        let weighted = self.moments * directions;
+        let covariance = (directions.tr_mul(&weighted) + SMatrix::<f64, 7, 7>::identity()).cholesky()?.inverse();
+        Some((-covariance.row(6).dot(&weighted.row(12)), covariance[(6, 6)].sqrt()))
+    }
+
     /// Makes the cost blind to motion along `direction`, by minimising over it.
     pub fn release(&mut self, direction: &Twist) {
         let along = tangent(&self.target_from_source) * direction;
@@ -111,6 +122,12 @@ impl Constraint {
             self.moments -= pull * pull.transpose() / along.dot(&pull);
         }
     }
+}
+
+/// ∂x/∂e for T ← S⁻¹ T S, where S stretches x and y by 1 + e.
+fn stretching(target_from_source: &Pose) -> SVector<f64, 13> {
+    let (matrix, across) = (target_from_source.to_matrix(), |axis: usize| f64::from(axis < 2));
+    SVector::from_fn(|i, _| if i < 12 { matrix[(i / 4, i % 4)] * (across(i % 4) - across(i / 4)) } else { 0.0 })
 }
 
 /// ∂x/∂δ for T ← exp(δ) T.

@@ -1,6 +1,6 @@
 //! What passes between tracking and the back end: batches one way, and an immutable snapshot the other.
 
-use super::{Anchor, Edge, Feature, FramePose, ImuCalibration, Keyframe, KeyframeId, PartId, Placement};
+use super::{Anchor, BodyMask, Edge, Feature, FramePose, ImuCalibration, Keyframe, KeyframeId, PartId, Placement};
 use crate::geometry::{Pose, Time};
 use nalgebra::{Matrix6, Vector6};
 use std::sync::Arc;
@@ -12,8 +12,9 @@ pub enum Origin {
     Unknown,
     /// Tracked from another keyframe.
     Tracked(Anchor),
-    /// Reached from another keyframe without seeing it: by the IMU, or while the map could not grow.
-    Reckoned(Anchor),
+    /// Reached from another keyframe without seeing it: by the IMU, or while the map could not grow. With the
+    /// standard deviations of the way, in radians and metres.
+    Reckoned(Anchor, (f64, f64)),
     /// At a pose from the user.
     Given(Pose),
 }
@@ -33,7 +34,10 @@ pub struct PoseSample {
 #[derive(Clone, Copy, Debug)]
 pub struct InertialEstimate {
     pub calibration: ImuCalibration,
-    pub bias: Vector6<f64>,
+    /// None until the IMU's factors are in the graph.
+    pub bias: Option<Vector6<f64>>,
+    /// False for a stored or given calibration that has not yet met enough motion to be checked.
+    pub is_verified: bool,
 }
 
 /// The back end's estimate after some batch.
@@ -66,6 +70,8 @@ pub struct Batch {
     /// In time order.
     pub pose_samples: Vec<PoseSample>,
     pub readings: Vec<super::Reading>,
+    /// Set when the mask of the robot's own body has changed.
+    pub body: Option<BodyMask>,
 }
 
 /// Stored keyframes. One that is missing or cannot be read is None: mapping goes on without it.

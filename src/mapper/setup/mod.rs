@@ -153,6 +153,7 @@ impl Mapper {
                 if settings.live { Arc::new(PromptKeyframes::spawn(keyframes)?) } else { keyframes },
                 Arc::new(builder.snapshot()),
                 state.next_keyframe(),
+                state.body_mask.unwrap_or_default(),
             ),
             worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),

@@ -5,7 +5,7 @@ use voxroam_core::geometry::pose;
 use voxroam_simulator::Block;
 
 /// Laps of a room with boxes all round it, so that its shape alone nearly always fixes the pose.
-fn cluttered(count: f64, rig: Rig) -> Simulation {
+pub(super) fn cluttered(count: f64, rig: Rig) -> Simulation {
     let (mut simulation, mut random) = (laps(count, rig), fastrand::Rng::with_seed(1));
     for piece in 0..16 {
         let (y, x) = (f64::from(piece) * std::f64::consts::TAU / 16.0).sin_cos();

@@ -6,7 +6,7 @@ use voxroam_core::geometry::pose;
 use voxroam_simulator::Block;
 
 #[track_caller]
-fn assert_calibrated(flown: &Flown) {
+pub(super) fn assert_calibrated(flown: &Flown) {
     let (found, imu) = (flown.status.calibration.expect("a calibration"), flown.truth.rig.imu.as_ref().unwrap());
     let error = Matrix4::from(found.imu_from_camera).transpose() - imu.imu_from_camera.to_matrix();
     let (turn, shift) = (error.fixed_view::<3, 3>(0, 0).norm() / 2f64.sqrt(), error.column(3).norm());
@@ -115,7 +115,9 @@ fn a_bad_imu_is_named_and_does_no_harm() {
         ("NaN", |s, t| t % 1.0 < 0.98 || done(std::mem::replace(&mut s.gyro, [f64::NAN; 3]))),
         ("stepped backwards", |s, t| t < 6.0 || done(std::mem::replace(&mut s.time, Time::from_seconds(t - 0.1)))),
         ("stopped agreeing", |s, t| t < 6.0 || done(std::mem::replace(&mut s.time, Time::from_seconds(t + 0.05)))),
-        ("over 150 ms", |s, t| done(std::mem::replace(&mut s.time, Time::from_seconds(t - 0.6)))),
+        ("does not follow the camera at any clock offset", |s, t| {
+            done(std::mem::replace(&mut s.gyro, [7.0, 11.0, 13.0].map(|rate| 0.4 * (rate * t).sin())))
+        }),
     ];
     let vision = fly(laps(1.0, rig())).ate();
     for (name, fault) in faults {

@@ -3,6 +3,7 @@
 mod clock;
 mod conditions;
 mod growth;
+mod honesty;
 mod inertial;
 mod loops;
 mod mapping;
@@ -77,18 +78,33 @@ fn fly_with(simulation: Simulation, settings: &Settings, spoil: impl FnMut(ImuSa
 /// Adds to the map, if there is one. `watch` sees each frame first, and may withhold it.
 fn fly_into(
     map: &Path,
+    simulation: Simulation,
+    settings: &Settings,
+    spoil: impl FnMut(ImuSample) -> Option<ImuSample>,
+    mut watch: impl FnMut(&Mapper, &Frame) -> bool,
+) -> Flown {
+    fly_editing(map, simulation, settings, spoil, |mapper, frame| watch(mapper, frame))
+}
+
+/// `edit` may change each frame, or withhold it.
+fn fly_editing(
+    map: &Path,
     mut simulation: Simulation,
     settings: &Settings,
     mut spoil: impl FnMut(ImuSample) -> Option<ImuSample>,
-    mut watch: impl FnMut(&Mapper, &Frame) -> bool,
+    mut edit: impl FnMut(&Mapper, &mut Frame) -> bool,
 ) -> Flown {
     let (truth, mut estimates, mut mapper) =
         (simulation.clone(), Vec::new(), Mapper::open(map, Mode::Resume, settings).unwrap());
     while let Some(measurement) = simulation.next() {
         match measurement {
             Measurement::Imu(sample) => spoil(sample).into_iter().for_each(|sample| mapper.push_imu(sample)),
-            Measurement::Frame(frame) if watch(&mapper, frame) => estimates.push(mapper.push_frame(frame).unwrap()),
-            Measurement::Frame(_) => {}
+            Measurement::Frame(frame) => {
+                let mut frame = frame.clone();
+                if edit(&mapper, &mut frame) {
+                    estimates.push(mapper.push_frame(&frame).unwrap());
+                }
+            }
         }
     }
     estimates.iter().for_each(assert_sane);
@@ -141,6 +157,8 @@ fn assert_sane(estimate: &Estimate) {
     }
     if let Some(odometry) = &estimate.odometry {
         assert!(odometry.velocity.iter().chain(&odometry.angular_velocity).all(|x| x.abs() < 8.0), "{estimate:?}");
-        assert!((0..6).all(|i| (1e-12..10.0).contains(&odometry.pose_covariance[i][i])), "{estimate:?}");
+        // A pose that is not held may honestly be metres off.
+        let most = if odometry.state == TrackingState::Tracking { 10.0 } else { 1000.0 };
+        assert!((0..6).all(|i| (1e-12..most).contains(&odometry.pose_covariance[i][i])), "{estimate:?}");
     }
 }

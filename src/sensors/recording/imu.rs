@@ -1,12 +1,12 @@
 //! Streams an IMU table. Odd values pass through for the mapper to judge; only unreadable rows are left out.
 
-use super::source::{Faults, MAX_BATCH};
+use super::source::{Faults, MAX_BATCH, rough_offset};
 use crate::GRAVITY;
 use crate::text::{Columns, Table};
 use std::collections::VecDeque;
 use std::path::Path;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::geometry::{ImuSample, Time};
+use voxroam_core::geometry::{IMU_LEAD, ImuSample, Time};
 
 const LAYOUT: &str = "t gx gy gz ax ay az";
 const NAMES: [&str; 6] = [
@@ -28,6 +28,8 @@ pub(super) struct ImuTable {
     scales: (f64, f64),
     ahead: VecDeque<ImuSample>,
     started: bool,
+    /// Seconds by which its stamps are roughly ahead of the frames'.
+    offset: f64,
     faults: Faults,
 }
 
@@ -44,7 +46,7 @@ impl ImuTable {
         // `alpha` is a turn rate beside `a`, as in Stray Scanner's table, and a force beside `omega`, as in Kalibr's.
         let (columns, faults) =
             (table.named_columns(ALPHA_AS_TURN_RATE).or(table.named_columns(NAMES)), Faults::default());
-        let mut imu = Self { table, columns, scales, ahead: VecDeque::new(), started: false, faults };
+        let mut imu = Self { table, columns, scales, ahead: VecDeque::new(), started: false, offset: 0.0, faults };
         imu.read_ahead()?;
         if imu.faults.count > imu.ahead.len() as u64 {
             bail!("{}. Correct the file, or pass --no-imu", imu.faults.first);
@@ -68,14 +70,20 @@ impl ImuTable {
         }
         match imu.ahead.front() {
             None => log::warn!("{} holds no samples. Mapping without an IMU", path.display()),
-            Some(sample) if sample.time > last => log::warn!(
-                "{} starts at {} s, but the frames run from {first} to {last} s. Is it on another clock?",
-                path.display(),
-                sample.time
-            ),
+            Some(sample) if sample.time.since(first).abs() > IMU_LEAD => {
+                imu.offset = rough_offset([sample.time, imu.last_time(path)?.unwrap_or(sample.time)], [first, last]);
+            }
             Some(_) => {}
         }
         Ok(imu)
+    }
+
+    fn last_time(&self, path: &Path) -> Result<Option<Time>> {
+        let (mut table, mut last) = (Table::open(path)?, None);
+        while table.advance()? {
+            last = table.numbers(self.columns, LAYOUT).ok().map(|(time, _)| time).or(last);
+        }
+        Ok(last)
     }
 
     fn read_ahead(&mut self) -> Result<()> {
@@ -94,6 +102,7 @@ impl ImuTable {
 
     /// Appends the samples up to `until`, having dropped those that lead up to `from`. False if `out` filled first.
     pub(super) fn take(&mut self, from: Time, until: Time, out: &mut Vec<ImuSample>) -> Result<bool> {
+        let (from, until) = (from.plus(self.offset), until.plus(self.offset));
         while self.ahead.iter().any(|sample| sample.time <= until) {
             if out.len() == MAX_BATCH {
                 return Ok(false);
@@ -102,12 +111,6 @@ impl ImuTable {
             self.started |= sample.is_some();
             out.extend(sample);
             self.read_ahead()?;
-            if self.ahead.is_empty() && !self.started {
-                log::warn!(
-                    "{} ends before the frames begin. Is it on another clock?",
-                    self.table.lines.path().display()
-                );
-            }
         }
         Ok(true)
     }

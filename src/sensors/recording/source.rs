@@ -127,3 +127,20 @@ impl Identity {
         format!("{:08x}{:08x}", self.times.finalize(), self.content.finalize())
     }
 }
+
+/// Seconds by which an IMU's clock is roughly ahead of the camera's, given the first and last stamps of each.
+///
+/// It only decides when the samples are delivered: the mapper finds the true offset, within 3 s of this one. The
+/// clocks are taken to be one unless the two spans do not meet, or are plainly the same span shifted.
+pub(super) fn rough_offset(imu: [Time; 2], frames: [Time; 2]) -> f64 {
+    let (start, end) = (imu[0].since(frames[0]), imu[1].since(frames[1]));
+    let is_apart = imu[0] > frames[1] || imu[1] < frames[0];
+    if is_apart || 4.0 * (start - end).abs() < start.abs() { (start + end) / 2.0 } else { 0.0 }
+}
+
+#[test]
+fn only_spans_that_are_apart_or_shifted_are_on_two_clocks() {
+    let offset = |imu: [f64; 2]| rough_offset(imu.map(Time::from_seconds), [100.0, 160.0].map(Time::from_seconds));
+    let spans = [[95.0, 170.0], [95.0, 130.0], [110.0, 161.0], [12.0, 72.0], [105.0, 165.5], [998.0, 1062.0]];
+    assert_eq!(spans.map(offset), [0.0, 0.0, 0.0, -88.0, 5.25, 900.0]);
+}

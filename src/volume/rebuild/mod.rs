@@ -65,6 +65,7 @@ impl Rebuild {
             .build()
             .context_as(ErrorKind::OutOfMemory, || "starting the export's threads")?;
         archive.set_cache_bytes((spare / CACHE_SHARE / 2).min(LARGEST_CACHE));
+        archive.hide(state.body_mask.unwrap_or_default());
         let main = state.main_part();
         let placements: Vec<_> = state.placements().filter(|placement| Some(placement.part) == main).collect();
         if placements.is_empty() {

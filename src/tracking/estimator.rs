@@ -1,0 +1,348 @@
+//! Where the camera is: the one estimate that the IMU and vision both feed, with the IMU optional.
+
+use crate::consistency::{Consistency, Observation};
+use crate::constant_velocity::ConstantVelocity;
+use crate::filter::{InertialFilter, SlowStates};
+use crate::kalman::{self, blurred, isotropic};
+use nalgebra::{Matrix3, Matrix6, Vector3};
+use voxroam_core::geometry::{Pose, Time, Twist, pose};
+use voxroam_core::model::{InertialEstimate, Preintegrated, Reading};
+use voxroam_inertial::{GRAVITY, History};
+
+/// Seconds of readings that are kept. When no frame comes, the estimate is advanced before they are lost.
+const HISTORY: f64 = 8.0;
+/// Successive alignments share the reference's errors, so none counts as better than these radians and metres.
+const SHARED_ERROR: (f64, f64) = (0.0007, 0.0015);
+/// Alignments err alike for about this many seconds, so those of so long count as one.
+const CORRELATION_TIME: f64 = 0.3;
+/// While the images leave a direction free, the covariance covers this many seconds of drift along it.
+const DRIFT_HORIZON: f64 = 1.5;
+/// The share of the gate at which a pose counts half.
+const HALF_WEIGHT_AT: f64 = 0.2;
+/// What a filter starts from: the standard deviations of the two biases and of gravity, when the graph has
+/// estimated them and when gravity is only the accelerometer's latest reading.
+const FROM_THE_GRAPH: [f64; 3] = [0.003, 0.1, 0.05];
+const FROM_A_READING: [f64; 3] = [0.03, 0.15, 1.0];
+/// What a velocity from two frames may be off by, beyond its noise, in m/s.
+const START_VELOCITY_SIGMA: f64 = 0.3;
+/// A calibration that changes by more than these radians or seconds is another one, not a refinement.
+const RECALIBRATED: (f64, f64) = (0.05, 0.015);
+/// Seconds for which an IMU that has been found at fault is left out, while the graph looks for the cause.
+const SUSPENSION: f64 = 5.0;
+/// Below this many rad/s, a wrong mounting or clock cannot be why vision disagrees.
+const STILL: f64 = 0.1;
+
+/// The camera's state at an instant.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Belief {
+    pub time: Time,
+    /// While there is a filter, this mirrors it, and is ready to take over.
+    camera: ConstantVelocity,
+    filter: Option<InertialFilter>,
+}
+
+impl Belief {
+    pub(crate) fn world_from_camera(&self) -> &Pose {
+        &self.camera.world_from_camera
+    }
+
+    /// Turn rate and velocity in the camera's frame.
+    pub(crate) fn velocity(&self) -> &Twist {
+        &self.camera.velocity
+    }
+
+    /// Of a step in the camera's frame, relative to the reference.
+    pub(crate) fn pose_covariance(&self) -> Matrix6<f64> {
+        self.camera.pose_covariance()
+    }
+
+    /// In the camera's frame.
+    pub(crate) fn velocity_covariance(&self) -> Matrix3<f64> {
+        self.camera.velocity_covariance()
+    }
+
+    /// Of the motion over the last `seconds`, by the IMU.
+    pub(crate) fn step_covariance(&self, seconds: f64) -> Matrix6<f64> {
+        /// rad/s: the gyroscope's bias and noise together, with room to spare.
+        const RATE_SIGMA: f64 = 0.005;
+        let mut covariance = isotropic(RATE_SIGMA, 0.0);
+        covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&self.velocity_covariance());
+        covariance * seconds.powi(2)
+    }
+
+    pub(crate) fn position_sigma(&self) -> f64 {
+        self.pose_covariance().fixed_view::<3, 3>(3, 3).trace().max(0.0).sqrt()
+    }
+
+    pub(crate) fn is_inertial(&self) -> bool {
+        self.filter.is_some()
+    }
+
+    /// In the world, if the IMU knows it.
+    pub(crate) fn up(&self) -> Option<Vector3<f64>> {
+        self.filter.as_ref().map(InertialFilter::up)
+    }
+
+    fn of(time: Time, filter: InertialFilter, gyro: &Vector3<f64>) -> Self {
+        /// rad/s: how far the turn rate may have strayed by the time that the other model takes over.
+        const RATE_SIGMA: f64 = 0.05;
+        let mut velocity_covariance = isotropic(RATE_SIGMA, 0.0);
+        velocity_covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&filter.velocity_covariance());
+        let (pose, velocity) = (filter.world_from_camera(), filter.camera_velocity(gyro));
+        let camera = ConstantVelocity::new(pose, velocity, &filter.pose_covariance(), &velocity_covariance);
+        Self { time, camera, filter: Some(filter) }
+    }
+
+    fn after(&self, time: Time, interval: Option<&Interval>) -> Self {
+        if let (Some(mut filter), Some(Interval { delta, gyro })) = (self.filter, interval) {
+            filter.propagate(delta);
+            filter.stop_if_adrift();
+            return Self::of(time, filter, gyro);
+        }
+        let mut camera = self.camera;
+        camera.propagate(time.since(self.time));
+        Self { time, camera, filter: None }
+    }
+
+    fn rebase(&mut self, new_from_old: &Pose) {
+        self.camera.world_from_camera = pose::normalised(new_from_old * self.camera.world_from_camera);
+        self.filter.iter_mut().for_each(|filter| filter.rebase(new_from_old));
+    }
+}
+
+/// What the IMU felt up to an instant, and its turn rate then.
+struct Interval {
+    delta: Preintegrated,
+    gyro: Vector3<f64>,
+}
+
+pub(crate) struct Estimator {
+    history: History,
+    /// The graph's word on the IMU. None while it is not to be used.
+    imu: Option<InertialEstimate>,
+    belief: Belief,
+    /// At the frame before, and the way from there.
+    previous: Belief,
+    interval: Option<Interval>,
+    /// Kept across a gap in the readings.
+    slow: Option<SlowStates>,
+    suspended_until: Option<Time>,
+    /// What [`DRIFT_HORIZON`] adds along the directions that the last alignment left free. Each new reference takes the drift
+    /// so far into the frame, but the error in the velocity goes on.
+    free_drift: Matrix6<f64>,
+    pub consistency: Consistency,
+}
+
+impl Estimator {
+    pub(crate) fn new(imu: Option<InertialEstimate>) -> Self {
+        let (belief, previous, free_drift, consistency) = Default::default();
+        let history = History::new(HISTORY);
+        Self {
+            history,
+            imu,
+            belief,
+            previous,
+            interval: None,
+            slow: None,
+            suspended_until: None,
+            free_drift,
+            consistency,
+        }
+    }
+
+    pub(crate) fn belief(&self) -> &Belief {
+        &self.belief
+    }
+
+    pub(crate) fn previous(&self) -> &Belief {
+        &self.previous
+    }
+
+    pub(crate) fn push(&mut self, reading: Reading) {
+        self.history.push(reading);
+        if let Some(now) = self.newest().filter(|now| now.since(self.belief.time) > 0.75 * HISTORY)
+            && self.belief.is_inertial()
+        {
+            self.predict(self.belief.time.plus(0.25 * HISTORY).min(now));
+        }
+    }
+
+    /// The time of the newest reading, on the camera's clock.
+    pub(crate) fn newest(&self) -> Option<Time> {
+        Some(self.history.newest()?.plus(-self.imu?.calibration.timeshift))
+    }
+
+    /// The belief at a later time, by the IMU. Changes nothing.
+    pub(crate) fn extrapolate(&self, time: Time) -> Option<Belief> {
+        Some(self.belief.after(time, Some(&self.integrate(time)?)))
+    }
+
+    pub(crate) fn predict(&mut self, time: Time) {
+        (self.interval, self.free_drift) = (self.integrate(time), Matrix6::zeros());
+        (self.previous, self.belief) = (self.belief, self.belief.after(time, self.interval.as_ref()));
+        match &self.interval {
+            Some(interval) => self.consistency.propagate(&interval.delta),
+            None => self.consistency.forget_copies(),
+        }
+        self.slow = self.previous.filter.map(|filter| filter.slow_states()).or(self.slow);
+    }
+
+    fn integrate(&self, time: Time) -> Option<Interval> {
+        let (filter, timeshift) =
+            (self.belief.filter.as_ref().filter(|_| time >= self.belief.time)?, self.imu?.calibration.timeshift);
+        let mut delta = self.history.integrate(self.belief.time, time, timeshift, filter.bias())?;
+        // An error of the mounting acts for as long as a turn lasts: about a second.
+        let astray = self.imu?.calibration.rotation_sigma * delta.rotation.angle();
+        let mut turn = delta.covariance.fixed_view_mut::<3, 3>(0, 0);
+        turn += Matrix3::identity() * (astray * astray / delta.seconds.max(1e-3));
+        Some(Interval { delta, gyro: self.history.around(time.plus(timeshift))?.xyz() })
+    }
+
+    /// Makes the previous frame the one that poses are relative to. Returns what was not known of its own pose.
+    pub(crate) fn anchor_at_previous(&mut self) -> Matrix6<f64> {
+        let covariance = self.previous.pose_covariance();
+        self.previous.camera.anchor_here();
+        self.previous.filter.iter_mut().for_each(InertialFilter::anchor_here);
+        self.belief = self.previous.after(self.belief.time, self.interval.as_ref());
+        covariance
+    }
+
+    /// Whether vision's pose lies too far from the prediction, as a share of what is allowed.
+    pub(crate) fn surprise(&self, seen: &Observation) -> f64 {
+        let gate = if self.belief.is_inertial() { &self.consistency.sudden } else { &self.consistency.gradual };
+        gate.excess(seen, self.belief.world_from_camera(), &self.belief.pose_covariance())
+    }
+
+    /// Whether vision's pose is so well within the gate that a drift cannot be just about to cross it.
+    pub(crate) fn is_plainly_expected(&self, seen: &Observation) -> bool {
+        self.consistency.gradual.excess(seen, self.belief.world_from_camera(), &self.belief.pose_covariance())
+            < HALF_WEIGHT_AT
+    }
+
+    /// How many times the modelled variances the real ones have been, by the IMU's account.
+    pub(crate) fn inflation(&self) -> f64 {
+        if self.belief.is_inertial() { self.consistency.gradual.inflation() } else { 1.0 }
+    }
+
+    /// What the belief's own covariance leaves out.
+    pub(crate) fn unmodelled_covariance(&self) -> Matrix6<f64> {
+        self.belief.pose_covariance() * (self.inflation() - 1.0) + self.free_drift * self.inflation()
+    }
+
+    /// Goes back to what the IMU alone says of the last moments. Returns when those began.
+    pub(crate) fn roll_back(&mut self) -> Option<Time> {
+        let (since, filter) = self.consistency.take_oldest()?;
+        self.belief = Belief::of(self.belief.time, filter, &self.interval.as_ref()?.gyro);
+        Some(since)
+    }
+
+    /// Takes in vision's pose. `all` is its information with the directions that it hardly knows left in.
+    pub(crate) fn correct(&mut self, seen: &Observation, all: &Matrix6<f64>, is_firm: bool) {
+        let time = self.belief.time;
+        if let (Some(mut filter), Some(interval)) = (self.belief.filter, &self.interval) {
+            let surprise = self.surprise(seen);
+            self.consistency.sudden.learn(surprise);
+            // Cauchy's weight, so that a pose near the gate cannot kick the velocity.
+            let weight = 1.0 / (1.0 + surprise / HALF_WEIGHT_AT);
+            let share = (interval.delta.seconds / CORRELATION_TIME).min(1.0) / self.consistency.gradual.inflation();
+            filter.update(
+                &seen.world_from_camera,
+                &(blurred(&(seen.information * share), &seen.unmodelled(SHARED_ERROR)) * weight),
+            );
+            self.consistency.renew(time, &filter, seen);
+            self.belief = Belief::of(time, filter, &interval.gyro);
+        } else {
+            let before = (self.previous.world_from_camera(), time.since(self.previous.time));
+            self.belief.camera.update(before, &seen.world_from_camera, all, &seen.information, is_firm);
+            self.belief.filter = self.start_filter();
+        }
+        if !is_firm {
+            self.free_drift = self.belief.step_covariance(DRIFT_HORIZON);
+            kalman::update(&mut self.free_drift, &Matrix6::identity(), &seen.information, &Twist::zeros());
+        }
+    }
+
+    fn start_filter(&self) -> Option<InertialFilter> {
+        let Belief { time, camera, .. } = &self.belief;
+        let imu = self.imu.filter(|_| self.suspended_until.is_none_or(|until| *time >= until))?;
+        let (imu_from_camera, now) = (imu.calibration.imu_from_camera, time.plus(imu.calibration.timeshift));
+        let latest = self.history.around(now)?;
+        let slow = self.slow.unwrap_or_else(|| match imu.bias {
+            Some(bias) => SlowStates::new(bias, GRAVITY, FROM_THE_GRAPH),
+            None => {
+                /// Seconds over which the reading is averaged.
+                const MOMENT: f64 = 0.1;
+                let force = pose::halves(&self.history.mean(now.plus(-MOMENT), MOMENT).unwrap_or(latest)).1;
+                let up = camera.world_from_camera.rotation * (imu_from_camera.rotation.inverse() * force);
+                SlowStates::new(Twist::zeros(), -up, FROM_A_READING)
+            }
+        });
+        let velocity = camera.world_from_camera.rotation * pose::halves(&camera.velocity).1;
+        let sigma = START_VELOCITY_SIGMA + camera.velocity_covariance().diagonal().max().sqrt();
+        let is_earthly = (slow.gravity.norm() / GRAVITY.norm() - 1.0).abs() < 0.5;
+        is_earthly.then(|| InertialFilter::start(&camera.world_from_camera, (velocity, sigma), &slow, imu_from_camera))
+    }
+
+    /// Forgets the velocity and the filter, and takes the previous frame to have been at this pose.
+    pub(crate) fn restart_at(&mut self, world_from_camera: Pose) {
+        self.previous =
+            Belief { time: self.previous.time, camera: ConstantVelocity::at(world_from_camera), filter: None };
+        self.belief = self.previous.after(self.belief.time, None);
+        self.consistency.forget_copies();
+    }
+
+    /// The velocity may be off by this many m/s more than the filter knows.
+    pub(crate) fn doubt_velocity(&mut self, sigma: f64) {
+        self.previous.filter.iter_mut().for_each(|filter| filter.doubt_velocity(sigma));
+        self.belief = self.previous.after(self.belief.time, self.interval.as_ref());
+    }
+
+    /// Nothing follows the camera, so it is taken to be where it was last.
+    pub(crate) fn stand_still(&mut self) {
+        self.belief.camera = ConstantVelocity::at(*self.previous.world_from_camera());
+    }
+
+    /// Whether a disagreement may well be the fault of a calibration that has not been checked yet.
+    pub(crate) fn doubts_its_calibration(&self) -> bool {
+        self.imu.is_some_and(|imu| !imu.is_verified) && self.belief.velocity().xyz().norm() > STILL
+    }
+
+    /// Goes on without the IMU for a while, and then afresh.
+    pub(crate) fn suspend_imu(&mut self) {
+        self.suspended_until = Some(self.belief.time.plus(SUSPENSION));
+        self.forget_imu();
+    }
+
+    fn forget_imu(&mut self) {
+        (self.belief.filter, self.previous.filter, self.slow) = (None, None, None);
+        self.consistency.forget_copies();
+    }
+
+    /// Takes on the graph's latest word on the IMU. Returns whether it overturns the one before.
+    pub(crate) fn set_imu(&mut self, imu: Option<InertialEstimate>) -> bool {
+        let old = self.imu.map(|imu| imu.calibration);
+        let refined = imu.map(|imu| imu.calibration).filter(|new| {
+            old.is_some_and(|old| {
+                old.imu_from_camera.rotation.angle_to(&new.imu_from_camera.rotation) < RECALIBRATED.0
+                    && (old.timeshift - new.timeshift).abs() < RECALIBRATED.1
+            })
+        });
+        self.imu = imu;
+        if let Some(new) = refined {
+            let filters = self.belief.filter.iter_mut().chain(self.consistency.copies());
+            filters.for_each(|filter| filter.remount(new.imu_from_camera));
+        } else {
+            self.suspended_until = None;
+            self.forget_imu();
+        }
+        old.is_some() && refined.is_none()
+    }
+
+    /// The same estimate in another world frame.
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
+        self.belief.rebase(new_from_old);
+        self.previous.rebase(new_from_old);
+        self.consistency.copies().for_each(|copy| copy.rebase(new_from_old));
+        self.slow.iter_mut().for_each(|slow| slow.rebase(new_from_old));
+    }
+}

@@ -1,0 +1,292 @@
+//! An error-state Kalman filter on the IMU. `docs/derivations.md` derives it.
+//!
+//! The errors are the IMU's rotation, velocity and position, its two biases, and gravity. The pose is relative to
+//! the reference view. Gravity is a state, so that the filter runs in a frame of any tilt, and so that an error in
+//! the reference's tilt is not taken for an acceleration. Only the mounting and the clock come from the graph.
+
+use crate::kalman;
+use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, Vector3, Vector6};
+use voxroam_core::geometry::{Pose, Twist, pose};
+use voxroam_core::model::Preintegrated;
+use voxroam_core::preintegration::carried;
+
+type Covariance = SMatrix<f64, 18, 18>;
+
+/// Where each error starts in the state.
+const ROTATION: usize = 0;
+const VELOCITY: usize = 3;
+const POSITION: usize = 6;
+const BIAS: usize = 9;
+const ACCEL_BIAS: usize = 12;
+const GRAVITY: usize = 15;
+
+/// How the biases wander, in rad/s/√s and m/s²/√s. This also has to cover errors of scale and mounting.
+const BIAS_WALK: (f64, f64) = (5e-5, 2e-3);
+/// Vibration is rectified into a bias. Its walk is this many times the accelerometer's noise density, each second.
+const RECTIFICATION: f64 = 0.2;
+/// Once the velocity is less certain than this many m/s, standing still is a better guess than the integral.
+const USELESS_VELOCITY: f64 = 2.0;
+
+/// What a filter has learnt that outlasts its pose.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SlowStates {
+    pub bias: Vector6<f64>,
+    /// In the world.
+    pub gravity: Vector3<f64>,
+    pub covariance: SMatrix<f64, 9, 9>,
+}
+
+impl SlowStates {
+    /// `sigmas` are those of the gyroscope's bias, the accelerometer's, and gravity.
+    pub(crate) fn new(bias: Vector6<f64>, gravity: Vector3<f64>, sigmas: [f64; 3]) -> Self {
+        Self { bias, gravity, covariance: SMatrix::from_diagonal(&SVector::from_fn(|i, _| sigmas[i / 3].powi(2))) }
+    }
+
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
+        let mut change = SMatrix::<f64, 9, 9>::identity();
+        change.fixed_view_mut::<3, 3>(6, 6).copy_from(&pose::matrix(&new_from_old.rotation));
+        (self.gravity, self.covariance) = (new_from_old.rotation * self.gravity, carried(&change, &self.covariance));
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct InertialFilter {
+    world_from_imu: Pose,
+    /// The IMU's, in the world.
+    velocity: Vector3<f64>,
+    bias: Vector6<f64>,
+    gravity: Vector3<f64>,
+    covariance: Covariance,
+    imu_from_camera: Pose,
+}
+
+impl InertialFilter {
+    /// At a pose that is sure, with the camera's velocity in the world and its standard deviation.
+    pub(crate) fn start(
+        world_from_camera: &Pose,
+        (velocity, sigma): (Vector3<f64>, f64),
+        slow: &SlowStates,
+        imu_from_camera: Pose,
+    ) -> Self {
+        const POSE_SIGMA: f64 = 0.002;
+        let sigmas = [POSE_SIGMA, sigma, POSE_SIGMA, 0.0, 0.0, 0.0];
+        let mut covariance = Covariance::from_diagonal(&SVector::from_fn(|i, _| sigmas[i / 3].powi(2)));
+        covariance.fixed_view_mut::<9, 9>(BIAS, BIAS).copy_from(&slow.covariance);
+        let world_from_imu = world_from_camera * imu_from_camera.inverse();
+        Self { world_from_imu, velocity, bias: slow.bias, gravity: slow.gravity, covariance, imu_from_camera }
+    }
+
+    pub(crate) fn slow_states(&self) -> SlowStates {
+        let covariance = self.covariance.fixed_view::<9, 9>(BIAS, BIAS).into();
+        SlowStates { bias: self.bias, gravity: self.gravity, covariance }
+    }
+
+    pub(crate) fn world_from_camera(&self) -> Pose {
+        self.world_from_imu * self.imu_from_camera
+    }
+
+    pub(crate) fn bias(&self) -> &Vector6<f64> {
+        &self.bias
+    }
+
+    pub(crate) fn up(&self) -> Vector3<f64> {
+        -self.gravity
+    }
+
+    /// The camera's turn rate and velocity in its own frame, while the gyroscope reads `gyro`.
+    pub(crate) fn camera_velocity(&self, gyro: &Vector3<f64>) -> Twist {
+        let (rate, camera_from_imu) = (gyro - self.bias.xyz(), self.imu_from_camera.rotation.inverse());
+        let in_imu = self.world_from_imu.rotation.inverse() * self.velocity
+            + rate.cross(&self.imu_from_camera.translation.vector);
+        pose::twist(camera_from_imu * rate, camera_from_imu * in_imu)
+    }
+
+    /// Of a step in the camera's frame.
+    pub(crate) fn pose_covariance(&self) -> Matrix6<f64> {
+        let view = self.camera_step().fixed_columns::<9>(0).into_owned();
+        view * self.covariance.fixed_view::<9, 9>(0, 0) * view.transpose()
+    }
+
+    /// In the camera's frame.
+    pub(crate) fn velocity_covariance(&self) -> Matrix3<f64> {
+        let rotation = pose::matrix(&self.world_from_camera().rotation);
+        rotation.transpose() * self.covariance.fixed_view::<3, 3>(VELOCITY, VELOCITY) * rotation
+    }
+
+    /// Advances over an interval, which may have been summed at another bias.
+    pub(crate) fn propagate(&mut self, delta: &Preintegrated) {
+        let (start, seconds) = (self.world_from_imu.rotation, delta.seconds);
+        let (transition, noise) = self.transition(delta);
+        self.covariance = transition * self.covariance * transition.transpose() + noise;
+        let (rotation, velocity, position) = delta.corrected(&self.bias, delta.timeshift);
+        self.world_from_imu.translation.vector +=
+            (self.velocity + self.gravity * (seconds / 2.0)) * seconds + start * position;
+        self.world_from_imu.rotation *= rotation;
+        self.world_from_imu.rotation.renormalize();
+        self.velocity += self.gravity * seconds + start * velocity;
+    }
+
+    /// How the errors after an interval depend on those before it, and the covariance that it adds.
+    fn transition(&self, delta: &Preintegrated) -> (Covariance, Covariance) {
+        let (seconds, (earlier, own)) = (delta.seconds, delta.transition(&self.world_from_imu.rotation));
+        let (mut transition, mut noise) = (Covariance::identity(), Covariance::zeros());
+        transition.fixed_view_mut::<9, 9>(0, 0).copy_from(&earlier);
+        transition.fixed_view_mut::<9, 6>(0, BIAS).copy_from(&(own * delta.jacobian.fixed_columns::<6>(0)));
+        transition.fixed_view_mut::<3, 3>(VELOCITY, GRAVITY).fill_diagonal(seconds);
+        transition.fixed_view_mut::<3, 3>(POSITION, GRAVITY).fill_diagonal(seconds * seconds / 2.0);
+        noise.fixed_view_mut::<9, 9>(0, 0).copy_from(&carried(&own, &delta.covariance));
+        let rectified = RECTIFICATION.powi(2) * delta.covariance[(VELOCITY, VELOCITY)];
+        noise.fixed_view_mut::<3, 3>(BIAS, BIAS).fill_diagonal(BIAS_WALK.0.powi(2) * seconds);
+        noise.fixed_view_mut::<3, 3>(ACCEL_BIAS, ACCEL_BIAS).fill_diagonal(BIAS_WALK.1.powi(2) * seconds + rectified);
+        (transition, noise)
+    }
+
+    pub(crate) fn doubt_velocity(&mut self, sigma: f64) {
+        let mut velocity = self.covariance.fixed_view_mut::<3, 3>(VELOCITY, VELOCITY);
+        velocity += Matrix3::identity() * sigma.powi(2);
+    }
+
+    /// Keeps a position that nothing has corrected for long from running away. The heading goes on as before.
+    pub(crate) fn stop_if_adrift(&mut self) {
+        if self.covariance.fixed_view::<3, 3>(VELOCITY, VELOCITY).trace() > 3.0 * USELESS_VELOCITY.powi(2) {
+            self.velocity = Vector3::zeros();
+        }
+    }
+
+    /// Takes in a pose that vision found, with `information` about a step in the camera's frame.
+    pub(crate) fn update(&mut self, seen: &Pose, information: &Matrix6<f64>) {
+        let (view, innovation) = (self.camera_step(), pose::to_twist(&self.world_from_camera().inv_mul(seen)));
+        let step = kalman::update(&mut self.covariance, &view, information, &innovation);
+        self.apply(&step);
+    }
+
+    fn apply(&mut self, step: &SVector<f64, 18>) {
+        self.world_from_imu.rotation *= pose::exp(step.fixed_rows::<3>(ROTATION).into());
+        self.velocity += step.fixed_rows::<3>(VELOCITY);
+        self.world_from_imu.translation.vector += step.fixed_rows::<3>(POSITION);
+        self.bias += step.fixed_rows::<6>(BIAS);
+        self.gravity += step.fixed_rows::<3>(GRAVITY);
+    }
+
+    /// The step in the camera's frame that each error makes.
+    fn camera_step(&self) -> SMatrix<f64, 6, 18> {
+        let (mut view, camera_from_imu) =
+            (SMatrix::<f64, 6, 18>::zeros(), pose::matrix(&self.imu_from_camera.rotation).transpose());
+        let lever = -camera_from_imu * self.imu_from_camera.translation.vector.cross_matrix();
+        view.fixed_view_mut::<3, 3>(0, ROTATION).copy_from(&camera_from_imu);
+        view.fixed_view_mut::<3, 3>(3, ROTATION).copy_from(&lever);
+        view.fixed_view_mut::<3, 3>(3, POSITION)
+            .copy_from(&pose::matrix(&self.world_from_camera().rotation).transpose());
+        view
+    }
+
+    /// Makes the present pose the one that later ones are relative to. Its error becomes part of the world's frame,
+    /// which then has velocity and gravity turned by it.
+    pub(crate) fn anchor_here(&mut self) {
+        let change = self.anchoring();
+        self.covariance = change * self.covariance * change.transpose();
+    }
+
+    fn anchoring(&self) -> Covariance {
+        let (mut change, rotation) = (Covariance::identity(), pose::matrix(&self.world_from_imu.rotation));
+        change.fixed_view_mut::<3, 3>(ROTATION, ROTATION).fill(0.0);
+        change.fixed_view_mut::<3, 3>(POSITION, POSITION).fill(0.0);
+        change.fixed_view_mut::<3, 3>(VELOCITY, ROTATION).copy_from(&(self.velocity.cross_matrix() * rotation));
+        change.fixed_view_mut::<3, 3>(GRAVITY, ROTATION).copy_from(&(self.gravity.cross_matrix() * rotation));
+        change
+    }
+
+    /// The same state in another world frame.
+    pub(crate) fn rebase(&mut self, new_from_old: &Pose) {
+        self.world_from_imu = pose::normalised(new_from_old * self.world_from_imu);
+        (self.velocity, self.gravity) = (new_from_old.rotation * self.velocity, new_from_old.rotation * self.gravity);
+        let mut change = Covariance::identity();
+        for start in [VELOCITY, POSITION, GRAVITY] {
+            change.fixed_view_mut::<3, 3>(start, start).copy_from(&pose::matrix(&new_from_old.rotation));
+        }
+        self.covariance = change * self.covariance * change.transpose();
+    }
+
+    /// Takes on a better estimate of the mounting. The camera stays where it is, and the accelerometer's bias gives
+    /// back the share of gravity that it had been making up for.
+    pub(crate) fn remount(&mut self, imu_from_camera: Pose) {
+        let (camera, felt) = (self.world_from_camera(), self.world_from_imu.rotation.inverse() * self.gravity);
+        (self.world_from_imu, self.imu_from_camera) = (camera * imu_from_camera.inverse(), imu_from_camera);
+        let change = self.world_from_imu.rotation.inverse() * self.gravity - felt;
+        self.bias += pose::twist(Vector3::zeros(), change);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use fastrand::Rng;
+    use voxroam_core::geometry::testing::{assert_jacobian, random_pose, vector};
+    use voxroam_core::preintegration::Noise;
+
+    fn filter(random: &mut Rng) -> InertialFilter {
+        let slow = SlowStates::new(vector(random, 0.01), vector(random, 5.0), [0.01, 0.1, 0.1]);
+        InertialFilter::start(&random_pose(random, 1.0), (vector(random, 1.0), 0.1), &slow, random_pose(random, 1.0))
+    }
+
+    fn moved(mut filter: InertialFilter, step: &SVector<f64, 18>) -> InertialFilter {
+        filter.apply(step);
+        filter
+    }
+
+    fn difference(from: &InertialFilter, to: &InertialFilter) -> SVector<f64, 18> {
+        let (gyro, accel) = pose::halves(&(to.bias - from.bias));
+        let turn = pose::log(&from.world_from_imu.inv_mul(&to.world_from_imu).rotation);
+        let shift = to.world_from_imu.translation.vector - from.world_from_imu.translation.vector;
+        let parts = [turn, to.velocity - from.velocity, shift, gyro, accel, to.gravity - from.gravity];
+        SVector::from_iterator(parts.iter().flatten().copied())
+    }
+
+    fn interval(filter: &InertialFilter, values: &Vector6<f64>) -> Preintegrated {
+        let nothing = Preintegrated::nothing(filter.bias, 0.0);
+        nothing.then(&nothing.step(0.2, values, &Noise { gyro: 1e-3, accel: 1e-2 }))
+    }
+
+    #[test]
+    fn the_measurement_jacobian_matches_finite_differences() {
+        let filter = filter(&mut Rng::with_seed(1));
+        assert_jacobian(&filter.camera_step(), 1e-7, |error| {
+            pose::to_twist(&filter.world_from_camera().inv_mul(&moved(filter, &error).world_from_camera()))
+        });
+    }
+
+    #[test]
+    fn the_transition_matches_finite_differences() {
+        let random = &mut Rng::with_seed(2);
+        let filter = filter(random);
+        let delta = interval(&filter, &vector(random, 2.0));
+        let after = |mut filter: InertialFilter| {
+            filter.propagate(&delta);
+            filter
+        };
+        assert_jacobian(&filter.transition(&delta).0, 1e-6, |error| {
+            difference(&after(filter), &after(moved(filter, &error)))
+        });
+    }
+
+    #[test]
+    fn anchoring_matches_finite_differences() {
+        let filter = filter(&mut Rng::with_seed(3));
+        assert_jacobian(&filter.anchoring(), 1e-7, |error| {
+            let mut truth = moved(filter, &error);
+            truth.rebase(&(filter.world_from_imu * truth.world_from_imu.inverse()));
+            difference(&filter, &truth)
+        });
+    }
+
+    #[test]
+    fn a_resting_filter_stays_at_rest_when_its_mounting_is_corrected() {
+        let mut filter = InertialFilter { velocity: Vector3::zeros(), ..filter(&mut Rng::with_seed(4)) };
+        let reading =
+            filter.bias + pose::twist(Vector3::zeros(), filter.world_from_imu.rotation.inverse() * filter.up());
+        let before = filter.world_from_camera();
+        filter.remount(Pose::new(Vector3::x() * 0.01, Vector3::y() * 0.02) * filter.imu_from_camera);
+        filter.propagate(&interval(&filter, &reading));
+        assert!(pose::displacement(&before, &filter.world_from_camera(), 1.0) < 1e-9);
+    }
+}
