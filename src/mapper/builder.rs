@@ -15,7 +15,8 @@ use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{
-    Batch, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading, Record, Snapshot, Vitals,
+    Batch, BodyMask, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading, Record, Snapshot,
+    Vitals,
 };
 use voxroam_graph::{Graph, ImuSupervisor, Verifier};
 use voxroam_places::Places;
@@ -46,6 +47,7 @@ pub(super) struct MapBuilder {
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub status: Status,
     pub is_out_of_memory: bool,
+    pub body: BodyMask,
 }
 
 /// The frame that the map's poses are given to clients in.
@@ -70,6 +72,7 @@ impl MapBuilder {
         (self.budget.pixels, self.first_frame) = (load.pixels, load.first_frame);
         let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
         self.log(&Record::Frames(frames.clone()))?;
+        self.body = body.unwrap_or(self.body);
         body.map_or(Ok(()), |body| self.log(&Record::BodyMask(body)))?;
         self.link_neighbours(new.as_ref())?;
         self.add_imu_factors(&readings, &frames, &pose_samples)?;
@@ -240,6 +243,7 @@ impl MapBuilder {
                 camera,
                 memory: room.unwrap_or(MIN_MEMORY),
                 is_full: self.status.map_full,
+                body: self.body,
             });
         }
         Ok(())

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, TryLockError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::model::Placement;
+use voxroam_core::model::{BodyMask, Placement};
 use voxroam_volume::{SharedGrid, Volume};
 
 /// Each batch fuses one keyframe: its own, or else one that has moved. One batch in this many takes out and puts
@@ -79,6 +79,7 @@ pub(super) struct Update {
     pub memory: usize,
     /// Whether the map has stopped growing.
     pub is_full: bool,
+    pub body: BodyMask,
 }
 
 pub(super) struct VolumeThread {
@@ -147,6 +148,7 @@ fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_mic
                 volume.with(|volume| {
                     volume.set_memory(update.memory);
                     volume.place(&update.moved);
+                    volume.hide(update.body);
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))
                 })?
             }

@@ -10,11 +10,10 @@ use crate::{Body, CELL};
 use glam::{Affine3A, Vec2, Vec3A};
 use std::sync::{Arc, Mutex, PoisonError};
 use voxroam_core::geometry::{Frame, Image, Pose, Time, pose};
+use voxroam_core::model::BodyMask;
 
 /// Space is free only if this many frames running have seen through it.
 const FREE_AFTER: usize = 3;
-/// Metres from the camera beyond which nothing is part of the robot, whatever the mask says of its pixels.
-const BODY_REACH: f32 = 1.0;
 /// The mask is coarse, so it is widened by this many 255ths of the image: one of its cells.
 const MASK_SLACK: u8 = 8;
 /// Seconds without a pose after which a new odometry frame says nothing of where the remembered cells are.
@@ -226,7 +225,7 @@ impl NearField {
                 ray += across;
                 let point = camera_from_view.translation + ray * f32::from(tile.nearest);
                 let range = point.length();
-                let place = (range < BODY_REACH).then(|| place_of(point));
+                let place = (range < BodyMask::REACH).then(|| place_of(point));
                 let is_obstacle = tile.nearest != 0 && !is_in_box(point) && !place.is_some_and(&is_masked);
                 *out = if is_obstacle { point } else { Vec3A::NAN };
                 if is_obstacle

@@ -15,7 +15,7 @@ use voxroam_store::block_file::BlockFile;
 
 /// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
 /// then passed over, and the volume is rebuilt from the log.
-const ARITHMETIC: u32 = 2;
+const ARITHMETIC: u32 = 3;
 
 /// A keyframe that the blocks hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ pub(crate) struct Fused {
     /// The newer keyframes that saw through it when it was fused, and the tiles that they saw through.
     pub contradicted_by: Vec<KeyframeId>,
     pub doubted: Vec<u16>,
-    /// Whether one of those has moved since, or a newer keyframe has seen through more.
+    /// Whether one of those has moved since, a newer keyframe has seen through more, or the robot's mask has changed.
     pub contradicted: bool,
 }
 
@@ -53,8 +53,8 @@ fn fingerprint(fused: &FusedKeyframes, archive: &Archive) -> u32 {
 /// An upper bound on a checkpoint's size.
 pub(crate) fn size(pager: &Pager, fused: &FusedKeyframes) -> u64 {
     const ENTRY_BYTES: usize = 32;
-    /// A keyframe's pose, camera and contradicting keyframes.
-    const HEAD_BYTES: usize = 512;
+    /// A keyframe's pose, camera, mask and contradicting keyframes.
+    const HEAD_BYTES: usize = 832;
     let keyframe = |f: &Fused| HEAD_BYTES + 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len());
     (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use voxroam_compute::fusion::{DEPTH_BITS, FRACTION_BITS, Job, Projection, Texel};
 use voxroam_core::error::Result;
 use voxroam_core::geometry::{Camera, Pose};
-use voxroam_core::model::{DEPTH_UNIT, KeyframeId};
+use voxroam_core::model::{BodyMask, DEPTH_UNIT, KeyframeId};
 use voxroam_store::Archive;
 
 /// Every so many rows and columns are looked at to find the blocks and cells that a keyframe's surface meets.
@@ -25,6 +25,8 @@ pub(crate) struct Recipe {
     pub map_from_camera: Pose,
     /// The tiles of its outline whose surface has left.
     pub erased: Vec<u16>,
+    /// The rows of the robot's mask, if the keyframe was made before that was learnt and shows the robot.
+    pub body: Option<Box<[u64; BodyMask::ROWS]>>,
 }
 
 /// A keyframe, ready to fuse. Reuse one to spare its allocations.
@@ -41,7 +43,10 @@ pub(crate) struct Contribution {
 impl Contribution {
     pub(crate) fn prepare(&mut self, archive: &Archive, recipe: &Recipe, grid: Grid) -> Result<()> {
         let keyframe = archive.load(recipe.keyframe)?;
-        let masked = (!recipe.erased.is_empty()).then(|| vanish::erase(&keyframe.view, &recipe.erased));
+        let mut masked = (!recipe.erased.is_empty()).then(|| vanish::erase(&keyframe.view, &recipe.erased));
+        if let Some(rows) = &recipe.body {
+            BodyMask { rows: **rows }.erase_near(masked.get_or_insert_with(|| keyframe.view.depth.clone()));
+        }
         let depth = masked.as_ref().unwrap_or(&keyframe.view.depth);
         texels::prepare(&keyframe.view, depth, grid, &mut self.texels);
         self.camera = keyframe.view.camera;

@@ -20,7 +20,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
 use voxroam_compute::fusion::{Block, Fuser};
 use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_core::geometry::{Pose, pose};
-use voxroam_core::model::{self, KeyframeId, PartId, Placement};
+use voxroam_core::model::{self, BodyMask, KeyframeId, PartId, Placement};
 use voxroam_obstacles::{CELL, GridBlock, NearField, OccupancyGrid};
 use voxroam_store::block_file::{BlockFile, MAPPED_BYTES};
 use voxroam_store::{Archive, folder};
@@ -101,6 +101,7 @@ pub struct Volume {
     /// The version of the blocks at the last checkpoint.
     saved: u64,
     contribution: Contribution,
+    body: BodyMask,
     occupancy: SharedGrid,
     /// The blocks of the coarse layer that have changed since `occupancy` last did.
     unpublished: Vec<IVec3>,
@@ -139,6 +140,7 @@ impl Volume {
             limit: usize::MAX,
             rebuilt: false,
             contribution: Contribution::default(),
+            body: BodyMask::default(),
             occupancy: SharedGrid::default(),
             unpublished,
         };
@@ -199,6 +201,16 @@ impl Volume {
     pub fn set_stale(&mut self, is_stale: bool) {
         if std::mem::replace(&mut self.write_occupancy().is_stale, is_stale) && !is_stale {
             self.limit = usize::MAX;
+        }
+    }
+
+    /// Notes where the robot's own body is in the image. Keyframes that show it are fused again without it, or it
+    /// would stay behind as an obstacle.
+    pub fn hide(&mut self, body: BodyMask) {
+        if std::mem::replace(&mut self.body, body) != body {
+            self.fused
+                .values_mut()
+                .for_each(|fused| fused.contradicted |= fused.outline.shown(&body) != fused.recipe.body);
         }
     }
 
@@ -318,7 +330,12 @@ impl Volume {
             if old.as_ref().is_none_or(|old| old.recipe.map_from_camera != map_from_camera) {
                 self.contradict(posed);
             }
-            let recipe = Recipe { keyframe: id, map_from_camera, erased: evidence.verdict(view, &outline) };
+            let recipe = Recipe {
+                keyframe: id,
+                map_from_camera,
+                erased: evidence.verdict(view, &outline),
+                body: outline.shown(&self.body),
+            };
             let (doubted, contradicted_by) = (evidence.doubted(), evidence.contradicted_by);
             new = Some(Fused { recipe, outline, contradicted_by, doubted, contradicted: false });
         }
@@ -327,7 +344,7 @@ impl Volume {
             for (fused, sign) in [(&old, -1), (&new, 1)] {
                 let Some(Fused { recipe, outline, .. }) = fused else { continue };
                 // The texels do not depend on the pose.
-                if prepared.replace(&recipe.erased) == Some(&recipe.erased) {
+                if prepared.replace((&recipe.erased, &recipe.body)) == Some((&recipe.erased, &recipe.body)) {
                     self.contribution.map_from_camera = recipe.map_from_camera;
                 } else {
                     self.contribution.prepare(&self.archive, recipe, self.grid)?;

@@ -3,7 +3,7 @@
 use glam::{Vec2, Vec3, Vec3A};
 use serde::{Deserialize, Serialize};
 use voxroam_core::geometry::{Camera, Image};
-use voxroam_core::model::DEPTH_UNIT;
+use voxroam_core::model::{BodyMask, DEPTH_UNIT};
 
 /// Tiles along the longer side of the image, at most.
 const TILES: usize = 40;
@@ -68,6 +68,17 @@ impl Outline {
     #[inline]
     pub fn bounds(&self, tile: usize) -> [f32; 2] {
         self.bounds[tile].map(|steps| f32::from(steps) * (f32::from(STEP) * DEPTH_UNIT))
+    }
+
+    /// The mask's rows, if anything under it is near enough to be the robot.
+    pub(crate) fn shown(&self, body: &BodyMask) -> Option<Box<[u64; BodyMask::ROWS]>> {
+        let share = |at: usize, of: usize| (at as f32 + 0.5) / of as f32;
+        let is_body = |tile: usize| {
+            let [near, far] = self.bounds(tile);
+            let (u, v) = (share(tile % self.columns, self.columns), share(tile / self.columns, self.rows()));
+            far > 0.0 && near < BodyMask::REACH && body.covers(u, v)
+        };
+        (!body.is_empty() && (0..self.len()).any(is_body)).then(|| body.rows.into())
     }
 
     /// The point at this depth behind a tile's centre.

@@ -299,6 +299,24 @@ fn one_new_hit_beats_many_old_free_votes_live_after_a_restart_and_in_an_export()
 }
 
 #[test]
+fn a_deck_that_was_fused_before_its_mask_was_learnt_is_taken_out() {
+    let (map, mut keyframes) = (tempdir().unwrap(), LAP[..1].to_vec());
+    (96..120).for_each(|y| keyframes[0].0.view.depth.row_mut(y).fill((0.4 / voxroam_core::model::DEPTH_UNIT) as u16));
+    let (writer, all) = (write(map.path(), &keyframes), placements(&keyframes));
+    let deck = (all[0].part_from_camera * nalgebra::Point3::new(0.0, 0.16, 0.4)).into();
+    let mut volume = open(map.path(), &writer, AMPLE);
+    settle(&mut volume, &all);
+    assert!(probe(&volume, deck).distance < 0.1);
+    volume.hide(voxroam_core::model::BodyMask {
+        rows: std::array::from_fn(|row| if row < 23 { 0 } else { (1 << 40) - 1 }),
+    });
+    settle(&mut volume, &all);
+    assert!(probe(&volume, deck).distance > 0.5);
+    volume.update(KeyframeId(0), false).ok().unwrap();
+    assert!(contents(&mut volume).is_empty());
+}
+
+#[test]
 fn a_visitor_who_has_left_vanishes_from_mesh_and_distance_field() {
     let (map, mut simulation) = (tempdir().unwrap(), room(1.25));
     simulation.world.blocks.truncate(1);

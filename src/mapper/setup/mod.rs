@@ -136,6 +136,7 @@ impl Mapper {
             first_frame: MapFrameId::default(),
             verifier,
             is_out_of_memory: false,
+            body: state.body_mask.unwrap_or_default(),
             status: Status { backend: compute.name(), ..Status::default() },
             graph,
             imu,

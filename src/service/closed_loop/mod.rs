@@ -176,7 +176,8 @@ fn it_hovers_flies_a_square_and_stops_short_of_a_person_through_a_blackout_two_k
 #[test]
 fn the_heading_is_right_after_a_six_second_blackout_with_a_turn_in_it() {
     serve_if_asked();
-    let plan = Plan { seconds: 15.0, legs: vec![(8.0..12.0, [0.5, 0.3, 1.0])], blackout: 7.0..13.0, ..Plan::default() };
+    // The turn is so wide that the camera comes back to a view that it has never seen.
+    let plan = Plan { seconds: 15.0, legs: vec![(8.0..12.0, [0.5, 0.3, 2.4])], blackout: 7.0..13.0, ..Plan::default() };
     let flown = plan.fly();
     let (resumed, message) = flown.stand_in.poses.iter().find(|(seconds, _)| *seconds >= 13.0).unwrap();
     let off = (Vector3::new(message.x, message.y, message.z).cast() - flown.at(*resumed).1.position).norm();

@@ -96,7 +96,12 @@ impl Rebuild {
             } else {
                 evidence.verdict(&archive.load(placement.keyframe)?.view, &outlines[i])
             };
-            recipes.push(Recipe { keyframe: placement.keyframe, map_from_camera: placement.part_from_camera, erased });
+            recipes.push(Recipe {
+                keyframe: placement.keyframe,
+                map_from_camera: placement.part_from_camera,
+                erased,
+                body: None,
+            });
         }
         Ok(Self {
             archive,
