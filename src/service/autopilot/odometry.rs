@@ -102,9 +102,8 @@ impl Translator {
         if !velocity.iter().chain(&turn).chain(&pose_covariance).all(|x| x.is_finite()) {
             return None;
         }
-        // A frame's first pose has none before it to take a velocity from, unless an IMU has given one.
-        let is_unmeasured = is_new_frame && odometry.velocity == [0.0; 3];
-        let is_known = !is_unmeasured && along_body.diagonal().iter().all(|variance| *variance < VAGUEST_VELOCITY);
+        // The first pose after a gap has none before it to check a velocity against.
+        let is_known = !is_new_frame && along_body.diagonal().iter().all(|variance| *variance < VAGUEST_VELOCITY);
         let (velocity, velocity_covariance) = match is_known {
             true => (velocity, velocity_covariance),
             false => (Vector3::repeat(f64::NAN), Matrix6::repeat(f64::NAN)),
