@@ -237,7 +237,11 @@ impl Aligner {
     }
 
     pub fn align(&mut self, request: &Request) -> Alignment {
-        let (target_from_source, motion, is_gated) = (request.guess, request.motion, request.prior.is_some());
+        /// A prior that is wider than this many metres in every direction rules out no chance fit.
+        const WIDEST_GATE: f64 = 0.05;
+        let is_gated =
+            request.prior.is_some_and(|prior| pose::halves(&prior.covariance.diagonal()).1.min() < WIDEST_GATE.powi(2));
+        let (target_from_source, motion) = (request.guess, request.motion);
         let start = Alignment { target_from_source, motion, is_gated, gain: 1.0, ..Alignment::default() };
         let mut state = start;
         if request.source.pyramid.lit && request.target.lit {

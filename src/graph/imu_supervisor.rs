@@ -30,6 +30,8 @@ const ABSURD_STRIKES: f64 = 1.5;
 const TURN_TOLERANCE: f64 = 0.004;
 /// Seconds by which a live frame's stamp may be off.
 const STAMP_JITTER: f64 = 0.005;
+/// Samples that arrive this many seconds from their frames are not merely late or early.
+const CLOCK_LEAP: f64 = 0.6;
 const NEEDS_MOTION: &str =
     "the IMU is not in use yet: to calibrate it, turn the camera to and fro, or drive through a few bends";
 /// The misfit in rad/s assumed until it has been measured.
@@ -53,6 +55,8 @@ pub struct ImuSupervisor {
     is_questioned: bool,
     /// Seconds by which the IMU's newest stamp is ahead of the camera's.
     arrival: f64,
+    /// Whether the last stretch brought both samples and frames.
+    is_arriving: bool,
     /// Seconds by which the IMU's clock has stepped since the graph's time offset was first estimated.
     clock_step: f64,
     bias: Vector6<f64>,
@@ -80,6 +84,7 @@ impl ImuSupervisor {
             verified: None,
             is_questioned: false,
             arrival: 0.0,
+            is_arriving: false,
             clock_step: 0.0,
             bias: Vector6::zeros(),
             last: None,
@@ -103,6 +108,7 @@ impl ImuSupervisor {
         readings.iter().for_each(|reading| self.history.push(*reading));
         let Some(newest) = self.history.newest() else { return };
         self.arrival = frames.last().map_or(self.arrival, |frame| newest.since(frame.time));
+        self.is_arriving = !readings.is_empty() && !frames.is_empty();
         self.waiting.extend(pose_samples.iter().cloned());
         if let Some(now) = pose_samples.last().map(|pose_sample| pose_sample.time) {
             self.waiting.retain(|pose_sample| now.since(pose_sample.time) < WINDOW);
@@ -328,7 +334,12 @@ impl ImuSupervisor {
         if graph.node(from).part != graph.node(to).part || seconds <= 0.0 || seconds >= LONGEST_LINK {
             return None;
         }
-        let delta = self.history.integrate(times[0], times[1], graph.shared.timeshift, &self.bias)?;
+        let Some(delta) = self.history.integrate(times[0], times[1], graph.shared.timeshift, &self.bias) else {
+            // Samples that keep coming, but for quite another time, mean that the clock has leapt.
+            let is_elsewhere = (self.arrival - graph.shared.timeshift - self.clock_step).abs() > CLOCK_LEAP;
+            self.strikes += f64::from(self.is_arriving && is_elsewhere);
+            return None;
+        };
         if from_is_firm && to_is_firm {
             let tolerance = TURN_TOLERANCE
                 + self.verified.map_or(UNKNOWN_MISFIT, |fit| fit.misfit) * (3.0 * TURN_SECONDS + seconds);

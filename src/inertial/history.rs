@@ -1,5 +1,6 @@
 //! The last few seconds of IMU readings, and what they add up to between two instants.
 
+use super::GRAVITY;
 use super::screen::LONGEST_GAP;
 use nalgebra::Vector6;
 use std::collections::VecDeque;
@@ -101,7 +102,30 @@ impl History {
             }
         }
         let (gyro, accel) = pose::halves(&(squares * NOISE_BLOCK / f64::max(count, 1.0)));
-        Noise { gyro: gyro.sum().sqrt().max(QUIETEST.gyro), accel: accel.sum().sqrt().max(QUIETEST.accel) }
+        let aliased = self.aliased_noise(from.plus(-8.0 * NOISE_BLOCK), to);
+        Noise {
+            gyro: gyro.sum().sqrt().max(aliased.gyro).max(QUIETEST.gyro),
+            accel: accel.sum().sqrt().max(aliased.accel).max(QUIETEST.accel),
+        }
+    }
+
+    /// Vibration that is too fast for the samples can fold onto any frequency, so it does not cancel for certain.
+    /// It counts as white noise, in full once it is as strong as gravity and in proportion below that.
+    fn aliased_noise(&self, from: Time, to: Time) -> Noise {
+        let [first, last] = [from, to].map(|time| self.readings.partition_point(|reading| reading.time <= time));
+        let (mut squares, mut count) = (Vector6::zeros(), 0.0);
+        for index in first + 2..last {
+            let [a, b, c] = [2, 1, 0].map(|back| self.readings[index - back].values);
+            squares += (a + c - b * 2.0).map(|x| x * x / 6.0);
+            count += 1.0;
+        }
+        if count == 0.0 {
+            return QUIETEST;
+        }
+        let period = self.readings[last - 1].time.since(self.readings[first].time) / (count + 1.0);
+        let (gyro, accel) = pose::halves(&(squares / count));
+        let share = (accel.mean().sqrt() / GRAVITY.norm()).min(1.0);
+        Noise { gyro: share * (gyro.mean() * period).sqrt(), accel: share * (accel.mean() * period).sqrt() }
     }
 
     /// Preintegrates between two instants of the camera's clock.

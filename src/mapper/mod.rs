@@ -15,6 +15,7 @@ mod overlay;
 mod priority;
 mod prompt;
 pub(crate) mod refine;
+mod rig;
 mod setup;
 mod status;
 pub(crate) mod surroundings;
@@ -24,7 +25,7 @@ mod volume_thread;
 mod worker;
 
 #[cfg(feature = "service")]
-pub(crate) use setup::calibration_of;
+pub(crate) use rig::{Rig, calibration_of};
 pub(crate) use setup::{Input, Target};
 pub use status::{Calibration, Status};
 pub use surroundings::{Obstacles, Surroundings};
@@ -66,7 +67,8 @@ impl Mapper {
         Self::start(Target::Map(map.as_ref(), mode), settings, Input::default())
     }
 
-    /// Takes an IMU sample. Give each frame's samples before it: the two clocks may differ by up to 150 ms.
+    /// Takes an IMU sample. Give each frame's samples before it. The offset between the two clocks is found, whatever
+    /// its size, if the samples come within three seconds of their frames.
     pub fn push_imu(&mut self, sample: ImuSample) {
         self.clock.note_imu(sample.time);
         self.tracker.push_imu(&sample);

@@ -50,6 +50,9 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
     match status {
         Ok(status) => {
             check("service", Ok((Verdict::Good, format!("{}; the sensors are as it sees them", status.state))));
+            for warning in &status.camera_warnings {
+                check("camera", Ok((Verdict::Warning, warning.clone())));
+            }
             for warning in &status.imu_warnings {
                 check("IMU", Ok((Verdict::Warning, warning.clone())));
             }

@@ -1,7 +1,7 @@
 //! The thread that opens and closes maps, so that the tracker never waits for the disk.
 
 use super::maps::Maps;
-use crate::mapper::{Input, Mapper, Target};
+use crate::mapper::{Input, Mapper, Rig, Target};
 use crate::settings::Settings;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -49,7 +49,7 @@ impl Keeper {
                             calibration
                                 .or_else(|| stored.take().unwrap_or_else(|| stored_calibration(&maps, &settings)))
                         };
-                        let _ = outbox.send(open(&maps, &settings, (body, calibration), &mut recall));
+                        let _ = outbox.send(open(&maps, &settings, Rig { imu: calibration, body }, &mut recall));
                     }
                     Job::Close(open, reply) => {
                         let outcome = close(*open).inspect_err(|error| log::error!("{error}"));
@@ -94,16 +94,16 @@ fn stored_calibration(maps: &Maps, settings: &Settings) -> Option<ImuCalibration
 fn open(
     maps: &Maps,
     settings: &Settings,
-    (body, calibration): (Body, Option<ImuCalibration>),
+    rig: Rig,
     recall: &mut dyn FnMut() -> Option<ImuCalibration>,
 ) -> Result<Open> {
-    let start = |folder: &Path, mode, calibration| {
+    let start = |folder: &Path, mode, imu| {
         let mapper =
-            Mapper::start(Target::Map(folder, mode), settings, Input { calibration, body, ..Input::default() })?;
+            Mapper::start(Target::Map(folder, mode), settings, Input { rig: Rig { imu, ..rig }, ..Input::default() })?;
         maps.opened(folder);
         Ok(Open { mapper, folder: folder.into(), is_temporary: false })
     };
-    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, calibration));
+    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, rig.imu));
     if let Some(Ok(open)) = continued {
         log::info!("continuing {}", open.folder.display());
         return Ok(open);

@@ -28,7 +28,7 @@ pub(crate) mod status;
 mod supervisor;
 
 use crate::config::Config;
-use crate::mapper::{Input, Mapper};
+use crate::mapper::{Input, Mapper, Rig};
 use crate::settings::Settings;
 use handover::Handover;
 use hub::Hub;
@@ -126,7 +126,7 @@ fn start(config: &Config, boot: String, source: Source) -> Result<Supervisor> {
         ..Status::default()
     }));
     *lock(&hub.handover) = Handover::read(&socket);
-    if let Source::Played(Input { calibration: Some(calibration), .. }) = source {
+    if let Source::Played(Input { rig: Rig { imu: Some(calibration), .. }, .. }) = source {
         lock(&hub.handover).note_calibration(calibration);
     }
     for signal in [signal_hook::consts::SIGTERM, signal_hook::consts::SIGINT, signal_hook::consts::SIGHUP] {

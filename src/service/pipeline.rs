@@ -10,7 +10,7 @@ use super::poses::Update;
 use super::pulse::Pulse;
 use super::status::State;
 use crate::estimate::Estimate;
-use crate::mapper::{Input, Mapper, Target, check_frame};
+use crate::mapper::{Input, Mapper, Rig, Target, check_frame};
 use crate::settings::Settings;
 use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -234,7 +234,7 @@ impl Pipeline<'_> {
             };
             let (folder, input) = (
                 temporary.join(self.generation.to_string()),
-                Input { calibration: self.calibration_for_next(), body: *body, ..Input::default() },
+                Input { rig: Rig { imu: self.calibration_for_next(), body: *body }, ..Input::default() },
             );
             let mapper = Mapper::start(Target::Map(&folder, Mode::Overwrite), &settings, input)
                 .context(|| "beginning a temporary map")?;
@@ -325,6 +325,7 @@ impl Pipeline<'_> {
         status.map_full = mapper.map_full;
         status.storage_problem = self.problem.clone().or(mapper.storage_problem);
         status.imu_warnings = mapper.imu_warnings;
+        status.camera_warnings = mapper.camera_warnings;
         status.backend = mapper.backend;
         status.calibration = serde_json::to_value(mapper.calibration).unwrap_or_default();
         mapper.busy_seconds > STUCK_SECONDS && status.storage_problem.is_none()

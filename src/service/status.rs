@@ -153,6 +153,9 @@ pub(crate) struct Status {
     pub calibration: serde_json::Value,
     /// What the mapper has found wrong with the IMU's values.
     pub imu_warnings: Vec<String>,
+    /// What it has found wrong with the camera's images or intrinsics.
+    #[serde(default)]
+    pub camera_warnings: Vec<String>,
 }
 
 impl Status {
@@ -232,6 +235,9 @@ impl fmt::Display for Status {
         }
         for finding in self.autopilot_setup.faults.iter().chain(&self.autopilot_setup.warnings) {
             writeln!(f, "autopilot    {finding}")?;
+        }
+        for warning in &self.camera_warnings {
+            writeln!(f, "camera       {warning}")?;
         }
         for warning in &self.imu_warnings {
             writeln!(f, "IMU warning  {warning}")?;

@@ -25,6 +25,8 @@ const SMOOTHING: f64 = 0.5;
 /// this many radians. A moving scene does not.
 const SAME_ANGLE: f64 = 0.25;
 const ENOUGH_ANGLE: f64 = 0.5;
+/// Only a view that moves as one body is evidence against the IMU, and it must have done so in this share of frames.
+const RIGID_SHARE: f64 = 0.9;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Conflict {
@@ -35,13 +37,16 @@ pub(crate) struct Conflict {
     /// Where vision has the camera, told from where the IMU has it.
     pub camera_from_vision: Pose,
     pub probation: Option<Probation>,
-    /// m/s, averaged; and its largest value, with the time at which it last grew by a tenth.
+    /// m/s, averaged; and its largest value, with the time at which it last grew by a tenth and by more than the
+    /// filter's own doubt.
     speed_gap: f64,
     widest: (f64, Time),
     /// When it was last more than slight.
     last_wide: Time,
     /// Radians that the gyroscope and vision turned through while they disagreed about the turn.
     angles: (f64, f64),
+    /// The frames in which the whole view was of one mind, and all that were tried.
+    rigid: (u32, u32),
 }
 
 /// The frame that vision is being tried against.
@@ -74,6 +79,7 @@ impl Conflict {
             widest: (0.0, time),
             last_wide: time,
             angles: (0.0, 0.0),
+            rigid: (0, 0),
         }
     }
 
@@ -89,6 +95,11 @@ impl Conflict {
         self.probation.iter_mut().for_each(|probation| probation.view_from_camera *= previous_from_camera);
     }
 
+    /// Notes whether the current frame's pixels all told of one motion.
+    pub(crate) fn note_unanimity(&mut self, is_unanimous: bool) {
+        self.rigid = (self.rigid.0.saturating_add(is_unanimous.into()), self.rigid.1.saturating_add(1));
+    }
+
     /// Judges the current frame's alignment with the view on probation, which is `seen`'s world. `seconds` have
     /// passed since the frame before.
     pub(crate) fn judge(&mut self, seen: Option<&Observation>, belief: &Belief, gate: &Gate, seconds: f64) -> Verdict {
@@ -99,7 +110,7 @@ impl Conflict {
             pose::normalised(expected.inv_mul(&(probation.view_from_vision * seen.world_from_camera)));
         let gap = expected.inv_mul(&seen.world_from_camera).translation.vector.norm() / age;
         self.speed_gap += (gap - self.speed_gap) * (seconds / SMOOTHING).min(1.0);
-        if self.speed_gap > 1.1 * self.widest.0 {
+        if self.speed_gap > 1.1 * self.widest.0 + belief.velocity_covariance().diagonal().max().sqrt() {
             self.widest = (self.speed_gap, belief.time);
         }
         if self.speed_gap > SLIGHT_GAP.0 {
@@ -123,13 +134,20 @@ impl Conflict {
 
     /// Whether, now that the two agree again, nothing seems to have moved after all. Vision is then the more precise.
     pub(crate) fn was_a_false_alarm(&self) -> bool {
-        self.was_unanimous && pose::displacement(&self.camera_from_vision, &Pose::identity(), 1.0) < SLIGHT_OFFSET
+        self.was_unanimous && self.is_slight()
+    }
+
+    /// Whether the two accounts are still close.
+    pub(crate) fn is_slight(&self) -> bool {
+        pose::displacement(&self.camera_from_vision, &Pose::identity(), 1.0) < SLIGHT_OFFSET
     }
 
     fn blames_the_imu(&self) -> bool {
         let (gyro, vision) = self.angles;
         let is_remounted = gyro > ENOUGH_ANGLE && (vision / gyro - 1.0).abs() < SAME_ANGLE;
-        is_remounted || self.speed_gap > FASTEST_SCENE || self.widest.1.since(self.since) > LONGEST_ACCELERATION
+        let is_rigid = f64::from(self.rigid.0) >= RIGID_SHARE * f64::from(self.rigid.1);
+        let keeps_growing = self.widest.1.since(self.since) > LONGEST_ACCELERATION;
+        self.speed_gap > FASTEST_SCENE || (is_rigid && (is_remounted || keeps_growing))
     }
 
     /// Of a step in the camera's frame: what it takes to cover both accounts.

@@ -17,6 +17,8 @@ const SHARED_ERROR: (f64, f64) = (0.0007, 0.0015);
 const CORRELATION_TIME: f64 = 0.3;
 /// While the images leave a direction free, the covariance covers this many seconds of drift along it.
 const DRIFT_HORIZON: f64 = 1.5;
+/// Views that leave a direction free also tilt the frame a little, each in the same way. In m/s²/√s of gravity.
+const FREE_TILT_WALK: f64 = 0.02;
 /// The share of the gate at which a pose counts half.
 const HALF_WEIGHT_AT: f64 = 0.2;
 /// What a filter starts from: the standard deviations of the two biases and of gravity, when the graph has
@@ -31,6 +33,8 @@ const RECALIBRATED: (f64, f64) = (0.05, 0.015);
 const SUSPENSION: f64 = 5.0;
 /// Below this many rad/s, a wrong mounting or clock cannot be why vision disagrees.
 const STILL: f64 = 0.1;
+/// A velocity that is uncertain by this many m/s says nothing of a robot indoors.
+const ADRIFT: f64 = 0.5;
 
 /// The camera's state at an instant.
 #[derive(Clone, Copy, Debug, Default)]
@@ -78,6 +82,11 @@ impl Belief {
         self.filter.is_some()
     }
 
+    /// Whether the velocity is so uncertain that it can no longer speak against vision.
+    pub(crate) fn is_adrift(&self) -> bool {
+        self.velocity_covariance().trace() > ADRIFT.powi(2)
+    }
+
     /// In the world, if the IMU knows it.
     pub(crate) fn up(&self) -> Option<Vector3<f64>> {
         self.filter.as_ref().map(InertialFilter::up)
@@ -100,7 +109,7 @@ impl Belief {
             return Self::of(time, filter, gyro);
         }
         let mut camera = self.camera;
-        camera.propagate(time.since(self.time));
+        camera.propagate(time.since(self.time).clamp(0.0, HISTORY));
         Self { time, camera, filter: None }
     }
 
@@ -160,10 +169,11 @@ impl Estimator {
 
     pub(crate) fn push(&mut self, reading: Reading) {
         self.history.push(reading);
-        if let Some(now) = self.newest().filter(|now| now.since(self.belief.time) > 0.75 * HISTORY)
-            && self.belief.is_inertial()
+        let later = self.belief.time.plus(0.25 * HISTORY);
+        if self.newest().is_some_and(|now| now.since(self.belief.time) > 0.75 * HISTORY)
+            && self.integrate(later).is_some()
         {
-            self.predict(self.belief.time.plus(0.25 * HISTORY).min(now));
+            self.predict(later);
         }
     }
 
@@ -249,6 +259,10 @@ impl Estimator {
                 &seen.world_from_camera,
                 &(blurred(&(seen.information * share), &seen.unmodelled(SHARED_ERROR)) * weight),
             );
+            if !is_firm {
+                let sigma = FREE_TILT_WALK * interval.delta.seconds.sqrt();
+                self.consistency.copies().chain([&mut filter]).for_each(|filter| filter.doubt_gravity(sigma));
+            }
             self.consistency.renew(time, &filter, seen);
             self.belief = Belief::of(time, filter, &interval.gyro);
         } else {
@@ -313,7 +327,8 @@ impl Estimator {
         self.forget_imu();
     }
 
-    fn forget_imu(&mut self) {
+    /// Drops the filter, and all that it has learnt.
+    pub(crate) fn forget_imu(&mut self) {
         (self.belief.filter, self.previous.filter, self.slow) = (None, None, None);
         self.consistency.forget_copies();
     }

@@ -146,6 +146,13 @@ impl InertialFilter {
         velocity += Matrix3::identity() * sigma.powi(2);
     }
 
+    /// Gravity may have turned in the frame, by this many m/s², without the filter's knowing.
+    pub(crate) fn doubt_gravity(&mut self, sigma: f64) {
+        let across = Matrix3::identity() - self.gravity * self.gravity.transpose() / self.gravity.norm_squared();
+        let mut gravity = self.covariance.fixed_view_mut::<3, 3>(GRAVITY, GRAVITY);
+        gravity += across * sigma.powi(2);
+    }
+
     /// Keeps a position that nothing has corrected for long from running away. The heading goes on as before.
     pub(crate) fn stop_if_adrift(&mut self) {
         if self.covariance.fixed_view::<3, 3>(VELOCITY, VELOCITY).trace() > 3.0 * USELESS_VELOCITY.powi(2) {

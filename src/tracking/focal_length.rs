@@ -19,6 +19,10 @@ const CLOSE_ENOUGH: f64 = 0.004;
 const ESTIMATES: usize = 5;
 /// After this many verdicts in a row that it is right, the focal length is checked no more.
 const SETTLED: u32 = 3;
+/// One estimate alone may be an outlier, and casts doubt on this many frames only.
+const LONE_DOUBT: u32 = 60;
+/// A given focal length that changes by this share is another calibration, not a lens that focuses.
+const RECALIBRATED: f32 = 0.02;
 
 #[derive(Default)]
 pub(crate) struct FocalLength {
@@ -29,9 +33,20 @@ pub(crate) struct FocalLength {
     /// The turn between the views of the last estimate.
     last_turn: f64,
     verdicts_in_favour: u32,
+    /// The focal length that all this is about, and the frames since the last estimate.
+    given: f32,
+    age: u32,
 }
 
 impl FocalLength {
+    /// Starts afresh if the frame states another focal length than those before it.
+    pub(crate) fn note_frame(&mut self, given: &Camera) {
+        if (given.fx - self.given).abs() > RECALIBRATED * self.given {
+            *self = Self { given: given.fx, ..Self::default() };
+        }
+        self.age = self.age.saturating_add(1);
+    }
+
     pub(crate) fn corrected(&self, camera: &Camera) -> Camera {
         let factor = self.correction.exp() as f32;
         Camera { fx: camera.fx * factor, fy: camera.fy * factor, ..*camera }
@@ -40,7 +55,8 @@ impl FocalLength {
     /// The share by which the focal length seems to be off, while that is being confirmed.
     pub(crate) fn suspected_error(&self) -> Option<f64> {
         let is_plain = |sign: f64| self.estimates.iter().all(|error| error * sign > PLAINLY_WRONG);
-        (is_plain(1.0) || is_plain(-1.0)).then(|| self.estimates.last().map(|error| error.abs()))?
+        let is_stale = self.estimates.len() == 1 && self.age > LONE_DOUBT;
+        ((is_plain(1.0) || is_plain(-1.0)) && !is_stale).then(|| self.estimates.last().map(|error| error.abs()))?
     }
 
     /// Whether this pair of views would add to what is known.
@@ -51,7 +67,7 @@ impl FocalLength {
 
     /// Returns the share by which the focal length has been changed, if it has. `given` is the camera as the frames state it.
     pub(crate) fn observe(&mut self, constraint: &Constraint, given: &Camera) -> Option<f64> {
-        self.last_turn = turn_across(&constraint.target_from_source);
+        (self.last_turn, self.age) = (turn_across(&constraint.target_from_source), 0);
         // Points that have to be stretched were made with too long a focal length.
         self.estimates
             .extend(constraint.lateral_stretch().filter(|(_, sigma)| *sigma < WORST_SIGMA).map(|(stretch, _)| stretch));
@@ -83,4 +99,16 @@ impl FocalLength {
 
 fn turn_across(target_from_source: &Pose) -> f64 {
     pose::log(&target_from_source.rotation).xy().norm()
+}
+
+#[test]
+fn a_correction_ends_with_its_calibration_and_a_lone_doubt_fades() {
+    let camera = |fx| Camera { fx, fy: fx, ..Camera::default() };
+    let mut focal = FocalLength { correction: 0.1, given: 500.0, estimates: vec![0.08], ..FocalLength::default() };
+    focal.note_frame(&camera(502.0));
+    assert!(focal.corrected(&camera(502.0)).fx > 550.0 && focal.suspected_error() == Some(0.08));
+    (0..LONE_DOUBT).for_each(|_| focal.note_frame(&camera(500.0)));
+    assert_eq!(focal.suspected_error(), None);
+    focal.note_frame(&camera(552.0));
+    assert_eq!(focal.corrected(&camera(552.0)).fx, 552.0);
 }

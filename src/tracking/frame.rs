@@ -80,6 +80,11 @@ impl Frames {
         }
     }
 
+    /// Whether the current frame repeats one that was new, as when a driver makes up for a late frame.
+    pub(crate) fn is_brief_repeat(&self) -> bool {
+        self.current.is_frozen && !self.previous.is_frozen
+    }
+
     /// Seconds from the previous frame to the current one.
     pub(crate) fn interval(&self) -> f64 {
         self.current.time.since(self.previous.time)

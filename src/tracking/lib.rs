@@ -18,6 +18,7 @@ mod frame;
 mod kalman;
 mod local_map;
 mod odometry;
+mod probation;
 mod reference;
 mod search;
 mod selection;
@@ -193,6 +194,7 @@ impl Tracker {
     }
 
     fn take_in(&mut self, frame: &Frame, is_tracked: bool) {
+        self.focal_length.note_frame(&frame.camera);
         let camera = self.focal_length.corrected(&frame.camera);
         self.frames.advance(frame, &camera, self.shutter.readout(), is_tracked.then_some(&mut self.camera_fixed));
     }
@@ -289,6 +291,10 @@ impl Tracker {
                 self.promote_previous(origin);
                 Some(alignment)
             }
+            Some(Switch::Disputed(_)) if !self.state.has_pose() && self.estimator.belief().is_adrift() => {
+                self.estimator.restart_at(self.frames.previous.world_from_camera);
+                None
+            }
             Some(Switch::Disputed(alignment)) => {
                 return self
                     .state
@@ -327,6 +333,9 @@ impl Tracker {
         }
         let is_inertial = self.estimator.belief().is_inertial();
         if !is_inertial && !self.state.is_visual() {
+            // Which way is up is not known either.
+            self.estimator.forget_imu();
+            self.odometry.lose_level();
             self.restart_at(world_from_camera);
         } else if !self.state.is_firm() {
             let unknown = self.estimator.anchor_at_previous();
@@ -338,6 +347,7 @@ impl Tracker {
         }
         if matches!(origin, Origin::Unknown) {
             self.follow_map();
+            self.estimator.set_imu(self.map.inertial());
         }
     }
 
@@ -406,8 +416,9 @@ impl Tracker {
             self.batcher.abandon_carried();
             self.restart_at(seen.world_from_camera);
         }
-        let (predicted, is_surprise) =
-            (*self.estimator.belief().world_from_camera(), !is_inertial && self.estimator.surprise(&seen) > 1.0);
+        let predicted = *self.estimator.belief().world_from_camera();
+        let ends_a_guess = is_full && matches!(self.state, State::Visual(Quality::Partial));
+        let is_surprise = !is_inertial && (ends_a_guess || self.estimator.surprise(&seen) > 1.0);
         self.estimator.correct(&seen, &alignment.information, is_full);
         let corrected = *self.estimator.belief().world_from_camera();
         if is_surprise {
@@ -463,6 +474,10 @@ impl Tracker {
     fn unseen(&mut self) -> Event {
         let belief = self.estimator.belief();
         let inertial_sigma = belief.is_inertial().then(|| belief.position_sigma());
+        if inertial_sigma.is_none() && self.state.is_visual() && self.frames.is_brief_repeat() {
+            self.frames.current.world_from_camera = *belief.world_from_camera();
+            return Event::Seen(Quality::Partial);
+        }
         if inertial_sigma.is_none() {
             self.estimator.stand_still();
         }
@@ -483,10 +498,7 @@ impl Tracker {
             alignment.is_unanimous(),
         );
         if self.estimator.doubts_its_calibration() {
-            self.estimator.suspend_imu();
-            if !self.map.is_level() {
-                self.odometry.lose_level();
-            }
+            self.suspend_imu();
         }
         Event::Disputed(conflict)
     }
@@ -495,8 +507,17 @@ impl Tracker {
     fn follow_conflict(&mut self) -> Option<Event> {
         let State::Conflict(mut conflict) = self.state else { return None };
         let before = conflict;
-        let verdict =
-            if self.estimator.belief().is_inertial() { self.try_vision(&mut conflict) } else { Verdict::ImuAtFault };
+        let verdict = if self.estimator.belief().is_inertial() {
+            probation::try_vision(
+                &mut conflict,
+                &self.frames,
+                &mut self.references,
+                &mut self.searcher,
+                &self.estimator,
+            )
+        } else {
+            Verdict::ImuAtFault
+        };
         let (belief, last_seen) = (*self.estimator.belief(), conflict.last_aligned);
         match verdict {
             Verdict::Undecided if belief.time.since(last_seen) <= SILENCE => {
@@ -504,12 +525,11 @@ impl Tracker {
                 return Some(Event::Disputed(conflict));
             }
             Verdict::ImuAtFault => {
-                self.blame_the_imu();
+                self.blame_the_imu(&before);
                 self.give_way_to_vision(&before);
             }
             Verdict::Agreed if before.was_a_false_alarm() => {
                 self.estimator.consistency.gradual.learn(1.0);
-                self.odometry.add_drift(belief.world_from_camera(), &before.covariance());
                 self.give_way_to_vision(&before);
             }
             Verdict::Undecided => self.state = State::Inertial(Blind { last_seen }),
@@ -526,42 +546,21 @@ impl Tracker {
         None
     }
 
-    fn try_vision(&mut self, conflict: &mut Conflict) -> Verdict {
-        let (Frames { current, previous, .. }, References { active, spare, pose, .. }) =
-            (&self.frames, &mut self.references);
-        let (belief, gate) = (self.estimator.belief(), self.estimator.consistency.sudden);
-        if conflict.probation.is_none() && previous.is_usable() {
-            spare.foreground.clear(&previous.pyramid, previous.time);
-            spare.start(&previous.pyramid, &previous.chroma, &previous.motion);
-            conflict.start_probation(previous.time);
-        }
-        conflict.advance(&self.estimator.previous().world_from_camera().inv_mul(belief.world_from_camera()));
-        let (Some(reference), true) = (pose, current.is_usable()) else { return Verdict::Undecided };
-        // The view that was mapped may be back, where the IMU expects it.
-        let source_from_camera = reference.world_from_reference.inv_mul(belief.world_from_camera());
-        let expectation = Expectation { source_from_camera, basis: Basis::Inertial(belief.pose_covariance(), gate) };
-        if self.searcher.align_as_predicted(active, current, &expectation).and_then(Found::expected).is_some_and(
-            |found| {
-                found.fit == Fit::Full
-                    && self.estimator.is_plainly_expected(&observation(&found, &reference.world_from_reference))
-            },
-        ) {
-            conflict.last_aligned = belief.time;
-            return Verdict::Agreed;
-        }
-        let Some(probation) = conflict.probation else { return Verdict::Undecided };
-        let basis = Basis::Inertial(belief.step_covariance(belief.time.since(probation.since)), gate);
-        let found =
-            self.searcher.align(spare, current, &Expectation { source_from_camera: probation.view_from_camera, basis });
-        let seen = found.map(|found| observation(&found.alignment, &Pose::identity()));
-        conflict.judge(seen.as_ref(), belief, &gate, self.frames.interval())
-    }
-
-    fn blame_the_imu(&mut self) {
+    /// The IMU is at fault, or has fallen silent.
+    fn blame_the_imu(&mut self, conflict: &Conflict) {
         if self.estimator.belief().is_inertial() {
             self.screen.warnings.raise("the IMU disagrees with the camera in a way that no moving scene explains. Going on by vision alone until it agrees again");
-            self.estimator.suspend_imu();
+            self.suspend_imu();
             self.odometry.reset();
+        } else if !conflict.is_slight() {
+            self.odometry.reset();
+        }
+    }
+
+    fn suspend_imu(&mut self) {
+        self.estimator.suspend_imu();
+        if !self.map.is_level() {
+            self.odometry.lose_level();
         }
     }
 
@@ -569,6 +568,7 @@ impl Tracker {
     fn give_way_to_vision(&mut self, conflict: &Conflict) {
         let previous = &mut self.frames.previous;
         previous.world_from_camera = pose::normalised(previous.world_from_camera * conflict.camera_from_vision);
+        self.odometry.add_drift(&previous.world_from_camera, &conflict.covariance());
         self.estimator.restart_at(previous.world_from_camera);
         self.batcher.prefer_vision();
         self.state = State::Visual(Quality::Doubted);

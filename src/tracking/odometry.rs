@@ -62,7 +62,7 @@ impl OdometryFrame {
         up: Option<Vector3<f64>>,
         is_map_level: bool,
     ) {
-        self.drift *= (-seconds / MEMORY).exp();
+        self.drift *= (-seconds.max(0.0) / MEMORY).exp();
         if let Some(up) = up {
             let now = self.odometry_from_world.rotation;
             let mut rotation = pose::turn_between(&(now * up), &Vector3::z()) * now;

@@ -9,6 +9,7 @@ use super::builder::MapBuilder;
 use super::clock::FrameClock;
 use super::overlay::Overlay;
 use super::prompt::PromptKeyframes;
+use super::rig::Rig;
 use super::status::{Status, Tally};
 use super::surroundings::Nearby;
 use super::volume_thread::VolumeThread;
@@ -20,11 +21,9 @@ use std::sync::Arc;
 use voxroam_align::Aligner;
 use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::model::{ImuCalibration, Keyframes, MapFrameId, Record, Session};
+use voxroam_core::model::{Keyframes, MapFrameId, Record, Session};
 use voxroam_graph::{Graph, ImuSupervisor, Verifier};
-use voxroam_obstacles::Body;
 use voxroam_places::Places;
-use voxroam_sensors::calibration::Mounting;
 use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
@@ -69,13 +68,11 @@ impl Target<'_> {
 pub(crate) struct Input {
     /// Identifies a recording. Empty for a source that cannot be replayed.
     pub source: String,
-    pub calibration: Option<ImuCalibration>,
+    pub rig: Rig,
     /// Whether it is to be fused at a resumed map's own voxel, rather than at that of the settings.
     pub keeps_voxel: bool,
     /// The bytes of the memory budget that reading it takes.
     pub memory: u64,
-    /// The robot's own extent, which is no obstacle.
-    pub body: Body,
     /// Whether nobody will ask for the surroundings, so that the near field can be spared.
     pub is_unqueried: bool,
 }
@@ -83,14 +80,8 @@ pub(crate) struct Input {
 #[cfg(feature = "cli")]
 impl Input {
     pub(crate) fn of(recording: &voxroam_sensors::recording::Recording) -> Self {
-        let calibration = recording.imu_mounting().map(calibration_of);
-        Self {
-            source: recording.identity(),
-            calibration,
-            memory: recording.memory(),
-            is_unqueried: true,
-            ..Self::default()
-        }
+        let rig = Rig { imu: recording.imu_mounting().map(super::rig::calibration_of), ..Rig::default() };
+        Self { source: recording.identity(), rig, memory: recording.memory(), is_unqueried: true, ..Self::default() }
     }
 }
 
@@ -99,13 +90,13 @@ impl Mapper {
     pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
         check_voxel(settings.voxel)?;
         Budget::spare(settings, 0)?;
-        given_calibration(settings).map(drop)
+        Rig::default().with_settings(settings).map(drop)
     }
 
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
         let (budget, compute) = Budget::open(settings, input.memory)?;
-        let given = given_calibration(settings)?.or(input.calibration);
+        let rig = input.rig.with_settings(settings)?;
         check_voxel(settings.voxel)?;
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
         let health = settings.live.then(|| writer.outlive_failures());
@@ -114,7 +105,7 @@ impl Mapper {
         let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![writer.archive(), stored.archive()]));
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let mut graph = Graph::with_kernels(compute.solver());
-        let imu = ImuSupervisor::new(&mut graph, given.or(state.calibration));
+        let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
         let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
         let (volume_thread, shared) = match target {
             Target::Map(map, _) => {
@@ -158,20 +149,11 @@ impl Mapper {
             ),
             worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),
-            nearby: Nearby::new((!input.is_unqueried).then_some(input.body), shared, settings.live),
+            nearby: Nearby::new((!input.is_unqueried).then_some(rig.body), shared, settings.live),
             clock: FrameClock::default(),
             resumes_after,
         })
     }
-}
-
-fn given_calibration(settings: &Settings) -> Result<Option<ImuCalibration>> {
-    Ok(settings.imu_calibration.as_deref().map(Mounting::read).transpose()?.map(calibration_of))
-}
-
-/// A calibration from a file has no uncertainty of its own; the graph gives it that of a stored one.
-pub(crate) fn calibration_of(Mounting { imu_from_camera, timeshift }: Mounting) -> ImuCalibration {
-    ImuCalibration { imu_from_camera, timeshift, rotation_sigma: 0.0, translation_sigma: 0.0, timeshift_sigma: 0.0 }
 }
 
 /// Puts a stored map into the graph and the place index. Fixed keyframes need no factors.

@@ -249,6 +249,45 @@ fn a_stuck_camera_is_a_blackout() {
     }
 }
 
+#[test]
+fn one_repeated_frame_costs_no_reset() {
+    let mut last = Frame::default();
+    let mut is_done = false;
+    let flown = fly_edited(laps(0.5, rig()), |frame| match seconds(frame.time) > 3.0 && !is_done {
+        true => (frame.depth, frame.colour, is_done) = (last.depth.clone(), last.colour.clone(), true),
+        false => last = frame.clone(),
+    });
+    assert_eq!(flown.honesty("repeat").resets, 0);
+    assert!(flown.states(3.0..3.2).contains(&TrackingState::Degraded));
+}
+
+#[test]
+fn a_wild_stamp_on_one_sample_does_not_disturb_the_pose() {
+    let mut is_done = false;
+    let spoil = |mut sample: ImuSample| {
+        if seconds(sample.time) > 7.0 && !std::mem::replace(&mut is_done, true) {
+            sample.time = sample.time.plus(7.0);
+        }
+        Some(sample)
+    };
+    let flown = fly_spoilt(laps(1.0, rig_with_imu()), spoil, |_| {});
+    assert_eq!(flown.honesty("wild stamp").resets, 1);
+}
+
+#[test]
+fn an_imu_whose_clock_leaps_is_fitted_anew() {
+    for leap in [-5.0, 100.0] {
+        let spoil = |mut sample: ImuSample| {
+            sample.time = sample.time.plus(if seconds(sample.time) > 7.0 { leap } else { 0.0 });
+            Some(sample)
+        };
+        let flown = fly_spoilt(swaying(18.0), spoil, |_| {});
+        flown.honesty("leap");
+        let found = flown.status.calibration.unwrap().timeshift_cam_imu - Imu::default().timeshift;
+        assert!((found - leap).abs() < 0.01, "{found} {:?}", flown.status.imu_warnings);
+    }
+}
+
 /// Bends of changing radius on a flat floor, with the camera 40 cm above it.
 fn driving(seconds: f64, rig: Rig) -> Simulation {
     let waypoint = |step: u32| {

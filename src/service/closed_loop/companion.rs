@@ -5,7 +5,7 @@
 
 use super::EPOCH;
 use crate::config::{self, Config};
-use crate::mapper::Input;
+use crate::mapper::{Input, Rig};
 use crate::service::autopilot::obstacles::body;
 use crate::service::hub::Hub;
 use crate::service::status::Status;
@@ -90,8 +90,12 @@ pub(super) fn serve_if_asked() {
         timeshift_sigma: 0.0,
     };
     let given = Some(given).filter(|_| std::fs::create_dir(folder.join("has run")).is_ok());
-    let mut supervisor =
-        start(&config, "one boot".into(), Source::Played(&Input { calibration: given, ..Input::default() })).unwrap();
+    let mut supervisor = start(
+        &config,
+        "one boot".into(),
+        Source::Played(&Input { rig: Rig { imu: given, ..Rig::default() }, ..Input::default() }),
+    )
+    .unwrap();
     let sensors = move |hub: &std::sync::Arc<Hub>, pulse: &crate::service::pulse::Pulse| {
         pulse.allow(f64::INFINITY);
         deliver(hub, &config, &folder);
