@@ -91,7 +91,7 @@ impl History {
     }
 
     /// The noise over an interval and the moments before it. Third differences leave smooth motion out.
-    fn noise(&self, from: Time, to: Time) -> Noise {
+    pub fn noise(&self, from: Time, to: Time) -> Noise {
         let (mut recent, mut squares, mut count) = ([None; 4], Vector6::zeros(), 0.0);
         for block in -8..(to.since(from) / NOISE_BLOCK) as i32 {
             recent.rotate_left(1);

@@ -1,5 +1,6 @@
 //! Decodes PNG and JPEG images into reused buffers. An error is the end of a sentence that starts with the file.
 
+use crate::size::check_size;
 use png::{BitDepth, ColorType};
 use std::io::Cursor;
 use voxroam_core::error::{Error, Result, bail};
@@ -7,23 +8,9 @@ use voxroam_core::geometry::Image;
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::{colorspace::ColorSpace, options::DecoderOptions};
 
-/// Pixels on a side, and in all: 4096x4096 is four times the largest depth camera's colour image.
-const MAX_SIDE: usize = 8192;
-const MAX_PIXELS: usize = 4096 * 4096;
 const PNG_MAGIC: &[u8] = b"\x89PNG\r\n\x1a\n";
 const JPEG_MAGIC: &[u8] = b"\xFF\xD8";
 const SWAPPED: &str = "Are the colour and depth images swapped?";
-
-/// Refuses a size before anything is allocated for it.
-pub fn check_size(width: usize, height: usize) -> Result<()> {
-    if width == 0 || height == 0 {
-        bail!("is {width}x{height} pixels, which is no image");
-    }
-    if width.max(height) > MAX_SIDE || width * height > MAX_PIXELS {
-        bail!("is {width}x{height} pixels, over the limit of {MAX_SIDE} a side and {} million", MAX_PIXELS >> 20);
-    }
-    Ok(())
-}
 
 /// A depth count, or zero for the largest, which 7-Scenes and saturated sensors give for no reading.
 #[inline(always)]

@@ -12,6 +12,7 @@ pub mod recording;
 pub mod rectify;
 #[cfg(feature = "mavlink")]
 pub mod serial;
+mod size;
 pub mod text;
 #[cfg(feature = "devices")]
 pub mod uvc;

@@ -25,6 +25,8 @@ const HALF_WEIGHT_AT: f64 = 0.2;
 /// estimated them and when gravity is only the accelerometer's latest reading.
 const FROM_THE_GRAPH: [f64; 3] = [0.003, 0.1, 0.05];
 const FROM_A_READING: [f64; 3] = [0.03, 0.15, 1.0];
+/// Gravity that is uncertain by this many m/s² does not say which way is up.
+const UNKNOWN_GRAVITY: f64 = 1.1;
 /// What a velocity from two frames may be off by, beyond its noise, in m/s.
 const START_VELOCITY_SIGMA: f64 = 0.3;
 /// A calibration that changes by more than these radians or seconds is another one, not a refinement.
@@ -89,7 +91,7 @@ impl Belief {
 
     /// In the world, if the IMU knows it.
     pub(crate) fn up(&self) -> Option<Vector3<f64>> {
-        self.filter.as_ref().map(InertialFilter::up)
+        self.filter.as_ref().filter(|filter| filter.gravity_sigma() < UNKNOWN_GRAVITY).map(InertialFilter::up)
     }
 
     fn of(time: Time, filter: InertialFilter, gyro: &Vector3<f64>) -> Self {
@@ -288,7 +290,9 @@ impl Estimator {
                 const MOMENT: f64 = 0.1;
                 let force = pose::halves(&self.history.mean(now.plus(-MOMENT), MOMENT).unwrap_or(latest)).1;
                 let up = camera.world_from_camera.rotation * (imu_from_camera.rotation.inverse() * force);
-                SlowStates::new(Twist::zeros(), -up, FROM_A_READING)
+                let shaken = self.history.noise(now, now).accel / MOMENT.sqrt();
+                let [gyro, accel, gravity] = FROM_A_READING;
+                SlowStates::new(Twist::zeros(), -up, [gyro, accel, gravity.max(shaken)])
             }
         });
         let velocity = camera.world_from_camera.rotation * pose::halves(&camera.velocity).1;

@@ -93,6 +93,10 @@ impl InertialFilter {
         -self.gravity
     }
 
+    pub(crate) fn gravity_sigma(&self) -> f64 {
+        self.covariance.fixed_view::<3, 3>(GRAVITY, GRAVITY).diagonal().max().sqrt()
+    }
+
     /// The camera's turn rate and velocity in its own frame, while the gyroscope reads `gyro`.
     pub(crate) fn camera_velocity(&self, gyro: &Vector3<f64>) -> Twist {
         let (rate, camera_from_imu) = (gyro - self.bias.xyz(), self.imu_from_camera.rotation.inverse());

@@ -8,6 +8,8 @@ use voxroam_core::model::TrackingState;
 /// An error that has become part of the frame stays in the covariance for about this many seconds: long enough for
 /// a controller that compares the pose with an earlier one.
 const MEMORY: f64 = 0.5;
+/// Keeping the frame level turns it. More than these radians in about a second is no longer a smooth pose.
+const FASTEST_LEVELLING: f64 = 0.045;
 
 /// A pose in the odometry frame. The library's `Odometry` documents each field.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +34,8 @@ pub(crate) struct OdometryFrame {
     is_in_use: bool,
     /// The covariance of recent drift: a turn and a shift along this frame's axes.
     drift: Matrix6<f64>,
+    /// The turn by which the frame has been levelled over about the last second.
+    levelling: Vector3<f64>,
 }
 
 impl OdometryFrame {
@@ -63,9 +67,15 @@ impl OdometryFrame {
         is_map_level: bool,
     ) {
         self.drift *= (-seconds.max(0.0) / MEMORY).exp();
+        self.levelling *= (-seconds.max(0.0)).exp();
         if let Some(up) = up {
             let now = self.odometry_from_world.rotation;
-            let mut rotation = pose::turn_between(&(now * up), &Vector3::z()) * now;
+            let turn = pose::turn_between(&(now * up), &Vector3::z());
+            let mut rotation = turn * now;
+            self.levelling += pose::log(&turn);
+            if self.levelling.norm() > FASTEST_LEVELLING {
+                self.reset();
+            }
             if !self.is_level {
                 let forward = rotation * world_from_camera.rotation * Vector3::z();
                 let facing_x = pose::exp(Vector3::z() * -forward.y.atan2(forward.x)) * rotation;
@@ -82,7 +92,7 @@ impl OdometryFrame {
     /// The way from the last pose to the next is not known as well as a controller would assume.
     pub(crate) fn reset(&mut self) {
         self.resets = self.resets.wrapping_add(self.is_in_use.into());
-        self.is_in_use = false;
+        (self.is_in_use, self.levelling) = (false, Vector3::zeros());
     }
 
     /// What was taken for up is no longer known to be.
@@ -104,7 +114,10 @@ impl OdometryFrame {
     pub(crate) fn express(&self, belief: &Belief, state: TrackingState, doubts: &(Matrix6<f64>, f64)) -> SmoothPose {
         let odometry_from_camera = self.odometry_from_world * belief.world_from_camera();
         let (axes, rotation) = (self.axes(belief.world_from_camera()), pose::matrix(&odometry_from_camera.rotation));
-        let covariance = axes * (belief.pose_covariance() + doubts.0) * axes.transpose() + self.drift;
+        let levelling = pose::twist(self.levelling, Vector3::zeros());
+        let covariance = axes * (belief.pose_covariance() + doubts.0) * axes.transpose()
+            + self.drift
+            + levelling * levelling.transpose();
         let (turn_rate, velocity) = pose::halves(belief.velocity());
         SmoothPose {
             time: belief.time,
@@ -119,4 +132,17 @@ impl OdometryFrame {
             is_level: self.is_level,
         }
     }
+}
+
+#[test]
+fn levelling_is_smooth_while_it_is_slow_and_a_reset_when_it_is_not() {
+    let resets = |radians_a_second: f64| {
+        let mut frame = OdometryFrame::default();
+        for step in 0..=30 {
+            let up = pose::exp(Vector3::x() * radians_a_second * f64::from(step) / 30.0) * Vector3::z();
+            frame.advance(1.0 / 30.0, &Pose::identity(), Some(up), true);
+        }
+        frame.resets
+    };
+    assert_eq!((resets(0.03), resets(0.09)), (0, 1));
 }

@@ -99,7 +99,7 @@ impl Lens {
             "the principal point is far from the middle. Are they for another resolution?"
         } else if !self.distortion.coefficients().iter().all(|k| k.is_finite()) {
             "a distortion coefficient is not a number"
-        } else if width.min(height) < 2 || crate::decode::check_size(width, height).is_err() {
+        } else if width.min(height) < 2 || crate::size::check_size(width, height).is_err() {
             "no camera has that size"
         } else {
             return Ok(());

@@ -64,7 +64,7 @@ impl<'a> Picture<'a> {
     /// The layout, once it is known to fit the data at this many bytes a pixel.
     fn rows(&self, rows: Rows, pixel: usize) -> Result<Rows> {
         let Rows { width, height, step, .. } = rows;
-        decode::check_size(width, height)?;
+        crate::size::check_size(width, height)?;
         if step < width * pixel || self.data.len() < step * (height - 1) + width * pixel {
             bail!("has {} bytes in rows of {step}, too few for {width}x{height} {}", self.data.len(), self.encoding);
         }
@@ -139,7 +139,7 @@ impl<'a> Picture<'a> {
 /// "more" flag, packed into 32-bit words from the top.
 fn rvl(mut wire: Wire, depth: &mut Image<u16>) -> Result<()> {
     let (width, height) = (wire.size()?, wire.size()?);
-    decode::check_size(width, height)?;
+    crate::size::check_size(width, height)?;
     depth.reshape(width, height);
     let (mut word, mut nibbles) = (0, 0);
     let mut number = || {
