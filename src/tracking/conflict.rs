@@ -4,7 +4,7 @@
 //! the map, until they have moved as the IMU says for a while. Vision's own account of the way is kept too. It
 //! widens the covariance, and takes over if the IMU turns out to be the one at fault.
 
-use crate::consistency::{Gate, Observation};
+use crate::consistency::{Gate, LOOK_BACK, Observation};
 use crate::estimator::Belief;
 use nalgebra::Matrix6;
 use voxroam_core::geometry::{Pose, Time, pose};
@@ -154,6 +154,11 @@ impl Conflict {
     pub(crate) fn covariance(&self) -> Matrix6<f64> {
         let gap = pose::to_twist(&self.camera_from_vision);
         gap * gap.transpose()
+    }
+
+    /// What is left of that at its end. After a brief conflict, a controller still compares with poses from before it.
+    pub(crate) fn lasting_covariance(&self, now: Time) -> Matrix6<f64> {
+        self.covariance() * f64::from(now.since(self.since) < LOOK_BACK)
     }
 
     /// As much of the gap in speed as may be the filter's own error.

@@ -26,6 +26,8 @@ const BIAS_WALK: (f64, f64) = (5e-5, 2e-3);
 const RECTIFICATION: f64 = 0.2;
 /// Once the velocity is less certain than this many m/s, standing still is a better guess than the integral.
 const USELESS_VELOCITY: f64 = 2.0;
+/// A direction has long been free once the velocity along it is uncertain by this many m/s.
+const LONG_FREE: f64 = 0.15;
 
 /// What a filter has learnt that outlasts its pose.
 #[derive(Clone, Copy, Debug)]
@@ -167,8 +169,26 @@ impl InertialFilter {
     /// Takes in a pose that vision found, with `information` about a step in the camera's frame.
     pub(crate) fn update(&mut self, seen: &Pose, information: &Matrix6<f64>) {
         let (view, innovation) = (self.camera_step(), pose::to_twist(&self.world_from_camera().inv_mul(seen)));
+        let (before, held) = (self.covariance, self.along_free_shifts(information));
         let step = kalman::update(&mut self.covariance, &view, information, &innovation);
-        self.apply(&step);
+        self.covariance += held * (before - self.covariance) * held.transpose();
+        self.apply(&(step - held * step));
+    }
+
+    /// Picks the errors along the shifts that vision has long left free. An update does not touch them, as in Schmidt's filter:
+    /// they are so uncertain that the slightest tilt of a wall would pass for a measurement of them.
+    fn along_free_shifts(&self, information: &Matrix6<f64>) -> Covariance {
+        let free = Matrix6::identity() - kalman::blurred(information, &Matrix6::identity());
+        let (free, mut held) = (free.fixed_view::<3, 3>(3, 3), Covariance::zeros());
+        if (free * self.velocity_covariance()).trace() < LONG_FREE.powi(2) {
+            return held;
+        }
+        let (world, imu) = (self.world_from_camera().rotation, self.imu_from_camera.rotation);
+        for (start, rotation) in [(VELOCITY, world), (POSITION, world), (ACCEL_BIAS, imu), (GRAVITY, world)] {
+            let rotation = pose::matrix(&rotation);
+            held.fixed_view_mut::<3, 3>(start, start).copy_from(&(rotation * free * rotation.transpose()));
+        }
+        held
     }
 
     fn apply(&mut self, step: &SVector<f64, 18>) {
@@ -288,6 +308,19 @@ mod tests {
             truth.rebase(&(filter.world_from_imu * truth.world_from_imu.inverse()));
             difference(&filter, &truth)
         });
+    }
+
+    #[test]
+    fn a_direction_that_has_long_been_free_is_not_measured_through_the_others() {
+        let mut filter = filter(&mut Rng::with_seed(5));
+        filter.doubt_velocity(1.0);
+        filter.propagate(&interval(&filter, &Vector6::zeros()));
+        let (before, rotation) = (filter, filter.world_from_camera().rotation);
+        let information = Matrix6::from_diagonal(&Vector6::new(1e6, 1e6, 1e6, 1e6, 1e6, 0.0));
+        filter.update(&(filter.world_from_camera() * Pose::new(Vector3::x() * 0.1, Vector3::y() * 0.02)), &information);
+        let change = rotation.inverse() * (filter.velocity - before.velocity);
+        assert!(change.x > 0.4 && change.z.abs() < 1e-9, "{change}");
+        assert!((rotation.inverse() * (filter.gravity - before.gravity)).z.abs() < 1e-9);
     }
 
     #[test]

@@ -532,17 +532,15 @@ impl Tracker {
                 self.estimator.consistency.gradual.learn(1.0);
                 self.give_way_to_vision(&before);
             }
-            Verdict::Undecided => self.state = State::Inertial(Blind { last_seen }),
-            Verdict::Agreed => {
-                self.estimator.doubt_velocity(conflict.slight_gap());
+            Verdict::Undecided | Verdict::Agreed => {
+                if verdict == Verdict::Agreed {
+                    self.estimator.doubt_velocity(conflict.slight_gap());
+                }
+                self.odometry.add_drift(belief.world_from_camera(), &conflict.lasting_covariance(belief.time));
                 self.state = State::Inertial(Blind { last_seen });
             }
         }
-        log::debug!(
-            "the conflict has ended at {} s: {verdict:?} {:.3}",
-            belief.time,
-            conflict.camera_from_vision.translation.vector.norm()
-        );
+        log::debug!("the conflict has ended at {} s: {verdict:?}", belief.time);
         None
     }
 

@@ -7,7 +7,7 @@ use crate::frame::{Frames, WorkingFrame};
 use crate::kalman::isotropic;
 use crate::local_map::LocalMap;
 use crate::reference::{ReferencePose, References};
-use crate::search::{Basis, Expectation, Found, Searcher};
+use crate::search::{Basis, Expectation, Found, Searcher, observation};
 use crate::state::State;
 use voxroam_align::{Alignment, Fit, Request, Search, ViewSample};
 use voxroam_core::geometry::{Pose, pose};
@@ -180,6 +180,13 @@ impl Selector<'_> {
             State::Visual(_) => Basis::Previous(Pose::identity(), seconds),
             _ => Basis::Adjacent,
         };
+        // Two frames in a row cannot be a false loop, so they may correct a velocity that is far adrift.
+        let (is_adrift, covariance, gate) =
+            (now.is_adrift(), now.step_covariance(seconds), self.estimator.consistency.sudden);
+        let is_allowed = |alignment: &Alignment| {
+            is_adrift
+                && gate.excess(&observation(alignment, &Pose::identity()), &source_from_camera, &covariance) <= 1.0
+        };
         self.find_foreground(previous);
         self.references.spare.start(&previous.pyramid, &previous.chroma, &motion);
         match self.searcher.align(
@@ -187,7 +194,7 @@ impl Selector<'_> {
             &self.frames.current,
             &Expectation { source_from_camera, basis },
         )? {
-            Found { alignment, is_expected: true } => {
+            Found { alignment, is_expected } if is_expected || is_allowed(&alignment) => {
                 Some(Switch::Promoted(self.origin_of_previous(alignment.fit)?, alignment))
             }
             Found { alignment, .. } => found.is_none().then_some(Switch::Disputed(alignment)),

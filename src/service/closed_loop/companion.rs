@@ -5,7 +5,7 @@
 
 use super::EPOCH;
 use crate::config::{self, Config};
-use crate::mapper::{Input, Rig};
+use crate::mapper::{self, Input};
 use crate::service::autopilot::obstacles::body;
 use crate::service::hub::Hub;
 use crate::service::status::Status;
@@ -93,7 +93,7 @@ pub(super) fn serve_if_asked() {
     let mut supervisor = start(
         &config,
         "one boot".into(),
-        Source::Played(&Input { rig: Rig { imu: given, ..Rig::default() }, ..Input::default() }),
+        Source::Played(&Input { rig: mapper::Rig { imu: given, ..Default::default() }, ..Input::default() }),
     )
     .unwrap();
     let sensors = move |hub: &std::sync::Arc<Hub>, pulse: &crate::service::pulse::Pulse| {
