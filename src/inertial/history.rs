@@ -110,7 +110,7 @@ impl History {
     }
 
     /// Vibration that is too fast for the samples can fold onto any frequency, so it does not cancel for certain.
-    /// It counts as white noise, in full once it is as strong as gravity and in proportion below that.
+    /// It counts as white noise, in full once it is as strong as gravity and in proportion to its power below that.
     fn aliased_noise(&self, from: Time, to: Time) -> Noise {
         let [first, last] = [from, to].map(|time| self.readings.partition_point(|reading| reading.time <= time));
         let (mut squares, mut count) = (Vector6::zeros(), 0.0);
@@ -124,7 +124,7 @@ impl History {
         }
         let period = self.readings[last - 1].time.since(self.readings[first].time) / (count + 1.0);
         let (gyro, accel) = pose::halves(&(squares / count));
-        let share = (accel.mean().sqrt() / GRAVITY.norm()).min(1.0);
+        let share = (accel.mean() / GRAVITY.norm_squared()).min(1.0);
         Noise { gyro: share * (gyro.mean() * period).sqrt(), accel: share * (accel.mean() * period).sqrt() }
     }
 

@@ -566,7 +566,9 @@ impl Tracker {
     fn give_way_to_vision(&mut self, conflict: &Conflict) {
         let previous = &mut self.frames.previous;
         previous.world_from_camera = pose::normalised(previous.world_from_camera * conflict.camera_from_vision);
-        self.odometry.add_drift(&previous.world_from_camera, &conflict.covariance());
+        if conflict.is_slight() {
+            self.odometry.add_drift(&previous.world_from_camera, &conflict.covariance());
+        }
         self.estimator.restart_at(previous.world_from_camera);
         self.batcher.prefer_vision();
         self.state = State::Visual(Quality::Doubted);

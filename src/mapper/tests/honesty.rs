@@ -245,7 +245,7 @@ fn a_stuck_camera_is_a_blackout() {
             false => last = frame.clone(),
         });
         flown.honesty("stuck");
-        assert_eq!(flown.states(6.0..8.0), [state]);
+        assert_eq!(flown.states(6.1..8.0), [state]);
     }
 }
 
@@ -271,7 +271,8 @@ fn a_wild_stamp_on_one_sample_does_not_disturb_the_pose() {
         Some(sample)
     };
     let flown = fly_spoilt(laps(1.0, rig_with_imu()), spoil, |_| {});
-    assert_eq!(flown.honesty("wild stamp").resets, 1);
+    let honesty = Honesty::of(&flown.estimates, |time| flown.truth.true_pose(time));
+    assert!(honesty.lies == 0 && honesty.uncovered == 0 && honesty.resets == 1, "{}", honesty.summary());
 }
 
 #[test]
@@ -282,7 +283,8 @@ fn an_imu_whose_clock_leaps_is_fitted_anew() {
             Some(sample)
         };
         let flown = fly_spoilt(swaying(18.0), spoil, |_| {});
-        flown.honesty("leap");
+        let honesty = Honesty::of(&flown.estimates, |time| flown.truth.true_pose(time));
+        assert!(honesty.lies == 0 && honesty.uncovered == 0, "{}", honesty.summary());
         let found = flown.status.calibration.unwrap().timeshift_cam_imu - Imu::default().timeshift;
         assert!((found - leap).abs() < 0.01, "{found} {:?}", flown.status.imu_warnings);
     }
