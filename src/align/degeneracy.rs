@@ -9,7 +9,7 @@ use voxroam_core::geometry::{Twist, pose};
 
 /// A motion that moves the surface along its normals by less than the root of this share of its size cannot be
 /// told from the normals' noise.
-const ALONG_NORMALS: f64 = 0.003;
+const ALONG_NORMALS: f64 = 0.004;
 /// Likewise for one that moves the image along its gradients. Texture with no grain has a half.
 const ALONG_GRADIENTS: f64 = 0.1;
 /// About this many texels are looked at.
