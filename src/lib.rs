@@ -3,6 +3,8 @@
 //! A [`Mapper`] takes [`Frame`]s and [`ImuSample`]s, returns poses, and keeps a map on disk, which [`Map`] exports.
 //! `docs/examples/wall.rs` is a whole program.
 
+// The commands and the service are the only callers of some of the pipeline's code.
+#![cfg_attr(not(feature = "service"), allow(dead_code, unused_imports))]
 #![warn(missing_docs)]
 // libFuzzer brings its own `main`.
 #![cfg_attr(fuzzing, no_main)]
