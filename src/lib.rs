@@ -21,6 +21,8 @@ mod estimate;
 #[path = "../tests/fuzz/mod.rs"]
 mod fuzz;
 mod mapper;
+#[cfg(feature = "cli")]
+mod pose_update;
 #[cfg(feature = "service")]
 mod service;
 mod settings;

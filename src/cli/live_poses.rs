@@ -1,7 +1,7 @@
 //! `--live-poses`: each frame's poses as they were known then, in the form of the control socket's `poses`.
 
 use crate::Estimate;
-use crate::service::Update;
+use crate::pose_update::Update;
 use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};

@@ -33,7 +33,6 @@ use crate::settings::Settings;
 use handover::Handover;
 use hub::Hub;
 use maps::Maps;
-pub(crate) use poses::Update;
 use status::{Device, Status};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -1,54 +1,13 @@
 //! Hands each pose to the autopilot's thread and to the clients that stream them. It never waits for any of them.
 
 use super::lock;
-use crate::Estimate;
-use crate::estimate::{CameraPose, Odometry};
-use serde_json::{Value, json};
+use crate::estimate::Odometry;
+use crate::pose_update::Update;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, Weak};
-use voxroam_core::geometry::Time;
-use voxroam_core::model::TrackingState;
 
 /// A client that is this many poses behind misses the next ones.
 const BACKLOG: usize = 32;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Update {
-    pub time: Time,
-    pub state: TrackingState,
-    /// Counts the maps that this process has opened. Each has frames of its own.
-    pub generation: u32,
-    /// Only for a frame, not for an IMU sample.
-    pub map_pose: Option<CameraPose>,
-    pub map_frame: Option<u32>,
-    pub odometry: Option<Odometry>,
-}
-
-impl Update {
-    pub fn of_frame(estimate: &Estimate, generation: u32) -> Self {
-        let Estimate { time, state, map_pose, map_frame, odometry } = *estimate;
-        Self { time, state, generation, map_pose, map_frame, odometry }
-    }
-
-    pub fn to_json(self) -> Value {
-        json!({
-            "time": self.time.since(Time::default()),
-            "state": self.state,
-            "map": self.map_pose.map(|pose| json!({"position": pose.position, "orientation": pose.orientation})),
-            "map_frame": self.map_frame,
-            "odometry": self.odometry.map(|odometry| json!({
-                "position": odometry.pose.position,
-                "orientation": odometry.pose.orientation,
-                "velocity": odometry.velocity,
-                "angular_velocity": odometry.angular_velocity,
-                "pose_variance": std::array::from_fn::<_, 6, _>(|i| odometry.pose_covariance[i][i]),
-                "resets": odometry.resets,
-                "generation": self.generation,
-                "gravity_aligned": odometry.gravity_aligned,
-            })),
-        })
-    }
-}
 
 /// A client's poses. Its queue is freed when it is dropped, whether or not poses are flowing.
 pub(super) struct Subscription {
@@ -95,6 +54,8 @@ impl Poses {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use voxroam_core::geometry::Time;
+    use voxroam_core::model::TrackingState;
 
     #[test]
     fn clients_that_come_and_go_while_no_pose_flows_leave_nothing_behind() {
