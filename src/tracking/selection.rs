@@ -175,14 +175,14 @@ impl Selector<'_> {
                 motion.velocity = (motion.velocity + found.motion.velocity) / 2.0;
             }
         }
+        let (covariance, gate) = (now.step_covariance(seconds), self.estimator.consistency.sudden);
         let basis = match self.state {
-            _ if now.is_inertial() => Basis::Inertial(now.step_covariance(seconds), self.estimator.consistency.sudden),
+            _ if now.is_inertial() => Basis::Inertial(covariance, gate),
             State::Visual(_) => Basis::Previous(Pose::identity(), seconds),
             _ => Basis::Adjacent,
         };
         // Two frames in a row cannot be a false loop, so they may correct a velocity that is far adrift.
-        let (is_adrift, covariance, gate) =
-            (now.is_adrift(), now.step_covariance(seconds), self.estimator.consistency.sudden);
+        let is_adrift = now.is_adrift();
         let is_allowed = |alignment: &Alignment| {
             is_adrift
                 && gate.excess(&observation(alignment, &Pose::identity()), &source_from_camera, &covariance) <= 1.0
