@@ -105,6 +105,7 @@ def record(payload: bytes) -> tuple[int, Any]:
         lambda: p.items(lambda: (p.uint(), p.uint())),
         p.closure,
         lambda: (p.closure(), p.uint(), p.time(), p.time(), dict(p.items(lambda: (p.uint(), p.anchor())))),
+        lambda: (p.blob(), p.anchor() if p.uint() else None),
     ]
     number = p.uint()
     if number > 13:

@@ -140,4 +140,6 @@ pub enum Record {
     MapFrames(Vec<(PartId, MapFrameId)>),
     Closure(Closure),
     Revocation(Revocation),
+    /// A pose that the user has named. Replaces any earlier one of that name, and None removes it.
+    NamedAnchor(String, Option<Anchor>),
 }

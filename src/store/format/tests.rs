@@ -62,11 +62,12 @@ fn the_records_of_format_2_have_the_documented_bytes() {
         (Record::MapFrames(vec![(PartId(4), MapFrameId(300))]), vec![13, 4, 1, 4, 172, 2]),
         (Record::Closure(closure), vec![13, 5, 9, 2, 0, 2, 4, 5, 1]),
         (Record::Revocation(revocation), [&[13, 6, 9, 2, 0, 2, 4, 5, 1, 12, 2, 4, 1, 1, 9][..], &[0; 24]].concat()),
+        (Record::NamedAnchor("a".into(), None), vec![13, 7, 1, b'a', 0]),
     ] {
         assert_eq!(encode(&record).unwrap(), bytes, "{record:?}");
         assert_eq!(decode(&bytes).unwrap(), [record]);
     }
-    assert!(decode(&[13, 7]).is_none() && decode(&[14]).is_none() && decode(&[13, 2, 1, 2, 5]).is_none());
+    assert!(decode(&[13, 99]).is_none() && decode(&[14]).is_none() && decode(&[13, 2, 1, 2, 5]).is_none());
 }
 
 #[test]

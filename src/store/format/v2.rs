@@ -25,6 +25,7 @@ pub(super) enum Record {
         during_nanos: [i64; 2],
         anchors: Vec<(u32, Anchor)>,
     },
+    NamedAnchor(String, Option<Anchor>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,6 +55,7 @@ impl Record {
                 during_nanos: during.map(Time::nanos),
                 anchors: anchors.iter().map(|(old, anchor)| (old.0, Anchor::of(anchor))).collect(),
             },
+            Model::NamedAnchor(name, anchor) => Self::NamedAnchor(name.clone(), anchor.as_ref().map(Anchor::of)),
             _ => return None,
         })
     }
@@ -84,6 +86,7 @@ impl Record {
                 during: during_nanos.map(Time::from_nanos),
                 anchors: anchors.iter().map(|(old, anchor)| (KeyframeId(*old), anchor.to_model())).collect(),
             }),
+            Self::NamedAnchor(name, anchor) => Model::NamedAnchor(name, anchor.as_ref().map(Anchor::to_model)),
         })
     }
 }
