@@ -109,6 +109,7 @@ fn corner(world: World, light: impl Fn(f32) -> f32) -> View {
         depth: Image::from_fn(320, 240, |x, y| (metres(x, y) / DEPTH_UNIT).round() as u16),
         luma: Image::from_fn(320, 240, |x, y| (f32::from(frame.colour.at(x, y)[1]) * light(x as f32 / 320.0)) as u8),
         chroma: Image::new(160, 120),
+        ..View::default()
     }
 }
 

@@ -3,7 +3,6 @@
 use super::folder;
 use super::segment::{self, Location};
 use super::state::{MapState, Stored};
-use crate::format;
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
 use std::fs::File;
@@ -56,7 +55,7 @@ impl Contents {
 
 fn size(Keyframe { view, features, .. }: &Keyframe) -> usize {
     let images = size_of_val(view.depth.pixels()) + view.luma.pixels().len() + size_of_val(view.chroma.pixels());
-    size_of::<Keyframe>() + images + size_of_val(&features[..])
+    size_of::<Keyframe>() + images + size_of_val(&features[..]) + size_of_val(&view.landmarks[..])
 }
 
 impl Archive {
@@ -77,11 +76,10 @@ impl Archive {
         }
         let at = self.stored(id)?.view;
         let payload = self.read(id, at)?;
-        let stored: format::View = postcard::from_bytes(&payload).map_err(|_| self.damaged(id, at))?;
-        let mut view = stored.decode().ok_or_else(|| self.damaged(id, at))?;
+        let (time, mut view) = super::codec::decode(&payload).ok_or_else(|| self.damaged(id, at))?;
         let hidden = self.contents().hidden;
         hidden.erase_near(&mut view.depth);
-        let keyframe = Arc::new(Keyframe { id, time: stored.time(), view, features: self.features(id)? });
+        let keyframe = Arc::new(Keyframe { id, time, view, features: self.features(id)? });
         self.keep(keyframe.clone());
         Ok(keyframe)
     }

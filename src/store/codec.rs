@@ -1,7 +1,7 @@
 //! Lossless coding of a keyframe's images: each pixel is predicted from its neighbours by the median edge
 //! detector of LOCO-I, and the residuals go through zstd.
 
-use crate::format::View as StoredView;
+use crate::format::{View as StoredView, ViewTail};
 use std::io;
 use voxroam_core::geometry::{Camera, Image, Time};
 use voxroam_core::model::{Feature, Keyframe, KeyframeId, View};
@@ -15,7 +15,7 @@ const HOLE: u8 = 0;
 const ESCAPE: u8 = 255;
 
 pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
-    let View { camera, depth, luma, chroma } = &keyframe.view;
+    let View { camera, depth, luma, chroma, .. } = &keyframe.view;
     let (width, height) = (depth.width(), depth.height());
     let sizes = [luma.width(), luma.height(), chroma.width(), chroma.height()];
     if width * height > MAX_PIXELS || !luma.is_empty() && sizes != [width, height, width / 2, height / 2] {
@@ -34,7 +34,19 @@ pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
         luma: &compress(&encode_plane(luma.pixels(), width))?,
         chroma: &compress(&planes.map(|plane| encode_plane(&plane, width / 2)).concat())?,
     };
-    postcard::to_stdvec(&stored).map_err(io::Error::other)
+    let bytes = postcard::to_stdvec(&stored).map_err(io::Error::other)?;
+    match ViewTail::of(&keyframe.view) {
+        Some(tail) => postcard::to_extend(&tail, bytes).map_err(io::Error::other),
+        None => Ok(bytes),
+    }
+}
+
+/// A view entry's time and view. None if it is damaged.
+pub(crate) fn decode(payload: &[u8]) -> Option<(Time, View)> {
+    let (stored, tail) = postcard::take_from_bytes::<StoredView>(payload).ok()?;
+    let view = stored.decode()?;
+    let view = if tail.is_empty() { view } else { postcard::from_bytes::<ViewTail>(tail).ok()?.added_to(view)? };
+    Some((stored.time(), view))
 }
 
 impl StoredView<'_> {
@@ -43,7 +55,7 @@ impl StoredView<'_> {
     }
 
     /// None if the parts do not fit together.
-    pub(crate) fn decode(&self) -> Option<View> {
+    fn decode(&self) -> Option<View> {
         let (width, height) = (self.width as usize, self.height as usize);
         let pixels = width.checked_mul(height).filter(|&pixels| pixels <= MAX_PIXELS && width <= MAX_PIXELS)?;
         let [fx, fy, cx, cy] = self.camera;

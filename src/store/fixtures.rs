@@ -4,7 +4,7 @@ use super::{MapWriter, Mode};
 use std::path::Path;
 use voxroam_core::geometry::{Camera, Image, Pose, Time};
 use voxroam_core::model::{
-    Anchor, Feature, FramePose, Keyframe, KeyframeId, PartId, Placement, Record, Session, TrackingState, View,
+    Anchor, Feature, FramePose, Keyframe, KeyframeId, Landmark, PartId, Placement, Record, Session, TrackingState, View,
 };
 
 pub fn session() -> Record {
@@ -36,6 +36,11 @@ pub fn noise(id: u32, random: &mut fastrand::Rng) -> Keyframe {
     if random.u8(..4) > 0 {
         view.luma = Image::from_fn(width, height, |_, _| random.u8(..));
         view.chroma = Image::from_fn(width / 2, height / 2, |_, _| [random.u8(..), random.u8(..)]);
+    }
+    if id % 2 == 1 {
+        let landmark = |i: u32| Landmark { pixel: [i as f32, 0.5], inverse_depth: 0.1, sigma: 0.01 };
+        (view.inverse_depth_sigma, view.scale_sigma, view.landmarks) =
+            (0.004, 0.02, (1..id % 8).map(landmark).collect());
     }
     let features =
         (0..random.u32(..5)).map(|i| Feature { point: [i as f32, 0.5, 2.0], descriptor: [random.u32(..); 8] });

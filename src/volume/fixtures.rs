@@ -26,6 +26,7 @@ pub fn film(simulation: &Simulation, count: u32) -> Vec<(Keyframe, Placement)> {
             depth: Image::from_fn(frame.depth.width(), frame.depth.height(), count),
             luma: Image::from_fn(width, height, |x, y| (mix(x, y, [0.299, 0.587, 0.114]) + 0.5) as u8),
             chroma: Image::from_fn(width / 2, height / 2, |x, y| chroma.map(|c| (mix(2 * x, 2 * y, c) + 128.5) as u8)),
+            ..View::default()
         };
         (Keyframe { id: KeyframeId(id), time, view, features: Vec::new() }, placement(id, simulation.true_pose(time)))
     };

@@ -56,6 +56,7 @@ pub(super) fn seeds() -> Vec<Vec<u8>> {
             depth: Image::from_fn(8, 6, |x, y| (2000 + 9 * x + 200 * (y / 5)) as u16),
             luma: Image::from_fn(8, 6, |x, y| (x * y) as u8),
             chroma: Image::new(4, 3),
+            ..View::default()
         };
         let (time, features) = (Time::from_seconds(id.0.into()), vec![Feature { point: [1.0; 3], descriptor: [7; 8] }]);
         writer.append_keyframe(&Keyframe { id, time, view, features }).unwrap();

@@ -27,6 +27,9 @@ pub struct Frame {
     /// The depth as it was taken, where registering it to the colour image may have cut off its sides.
     #[doc(hidden)]
     pub raw_depth: Option<RawDepth>,
+    /// The standard deviation of inverse depth in 1/m, for depth from a stereo pair. Zero for a depth camera.
+    #[doc(hidden)]
+    pub inverse_depth_sigma: f32,
 }
 
 /// An undistorted depth image from the depth camera's own point of view, in its frame's `depth_unit`.
@@ -49,6 +52,7 @@ impl Frame {
             colour: Image::default(),
             global_shutter_depth: false,
             raw_depth: None,
+            inverse_depth_sigma: 0.0,
         }
     }
 }

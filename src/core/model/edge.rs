@@ -116,10 +116,15 @@ impl Constraint {
 
     /// Makes the cost blind to motion along `direction`, by minimising over it.
     pub fn release(&mut self, direction: &Twist) {
+        self.loosen(direction, f64::INFINITY);
+    }
+
+    /// Allows for an error along `direction`, whose standard deviation is `sigma` times its length.
+    pub fn loosen(&mut self, direction: &Twist, sigma: f64) {
         let along = tangent(&self.target_from_source) * direction;
         let pull = self.moments * along;
         if along.dot(&pull) > 1e-9 {
-            self.moments -= pull * pull.transpose() / along.dot(&pull);
+            self.moments -= pull * pull.transpose() / (along.dot(&pull) + sigma.powi(-2));
         }
     }
 }

@@ -30,6 +30,16 @@ pub struct Feature {
     pub descriptor: Descriptor,
 }
 
+/// A corner that has no depth in the depth image, as a bearing and an uncertain inverse depth.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Landmark {
+    pub pixel: [f32; 2],
+    /// In 1/m.
+    pub inverse_depth: f32,
+    /// Of `inverse_depth`, without the error of scale that all of a view's landmarks share.
+    pub sigma: f32,
+}
+
 /// A keyframe's images, as an ideal pinhole camera would have taken them in one instant.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct View {
@@ -40,6 +50,12 @@ pub struct View {
     pub luma: Image<u8>,
     /// JPEG's Cb and Cr at half the size, rounded down. Empty if `luma` is.
     pub chroma: Image<[u8; 2]>,
+    /// The standard deviation of inverse depth in 1/m, for depth from a stereo pair. Zero for a depth camera.
+    pub inverse_depth_sigma: f32,
+    /// Empty where the depth image is enough.
+    pub landmarks: Vec<Landmark>,
+    /// The standard deviation of the landmarks' common scale, as a share of it.
+    pub scale_sigma: f32,
 }
 
 /// Never changes once made; its pose is kept apart, in [`super::Placement`]s.

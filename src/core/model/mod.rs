@@ -14,7 +14,7 @@ pub use closure::{Closure, Revocation};
 pub use edge::{Constraint, Edge, EdgeKind, Moments};
 pub use exchange::{Batch, InertialEstimate, Keyframes, Origin, PoseSample, Snapshot};
 pub use inertial::{ImuCalibration, InertialLink, Motion, Preintegrated, Reading};
-pub use keyframe::{DEPTH_UNIT, Descriptor, Feature, Ferns, Keyframe, KeyframeId, View};
+pub use keyframe::{DEPTH_UNIT, Descriptor, Feature, Ferns, Keyframe, KeyframeId, Landmark, View};
 pub use part::{MapFrameId, PartId, count_parts, main_part};
 pub use record::TrackingState;
 pub use record::{Anchor, FramePose, Loop, Placement, Record, Session, Vitals};

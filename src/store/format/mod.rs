@@ -8,8 +8,10 @@
 mod tests;
 mod v1;
 mod v2;
+mod v2_view;
 
 pub(crate) use v1::View;
+pub(crate) use v2_view::ViewTail;
 
 use voxroam_core::model::Record;
 
