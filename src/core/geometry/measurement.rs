@@ -30,6 +30,13 @@ pub struct Frame {
     /// The standard deviation of inverse depth in 1/m, for depth from a stereo pair. Zero for a depth camera.
     #[doc(hidden)]
     pub inverse_depth_sigma: f32,
+    /// The right image of a rectified stereo pair, taken at `depth_time`; empty for a depth camera. `colour` is then
+    /// the left image, and `depth` is empty until the mapper has matched the two.
+    #[doc(hidden)]
+    pub right: Image<u8>,
+    /// Metres along x from the left camera to the right one.
+    #[doc(hidden)]
+    pub baseline: f32,
 }
 
 /// An undistorted depth image from the depth camera's own point of view, in its frame's `depth_unit`.
@@ -53,6 +60,30 @@ impl Frame {
             global_shutter_depth: false,
             raw_depth: None,
             inverse_depth_sigma: 0.0,
+            right: Image::default(),
+            baseline: 0.0,
+        }
+    }
+
+    /// Sets `colour` from a grey or infrared image, keeping the allocation.
+    pub fn set_grey(&mut self, grey: &Image<u8>) {
+        self.colour.reshape(grey.width(), grey.height());
+        self.colour.pixels_mut().iter_mut().zip(grey.pixels()).for_each(|(pixel, &grey)| *pixel = [grey; 3]);
+    }
+
+    /// Whether it is a stereo pair whose depth is still to be found.
+    #[doc(hidden)]
+    pub fn is_stereo(&self) -> bool {
+        !self.right.is_empty()
+    }
+
+    /// The width and height of its images.
+    #[doc(hidden)]
+    pub fn size(&self) -> [usize; 2] {
+        if self.is_stereo() {
+            [self.right.width(), self.right.height()]
+        } else {
+            [self.depth.width(), self.depth.height()]
         }
     }
 }
