@@ -83,6 +83,7 @@ impl Run {
         push: impl FnOnce(&mut Mapper, &Frame) -> Result<()>,
     ) -> Result<()> {
         match measurement {
+            Measurement::Odometry(_) => {}
             Measurement::Imu(sample) => mapper.push_imu(sample),
             Measurement::Frame(frame) => {
                 push(mapper, frame)?;

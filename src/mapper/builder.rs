@@ -68,7 +68,7 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 
 impl MapBuilder {
     pub(super) fn process(&mut self, batch: Batch, load: Load) -> Result<Snapshot> {
-        let (start, Batch { keyframe, crossings, frames, pose_samples, readings, body }) = (Instant::now(), batch);
+        let (start, Batch { keyframe, crossings, frames, pose_samples, readings, body, .. }) = (Instant::now(), batch);
         (self.budget.pixels, self.first_frame) = (load.pixels, load.first_frame);
         let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
         self.log(&Record::Frames(frames.clone()))?;
@@ -91,6 +91,7 @@ impl MapBuilder {
             level_parts: self.graph.level_parts().collect(),
             main_part: self.main_part(),
             inertial: self.imu.estimate(&self.graph),
+            wheels: None,
             is_full: self.status.map_full,
         }
     }

@@ -127,6 +127,7 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
                 }
                 continue;
             }
+            Measurement::Odometry(_) => continue,
             Measurement::Frame(next) => next,
         };
         if !std::mem::replace(&mut started, true) {

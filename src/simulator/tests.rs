@@ -99,6 +99,7 @@ fn the_stream_repeats_for_a_seed_and_has_the_imu_ahead() {
         let (mut frames, mut latest) = (Vec::new(), Time::default());
         while let Some(measurement) = simulation.next() {
             match measurement {
+                Measurement::Odometry(_) => {}
                 Measurement::Imu(sample) => latest = sample.time,
                 Measurement::Frame(frame) => {
                     assert!((0.195..0.2001).contains(&latest.since(frame.time)));

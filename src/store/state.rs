@@ -43,6 +43,8 @@ pub struct MapState {
     /// Whether the loop between an old and a new keyframe was accepted.
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
     pub calibration: Option<ImuCalibration>,
+    /// The camera's mounting on a robot's base, and the wheels' calibration.
+    pub base: Option<model::BaseCalibration>,
     pub body_mask: Option<BodyMask>,
     /// The parts whose z is up.
     pub level: Vec<PartId>,
@@ -173,6 +175,7 @@ impl Replay {
             }
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),
+            Record::Base(base) => self.state.base = Some(*base),
             Record::BodyMask(mask) => self.state.body_mask = Some(mask),
             Record::MapFrames(ids) => self.state.map_frames.extend(ids),
             Record::Revocation(undone) => {

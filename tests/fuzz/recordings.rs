@@ -26,7 +26,7 @@ fn drain(path: &Path) {
                 assert!(latest.replace(frame.time) < Some(frame.time) && frame.camera.fx > 0.0);
                 assert!(frame.colour.is_empty() || frame.colour.pixels().len() == frame.depth.pixels().len());
             }
-            Ok(Some(Measurement::Imu(_))) => {}
+            Ok(Some(Measurement::Imu(_) | Measurement::Odometry(_))) => {}
             Ok(None) => return,
             Err(fault) => return assert!(!fault.to_string().contains("decoder failed")),
         }

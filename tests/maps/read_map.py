@@ -106,6 +106,7 @@ def record(payload: bytes) -> tuple[int, Any]:
         p.closure,
         lambda: (p.closure(), p.uint(), p.time(), p.time(), dict(p.items(lambda: (p.uint(), p.anchor())))),
         lambda: (p.blob(), p.anchor() if p.uint() else None),
+        lambda: (p.pose(), p.f64(6), p.uint(), p.f64(10) if p.uint() else None),
     ]
     number = p.uint()
     if number > 13:

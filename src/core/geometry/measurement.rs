@@ -1,4 +1,4 @@
-//! What sensors deliver: camera frames and IMU samples.
+//! What sensors deliver: camera frames, IMU samples and wheel odometry.
 
 use super::{Camera, Image, Pose, Time};
 
@@ -99,9 +99,30 @@ pub struct ImuSample {
     pub accel: [f64; 3],
 }
 
+/// Where a robot's wheels say that its base is, as in the pose of ROS's `nav_msgs/Odometry`. The base has x forward,
+/// y left and z up. Only the motion from one sample to the next is used, so the origin may be anywhere.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OdometrySample {
+    /// When the base was there, on the odometry's own clock.
+    pub time: Time,
+    /// Metres.
+    pub position: [f64; 3],
+    /// A unit quaternion: x, y, z, w.
+    pub orientation: [f64; 4],
+}
+
+impl OdometrySample {
+    /// A pose on the floor: `x` and `y` in metres, and the `heading` in radians to the left of the x axis.
+    pub fn planar(time: Time, x: f64, y: f64, heading: f64) -> Self {
+        let (sine, cosine) = (heading / 2.0).sin_cos();
+        Self { time, position: [x, y, 0.0], orientation: [0.0, 0.0, sine, cosine] }
+    }
+}
+
 /// An item of the stream that every source yields, in time order.
 #[derive(Clone, Copy, Debug)]
 pub enum Measurement<'a> {
     Frame(&'a Frame),
     Imu(ImuSample),
+    Odometry(OdometrySample),
 }

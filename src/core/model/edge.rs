@@ -21,6 +21,8 @@ pub enum EdgeKind {
     Plane,
     /// Between poses that the user gave. Never dropped.
     Given,
+    /// From the keyframe before it in time, by the wheels' account of the way.
+    Wheels,
 }
 
 /// Everything that two keyframes' images say about their relative pose.

@@ -49,6 +49,8 @@ pub struct Snapshot {
     pub level_parts: Vec<PartId>,
     pub main_part: Option<PartId>,
     pub inertial: Option<InertialEstimate>,
+    /// None while the wheels are not to be used.
+    pub wheels: Option<super::WheelEstimate>,
     /// Set once the disk or the memory has no room for more keyframes.
     pub is_full: bool,
 }
@@ -70,6 +72,7 @@ pub struct Batch {
     /// In time order.
     pub pose_samples: Vec<PoseSample>,
     pub readings: Vec<super::Reading>,
+    pub wheels: super::WheelLog,
     /// Set when the mask of the robot's own body has changed.
     pub body: Option<BodyMask>,
 }

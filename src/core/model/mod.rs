@@ -1,5 +1,6 @@
 //! What a map is made of: the values that flow down the pipeline and into the log.
 
+mod base;
 mod body_mask;
 mod closure;
 mod edge;
@@ -9,6 +10,7 @@ mod keyframe;
 mod part;
 mod record;
 
+pub use base::{BaseCalibration, WheelCalibration, WheelEstimate, WheelLog, WheelStep};
 pub use body_mask::BodyMask;
 pub use closure::{Closure, Revocation};
 pub use edge::{Constraint, Edge, EdgeKind, Moments};

@@ -142,4 +142,6 @@ pub enum Record {
     Revocation(Revocation),
     /// A pose that the user has named. Replaces any earlier one of that name, and None removes it.
     NamedAnchor(String, Option<Anchor>),
+    /// Replaces any earlier one.
+    Base(Box<super::BaseCalibration>),
 }

@@ -98,6 +98,7 @@ fn fly_editing(
         (simulation.clone(), Vec::new(), Mapper::open(map, Mode::Resume, settings).unwrap());
     while let Some(measurement) = simulation.next() {
         match measurement {
+            Measurement::Odometry(_) => {}
             Measurement::Imu(sample) => spoil(sample).into_iter().for_each(|sample| mapper.push_imu(sample)),
             Measurement::Frame(frame) => {
                 let mut frame = frame.clone();

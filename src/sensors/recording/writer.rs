@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Result, bail};
-use voxroam_core::geometry::{Camera, Frame, ImuSample, Measurement, Pose, Time};
+use voxroam_core::geometry::{Camera, Frame, ImuSample, Measurement, OdometrySample, Pose, Time};
 
 /// What a power cut may cost.
 const SYNC_INTERVAL: Duration = Duration::from_secs(1);
@@ -59,6 +59,7 @@ pub struct Writer {
     colour: List,
     depth: List,
     imu: List,
+    odometry: List,
     truth: List,
     /// Images that may not be on the disk yet.
     unsynced: Vec<PathBuf>,
@@ -82,6 +83,7 @@ impl Writer {
             colour: List::new("rgb.txt", "t path"),
             depth: List::new("depth.txt", "t path"),
             imu: List::new("imu.txt", "t gx gy gz ax ay az"),
+            odometry: List::new("odometry.txt", "t tx ty tz qx qy qz qw"),
             truth: List::new("groundtruth.txt", "t tx ty tz qx qy qz qw"),
             unsynced: Vec::new(),
             synced: Instant::now(),
@@ -96,8 +98,12 @@ impl Writer {
             Measurement::Imu(ImuSample { time, gyro: [gx, gy, gz], accel: [ax, ay, az] }) => {
                 self.imu.add(format_args!("{time} {gx:?} {gy:?} {gz:?} {ax:?} {ay:?} {az:?}"))
             }
+            Measurement::Odometry(OdometrySample { time, position: [x, y, z], orientation: [qx, qy, qz, qw] }) => {
+                self.odometry.add(format_args!("{time} {x:?} {y:?} {z:?} {qx:?} {qy:?} {qz:?} {qw:?}"))
+            }
         }
-        if self.synced.elapsed() >= SYNC_INTERVAL || self.imu.pending.len() > MAX_PENDING {
+        if self.synced.elapsed() >= SYNC_INTERVAL || self.imu.pending.len() + self.odometry.pending.len() > MAX_PENDING
+        {
             self.sync()?;
         }
         Ok(())
@@ -120,7 +126,7 @@ impl Writer {
             File::open(&path).and_then(|file| file.sync_all()).context(|| path.display())?;
         }
         // Depth's list comes last, since its rows are what make frames.
-        for list in [&mut self.imu, &mut self.truth, &mut self.colour, &mut self.depth] {
+        for list in [&mut self.imu, &mut self.odometry, &mut self.truth, &mut self.colour, &mut self.depth] {
             list.flush(&self.folder).context(|| self.folder.join(list.name).display().to_string())?;
         }
         Ok(())

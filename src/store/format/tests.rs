@@ -11,7 +11,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{
-    Anchor, BodyMask, Closure, Constraint, Edge, EdgeKind, KeyframeId, MapFrameId, PartId, Record, Revocation,
+    Anchor, BaseCalibration, BodyMask, Closure, Constraint, Edge, EdgeKind, KeyframeId, MapFrameId, PartId, Record,
+    Revocation,
 };
 
 fn released() -> PathBuf {
@@ -55,6 +56,12 @@ fn the_records_of_format_2_have_the_documented_bytes() {
     let closure = Closure { first: KeyframeId(9), old_side: vec![0..2, 4..5], is_join: true };
     let (during, anchors) = ([1, 2].map(Time::from_nanos), vec![(KeyframeId(1), Anchor::at(KeyframeId(9)))]);
     let revocation = Revocation { closure: closure.clone(), end: KeyframeId(12), during, anchors };
+    let base = BaseCalibration {
+        base_from_camera: Pose::identity(),
+        sigmas: Default::default(),
+        is_configured: true,
+        wheels: None,
+    };
     for (record, bytes) in [
         (Record::Frames(vec![frame(0, 7)]), [&[13, 0, 1, 0, 1, 7][..], &[0; 25], &0.01f32.to_le_bytes()].concat()),
         (edge(EdgeKind::Plane).dropped(), vec![13, 2, 1, 2, 3]),
@@ -63,11 +70,13 @@ fn the_records_of_format_2_have_the_documented_bytes() {
         (Record::Closure(closure), vec![13, 5, 9, 2, 0, 2, 4, 5, 1]),
         (Record::Revocation(revocation), [&[13, 6, 9, 2, 0, 2, 4, 5, 1, 12, 2, 4, 1, 1, 9][..], &[0; 24]].concat()),
         (Record::NamedAnchor("a".into(), None), vec![13, 7, 1, b'a', 0]),
+        (Record::Base(Box::new(base)), [&[13, 8][..], &[0; 24], &1f64.to_le_bytes(), &[0; 72], &[1, 0]].concat()),
+        (edge(EdgeKind::Wheels).dropped(), vec![13, 2, 1, 2, 5]),
     ] {
         assert_eq!(encode(&record).unwrap(), bytes, "{record:?}");
         assert_eq!(decode(&bytes).unwrap(), [record]);
     }
-    assert!(decode(&[13, 99]).is_none() && decode(&[14]).is_none() && decode(&[13, 2, 1, 2, 5]).is_none());
+    assert!(decode(&[13, 99]).is_none() && decode(&[14]).is_none() && decode(&[13, 2, 1, 2, 6]).is_none());
 }
 
 #[test]

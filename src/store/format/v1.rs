@@ -14,8 +14,9 @@ const STATES: [TrackingState; 5] = [
     TrackingState::Lost,
 ];
 const DEGRADED: u32 = 2;
-const KINDS: [EdgeKind; 5] =
-    [EdgeKind::Odometry, EdgeKind::Neighbour, EdgeKind::Loop, EdgeKind::Plane, EdgeKind::Given];
+/// Format 2 added the last kind.
+const KINDS: [EdgeKind; 6] =
+    [EdgeKind::Odometry, EdgeKind::Neighbour, EdgeKind::Loop, EdgeKind::Plane, EdgeKind::Given, EdgeKind::Wheels];
 
 /// The payload of a view entry. Each slice is one zstd frame, or empty for no bytes.
 #[derive(Serialize, Deserialize)]
@@ -181,11 +182,11 @@ fn rotation_of(coords: [f64; 4]) -> geometry::Rotation {
 }
 
 impl Pose {
-    fn of(pose: &geometry::Pose) -> Self {
+    pub(super) fn of(pose: &geometry::Pose) -> Self {
         Self { rotation: pose.rotation.coords.into(), translation: pose.translation.vector.into() }
     }
 
-    fn to_model(&self) -> geometry::Pose {
+    pub(super) fn to_model(&self) -> geometry::Pose {
         geometry::Pose::from_parts(self.translation.into(), rotation_of(self.rotation))
     }
 }
@@ -242,6 +243,7 @@ pub(super) fn kind_number(kind: EdgeKind) -> u32 {
         EdgeKind::Loop => 2,
         EdgeKind::Plane => 3,
         EdgeKind::Given => 4,
+        EdgeKind::Wheels => 5,
     }
 }
 

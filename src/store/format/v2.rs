@@ -26,6 +26,16 @@ pub(super) enum Record {
         anchors: Vec<(u32, Anchor)>,
     },
     NamedAnchor(String, Option<Anchor>),
+    Base(Box<Base>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Base {
+    base_from_camera: v1::Pose,
+    sigmas: [f64; 6],
+    is_configured: bool,
+    /// The scales and their standard deviations, then the time shift and its own.
+    wheels: Option<([f64; 4], [f64; 4], f64, f64)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +66,7 @@ impl Record {
                 anchors: anchors.iter().map(|(old, anchor)| (old.0, Anchor::of(anchor))).collect(),
             },
             Model::NamedAnchor(name, anchor) => Self::NamedAnchor(name.clone(), anchor.as_ref().map(Anchor::of)),
+            Model::Base(base) => Self::Base(Box::new(Base::of(base))),
             _ => return None,
         })
     }
@@ -87,7 +98,35 @@ impl Record {
                 anchors: anchors.iter().map(|(old, anchor)| (KeyframeId(*old), anchor.to_model())).collect(),
             }),
             Self::NamedAnchor(name, anchor) => Model::NamedAnchor(name, anchor.as_ref().map(Anchor::to_model)),
+            Self::Base(base) => Model::Base(Box::new(base.to_model())),
         })
+    }
+}
+
+impl Base {
+    fn of(base: &model::BaseCalibration) -> Self {
+        Self {
+            base_from_camera: v1::Pose::of(&base.base_from_camera),
+            sigmas: base.sigmas.into(),
+            is_configured: base.is_configured,
+            wheels: base
+                .wheels
+                .map(|own| (own.scales.into(), own.scale_sigmas.into(), own.timeshift, own.timeshift_sigma)),
+        }
+    }
+
+    fn to_model(&self) -> model::BaseCalibration {
+        model::BaseCalibration {
+            base_from_camera: self.base_from_camera.to_model(),
+            sigmas: self.sigmas.into(),
+            is_configured: self.is_configured,
+            wheels: self.wheels.map(|(scales, sigmas, timeshift, timeshift_sigma)| model::WheelCalibration {
+                scales: scales.into(),
+                scale_sigmas: sigmas.into(),
+                timeshift,
+                timeshift_sigma,
+            }),
+        }
     }
 }
 

@@ -33,6 +33,7 @@ impl std::fmt::Debug for Contents {
 impl Contents {
     fn push(&mut self, measurement: Measurement) {
         match measurement {
+            Measurement::Odometry(_) => {}
             Measurement::Imu(sample) => self.imu.push(sample),
             Measurement::Frame(frame) => {
                 self.frames.push(frame.clone());
