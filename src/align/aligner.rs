@@ -107,6 +107,17 @@ pub enum Fit {
     Full,
 }
 
+/// How an alignment depends on the scale of its source's landmarks.
+#[derive(Clone, Copy, Debug)]
+pub struct Scale {
+    /// The δ by which the pose would be off if all their distances were too long by the whole.
+    pub step: Twist,
+    /// The share by which they may be.
+    pub sigma: f64,
+    /// What the alignment would have earned if the scale were known.
+    pub information: Matrix6<f64>,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Alignment {
     pub fit: Fit,
@@ -116,6 +127,8 @@ pub struct Alignment {
     /// The same without the directions that it hardly knows. What it says of those is the reference's own noise,
     /// which would be counted again at every frame.
     pub earned: Matrix6<f64>,
+    /// None if the source has no landmarks.
+    pub scale: Option<Scale>,
     pub motion: FrameMotion,
     /// Corners that should have been in view, and those found where the pose puts them.
     pub corners_in_view: usize,
@@ -197,6 +210,19 @@ impl Alignment {
             && self.correlation().is_none_or(|c| c > 0.7)
     }
 
+    /// Takes out of the information what only the landmarks' scale gave. `rows` are theirs, at this weight.
+    fn doubt_scale(&mut self, rows: &[Row], weight: f64, sigma: f64, range: f64) {
+        let stretch = pose::twist(Vector3::zeros(), self.target_from_source.translation.vector);
+        let pull = normal_equations(rows, &self.target_from_source).0 * stretch * weight;
+        let Some(step) = (self.information + Matrix6::identity()).cholesky().map(|factor| factor.solve(&pull)) else {
+            return;
+        };
+        self.judge(range);
+        self.scale = Some(Scale { step, sigma, information: self.earned });
+        let pull = self.information * step;
+        self.information -= pull * pull.transpose() / (step.dot(&pull) + sigma.powi(-2));
+    }
+
     /// Sets `fit` and `earned`, for a scene at this distance.
     fn judge(&mut self, range: f64) {
         let scale = pose::twist(Vector3::repeat(1.0), Vector3::repeat(range));
@@ -218,7 +244,9 @@ pub struct Aligner {
     pub kernels: Box<dyn RegistrationKernels>,
     pairs: Vec<Pair>,
     matches: Vec<Match>,
+    /// Those of the landmarks come last, from `first_landmark_row` on.
     rows: Vec<Row>,
+    first_landmark_row: usize,
     errors: Vec<f32>,
     /// The result of the alignment that `rows` belong to.
     last: Pose,
@@ -231,6 +259,7 @@ impl Aligner {
             pairs: Vec::new(),
             matches: Vec::new(),
             rows: Vec::new(),
+            first_landmark_row: 0,
             errors: Vec::new(),
             last: Pose::identity(),
         }
@@ -242,7 +271,8 @@ impl Aligner {
         let is_gated =
             request.prior.is_some_and(|prior| pose::halves(&prior.covariance.diagonal()).1.min() < WIDEST_GATE.powi(2));
         let (target_from_source, motion) = (request.guess, request.motion);
-        let start = Alignment { target_from_source, motion, is_gated, gain: 1.0, ..Alignment::default() };
+        let start =
+            Alignment { target_from_source, motion, is_gated, sigmas: [1.0; 3], gain: 1.0, ..Alignment::default() };
         let mut state = start;
         if request.source.pyramid.lit && request.target.lit {
             self.find_patches(request, &mut state);
@@ -265,7 +295,13 @@ impl Aligner {
             }
         }
         if state.views_agree(request.source) && state.target_from_source.to_matrix().iter().all(|x| x.is_finite()) {
-            state.judge(request.source.sample.range);
+            let Template { landmarks, sample, .. } = request.source;
+            if !landmarks.is_empty() {
+                let weight = effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
+                let rows = &self.rows[self.first_landmark_row..];
+                state.doubt_scale(rows, weight, landmarks.scale_sigma.into(), sample.range);
+            }
+            state.judge(sample.range);
         }
         self.last = state.target_from_source;
         state
@@ -279,6 +315,19 @@ impl Aligner {
     /// Whether this alignment was the last one made.
     pub fn holds(&self, alignment: &Alignment) -> bool {
         self.last == alignment.target_from_source
+    }
+
+    /// Moves the source's landmarks to where an alignment saw them, if it was the last one made. The next frame then
+    /// looks for them there. What is known of their depth stays as it was.
+    pub fn follow_landmarks(&self, source: &mut Template, alignment: &Alignment) {
+        let warp = source.pyramid.luma_warp(&alignment.target_from_source, &alignment.motion, 0);
+        for found in self.matches.iter().filter(|_| self.holds(alignment)) {
+            if let Some(point) = found.bearing.and_then(|bearing| source.landmarks.points.get_mut(bearing.landmark))
+                && found.error(&warp).length() < PRIOR_GATE * alignment.sigmas[0]
+            {
+                point.corner.stretch(found.point.z / point.corner.point.z);
+            }
+        }
     }
 
     /// A guess of `target_from_source` from descriptors alone.
@@ -307,7 +356,9 @@ impl Aligner {
         let patches =
             self.kernels.row_moments(&self.rows) * effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
         moments += if state.corners_found < FEW_MATCHES { released(patches, &blank) } else { patches };
-        Constraint { target_from_source: state.target_from_source, moments }
+        let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
+        state.scale.inspect(|scale| constraint.loosen(&scale.step, scale.sigma));
+        constraint
     }
 
     /// How well the source's surface agrees with the target's at a given pose.
@@ -353,22 +404,18 @@ impl Aligner {
 
     /// Weighs the matches at the current pose, by a noise level taken from their median error.
     fn build_rows(&mut self, request: &Request, state: &mut Alignment) {
-        /// The median length of a standard normal vector in two dimensions.
-        const RAYLEIGH_MEDIAN: f32 = 1.177;
         const FOUND_WITHIN: f32 = 2.0;
         let warp = request.target.luma_warp(&state.target_from_source, &state.motion, 0);
-        self.errors.clear();
-        self.errors.extend(self.matches.iter().map(|m| m.error(&warp).length()));
+        state.sigmas[0] = patches::weigh(&mut self.matches, &warp, state.sigmas[0], &mut self.errors);
         self.rows.clear();
-        state.corners_found = 0;
-        if self.errors.is_empty() {
-            return;
-        }
-        let middle = self.errors.len() / 2;
-        state.sigmas[0] = (*self.errors.select_nth_unstable_by(middle, f32::total_cmp).1 / RAYLEIGH_MEDIAN).max(0.2);
+        (state.corners_found, self.first_landmark_row) = (0, 0);
+        let has_a_say = patches::has_a_say(&self.matches);
         for m in &self.matches {
             let Some(rows) = m.rows(&warp, state.sigmas[0]) else { continue };
-            self.rows.extend(rows);
+            if has_a_say(&m) {
+                self.rows.extend(rows);
+                self.first_landmark_row += 2 * usize::from(m.bearing.is_none());
+            }
             state.corners_found +=
                 usize::from(warp.camera.project(warp.apply(m.point)).distance(m.pixel) < FOUND_WITHIN);
         }

@@ -54,12 +54,18 @@ pub fn fit(pairs: &[Pair], camera: &Camera, guess: Option<&Pose>, needed: usize)
         (inliers(pairs, camera, &pose, 1.0).count(), pose)
     };
     let mut best = guess.map_or((0, Pose::identity()), |guess| polished(*guess));
+    // Where the target has no depth, the guess's will do for a hypothesis.
+    let guessed = guess.map(pose::affine);
+    let completed = |pair: &Pair| {
+        let target = || Some(camera.unproject(pair.pixel, guessed?.transform_point3(pair.source).z));
+        Pair { target: pair.target.or_else(target), ..*pair }
+    };
     let mut random = fastrand::Rng::with_seed(1);
     for draw in 0..MAX_DRAWS {
         if draw as f32 * (best.0 as f32 / pairs.len() as f32).powi(3) > CLEAN_DRAWS {
             break;
         }
-        let Some(pose) = hypothesis([0; 3].map(|_| &pairs[random.usize(..pairs.len())])) else { continue };
+        let Some(pose) = hypothesis([0; 3].map(|_| completed(&pairs[random.usize(..pairs.len())]))) else { continue };
         if inliers(pairs, camera, &pose, 2.0).count() > best.0.max(3) {
             best = std::cmp::max_by_key(polished(pose), best, |candidate| candidate.0);
         }
@@ -79,7 +85,7 @@ pub fn is_well_spread(pairs: &[Pair], camera: &Camera, target_from_source: &Pose
     variances[2] < WORST_CONDITION * variances[1] && 12.0 * (variances[1] * variances[2]).sqrt() > LEAST_AREA
 }
 
-fn hypothesis(triple: [&Pair; 3]) -> Option<Pose> {
+fn hypothesis(triple: [Pair; 3]) -> Option<Pose> {
     let targets = [triple[0].target?, triple[1].target?, triple[2].target?];
     let keeps_its_length = |(i, j): (usize, usize)| {
         let (before, after) = (triple[i].source.distance(triple[j].source), targets[i].distance(targets[j]));

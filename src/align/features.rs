@@ -53,7 +53,7 @@ static PATTERN: LazyLock<Pattern> = LazyLock::new(|| {
 pub fn describe(template: &Template) -> Vec<Feature> {
     let pyramid = &template.pyramid;
     let described = peaks(&template.response).into_iter().filter_map(|pixel| {
-        let point = pyramid.point_at(pixel)?;
+        let point = template.point_at(pixel)?;
         let radius = (RADIUS * pyramid.camera.fx / point.z.sqrt()).clamp(8.0, 28.0);
         Some(Feature {
             point: point.into(),

@@ -1,6 +1,7 @@
 //! Follows a template's corners into a target image, and turns the matches into weighted rows.
 
 use super::consensus::Pair;
+use super::landmarks::{INVERSE_DEPTHS, LEAST_PLACED};
 use super::template::Corner;
 use super::{Pyramid, Template};
 use fearless_simd::{Level, dispatch, prelude::*};
@@ -8,7 +9,7 @@ use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2, Vec3};
 use nalgebra::Matrix6;
 use voxroam_compute::cpu::patch::{Found, Patch};
-use voxroam_compute::registration::{DEPTH_NOISE, NEAREST, Row, TUKEY, Warp};
+use voxroam_compute::registration::{NEAREST, Row, TUKEY, Warp};
 use voxroam_core::geometry::pose;
 
 /// About this many corners are searched for widely, to narrow the search for the rest (active matching).
@@ -26,11 +27,58 @@ pub(crate) struct Match {
     pub pixel: Vec2,
     /// Takes a pixel error to standard deviations.
     pub whiten: Mat2,
+    /// Of `pixel`, without what the point's depth adds.
+    pub covariance: Mat2,
+    /// Set for a landmark. Its `point` and `whiten` then follow the pose.
+    pub bearing: Option<Bearing>,
+}
+
+/// What a landmark's match knows besides.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bearing {
+    pub landmark: usize,
+    is_placed: bool,
+    /// The mean and the standard deviation of its inverse depth, beforehand.
+    prior: (f32, f32),
+    /// Takes the pixel's own error to standard deviations.
+    whiten: Mat2,
+    /// From where the point is seen to where the prior's mean would be.
+    slide: Vec2,
+}
+
+/// The matrix that takes an error with this covariance to standard deviations.
+pub(crate) fn whitening(covariance: Mat2) -> Mat2 {
+    let (a, b) = (covariance.x_axis.x.sqrt(), covariance.x_axis.y / covariance.x_axis.x.sqrt());
+    Mat2::from_cols_array(&[a, b, 0.0, (covariance.y_axis.y - b * b).sqrt()]).inverse()
 }
 
 impl Match {
     pub(crate) fn error(&self, warp: &Warp) -> Vec2 {
-        self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel)
+        let slide = self.bearing.map_or(Vec2::ZERO, |bearing| bearing.slide);
+        self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel + slide)
+    }
+
+    fn is_placed(&self) -> bool {
+        self.bearing.is_none_or(|bearing| bearing.is_placed)
+    }
+
+    /// Moves a landmark to its likeliest depth at this pose, and weakens its error along the epipolar line to match.
+    /// `sigma` scales the pixel's noise.
+    fn triangulate(&mut self, warp: &Warp, sigma: f32) {
+        let Some(bearing) = &mut self.bearing else { return };
+        let (seen, shift, camera) =
+            (warp.apply(self.point), Vec3::from(warp.target_from_source.translation), &warp.camera);
+        let (inverse_depth, (mean, spread)) = (self.point.z.recip(), bearing.prior);
+        let slope = Vec2::new(camera.fx, camera.fy) * (shift.truncate() - seen.truncate() * (shift.z / seen.z))
+            / (seen.z * inverse_depth);
+        let along = bearing.whiten * slope * (spread / sigma);
+        let error = bearing.whiten * (camera.project(seen) - self.pixel + slope * (mean - inverse_depth));
+        let variance = 1.0 + along.length_squared();
+        let likeliest =
+            (mean - along.dot(error) * spread / (sigma * variance)).clamp(INVERSE_DEPTHS.0, INVERSE_DEPTHS.1);
+        let weakened = along / (variance + variance.sqrt());
+        self.whiten = (Mat2::IDENTITY - Mat2::from_cols(weakened * along.x, weakened * along.y)) * bearing.whiten;
+        (self.point, bearing.slide) = (self.point * (inverse_depth / likeliest), slope * (mean - likeliest));
     }
 
     /// The two planes that meet in the observed ray, with their robust weight. None for an outlier.
@@ -48,6 +96,28 @@ impl Match {
             [row(0), row(1)]
         })
     }
+}
+
+/// The test of whether a match has a say in the pose. Points of unknown depth fit a wrong pose, with their depths
+/// reversed, almost as well as the right one. So they only count when there are too few others.
+pub(crate) fn has_a_say(matches: &[Match]) -> impl Fn(&&Match) -> bool + use<> {
+    let are_all_needed = matches.iter().filter(|found| found.is_placed()).count() < LEAST_PLACED;
+    move |found| are_all_needed || found.is_placed()
+}
+
+/// Brings the matches to a pose. Returns their noise by their median error, given the last such value.
+pub(crate) fn weigh(matches: &mut [Match], warp: &Warp, sigma: f32, errors: &mut Vec<f32>) -> f32 {
+    /// The median length of a standard normal vector in two dimensions.
+    const RAYLEIGH_MEDIAN: f32 = 1.177;
+    const LEAST_SIGMA: f32 = 0.2;
+    errors.clear();
+    matches.iter_mut().for_each(|found| found.triangulate(warp, sigma));
+    errors.extend(matches.iter().filter(has_a_say(matches)).map(|found| found.error(warp).length()));
+    if errors.is_empty() {
+        return sigma;
+    }
+    let middle = errors.len() / 2;
+    (*errors.select_nth_unstable_by(middle, f32::total_cmp).1 / RAYLEIGH_MEDIAN).max(LEAST_SIGMA)
 }
 
 /// Where a prior on the pose allows a still point to be seen.
@@ -144,8 +214,10 @@ fn search_corners<S: Simd>(
     pairs: &mut Vec<Pair>,
 ) {
     pairs.clear();
-    for corner in source.corners.iter().step_by((source.corners.len() / (COARSE_CORNERS + radius as usize * 3)).max(1))
-    {
+    let has_scale = source.has_scale();
+    let is_sought = |number: usize| !has_scale || source.landmarks.points[number].is_placed();
+    let sought = || source.all_corners().filter(|(_, landmark)| landmark.is_none_or(is_sought));
+    for (corner, _) in sought().step_by((sought().count() / (COARSE_CORNERS + radius as usize * 3)).max(1)) {
         let Some((pixel, shape)) = predict(corner, warp, target.size()) else { continue };
         let Some(patch) = Patch::cut(simd, &source.pyramid.luma[2], at_level(corner.pixel, 2), shape) else { continue };
         let Some(rough) = patch.search(&target.luma[2], at_level(pixel, 2), radius) else { continue };
@@ -166,19 +238,31 @@ fn follow_corners<S: Simd>(
 ) -> usize {
     matches.clear();
     let mut in_view = 0;
-    for corner in &source.corners {
+    for (corner, landmark) in source.all_corners() {
         let Some((pixel, shape)) = predict(corner, warp, target.size()) else { continue };
         in_view += 1;
         let Some(found) = descend(simd, &source.pyramid, target, corner, shape, pixel, top_level) else { continue };
-        // An error in the corner's depth slides it along the epipolar line.
-        let depth_error = DEPTH_NOISE[0] / corner.point.z + DEPTH_NOISE[1] * corner.point.z;
-        let slide = warp.camera.project(warp.apply(corner.point * (1.0 + depth_error))) - pixel;
-        let covariance = found.covariance * PIXELS_PER_ERROR
-            + Mat2::from_cols(slide * slide.x, slide * slide.y)
-            + Mat2::IDENTITY * (PIXEL_FLOOR * PIXEL_FLOOR);
-        let (a, b) = (covariance.x_axis.x.sqrt(), covariance.x_axis.y / covariance.x_axis.x.sqrt());
-        let root = Mat2::from_cols_array(&[a, b, 0.0, (covariance.y_axis.y - b * b).sqrt()]);
-        matches.push(Match { point: corner.point, pixel: found.pixel, whiten: root.inverse() });
+        let covariance = found.covariance * PIXELS_PER_ERROR + Mat2::IDENTITY * (PIXEL_FLOOR * PIXEL_FLOOR);
+        let mut found =
+            Match { point: corner.point, pixel: found.pixel, whiten: Mat2::ZERO, covariance, bearing: None };
+        if let Some(landmark) = landmark {
+            let point = &source.landmarks.points[landmark];
+            let prior = (point.inverse_depth, point.variance().sqrt());
+            found.bearing = Some(Bearing {
+                landmark,
+                is_placed: point.is_placed(),
+                prior,
+                whiten: whitening(covariance),
+                slide: Vec2::ZERO,
+            });
+            found.triangulate(warp, 1.0);
+        } else {
+            // An error in the corner's depth slides it along the epipolar line.
+            let depth_error = source.pyramid.inverse_depth_noise(corner.point.z) * corner.point.z;
+            let slide = warp.camera.project(warp.apply(corner.point * (1.0 + depth_error))) - pixel;
+            found.whiten = whitening(covariance + Mat2::from_cols(slide * slide.x, slide * slide.y));
+        }
+        matches.push(found);
     }
     in_view
 }
@@ -186,10 +270,11 @@ fn follow_corners<S: Simd>(
 #[test]
 fn a_matchs_rows_are_the_slopes_of_its_pixel_error() {
     use voxroam_core::geometry::{Camera, Pose, testing::assert_jacobian};
-    let pyramid = Pyramid { camera: Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 }, ..Pyramid::default() };
+    let mut pyramid = Pyramid::default();
+    pyramid.camera = Camera { fx: 250.0, fy: 240.0, cx: 160.0, cy: 120.0 };
     let warp = |pose: &Pose| Warp { row_delay: 0.0, ..pyramid.luma_warp(pose, &super::FrameMotion::default(), 0) };
     let (point, whiten) = (Vec3::new(0.4, -0.3, 1.5), Mat2::from_cols_array(&[2.0, 0.5, 0.0, 3.0]));
-    let seen = Match { point, pixel: pyramid.camera.project(point), whiten };
+    let seen = Match { point, pixel: pyramid.camera.project(point), whiten, covariance: Mat2::IDENTITY, bearing: None };
     let slopes = seen
         .rows(&warp(&Pose::identity()), 1.0)
         .unwrap()

@@ -2,15 +2,19 @@
 
 use glam::{Vec2, Vec3};
 use voxroam_compute::cpu::resample;
-use voxroam_compute::registration::Warp;
+use voxroam_compute::registration::{DEPTH_NOISE, Warp};
 use voxroam_core::geometry::{Camera, Frame, Image, Pose, Twist, pose};
-use voxroam_core::model::{DEPTH_UNIT, View};
+use voxroam_core::model::{BodyMask, DEPTH_UNIT, View};
 
 /// Frames are halved until they are no wider than this. A pixel then covers about a 2 cm voxel at 4 m.
 const WORKING_WIDTH: usize = 480;
 /// An image whose mean is outside this range, with less than [`LEAST_CONTRAST`], is black or blown out.
 const EXPOSED: std::ops::Range<f32> = 16.0..248.0;
 const LEAST_CONTRAST: f32 = 5.0;
+/// Depth whose noise is over this share of it shows no surface. It only tells roughly how far a corner is.
+const NOISIEST_SURFACE: f32 = 0.025;
+/// A view lacks depth if this share of it has none. The holes at edges and on dark things come to less.
+const LACKING: f32 = 0.4;
 /// [`Pyramid::probes`] looks at this many columns and rows.
 pub(crate) const PROBES: (usize, usize) = (20, 15);
 
@@ -37,6 +41,10 @@ pub struct Pyramid {
     pub luma: [Image<f32>; 3],
     /// Whether there is a usable image.
     pub lit: bool,
+    /// The standard deviation of inverse depth in 1/m, for depth from a stereo pair. Zero for a depth camera.
+    pub inverse_depth_sigma: f32,
+    /// Level 0 with the depth that is too noisy for `depth` left in. Empty for a depth camera and a stored view.
+    far: Image<f32>,
 }
 
 impl Pyramid {
@@ -57,19 +65,28 @@ impl Pyramid {
             self.depth.swap(0, 1);
             self.luma.swap(0, 1);
         }
+        self.inverse_depth_sigma = frame.inverse_depth_sigma;
+        self.far.reshape(0, 0);
+        if self.inverse_depth_sigma > 0.0 {
+            let reach = NOISIEST_SURFACE / self.inverse_depth_sigma;
+            self.far.copy_from(&self.depth[0]);
+            self.depth[0].pixels_mut().iter_mut().for_each(|depth| *depth = if *depth < reach { *depth } else { 0.0 });
+        }
         self.build_levels(has_colour);
     }
 
     /// Becomes a copy of `other`, keeping the allocations.
     pub fn copy_from(&mut self, other: &Self) {
-        (self.camera, self.lit) = (other.camera, other.lit);
+        (self.camera, self.lit, self.inverse_depth_sigma) = (other.camera, other.lit, other.inverse_depth_sigma);
+        self.far.copy_from(&other.far);
         for (own, others) in self.depth.iter_mut().chain(&mut self.luma).zip(other.depth.iter().chain(&other.luma)) {
             own.copy_from(others);
         }
     }
 
     pub fn fill_from_view(&mut self, view: &View) {
-        self.camera = view.camera;
+        (self.camera, self.inverse_depth_sigma) = (view.camera, view.inverse_depth_sigma);
+        self.far.reshape(0, 0);
         resample::metres_of(&view.depth, DEPTH_UNIT, false, &mut self.depth[0]);
         self.luma[0].reshape(view.luma.width(), view.luma.height());
         for (out, grey) in self.luma[0].pixels_mut().iter_mut().zip(view.luma.pixels()) {
@@ -111,11 +128,47 @@ impl Pyramid {
         (depth > 0.0).then(|| self.camera.unproject(pixel, depth))
     }
 
-    /// A few hundred points spread evenly over the view.
-    pub fn probes(&self) -> impl Iterator<Item = Vec3> {
+    /// The standard deviation of the inverse of a depth that this view has measured.
+    pub(crate) fn inverse_depth_noise(&self, depth: f32) -> f32 {
+        DEPTH_NOISE[0] / (depth * depth) + DEPTH_NOISE[1].max(self.inverse_depth_sigma)
+    }
+
+    /// The inverse depth at a level-0 pixel and its standard deviation, however far it is. None at an edge or a hole.
+    pub(crate) fn inverse_depth_at(&self, pixel: Vec2) -> Option<(f32, f32)> {
+        /// Pixels to each side that must lie on one surface, within this many standard deviations.
+        const REACH: f32 = 2.0;
+        const FLAT: f32 = 4.0;
+        let depth = if self.far.is_empty() { &self.depth[0] } else { &self.far };
+        let at = |step: Vec2| {
+            let nearest = (pixel + step * REACH).round();
+            let is_inside = nearest.cmpge(Vec2::ZERO).all() && nearest.cmplt(self.size()).all();
+            is_inside.then(|| depth.at(nearest.x as usize, nearest.y as usize)).filter(|z| *z > 0.0).map(f32::recip)
+        };
+        let middle = at(Vec2::ZERO)?;
+        let sigma = self.inverse_depth_noise(middle.recip());
+        let bend = |step: Vec2| Some((at(step)? + at(-step)? - 2.0 * middle).abs());
+        (bend(Vec2::X)?.max(bend(Vec2::Y)?) < FLAT * sigma).then_some((middle, sigma))
+    }
+
+    /// Whether there is depth under the patch round a level-0 pixel. A small hole is most often an occlusion's edge.
+    pub(crate) fn has_depth_near(&self, pixel: Vec2) -> bool {
+        let (depth, at) = (&self.depth[2], (pixel / 4.0).as_usizevec2());
+        let span = |middle: usize, size: usize| middle.saturating_sub(1).min(size)..(middle + 2).min(size);
+        span(at.y, depth.height()).any(|y| depth.row(y)[span(at.x, depth.width())].iter().any(|z| *z > 0.0))
+    }
+
+    /// Whether so much of the view beside the robot's own body has no depth that landmarks are needed.
+    pub fn lacks_depth(&self, body: &BodyMask) -> bool {
+        let size = self.size();
+        let is_hole =
+            |pixel: &Vec2| self.point_at(*pixel).is_none() && !body.covers(pixel.x / size.x, pixel.y / size.y);
+        self.probes().filter(is_hole).count() as f32 > LACKING * (PROBES.0 * PROBES.1) as f32
+    }
+
+    /// A few hundred pixels spread evenly over the view.
+    pub(crate) fn probes(&self) -> impl Iterator<Item = Vec2> {
         let cell = self.size() / Vec2::new(PROBES.0 as f32, PROBES.1 as f32);
-        let centre = move |i: usize| (Vec2::new((i % PROBES.0) as f32, (i / PROBES.0) as f32) + 0.5) * cell;
-        (0..PROBES.0 * PROBES.1).filter_map(move |i| self.point_at(centre(i)))
+        (0..PROBES.0 * PROBES.1).map(move |i| (Vec2::new((i % PROBES.0) as f32, (i / PROBES.0) as f32) + 0.5) * cell)
     }
 
     /// Into this view's luma image at `level`.

@@ -1,21 +1,22 @@
-//! The samples of a view that alignment looks for in another: corners, surfels and texels.
+//! The samples of a view that alignment looks for in another: corners, landmarks, surfels and texels.
 
-use super::{Pyramid, ViewSample};
+use super::{Landmarks, Pyramid, ViewSample};
 use glam::{Vec2, Vec3};
 use voxroam_compute::cpu::corners::corner_response;
 use voxroam_compute::registration::{LANES, Surfels, Texels};
 use voxroam_core::geometry::Image;
+use voxroam_core::model::View;
 
 /// One corner is kept in each cell of a grid this many cells wide, so that they spread over the view.
 const CORNER_COLUMNS: usize = 20;
 /// The weakest corner response; sensor noise alone reaches about a third of it.
 pub(crate) const LEAST_CORNER: f32 = 4.0;
 /// Corners stay this many pixels from the border, so that their patches fit.
-const BORDER: usize = 6;
+pub(crate) const BORDER: usize = 6;
 /// A texel's gradient must be this many grey levels a pixel, or it would only tell of noise.
 const LEAST_GRADIENT: f32 = 3.0;
 /// Brighter pixels are clipped or highlights, and do not move with the surface.
-const BRIGHTEST: f32 = 245.0;
+pub(crate) const BRIGHTEST: f32 = 245.0;
 /// Inverse depth is linear across a plane. A second difference above this share of it marks an edge.
 const CREASE: f32 = 0.03;
 
@@ -28,10 +29,18 @@ pub(crate) struct Corner {
     pub down: Vec3,
 }
 
+impl Corner {
+    /// Moves it along its ray, to this many times its distance.
+    pub(crate) fn stretch(&mut self, factor: f32) {
+        [&mut self.point, &mut self.across, &mut self.down].into_iter().for_each(|vector| *vector *= factor);
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Template {
     pub pyramid: Pyramid,
     pub(crate) corners: Vec<Corner>,
+    pub landmarks: Landmarks,
     /// From level 2, compared at level 1.
     pub surfels: Vec<Surfels>,
     /// The steepest pixel of each 2x2 cell of level 1.
@@ -44,6 +53,41 @@ pub struct Template {
 }
 
 impl Template {
+    /// Takes a stored view's images and landmarks. Prepare it afterwards.
+    pub fn load(&mut self, view: &View) {
+        self.pyramid.fill_from_view(view);
+        self.landmarks.load(&view.camera, &view.landmarks, view.scale_sigma);
+    }
+
+    /// The distance at which the view is taken to be where it has no depth.
+    pub fn far_range(&self) -> f32 {
+        let guess = self.landmarks.points.last().map(|point| point.inverse_depth.recip());
+        self.landmarks.range().or(guess).unwrap_or(self.sample.range as f32)
+    }
+
+    /// Whether its distances are known: from depth, or from landmarks that have been placed.
+    pub fn has_scale(&self) -> bool {
+        self.sample.has_depth() || self.landmarks.have_scale()
+    }
+
+    /// The point that a level-0 pixel shows: by its depth, or else by the landmarks round it.
+    pub(crate) fn point_at(&self, pixel: Vec2) -> Option<Vec3> {
+        let camera = &self.pyramid.camera;
+        let between = || Some(camera.unproject(pixel, self.landmarks.surface_at(camera, pixel)?.inverse_depth.recip()));
+        self.pyramid.point_at(pixel).or_else(between)
+    }
+
+    /// The corners with depth, and then the landmarks with their numbers.
+    pub(crate) fn all_corners(&self) -> impl Iterator<Item = (&Corner, Option<usize>)> {
+        let landmarks = self.landmarks.points.iter().enumerate().map(|(index, point)| (&point.corner, Some(index)));
+        self.corners.iter().map(|corner| (corner, None)).chain(landmarks)
+    }
+
+    pub(crate) fn fill_sample(&mut self) {
+        let far_range = (!self.landmarks.is_empty()).then(|| self.far_range());
+        self.sample.fill(&self.pyramid, far_range);
+    }
+
     /// Call after filling `pyramid`.
     pub fn prepare(&mut self) {
         if self.pyramid.lit {
@@ -77,7 +121,7 @@ impl Template {
 
     /// Like [`Self::prepare`], but leaves corners and texels out.
     pub fn prepare_surface(&mut self) {
-        self.sample.fill(&self.pyramid);
+        self.fill_sample();
         self.pick_surfels();
         self.corners.clear();
         self.texels.clear();
@@ -141,7 +185,7 @@ impl Template {
     }
 
     /// The weakest response that noise on a bare wall, or along an edge, does not reach in this image.
-    fn least_corner(&self) -> f32 {
+    pub(crate) fn least_corner(&self) -> f32 {
         /// The tenth of the image that responds least shows the noise, whose peaks are up to this many times higher.
         const NOISE_PEAKS: f32 = 12.0;
         /// An image with no bare part seems noisier than it is.
@@ -154,9 +198,14 @@ impl Template {
         (NOISE_PEAKS * *samples.select_nth_unstable_by(SIDE * SIDE / 10, f32::total_cmp).1).clamp(LEAST_CORNER, MOST)
     }
 
-    fn pick_corners(&mut self) {
-        let (width, height) = (self.response.width(), self.response.height());
-        let (cell, least) = ((width / CORNER_COLUMNS).max(8), self.least_corner());
+    /// The side of the cells that each keep one corner.
+    pub(crate) fn cell(&self) -> usize {
+        (self.response.width() / CORNER_COLUMNS).max(8)
+    }
+
+    /// Visits the pixel of each cell that responds most, and more than `least`, among those whose depth is `allowed`.
+    pub(crate) fn for_each_peak(&self, least: f32, is_allowed: impl Fn(f32) -> bool, mut visit: impl FnMut(Vec2)) {
+        let (width, height, cell) = (self.response.width(), self.response.height(), self.cell());
         for top in (BORDER..height.saturating_sub(BORDER)).step_by(cell) {
             for left in (BORDER..width.saturating_sub(BORDER)).step_by(cell) {
                 let (mut best, mut place) = (least, None);
@@ -164,14 +213,20 @@ impl Template {
                     let columns = left..(left + cell).min(width - BORDER);
                     let row = self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns]);
                     for (x, (response, depth)) in row.enumerate() {
-                        if *response > best && *depth > 0.0 {
+                        if *response > best && is_allowed(*depth) {
                             (best, place) = (*response, Some(Vec2::new((left + x) as f32, y as f32)));
                         }
                     }
                 }
-                self.corners.extend(place.and_then(|pixel| corner_at(&self.pyramid, pixel)));
+                place.into_iter().for_each(&mut visit);
             }
         }
+    }
+
+    fn pick_corners(&mut self) {
+        let mut corners = std::mem::take(&mut self.corners);
+        self.for_each_peak(self.least_corner(), |depth| depth > 0.0, |at| corners.extend(corner_at(&self.pyramid, at)));
+        self.corners = corners;
     }
 }
 

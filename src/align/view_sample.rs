@@ -9,7 +9,9 @@ use voxroam_core::geometry::{Camera, Pose, pose};
 /// A few hundred points of a view.
 #[derive(Debug, Default)]
 pub struct ViewSample {
+    /// First those that have depth, and then any that stand in for the rest of the view.
     points: Vec<Vec3>,
+    measured: usize,
     camera: Camera,
     size: Vec2,
     /// The median depth in metres: the lever by which a turn is compared with a shift.
@@ -17,26 +19,35 @@ pub struct ViewSample {
 }
 
 impl ViewSample {
-    pub fn fill(&mut self, pyramid: &Pyramid) {
+    /// With `far_range`, the pixels that have no depth are taken to be that many metres off.
+    pub fn fill(&mut self, pyramid: &Pyramid, far_range: Option<f32>) {
         (self.camera, self.size) = (pyramid.camera, pyramid.size());
         self.points.clear();
-        self.points.extend(pyramid.probes());
+        self.points.extend(pyramid.probes().filter_map(|pixel| pyramid.point_at(pixel)));
+        self.measured = self.points.len();
         let middle = self.points.len() / 2;
         self.range = if self.points.is_empty() {
             1.0
         } else {
             self.points.select_nth_unstable_by(middle, |a, b| a.z.total_cmp(&b.z)).1.z.into()
         };
+        if let Some(far_range) = far_range {
+            let holes = pyramid.probes().filter(|pixel| pyramid.point_at(*pixel).is_none());
+            self.points.extend(holes.map(|pixel| self.camera.unproject(pixel, far_range)));
+            if !self.has_depth() {
+                self.range = far_range.into();
+            }
+        }
     }
 
     /// Whether there is enough depth to track by: about a twentieth of the view.
-    pub fn is_usable(&self) -> bool {
-        self.points.len() >= 15
+    pub fn has_depth(&self) -> bool {
+        self.measured >= 15
     }
 
-    /// The share of the whole view, holes included, whose points pass a test.
+    /// The share of the whole view, holes included, whose measured points pass a test.
     pub fn share_of_view(&self, test: impl Fn(Vec3) -> bool) -> f64 {
-        self.points.iter().filter(|point| test(**point)).count() as f64 / (PROBES.0 * PROBES.1) as f64
+        self.points[..self.measured].iter().filter(|point| test(**point)).count() as f64 / (PROBES.0 * PROBES.1) as f64
     }
 
     /// The share of the points that the same camera would have in view from none of these poses.

@@ -45,6 +45,10 @@ const LEAST_CORRELATION: f64 = 0.6;
 /// those in view, they stand in for the correlation.
 const CONVINCING_PATCHES: usize = 30;
 const CONVINCING_SHARE: f64 = 0.5;
+/// With fewer surfels than this in common, two views that have landmarks are compared by their patches.
+const LEAST_SURFACE: f64 = 200.0;
+/// The two poses that they then give must agree to this share of the scene's distance.
+const SAME_BOTH_WAYS: f64 = 0.02;
 
 /// What the dense check asks of each view's surface in the other.
 struct Agreement {
@@ -101,7 +105,7 @@ impl Places {
     /// Takes a keyframe as the one to be linked.
     pub fn look_at(&mut self, id: KeyframeId, view: &View) {
         self.new_id = id;
-        self.new.pyramid.fill_from_view(view);
+        self.new.load(view);
         self.new.prepare();
     }
 
@@ -188,7 +192,8 @@ impl Places {
 
     /// The edge to a candidate, if their images bear it out well enough for its kind.
     pub fn edge_to(&mut self, candidate: &Candidate, kind: EdgeKind) -> Option<Edge> {
-        self.old.pyramid.fill_from_view(&self.keyframes.load(candidate.keyframe)?.view);
+        let old = self.keyframes.load(candidate.keyframe)?;
+        self.old.pyramid.fill_from_view(&old.view);
         let request = Request::new(&self.new, &self.old.pyramid, candidate.guess, candidate.search);
         let alignment = self.aligner.align(&request);
         let has_slipped = kind == EdgeKind::Odometry
@@ -197,7 +202,7 @@ impl Places {
             return None;
         }
         let constraint = self.aligner.constraint(&request, &alignment);
-        (kind != EdgeKind::Loop || self.is_same_place(&alignment)).then_some(Edge {
+        (kind != EdgeKind::Loop || self.is_same_place(&alignment, &old.view)).then_some(Edge {
             target: candidate.keyframe,
             source: self.new_id,
             kind,
@@ -228,14 +233,15 @@ impl Places {
     }
 
     /// The two-way dense check: neither view may see through much of the other, and they must look alike.
-    fn is_same_place(&mut self, alignment: &Alignment) -> bool {
+    fn is_same_place(&mut self, alignment: &Alignment, old: &View) -> bool {
         let Agreement { least_inliers, most_seen_through, worst_sigma } =
             if alignment.has_patches() { WITH_TEXTURE } else { BY_SHAPE_ALONE };
-        let patches_agree = alignment.corners_found >= CONVINCING_PATCHES
-            && alignment.corners_found as f64 >= CONVINCING_SHARE * alignment.corners_in_view as f64;
+        if alignment.surface.visible < LEAST_SURFACE && !(self.new.landmarks.is_empty() && old.landmarks.is_empty()) {
+            return self.is_same_place_by_patches(alignment, old);
+        }
         if alignment.fit != Fit::Full
             || alignment.is_doubtful()
-            || (alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION) && !patches_agree)
+            || (alignment.correlation().is_some_and(|c| c < LEAST_CORRELATION) && !patches_agree(alignment))
             || alignment.sigmas[1] > worst_sigma
         {
             return false;
@@ -247,4 +253,24 @@ impl Places {
             sums.inliers > least_inliers * sums.visible && sums.extras[0] < most_seen_through * sums.visible
         })
     }
+
+    /// The two-way check for views that share no surface: each one's points, at the depths that it found for itself,
+    /// must be seen in the other, and both must give the same pose.
+    fn is_same_place_by_patches(&mut self, alignment: &Alignment, old: &View) -> bool {
+        if alignment.fit != Fit::Full || !patches_agree(alignment) {
+            return false;
+        }
+        self.old.load(old);
+        self.old.prepare();
+        let (guess, range) = (alignment.target_from_source.inverse(), self.range());
+        let back = self.aligner.align(&Request::new(&self.old, &self.new.pyramid, guess, Search::Narrow));
+        back.fit == Fit::Full
+            && patches_agree(&back)
+            && pose::displacement(&back.target_from_source, &guess, range) < SAME_BOTH_WAYS * range
+    }
+}
+
+fn patches_agree(alignment: &Alignment) -> bool {
+    alignment.corners_found >= CONVINCING_PATCHES
+        && alignment.corners_found as f64 >= CONVINCING_SHARE * alignment.corners_in_view as f64
 }

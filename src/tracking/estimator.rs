@@ -5,6 +5,7 @@ use crate::constant_velocity::ConstantVelocity;
 use crate::filter::{InertialFilter, SlowStates};
 use crate::kalman::{self, blurred, isotropic};
 use nalgebra::{Matrix3, Matrix6, Vector3};
+use voxroam_align::Scale;
 use voxroam_core::geometry::{Pose, Time, Twist, pose};
 use voxroam_core::model::{InertialEstimate, Preintegrated, Reading};
 use voxroam_inertial::{GRAVITY, History};
@@ -249,18 +250,31 @@ impl Estimator {
     }
 
     /// Takes in vision's pose. `all` is its information with the directions that it hardly knows left in.
-    pub(crate) fn correct(&mut self, seen: &Observation, all: &Matrix6<f64>, is_firm: bool) {
-        let time = self.belief.time;
+    /// If the pose rests on landmarks and the IMU has a word on their scale, returns the factor that their distances
+    /// need, and its standard deviation.
+    pub(crate) fn correct(
+        &mut self,
+        seen: &Observation,
+        all: &Matrix6<f64>,
+        is_firm: bool,
+        scale: Option<Scale>,
+    ) -> Option<(f64, f64)> {
+        let (time, mut rescaled) = (self.belief.time, None);
         if let (Some(mut filter), Some(interval)) = (self.belief.filter, &self.interval) {
             let surprise = self.surprise(seen);
             self.consistency.sudden.learn(surprise);
             // Cauchy's weight, so that a pose near the gate cannot kick the velocity.
             let weight = 1.0 / (1.0 + surprise / HALF_WEIGHT_AT);
             let share = (interval.delta.seconds / CORRELATION_TIME).min(1.0) / self.consistency.gradual.inflation();
-            filter.update(
+            let (information, by_scale) =
+                scale.map_or((seen.information, Twist::zeros()), |it| (it.information, -it.step));
+            filter.set_scale_sigma(scale.map_or(0.0, |scale| scale.sigma));
+            let too_long = filter.update(
                 &seen.world_from_camera,
-                &(blurred(&(seen.information * share), &seen.unmodelled(SHARED_ERROR)) * weight),
+                &(blurred(&(information * share), &seen.unmodelled(SHARED_ERROR)) * weight),
+                &by_scale,
             );
+            rescaled = scale.map(|_| ((-too_long).exp(), filter.scale_sigma()));
             if !is_firm {
                 let sigma = FREE_TILT_WALK * interval.delta.seconds.sqrt();
                 self.consistency.copies().chain([&mut filter]).for_each(|filter| filter.doubt_gravity(sigma));
@@ -276,6 +290,7 @@ impl Estimator {
             self.free_drift = self.belief.step_covariance(DRIFT_HORIZON);
             kalman::update(&mut self.free_drift, &Matrix6::identity(), &seen.information, &Twist::zeros());
         }
+        rescaled
     }
 
     fn start_filter(&self) -> Option<InertialFilter> {

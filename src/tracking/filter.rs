@@ -1,7 +1,7 @@
 //! An error-state Kalman filter on the IMU. `docs/derivations.md` derives it.
 //!
-//! The errors are the IMU's rotation, velocity and position, its two biases, and gravity. The pose is relative to
-//! the reference view. Gravity is a state, so that the filter runs in a frame of any tilt, and so that an error in
+//! The errors are the IMU's rotation, velocity and position, its two biases, gravity, and the scale of the reference
+//! view's landmarks. The pose is relative to that view. Gravity is a state, so that the filter runs in a frame of any tilt, and so that an error in
 //! the reference's tilt is not taken for an acceleration. Only the mounting and the clock come from the graph.
 
 use crate::kalman;
@@ -10,7 +10,7 @@ use voxroam_core::geometry::{Pose, Twist, pose};
 use voxroam_core::model::Preintegrated;
 use voxroam_core::preintegration::carried;
 
-type Covariance = SMatrix<f64, 18, 18>;
+type Covariance = SMatrix<f64, STATES, STATES>;
 
 /// Where each error starts in the state.
 const ROTATION: usize = 0;
@@ -19,6 +19,9 @@ const POSITION: usize = 6;
 const BIAS: usize = 9;
 const ACCEL_BIAS: usize = 12;
 const GRAVITY: usize = 15;
+/// The share by which the landmarks' distances are too long. Each update corrects them, so only its variance is kept.
+const SCALE: usize = 18;
+const STATES: usize = 19;
 
 /// How the biases wander, in rad/s/√s and m/s²/√s. This also has to cover errors of scale and mounting.
 const BIAS_WALK: (f64, f64) = (5e-5, 2e-3);
@@ -71,8 +74,9 @@ impl InertialFilter {
         imu_from_camera: Pose,
     ) -> Self {
         const POSE_SIGMA: f64 = 0.002;
-        let sigmas = [POSE_SIGMA, sigma, POSE_SIGMA, 0.0, 0.0, 0.0];
-        let mut covariance = Covariance::from_diagonal(&SVector::from_fn(|i, _| sigmas[i / 3].powi(2)));
+        let sigmas = [POSE_SIGMA, sigma, POSE_SIGMA];
+        let variances = SVector::from_fn(|i, _| sigmas.get(i / 3).map_or(0.0, |sigma| sigma * sigma));
+        let mut covariance = Covariance::from_diagonal(&variances);
         covariance.fixed_view_mut::<9, 9>(BIAS, BIAS).copy_from(&slow.covariance);
         let world_from_imu = world_from_camera * imu_from_camera.inverse();
         Self { world_from_imu, velocity, bias: slow.bias, gravity: slow.gravity, covariance, imu_from_camera }
@@ -166,13 +170,30 @@ impl InertialFilter {
         }
     }
 
-    /// Takes in a pose that vision found, with `information` about a step in the camera's frame.
-    pub(crate) fn update(&mut self, seen: &Pose, information: &Matrix6<f64>) {
-        let (view, innovation) = (self.camera_step(), pose::to_twist(&self.world_from_camera().inv_mul(seen)));
+    pub(crate) fn scale_sigma(&self) -> f64 {
+        self.covariance[(SCALE, SCALE)].max(0.0).sqrt()
+    }
+
+    /// The landmarks' scale has drifted, or has been measured, and now has this standard deviation.
+    pub(crate) fn set_scale_sigma(&mut self, sigma: f64) {
+        if sigma < self.scale_sigma() {
+            let left = sigma / self.scale_sigma();
+            self.covariance.column_mut(SCALE).scale_mut(left);
+            self.covariance.row_mut(SCALE).scale_mut(left);
+        }
+        self.covariance[(SCALE, SCALE)] = sigma * sigma;
+    }
+
+    /// Takes in a pose that vision found, with `information` about a step in the camera's frame. `by_scale` is the
+    /// step that an error of the landmarks' scale makes. Returns that error.
+    pub(crate) fn update(&mut self, seen: &Pose, information: &Matrix6<f64>, by_scale: &Twist) -> f64 {
+        let (mut view, innovation) = (self.camera_step(), pose::to_twist(&self.world_from_camera().inv_mul(seen)));
+        view.set_column(SCALE, by_scale);
         let (before, held) = (self.covariance, self.along_free_shifts(information));
         let step = kalman::update(&mut self.covariance, &view, information, &innovation);
         self.covariance += held * (before - self.covariance) * held.transpose();
         self.apply(&(step - held * step));
+        step[SCALE]
     }
 
     /// Picks the errors along the shifts that vision has long left free. An update does not touch them, as in Schmidt's filter:
@@ -191,7 +212,7 @@ impl InertialFilter {
         held
     }
 
-    fn apply(&mut self, step: &SVector<f64, 18>) {
+    fn apply(&mut self, step: &SVector<f64, STATES>) {
         self.world_from_imu.rotation *= pose::exp(step.fixed_rows::<3>(ROTATION).into());
         self.velocity += step.fixed_rows::<3>(VELOCITY);
         self.world_from_imu.translation.vector += step.fixed_rows::<3>(POSITION);
@@ -200,9 +221,9 @@ impl InertialFilter {
     }
 
     /// The step in the camera's frame that each error makes.
-    fn camera_step(&self) -> SMatrix<f64, 6, 18> {
+    fn camera_step(&self) -> SMatrix<f64, 6, STATES> {
         let (mut view, camera_from_imu) =
-            (SMatrix::<f64, 6, 18>::zeros(), pose::matrix(&self.imu_from_camera.rotation).transpose());
+            (SMatrix::<f64, 6, STATES>::zeros(), pose::matrix(&self.imu_from_camera.rotation).transpose());
         let lever = -camera_from_imu * self.imu_from_camera.translation.vector.cross_matrix();
         view.fixed_view_mut::<3, 3>(0, ROTATION).copy_from(&camera_from_imu);
         view.fixed_view_mut::<3, 3>(3, ROTATION).copy_from(&lever);
@@ -260,17 +281,22 @@ mod tests {
         InertialFilter::start(&random_pose(random, 1.0), (vector(random, 1.0), 0.1), &slow, random_pose(random, 1.0))
     }
 
-    fn moved(mut filter: InertialFilter, step: &SVector<f64, 18>) -> InertialFilter {
+    fn moved(mut filter: InertialFilter, step: &SVector<f64, STATES>) -> InertialFilter {
         filter.apply(step);
         filter
     }
 
-    fn difference(from: &InertialFilter, to: &InertialFilter) -> SVector<f64, 18> {
+    fn difference(from: &InertialFilter, to: &InertialFilter) -> SVector<f64, STATES> {
         let (gyro, accel) = pose::halves(&(to.bias - from.bias));
         let turn = pose::log(&from.world_from_imu.inv_mul(&to.world_from_imu).rotation);
         let shift = to.world_from_imu.translation.vector - from.world_from_imu.translation.vector;
         let parts = [turn, to.velocity - from.velocity, shift, gyro, accel, to.gravity - from.gravity];
-        SVector::from_iterator(parts.iter().flatten().copied())
+        SVector::from_iterator(parts.iter().flatten().copied().chain([0.0]))
+    }
+
+    /// The scale's error lies in the landmarks, which the filter does not move.
+    fn scale_of(error: &SVector<f64, STATES>) -> SVector<f64, STATES> {
+        SVector::ith(SCALE, error[SCALE])
     }
 
     fn interval(filter: &InertialFilter, values: &Vector6<f64>) -> Preintegrated {
@@ -296,7 +322,7 @@ mod tests {
             filter
         };
         assert_jacobian(&filter.transition(&delta).0, 1e-6, |error| {
-            difference(&after(filter), &after(moved(filter, &error)))
+            difference(&after(filter), &after(moved(filter, &error))) + scale_of(&error)
         });
     }
 
@@ -306,7 +332,7 @@ mod tests {
         assert_jacobian(&filter.anchoring(), 1e-7, |error| {
             let mut truth = moved(filter, &error);
             truth.rebase(&(filter.world_from_imu * truth.world_from_imu.inverse()));
-            difference(&filter, &truth)
+            difference(&filter, &truth) + scale_of(&error)
         });
     }
 
@@ -317,7 +343,11 @@ mod tests {
         filter.propagate(&interval(&filter, &Vector6::zeros()));
         let (before, rotation) = (filter, filter.world_from_camera().rotation);
         let information = Matrix6::from_diagonal(&Vector6::new(1e6, 1e6, 1e6, 1e6, 1e6, 0.0));
-        filter.update(&(filter.world_from_camera() * Pose::new(Vector3::x() * 0.1, Vector3::y() * 0.02)), &information);
+        filter.update(
+            &(filter.world_from_camera() * Pose::new(Vector3::x() * 0.1, Vector3::y() * 0.02)),
+            &information,
+            &Twist::zeros(),
+        );
         let change = rotation.inverse() * (filter.velocity - before.velocity);
         assert!(change.x > 0.4 && change.z.abs() < 1e-9, "{change}");
         assert!((rotation.inverse() * (filter.gravity - before.gravity)).z.abs() < 1e-9);

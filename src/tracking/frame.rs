@@ -4,12 +4,15 @@ use crate::camera_fixed::CameraFixed;
 use voxroam_align::{FrameMotion, Pyramid, ViewSample};
 use voxroam_compute::cpu::resample;
 use voxroam_core::geometry::{Camera, Frame, Image, Pose, Time};
+use voxroam_core::model::BodyMask;
 
 #[derive(Default)]
 pub(crate) struct WorkingFrame {
     pub pyramid: Pyramid,
     pub chroma: Image<[u8; 2]>,
     pub sample: ViewSample,
+    /// Set if it lacks depth: how far off the rest of it is taken to be.
+    pub far_range: Option<f32>,
     pub time: Time,
     pub motion: FrameMotion,
     pub world_from_camera: Pose,
@@ -23,7 +26,7 @@ pub(crate) struct WorkingFrame {
 
 impl WorkingFrame {
     pub(crate) fn is_usable(&self) -> bool {
-        self.sample.is_usable() && !self.is_frozen
+        (self.sample.has_depth() || self.pyramid.lit) && !self.is_frozen
     }
 }
 
@@ -56,10 +59,10 @@ impl Frames {
         camera_fixed.into_iter().for_each(|camera_fixed| camera_fixed.screen(&mut current.pyramid));
         // No working sensor repeats its noise.
         let is_same = current.pyramid.depth[0] == previous.depth[0]
+            && current.pyramid.lit == previous.lit
             && (!previous.lit || current.pyramid.luma[0] == previous.luma[0]);
         self.has_varied |= !is_same && !previous.depth[0].is_empty();
         current.is_frozen = is_same && self.has_varied;
-        current.sample.fill(&current.pyramid);
         if current.pyramid.lit {
             resample::chroma_of(&frame.colour, 2 * self.reduction, &mut current.chroma);
         }
@@ -72,11 +75,18 @@ impl Frames {
         };
     }
 
+    /// Call after [`Self::advance`]. `far_range` is the reference's.
+    pub(crate) fn sample(&mut self, far_range: f32, body: &BodyMask) {
+        let current = &mut self.current;
+        current.far_range = (current.pyramid.lit && current.pyramid.lacks_depth(body)).then_some(far_range);
+        current.sample.fill(&current.pyramid, current.far_range);
+    }
+
     /// Takes both frames to have been seen through another camera.
     pub(crate) fn set_camera(&mut self, camera: &Camera) {
         for frame in [&mut self.current, &mut self.previous] {
             frame.pyramid.camera = camera.scaled(1.0 / self.reduction as f32);
-            frame.sample.fill(&frame.pyramid);
+            frame.sample.fill(&frame.pyramid, frame.far_range);
         }
     }
 

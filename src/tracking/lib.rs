@@ -197,6 +197,7 @@ impl Tracker {
         self.focal_length.note_frame(&frame.camera);
         let camera = self.focal_length.corrected(&frame.camera);
         self.frames.advance(frame, &camera, self.shutter.readout(), is_tracked.then_some(&mut self.camera_fixed));
+        self.frames.sample(self.references.active.template.far_range(), self.camera_fixed.body());
     }
 
     fn predict(&mut self) {
@@ -238,6 +239,7 @@ impl Tracker {
         }
         if self.focal_length.wants(&sure.target_from_source)
             && active.template.pyramid.camera == current.camera
+            && active.template.landmarks.is_empty()
             && self.searcher.aligner.holds(&sure)
         {
             let request = Request::new(&active.template, current, sure.target_from_source, Search::Narrow);
@@ -337,7 +339,7 @@ impl Tracker {
             self.estimator.forget_imu();
             self.odometry.lose_level();
             self.restart_at(world_from_camera);
-        } else if !self.state.is_firm() {
+        } else if !self.state.is_firm() || !self.references.spare.template.landmarks.is_empty() {
             let unknown = self.estimator.anchor_at_previous();
             self.odometry.add_drift(&world_from_camera, &unknown);
         }
@@ -419,7 +421,13 @@ impl Tracker {
         let predicted = *self.estimator.belief().world_from_camera();
         let ends_a_guess = is_full && matches!(self.state, State::Visual(Quality::Partial));
         let is_surprise = !is_inertial && (ends_a_guess || self.estimator.surprise(&seen) > 1.0);
-        self.estimator.correct(&seen, &alignment.information, is_full);
+        let template = &mut self.references.active.template;
+        self.searcher.aligner.follow_landmarks(template, alignment);
+        if let Some((factor, sigma)) = self.estimator.correct(&seen, &alignment.information, is_full, alignment.scale) {
+            template.landmarks.rescale(factor as f32);
+            template.landmarks.scale_sigma = sigma as f32;
+        }
+        let is_scale_adrift = !is_inertial && !template.sample.has_depth();
         let corrected = *self.estimator.belief().world_from_camera();
         if is_surprise {
             let jump = pose::to_twist(&predicted.inv_mul(&corrected));
@@ -430,8 +438,10 @@ impl Tracker {
         if !self.state.has_pose() {
             self.odometry.reset();
         }
-        let is_doubted =
-            is_surprise || self.focal_length.suspected_error().is_some() || (!is_inertial && alignment.has_rival());
+        let is_doubted = is_surprise
+            || is_scale_adrift
+            || self.focal_length.suspected_error().is_some()
+            || (!is_inertial && alignment.has_rival());
         let quality = if !is_full {
             Quality::Partial
         } else if is_doubted {
@@ -514,6 +524,7 @@ impl Tracker {
                 &mut self.references,
                 &mut self.searcher,
                 &self.estimator,
+                self.camera_fixed.body(),
             )
         } else {
             Verdict::ImuAtFault
@@ -621,14 +632,20 @@ impl Tracker {
 
     /// What the belief's own covariance leaves out: of a step in the camera's frame, and of the speed.
     fn doubts(&self) -> (Matrix6<f64>, f64) {
-        let covariance = self.estimator.unmodelled_covariance();
+        let (speed, mut covariance) =
+            (pose::halves(self.estimator.belief().velocity()).1, self.estimator.unmodelled_covariance());
+        // An error of scale goes on from one reference to the next. This covers a second of it.
+        let template = &self.references.active.template;
+        let stretch = speed * f64::from(template.landmarks.scale_sigma) * f64::from(!template.sample.has_depth());
+        let mut shift = covariance.fixed_view_mut::<3, 3>(3, 3);
+        shift += stretch * stretch.transpose();
         match (&self.state, self.focal_length.suspected_error()) {
             (State::Conflict(conflict), _) => (covariance + conflict.covariance(), conflict.speed_gap().powi(2)),
             (_, Some(error)) => {
                 let lens = self.share_of_motion(error);
                 (covariance + lens, lens[(3, 3)])
             }
-            _ => (covariance, 0.0),
+            _ => (covariance, stretch.norm_squared()),
         }
     }
 
@@ -664,6 +681,7 @@ impl Tracker {
             &Observation { world_from_camera, information, velocity: Twist::zeros() },
             &information,
             true,
+            None,
         );
         self.frames.current.world_from_camera = world_from_camera;
         self.frames.current.motion.velocity = *self.estimator.belief().velocity();
@@ -688,7 +706,7 @@ impl Tracker {
             if !self.selector().shows_new_ground() {
                 let reference_from_camera = reference.world_from_reference.inv_mul(&world_from_camera);
                 self.look_for_change(&reference_from_camera.inverse(), &{ self.frames.current.motion });
-                if !self.frames.current.sample.is_usable() || self.selector().serves(&reference_from_camera, Fit::Full)
+                if !self.frames.current.sample.has_depth() || self.selector().serves(&reference_from_camera, Fit::Full)
                 {
                     return;
                 }
@@ -698,10 +716,8 @@ impl Tracker {
                 }
             }
         }
-        let (current, spare) = (&self.frames.current, &mut self.references.spare);
-        spare.foreground.clear(&current.pyramid, current.time);
-        spare.start(&current.pyramid, &current.chroma, &current.motion);
-        self.open_keyframe(current.time, Origin::Given(world_from_camera), world_from_camera, true);
+        self.references.start_still_spare(&self.frames.current, self.camera_fixed.body());
+        self.open_keyframe(self.frames.current.time, Origin::Given(world_from_camera), world_from_camera, true);
         self.frames.current.is_reference = true;
         self.map.enter_main_part();
     }

@@ -7,6 +7,7 @@ use crate::reference::References;
 use crate::search::{Basis, Expectation, Found, Searcher, observation};
 use voxroam_align::Fit;
 use voxroam_core::geometry::Pose;
+use voxroam_core::model::BodyMask;
 
 /// Aligns the current frame with the mapped view, and failing that with the view on probation, which is the spare.
 pub(crate) fn try_vision(
@@ -15,14 +16,15 @@ pub(crate) fn try_vision(
     references: &mut References,
     searcher: &mut Searcher,
     estimator: &Estimator,
+    body: &BodyMask,
 ) -> Verdict {
-    let (Frames { current, previous, .. }, References { active, spare, pose, .. }) = (frames, references);
+    let Frames { current, previous, .. } = frames;
     let (belief, gate) = (estimator.belief(), estimator.consistency.sudden);
     if conflict.probation.is_none() && previous.is_usable() {
-        spare.foreground.clear(&previous.pyramid, previous.time);
-        spare.start(&previous.pyramid, &previous.chroma, &previous.motion);
+        references.start_still_spare(previous, body);
         conflict.start_probation(previous.time);
     }
+    let References { active, spare, pose, .. } = references;
     conflict.advance(&estimator.previous().world_from_camera().inv_mul(belief.world_from_camera()));
     let (Some(reference), true) = (pose, current.is_usable()) else { return Verdict::Undecided };
     // The view that was mapped may be back, where the IMU expects it.

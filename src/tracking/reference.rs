@@ -1,8 +1,9 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
 use crate::foreground::Foreground;
+use crate::frame::WorkingFrame;
 use std::cell::OnceCell;
-use voxroam_align::{FrameMotion, Pyramid, Template, features};
+use voxroam_align::{FrameMotion, Pyramid, Succession, Successor, Template, features};
 use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
 use voxroam_core::geometry::{Image, Pose, Time};
 use voxroam_core::model::{Anchor, BodyMask, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
@@ -20,6 +21,7 @@ pub(crate) struct References {
     pub pose: Option<ReferencePose>,
     /// The keyframe that the active one will be sealed as, while it still absorbs depth.
     draft: Option<(KeyframeId, Origin)>,
+    succession: Succession,
 }
 
 /// Where a reference is.
@@ -58,6 +60,21 @@ impl References {
         Some((Keyframe { id, time: pose.time, view: self.active.view(), features: Vec::new() }, origin))
     }
 
+    /// Makes a frame the spare, with the active one's points where it lacks depth. Set the spare's `foreground` first.
+    pub(crate) fn start_spare(&mut self, frame: &WorkingFrame, motion: &FrameMotion, body: &BodyMask) {
+        self.spare.start(frame, motion);
+        let former = self.pose.map(|pose| frame.world_from_camera.inv_mul(&pose.world_from_reference));
+        let former = former.map(|new_from_old| (&self.active.template, new_from_old));
+        let successor = Successor { pyramid: &frame.pyramid, motion: *motion, body, former };
+        self.succession.add_landmarks(&mut self.spare.template, &successor);
+    }
+
+    /// Makes a frame the spare, and takes all that it shows for the still world.
+    pub(crate) fn start_still_spare(&mut self, frame: &WorkingFrame, body: &BodyMask) {
+        self.spare.foreground.clear(&frame.pyramid, frame.time);
+        self.start_spare(frame, &frame.motion, body);
+    }
+
     /// Makes the spare the active reference. Seal the old one first.
     pub(crate) fn switch(&mut self, pose: ReferencePose, draft: Option<(KeyframeId, Origin)>) {
         std::mem::swap(&mut self.active, &mut self.spare);
@@ -80,13 +97,14 @@ pub(crate) struct Reference {
 }
 
 impl Reference {
-    /// Becomes the view that an ideal camera would have had at a frame's instant. Set `foreground` first.
-    pub(crate) fn start(&mut self, frame: &Pyramid, chroma: &Image<[u8; 2]>, motion: &FrameMotion) {
-        let (raw, pyramid) = (&frame.depth[0], &mut self.template.pyramid);
+    /// Becomes the view that an ideal camera would have had at a frame's instant.
+    fn start(&mut self, WorkingFrame { pyramid: frame, chroma, far_range, .. }: &WorkingFrame, motion: &FrameMotion) {
+        let (raw, pyramid, guess) = (&frame.depth[0], &mut self.template.pyramid, far_range.unwrap_or(GUESS));
+        self.template.landmarks.clear();
         (self.offered, self.motion) = (0, Some(*motion));
         self.chroma.copy_from(chroma);
         self.depth.copy_from(raw);
-        self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { GUESS });
+        self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { guess });
         self.weight.reshape(raw.width(), raw.height());
         self.weight.pixels_mut().fill(0.0);
         // The first pass finds each ray's surface in the moved depth image, and the second confirms it.
@@ -94,7 +112,7 @@ impl Reference {
         absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
         self.weight.pixels_mut().fill(0.0);
         absorb(&frame.camera, &mut self.depth, &mut self.weight, raw, &warp);
-        pyramid.camera = frame.camera;
+        (pyramid.camera, pyramid.inverse_depth_sigma) = (frame.camera, frame.inverse_depth_sigma);
         if frame.lit && motion.readout != 0.0 {
             straighten(
                 &frame.luma[0],
@@ -114,7 +132,7 @@ impl Reference {
     pub(crate) fn recall(&mut self, Keyframe { view, time, .. }: &Keyframe, body: &BodyMask) {
         self.motion = None;
         self.features.take();
-        self.template.pyramid.fill_from_view(view);
+        self.template.load(view);
         if !body.is_empty() {
             body.erase(&mut self.template.pyramid.depth[0]);
             self.template.pyramid.build_depth_levels();
@@ -147,6 +165,8 @@ impl Reference {
 
     /// Takes the robot's own body out, once more of it is known.
     pub(crate) fn erase(&mut self, body: &BodyMask) {
+        let size = self.template.pyramid.size();
+        self.template.landmarks.retain(|pixel| !body.covers(pixel.x / size.x, pixel.y / size.y));
         body.erase(&mut self.weight);
         body.erase(&mut self.template.pyramid.depth[0]);
         self.features.take();
@@ -165,8 +185,14 @@ impl Reference {
 
     /// The images to store.
     pub(crate) fn view(&self) -> View {
-        let pyramid = &self.template.pyramid;
-        let mut view = View { camera: pyramid.camera, ..View::default() };
+        let Template { pyramid, landmarks, .. } = &self.template;
+        let mut view = View {
+            camera: pyramid.camera,
+            inverse_depth_sigma: pyramid.inverse_depth_sigma,
+            landmarks: landmarks.stored(),
+            scale_sigma: landmarks.scale_sigma,
+            ..View::default()
+        };
         view.depth.reshape(self.depth.width(), self.depth.height());
         let means = self.depth.pixels().iter().zip(self.weight.pixels());
         for (out, (&depth, &weight)) in view.depth.pixels_mut().iter_mut().zip(means) {

@@ -19,6 +19,8 @@ const NEW_SHARE: f64 = 0.25;
 const NEW_BASELINE: f64 = 0.22;
 /// At the far end of a swing, this share of a view that no keyframe has is worth one.
 const SWING_SHARE: f64 = 0.08;
+/// A reference with no depth is replaced when this share of the view has some.
+const DEPTH_IS_BACK: f64 = 0.15;
 /// An old keyframe serves for views this many times newer than a fresh one does. Without that slack, every
 /// lap of a known room would add keyframes between the old ones.
 const OLD_NOVELTY_LIMIT: f64 = 1.5;
@@ -93,7 +95,7 @@ impl Selector<'_> {
         match found {
             Some(_) if self.shows_new_ground() => self.promote_previous(found),
             Some(alignment)
-                if !self.has_lit_up() && self.serves(&alignment.target_from_source.inverse(), alignment.fit) =>
+                if !self.shows_more() && self.serves(&alignment.target_from_source.inverse(), alignment.fit) =>
             {
                 None
             }
@@ -109,8 +111,11 @@ impl Selector<'_> {
         !self.map.is_full() && (now > NEW_SHARE || (before > SWING_SHARE && now < before))
     }
 
-    fn has_lit_up(&self) -> bool {
-        self.frames.current.pyramid.lit && !self.references.active.template.pyramid.lit
+    /// Whether the light or the depth has come back, which the reference lacks.
+    fn shows_more(&self) -> bool {
+        let (Frames { current, previous, .. }, reference) = (self.frames, &self.references.active.template);
+        let has_depth_again = !reference.sample.has_depth() && previous.sample.share_of_view(|_| true) > DEPTH_IS_BACK;
+        (current.pyramid.lit && !reference.pyramid.lit) || has_depth_again
     }
 
     /// Whether the reference still serves for the current frame.
@@ -188,7 +193,11 @@ impl Selector<'_> {
                 && gate.excess(&observation(alignment, &Pose::identity()), &source_from_camera, &covariance) <= 1.0
         };
         self.find_foreground(previous);
-        self.references.spare.start(&previous.pyramid, &previous.chroma, &motion);
+        self.references.start_spare(previous, &motion, self.body);
+        // With no IMU, nothing could ever tell the size of a scene that is seen afresh and has no depth.
+        if !self.references.spare.template.has_scale() && !now.is_inertial() && !self.state.is_visual() {
+            return None;
+        }
         match self.searcher.align(
             &self.references.spare,
             &self.frames.current,
