@@ -11,6 +11,10 @@ const WORKING_WIDTH: usize = 480;
 /// An image whose mean is outside this range, with less than [`LEAST_CONTRAST`], is black or blown out.
 const EXPOSED: std::ops::Range<f32> = 16.0..248.0;
 const LEAST_CONTRAST: f32 = 5.0;
+/// A depth camera's readings beyond this many metres are too noisy to be of use, or mean "no reading".
+const FARTHEST: f32 = 12.0;
+/// Metres. A keyframe's depth image holds little more.
+const FARTHEST_SURFACE: f32 = 32.0;
 /// Depth whose noise is over this share of it shows no surface. It only tells roughly how far a corner is.
 const NOISIEST_SURFACE: f32 = 0.025;
 /// A view lacks depth if this share of it has none. The holes at edges and on dark things come to less.
@@ -56,7 +60,13 @@ impl Pyramid {
     pub fn fill(&mut self, frame: &Frame) {
         let (reduction, has_colour) = (Self::reduction(frame), !frame.colour.is_empty());
         self.camera = frame.camera.scaled(1.0 / reduction as f32);
-        resample::metres_of(&frame.depth, frame.depth_unit, reduction > 1, &mut self.depth[0]);
+        resample::metres_of(
+            &frame.depth,
+            frame.depth_unit,
+            farthest(frame.inverse_depth_sigma),
+            reduction > 1,
+            &mut self.depth[0],
+        );
         if has_colour {
             resample::luma_of(&frame.colour, reduction > 1, &mut self.luma[0]);
         }
@@ -68,7 +78,7 @@ impl Pyramid {
         self.inverse_depth_sigma = frame.inverse_depth_sigma;
         self.far.reshape(0, 0);
         if self.inverse_depth_sigma > 0.0 {
-            let reach = NOISIEST_SURFACE / self.inverse_depth_sigma;
+            let reach = FARTHEST_SURFACE.min(NOISIEST_SURFACE / self.inverse_depth_sigma);
             self.far.copy_from(&self.depth[0]);
             self.depth[0].pixels_mut().iter_mut().for_each(|depth| *depth = if *depth < reach { *depth } else { 0.0 });
         }
@@ -87,7 +97,7 @@ impl Pyramid {
     pub fn fill_from_view(&mut self, view: &View) {
         (self.camera, self.inverse_depth_sigma) = (view.camera, view.inverse_depth_sigma);
         self.far.reshape(0, 0);
-        resample::metres_of(&view.depth, DEPTH_UNIT, false, &mut self.depth[0]);
+        resample::metres_of(&view.depth, DEPTH_UNIT, farthest(view.inverse_depth_sigma), false, &mut self.depth[0]);
         self.luma[0].reshape(view.luma.width(), view.luma.height());
         for (out, grey) in self.luma[0].pixels_mut().iter_mut().zip(view.luma.pixels()) {
             *out = f32::from(*grey);
@@ -190,6 +200,11 @@ impl Pyramid {
         let warp = self.luma_warp(target_from_source, &FrameMotion { readout, ..*motion }, level);
         Warp { delay: warp.delay + motion.depth_lag as f32, ..warp }
     }
+}
+
+/// A stereo pair's depth states its noise, and so is of use however far it goes.
+fn farthest(inverse_depth_sigma: f32) -> f32 {
+    if inverse_depth_sigma > 0.0 { f32::INFINITY } else { FARTHEST }
 }
 
 fn is_exposed(luma: &Image<f32>) -> bool {

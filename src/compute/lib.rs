@@ -4,6 +4,7 @@ pub mod cpu;
 pub mod fusion;
 pub mod registration;
 pub mod solver;
+pub mod stereo;
 pub mod trials;
 #[cfg_attr(not(feature = "vulkan"), path = "no_vulkan.rs")]
 mod vulkan;
@@ -42,8 +43,8 @@ impl std::str::FromStr for Backend {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum KernelSet {
     Everything,
-    /// On a real GPU only: descriptor matching, and fusion if the pool can be shared. Handing any other kernel
-    /// over costs the CPU about as much as running it. These two are exact, so the map is the same as the CPU's.
+    /// On a real GPU only: descriptor matching, stereo if it keeps up, and fusion if the pool can be shared. Handing any
+    /// other kernel over costs the CPU about as much as running it. These three are exact, so the map is the same as the CPU's.
     WhereFaster,
 }
 
@@ -112,6 +113,10 @@ impl Compute {
 
     pub fn registration(&self) -> Box<dyn registration::RegistrationKernels> {
         self.0.as_ref().and_then(Device::registration).unwrap_or_else(|| Box::new(cpu::registration::CpuRegistration))
+    }
+
+    pub fn matcher(&self) -> Box<dyn stereo::Matcher> {
+        self.0.as_ref().and_then(Device::matcher).unwrap_or_else(|| Box::new(cpu::stereo::CpuMatcher::default()))
     }
 
     /// None if the graph is to use its own Cholesky solver.

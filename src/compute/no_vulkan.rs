@@ -3,6 +3,7 @@
 use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
+use super::stereo::Matcher;
 use super::{KernelSet, Usage};
 use voxroam_core::error::{Result, bail};
 
@@ -35,6 +36,10 @@ impl Device {
     }
 
     pub(super) fn registration(&self) -> Option<Box<dyn RegistrationKernels>> {
+        match *self {}
+    }
+
+    pub(super) fn matcher(&self) -> Option<Box<dyn Matcher>> {
         match *self {}
     }
 

@@ -150,3 +150,15 @@ pub fn sums_gap(a: &DenseSums, b: &DenseSums) -> f64 {
 fn largest(gaps: impl Iterator<Item = f64>) -> f64 {
     gaps.map(|gap| if gap.is_nan() { f64::INFINITY } else { gap.abs() }).fold(0.0, f64::max)
 }
+
+/// A left and a right image of noisy dots on a slope, with a nearer box before it and a plain strip across it.
+pub fn stereo_pair(seed: u64, width: usize, height: usize) -> [Image<u8>; 2] {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut right = Image::from_fn(width, height, |x, _| if x % 97 < 85 { random.u8(..240) } else { 100 });
+    let left = Image::from_fn(width, height, |x, y| {
+        let disparity = if (width / 2..3 * width / 4).contains(&x) { 60 + y % 16 / 3 } else { (x / 9 + y / 5) % 30 };
+        x.checked_sub(disparity).map_or(random.u8(..), |x| right.at(x, y))
+    });
+    right.pixels_mut().iter_mut().for_each(|grey| *grey += random.u8(..6));
+    [left, right]
+}

@@ -7,6 +7,7 @@ mod lanes;
 pub mod patch;
 pub mod registration;
 pub mod resample;
+pub mod stereo;
 pub mod straighten;
 #[cfg(test)]
 mod tests;

@@ -6,17 +6,15 @@ use voxroam_core::geometry::Image;
 
 /// Depths in one 2x2 cell that differ by more than this share straddle an edge, and are not averaged.
 const DEPTH_EDGE: f32 = 0.08;
-/// Readings beyond this many metres are too noisy to be of use, or mean "no reading".
-const FARTHEST: f32 = 12.0;
 
 /// Converts colour to luma, at full size or, with `halve`, at half.
 pub fn luma_of(colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => convert_luma(simd, colour, halve, out));
 }
 
-/// Converts raw depth to metres, at full size or, with `halve`, at half.
-pub fn metres_of(depth: &Image<u16>, unit: f32, halve: bool, out: &mut Image<f32>) {
-    dispatch!(Level::new(), simd => convert_depth(simd, depth, unit, halve, out));
+/// Converts raw depth to metres, at full size or, with `halve`, at half. From `farthest` on there is no reading.
+pub fn metres_of(depth: &Image<u16>, unit: f32, farthest: f32, halve: bool, out: &mut Image<f32>) {
+    dispatch!(Level::new(), simd => convert_depth(simd, depth, unit, farthest, halve, out));
 }
 
 pub fn halve_luma(image: &Image<f32>, out: &mut Image<f32>) {
@@ -87,8 +85,8 @@ fn convert_luma<S: Simd>(_: S, colour: &Image<[u8; 3]>, halve: bool, out: &mut I
 }
 
 #[simd]
-fn convert_depth<S: Simd>(_: S, depth: &Image<u16>, unit: f32, halve: bool, out: &mut Image<f32>) {
-    let metres = |raw: f32| if raw * unit < FARTHEST { raw * unit } else { 0.0 };
+fn convert_depth<S: Simd>(_: S, depth: &Image<u16>, unit: f32, farthest: f32, halve: bool, out: &mut Image<f32>) {
+    let metres = |raw: f32| if raw * unit < farthest { raw * unit } else { 0.0 };
     if halve {
         return halve_with(
             depth,

@@ -205,7 +205,7 @@ fn halving_averages_cells_but_never_across_a_depth_edge() {
     }
     let cells =
         [[1000, 1010, 1020, 1030], [1000, 0, 0, 1020], [1000, 1000, 0, 0], [1000, 2000, 1000, 2000], [65535; 4]];
-    resample::metres_of(&Image::from_fn(10, 2, |x, y| cells[x / 2][x % 2 + 2 * y]), 0.001, true, &mut out);
+    resample::metres_of(&Image::from_fn(10, 2, |x, y| cells[x / 2][x % 2 + 2 * y]), 0.001, 12.0, true, &mut out);
     assert!(
         out.pixels().iter().zip([1.015, 1.01, 0.0, 0.0, 0.0]).all(|(got, expected)| (got - expected).abs() < 1e-5),
         "{out:?}"

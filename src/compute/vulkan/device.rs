@@ -26,7 +26,8 @@ macro_rules! kernels {
 kernels!(
     Fuse FUSE, Nearest NEAREST, Reduce REDUCE, Linearise LINEARISE, Assemble ASSEMBLE, Eliminate ELIMINATE,
     Divide DIVIDE, Begin BEGIN, Ascend ASCEND, Descend DESCEND, Direct DIRECT, Scatter SCATTER,
-    Gather GATHER, Advance ADVANCE
+    Gather GATHER, Advance ADVANCE, TransformCensus TRANSFORM_CENSUS, FollowPaths FOLLOW_PATHS,
+    ChooseDisparities CHOOSE_DISPARITIES
 );
 
 #[derive(Clone, Default)]

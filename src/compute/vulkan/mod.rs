@@ -8,6 +8,7 @@ mod plan;
 mod registration;
 mod self_test;
 mod solver;
+mod stereo;
 mod stream;
 pub(super) mod survey;
 pub(super) mod testing;
@@ -17,6 +18,7 @@ mod tests;
 use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
+use super::stereo::Matcher;
 use super::{KernelSet, Usage};
 use ash::vk;
 use device::{Gpu, Options};
@@ -108,6 +110,10 @@ impl Device {
     pub(super) fn registration(&self) -> Option<Box<dyn RegistrationKernels>> {
         let reduces = self.kernel_set == KernelSet::Everything;
         Some(Box::new(self.gpu.attempt(|| registration::VulkanRegistration::new(&self.gpu, reduces))?))
+    }
+
+    pub(super) fn matcher(&self) -> Option<Box<dyn Matcher>> {
+        Some(Box::new(self.gpu.attempt(|| stereo::VulkanMatcher::new(&self.gpu, self.kernel_set))?))
     }
 
     pub(super) fn solver(&self) -> Option<Box<dyn SolverKernels>> {

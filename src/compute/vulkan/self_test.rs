@@ -1,13 +1,14 @@
 //! Runs each kernel that a device is to be trusted with once, on a small input with a known answer.
 
 use super::Device;
-use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration};
+use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration, stereo::CpuMatcher};
 use crate::registration::RegistrationKernels;
 use crate::solver::{Problem, SolverKernels};
+use crate::stereo::Matcher;
 use crate::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
 use nalgebra::Matrix6;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::geometry::{Image, Pose, Twist};
 use voxroam_core::model::Constraint;
 
 pub(super) fn run(device: &Device) -> Result<()> {
@@ -20,6 +21,7 @@ pub(super) fn run(device: &Device) -> Result<()> {
         ("fusion", own.blocks() == expected.blocks()),
         ("matching", device.registration().is_some_and(|mut kernels| matches(kernels.as_mut()))),
         ("reduction", device.registration().is_some_and(|mut kernels| reduces(kernels.as_mut()))),
+        ("stereo matching", device.matcher().is_some_and(|mut matcher| finds_disparities(matcher.as_mut()))),
         ("solver", device.solver().is_none_or(|mut kernels| solves(kernels.as_mut()))),
     ];
     match verdicts.iter().find(|(_, is_right)| !is_right) {
@@ -33,6 +35,13 @@ fn matches(kernels: &mut dyn RegistrationKernels) -> bool {
     let (queries, set) = (trials::descriptors(1, 70), trials::descriptors(2, 150));
     let sets = [&set[..100], &set[100..]];
     kernels.nearest(&queries, &sets) == CpuRegistration.nearest(&queries, &sets)
+}
+
+fn finds_disparities(matcher: &mut dyn Matcher) -> bool {
+    let ([left, right], mut own, mut expected) = (trials::stereo_pair(1, 75, 9), Image::default(), Image::default());
+    matcher.disparities(&left, &right, &mut own);
+    CpuMatcher::default().disparities(&left, &right, &mut expected);
+    own == expected
 }
 
 fn reduces(kernels: &mut dyn RegistrationKernels) -> bool {

@@ -3,8 +3,9 @@
 use super::buffer::{Access, memory_type};
 use super::testing::{with, with_device};
 use super::{Device, KernelSet};
-use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration};
+use crate::cpu::{fuse::CpuFuser, registration::CpuRegistration, stereo::CpuMatcher};
 use crate::registration::{DenseTerm, RegistrationKernels};
+use crate::stereo::{Matcher, UNMATCHED};
 use crate::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
 use ash::vk;
 use bytemuck::Zeroable;
@@ -35,6 +36,22 @@ fn fusion_and_removal_are_bit_exact_in_shared_and_in_copied_memory() {
                 trial.run(fuser.as_mut()).unwrap();
                 assert!(trial.blocks().iter().all(|block| *block == Zeroable::zeroed()));
                 fuser.release_pool();
+            }
+        });
+    }
+}
+
+#[test]
+fn stereo_matching_is_bit_exact_at_awkward_sizes_and_goes_on_after_a_loss() {
+    for (is_plain, loss) in [(true, None), (false, Some(2))] {
+        with(KernelSet::Everything, is_plain, loss, |compute| {
+            let (mut matcher, mut own, mut expected) = (compute.matcher(), Image::default(), Image::default());
+            for (width, height) in [(37, 41), (203, 30), (1, 1), (0, 0), (64, 3)] {
+                let [left, right] = trials::stereo_pair(2, width, height);
+                matcher.disparities(&left, &right, &mut own);
+                CpuMatcher::default().disparities(&left, &right, &mut expected);
+                assert!(own == expected, "{width}x{height}");
+                assert!(width < 200 || own.pixels().iter().filter(|&&d| d != UNMATCHED).count() > 2000);
             }
         });
     }

@@ -1,0 +1,85 @@
+//! Stereo matching on the device. What it fails to do, the CPU does.
+
+use super::buffer::Access;
+use super::device::{Gpu, Kernel, MOST_BYTES};
+use super::stream::Stream;
+use crate::KernelSet;
+use crate::cpu::stereo::CpuMatcher;
+use crate::stereo::{DISPARITIES, Matcher};
+use ash::prelude::VkResult;
+use std::sync::Arc;
+use std::time::Instant;
+use voxroam_core::geometry::Image;
+
+/// The bindings of `stereo.wgsl`.
+const GREYS: usize = 0;
+const CENSUS: usize = 1;
+const SUMS: usize = 2;
+const RESULTS: usize = 3;
+const PIXELS_A_GROUP: usize = 64;
+const PATHS_A_GROUP: usize = 4;
+/// Tracking waits for each pair. A device that was not asked for by name is timed against the CPU on so many pairs,
+/// and is given up if it takes over so many times as long on all of them.
+const TRIALS: u32 = 8;
+const SLOWEST: u32 = 2;
+
+pub(super) struct VulkanMatcher {
+    gpu: Arc<Gpu>,
+    /// None once the device has proved too slow.
+    stream: Option<Stream>,
+    cpu: CpuMatcher,
+    trials_left: u32,
+}
+
+impl VulkanMatcher {
+    pub(super) fn new(gpu: &Arc<Gpu>, kernel_set: KernelSet) -> VkResult<Self> {
+        let stream = Stream::new(gpu, &[Access::Writes, Access::None, Access::None, Access::ReadsAndWrites])?;
+        let trials_left = if kernel_set == KernelSet::WhereFaster { TRIALS } else { 0 };
+        Ok(Self { gpu: gpu.clone(), stream: Some(stream), cpu: CpuMatcher::default(), trials_left })
+    }
+}
+
+impl Matcher for VulkanMatcher {
+    fn disparities(&mut self, left: &Image<u8>, right: &Image<u8>, out: &mut Image<u16>) {
+        let start = Instant::now();
+        if self.trials_left > 0 {
+            self.cpu.disparities(left, right, out);
+        }
+        let on_cpu = start.elapsed();
+        let stream = self.stream.as_mut().filter(|_| (1..=MOST_BYTES / DISPARITIES).contains(&left.pixels().len()));
+        if stream.and_then(|stream| self.gpu.attempt(|| run(stream, left, right, out))).is_none() {
+            return self.cpu.disparities(left, right, out);
+        }
+        match self.trials_left {
+            0 => {}
+            _ if start.elapsed() - on_cpu <= SLOWEST * on_cpu => self.trials_left = 0,
+            1 => {
+                log::info!("matching stereo on the CPU, which is over {SLOWEST} times as fast at it as the GPU");
+                (self.stream, self.trials_left) = (None, 0);
+            }
+            _ => self.trials_left -= 1,
+        }
+    }
+}
+
+fn run(stream: &mut Stream, left: &Image<u8>, right: &Image<u8>, out: &mut Image<u16>) -> VkResult<()> {
+    let (width, height, pixels) = (left.width(), left.height(), left.pixels().len());
+    for (binding, bytes) in [(GREYS, 2), (CENSUS, 8), (SUMS, DISPARITIES), (RESULTS, 4)] {
+        stream.reserve(binding, bytes * pixels)?;
+    }
+    stream.items(GREYS, 0, pixels).copy_from_slice(left.pixels());
+    stream.items(GREYS, pixels, pixels).copy_from_slice(right.pixels());
+    let pass = |direction: u32| [width as u32, height as u32, direction];
+    stream.run(|recorder| {
+        recorder.dispatch(Kernel::TransformCensus, &pass(0), pixels.div_ceil(PIXELS_A_GROUP));
+        for (direction, paths) in (0..).zip([width, height, height]) {
+            recorder.dispatch(Kernel::FollowPaths, &pass(direction), paths.div_ceil(PATHS_A_GROUP));
+        }
+        recorder.dispatch(Kernel::ChooseDisparities, &pass(0), pixels.div_ceil(PIXELS_A_GROUP));
+    })?;
+    out.reshape(width, height);
+    for (out, disparity) in out.pixels_mut().iter_mut().zip(stream.items::<u32>(RESULTS, 0, pixels)) {
+        *out = *disparity as u16;
+    }
+    Ok(())
+}
