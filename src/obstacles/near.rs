@@ -159,6 +159,7 @@ impl NearField {
         let [view, older @ ..] = &mut snapshot.views;
         view.fill(&self.pooled, camera, frame.depth_unit, &mut self.scratch);
         view.view_from_camera = pose::affine(&camera_from_depth.inverse());
+        view.inverse_depth_sigma = frame.inverse_depth_sigma;
         for (view, earlier) in older.iter_mut().zip(earlier.iter().flat_map(|earlier| &earlier.views)) {
             view.copy_from(earlier);
             view.view_from_camera *= pose::affine(&earlier_from_camera);

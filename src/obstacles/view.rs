@@ -5,10 +5,13 @@ use crate::pool::Pooled;
 use glam::{Affine3A, Vec2, Vec3A};
 use voxroam_core::geometry::{Camera, Image};
 
-/// Metres by which the camera must see past a point at this depth: a cell, then three sigma of a stereo camera.
+/// The standard deviation of a depth camera's inverse depth, in 1/m. No stereo pair is taken to be better.
+const LEAST_SIGMA: f32 = 0.002;
+
+/// Metres by which the camera must see past a point at this depth: a cell, then three sigma.
 #[inline(always)]
-fn margin(depth: f32) -> f32 {
-    CELL + 0.006 * depth * depth
+fn margin(depth: f32, inverse_depth_sigma: f32) -> f32 {
+    CELL + 3.0 * inverse_depth_sigma.max(LEAST_SIGMA) * depth * depth
 }
 
 /// What an image says of a point.
@@ -32,6 +35,7 @@ pub(crate) struct View {
     limits: Image<f32>,
     /// Whether so little of the image has depth that the lens is probably covered.
     pub is_blind: bool,
+    pub inverse_depth_sigma: f32,
 }
 
 /// The share of its tiles in which a working camera has depth, even if it is aimed at the horizon.
@@ -65,6 +69,7 @@ impl View {
     /// As `clone_from`, but sure to keep the allocation.
     pub fn copy_from(&mut self, other: &Self) {
         (self.camera, self.view_from_camera, self.is_blind) = (other.camera, other.view_from_camera, other.is_blind);
+        self.inverse_depth_sigma = other.inverse_depth_sigma;
         self.limits.copy_from(&other.limits);
     }
 
@@ -84,7 +89,7 @@ impl View {
             return Sight::OutOfView;
         }
         match self.limits.at(at.x as u32 as usize, at.y as u32 as usize) {
-            limit if limit.abs() <= point.z + margin(point.z) => Sight::Blocked,
+            limit if limit.abs() <= point.z + margin(point.z, self.inverse_depth_sigma) => Sight::Blocked,
             limit if limit < 0.0 => Sight::NoReading,
             _ => Sight::SeenThrough,
         }

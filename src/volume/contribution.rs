@@ -1,7 +1,7 @@
 //! What one keyframe adds to the volume. It follows from a small recipe and the log, so it can be made again,
 //! bit for bit, to take the keyframe out.
 
-use super::grid::{self, Grid, REACH};
+use super::grid::{self, Grid, RANGE, REACH};
 use super::{texels, vanish};
 use glam::{IVec3, Vec2, Vec3A};
 use nalgebra::Vector3;
@@ -36,6 +36,8 @@ pub(crate) struct Contribution {
     pub camera: Camera,
     pub width: usize,
     pub map_from_camera: Pose,
+    /// Metres of depth up to which it is fused.
+    pub range: f32,
     /// A sample of the surface, in the camera's frame.
     pub points: Vec<Vec3A>,
 }
@@ -52,6 +54,8 @@ impl Contribution {
         self.camera = keyframe.view.camera;
         self.width = depth.width().max(1);
         self.map_from_camera = recipe.map_from_camera;
+        self.range = grid.range(keyframe.view.inverse_depth_sigma);
+        let reach = self.reach();
         self.points.clear();
         let rays: Vec<f32> = (0..self.width).map(|x| self.camera.unproject(Vec2::new(x as f32, 0.0), 1.0).x).collect();
         for (y, row) in self.texels.chunks_exact(self.width).enumerate().step_by(STRIDE) {
@@ -60,10 +64,14 @@ impl Contribution {
             let sampled = row.iter().zip(&rays).skip(y / STRIDE % STRIDE).step_by(STRIDE);
             self.points.extend(sampled.filter_map(|(texel, &ray_x)| {
                 let point = Vec3A::new(ray_x, ray_y, 1.0) * ((texel.shape & 0xffff) as f32 * DEPTH_UNIT);
-                (texel.trust != 0 && point.length_squared() < REACH * REACH).then_some(point)
+                (texel.trust != 0 && point.length_squared() < reach * reach).then_some(point)
             }));
         }
         Ok(())
+    }
+
+    fn reach(&self) -> f32 {
+        REACH * (self.range / RANGE)
     }
 
     /// The surface blocks that the keyframe updates, each once, in a fixed order.
@@ -73,7 +81,7 @@ impl Contribution {
         };
         let radius = ALLOCATED_BAND * grid.band() / grid.block_edge() as f32;
         // Shifted to be positive, where truncation is the same as rounding down, and cheaper.
-        let shift = (REACH / grid.block_edge() as f32 + radius) as i32 + 2;
+        let shift = (self.reach() / grid.block_edge() as f32 + radius) as i32 + 2;
         // Neighbouring points mostly give the same range of blocks, along a row and in the rows before.
         let (mut seen, mut recent) = (rustc_hash::FxHashSet::default(), [[IVec3::MAX; 2]; RECENT]);
         for point in &self.points {

@@ -8,8 +8,13 @@ use voxroam_core::geometry::Pose;
 
 /// Metres of depth. Beyond it, a stereo or structured-light camera errs by several voxels.
 pub(crate) const RANGE: f32 = 5.0;
-/// Metres from the camera within which everything that a keyframe contributes lies, even through a wide lens.
+/// Metres from the camera within which everything in that range lies, even through a wide lens.
 pub(crate) const REACH: f32 = 1.5 * RANGE;
+/// Stereo depth is fused until its standard deviation is this share of the band, as a depth camera's is at [`RANGE`]
+/// with 2 cm voxels.
+const NOISIEST: f32 = 0.7;
+/// Metres. A keyframe's depth image ends soon after.
+const LONGEST_RANGE: f32 = 30.0;
 /// Metres. The limits of the kernel's fixed-point arithmetic.
 const VOXEL_LIMITS: [f32; 2] = [0.002, 0.5];
 /// The band's half-width in voxels: room for a cube's diagonal, and as much again for errors.
@@ -37,6 +42,14 @@ impl Grid {
     /// Metres either side of a surface within which distances are kept.
     pub(crate) fn band(self) -> f32 {
         (BAND_VOXELS * self.voxel).max(NARROWEST_BAND)
+    }
+
+    /// The greatest depth that is fused of a view with this [`inverse_depth_sigma`](voxroam_core::model::View).
+    pub(crate) fn range(self, inverse_depth_sigma: f32) -> f32 {
+        match inverse_depth_sigma > 0.0 {
+            true => (NOISIEST * self.band() / inverse_depth_sigma).sqrt().min(LONGEST_RANGE),
+            false => RANGE,
+        }
     }
 
     pub(crate) fn block_edge(self) -> f64 {

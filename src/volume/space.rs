@@ -78,9 +78,13 @@ pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within
         return Vec::new();
     };
     let cell_of = |point: Vec3A| base + cells_from_camera.transform_point3a(point).floor().as_ivec3();
-    let ends = (0..outline.len()).map(|tile| outline.point(tile, outline.bounds(tile)[0].min(RANGE)));
+    // Stereo may be fused further than this layer goes, or less far.
+    let range = keyframe.range.min(RANGE);
+    let points =
+        || keyframe.points.iter().copied().filter(|point| point.z <= RANGE && point.length_squared() < REACH * REACH);
+    let ends = (0..outline.len()).map(|tile| outline.point(tile, outline.bounds(tile)[0].min(range)));
     let (mut low, mut high) = (cells_from_camera.translation, cells_from_camera.translation);
-    for point in ends.filter(|end| end.length() < REACH).chain(keyframe.points.iter().copied()) {
+    for point in ends.filter(|end| end.length() < REACH).chain(points()) {
         let point = cells_from_camera.transform_point3a(point);
         (low, high) = (low.min(point), high.max(point));
     }
@@ -99,17 +103,17 @@ pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within
             block_votes.get_or_insert_with(|| BlockVotes { block: first + block, weights: Box::new([0; 2 * CELLS]) });
         let i = (within.x + SHAPE.x * (within.y + SHAPE.y * within.z)) as usize;
         if block_votes.weights[CELLS + i] == 0 {
-            block_votes.weights[if hit { CELLS + i } else { i }] = (range_weight(depth) as u8).max(1);
+            block_votes.weights[if hit { CELLS + i } else { i }] = (range_weight(depth, keyframe.range) as u8).max(1);
         }
     };
-    let hits = keyframe.points.iter().map(|&point| (cell_of(point), point.z));
+    let hits = points().map(|point| (cell_of(point), point.z));
     hits.filter(|(cell, _)| cell.cmpge(low).all() && cell.cmple(high).all()).for_each(|(cell, z)| mark(cell, z, true));
     let camera_from_cells = cells_from_camera.inverse();
     for start in grid::span(low, high.with_x(low.x)) {
         let origin = camera_from_cells.transform_point3a((start - base).as_vec3a() + 0.5);
         for x in 0..=high.x - low.x {
             let centre = origin + camera_from_cells.x_axis * x as f32;
-            if centre.z < RANGE && outline.tile_of(centre).is_some_and(|tile| centre.z < outline.bounds(tile)[0]) {
+            if centre.z < range && outline.tile_of(centre).is_some_and(|tile| centre.z < outline.bounds(tile)[0]) {
                 mark(start + IVec3::X * x, centre.z, false);
             }
         }

@@ -15,6 +15,7 @@ use voxroam_core::model::{DEPTH_UNIT, View};
 const STEP: usize = 2;
 const LANES: usize = 8;
 /// Metres. Depth noise grows with the square of depth; nearer than this, errors of pose and calibration exceed it.
+/// For a view whose range is not [`RANGE`], it is in proportion.
 const TRUSTED_DEPTH: f32 = 1.5;
 /// A change of slope above this share of the depth, over [`STEP`] pixels, is an edge and not a surface.
 const EDGE: f32 = 0.04;
@@ -27,9 +28,9 @@ const BESIDE_EDGE: f32 = 0.25;
 /// The colour weight of the poorest view. It still outweighs several highlights, whose weight is one.
 const LEAST_COLOUR: f32 = 12.0;
 
-/// A texel's weight for a head-on view at this depth in metres: the inverse of its variance, up to 255.
-pub(crate) fn range_weight(depth: f32) -> f32 {
-    let nearness = (TRUSTED_DEPTH * TRUSTED_DEPTH / (depth * depth)).min(1.0);
+/// A texel's weight for a head-on view at this depth and of this range: the inverse of its variance, up to 255.
+pub(crate) fn range_weight(depth: f32, range: f32) -> f32 {
+    let nearness = ((TRUSTED_DEPTH * (range / RANGE)).powi(2) / (depth * depth)).min(1.0);
     255.0 * nearness * nearness
 }
 
@@ -44,10 +45,11 @@ pub(crate) fn prepare(view: &View, depth: &Image<u16>, grid: Grid, texels: &mut 
     }
     texels.resize(width * height, Texel::default());
     let per_gap = BAND as f32 * DEPTH_UNIT / grid.band() * (1 << (16 - FRACTION_BITS)) as f32;
+    let scales = [per_gap, grid.range(view.inverse_depth_sigma)];
     let (level, mut row) = (Level::new(), vec![[[0; LANES]; 3]; width.div_ceil(LANES)]);
     for (y, texels) in texels.chunks_exact_mut(width.max(1)).enumerate() {
         let rows = &padded[y * stride..][..(2 * STEP + 1) * stride];
-        dispatch!(level, simd => fit_planes(simd, rows, &view.camera, y, per_gap, &mut row));
+        dispatch!(level, simd => fit_planes(simd, rows, &view.camera, y, scales, &mut row));
         for (texels, [shape, trust, colour]) in texels.chunks_mut(LANES).zip(&row) {
             for (lane, texel) in texels.iter_mut().enumerate().take(LANES) {
                 *texel = Texel { shape: shape[lane], trust: trust[lane], colour: colour[lane] };
@@ -68,7 +70,15 @@ fn slope<S: Simd>(before: f32x8<S>, depth: f32x8<S>, after: f32x8<S>) -> (f32x8<
 
 /// `rows` holds padded rows of depth round row `y`. Leaves only the weight in each colour word.
 #[simd]
-fn fit_planes<S: Simd>(simd: S, rows: &[f32], camera: &Camera, y: usize, per_gap: f32, out: &mut [[[i32; LANES]; 3]]) {
+fn fit_planes<S: Simd>(
+    simd: S,
+    rows: &[f32],
+    camera: &Camera,
+    y: usize,
+    scales: [f32; 2],
+    out: &mut [[[i32; LANES]; 3]],
+) {
+    let [per_gap, range] = scales;
     let stride = rows.len() / (2 * STEP + 1);
     let (one, lanes) = (f32x8::splat(simd, 1.0), f32x8::from_fn(simd, |lane| lane as f32));
     let dy = y as f32 - camera.cy;
@@ -87,9 +97,9 @@ fn fit_planes<S: Simd>(simd: S, rows: &[f32], camera: &Camera, y: usize, per_gap
         let foreshortening = depth / (nx * nx + ny * ny + nz * nz + 1.0).sqrt();
         let ray_x = dx * (1.0 / camera.fx);
         let cosine = foreshortening / (ray_x * ray_x + (ray_y * ray_y + 1.0)).sqrt();
-        let valid = cosine.simd_gt(GRAZING) & depth.simd_le(RANGE / DEPTH_UNIT);
+        let valid = cosine.simd_gt(GRAZING) & depth.simd_le(range / DEPTH_UNIT);
 
-        let nearness = (one * (TRUSTED_DEPTH / DEPTH_UNIT).powi(2) / (depth * depth + 1.0)).min(1.0);
+        let nearness = (one * (TRUSTED_DEPTH * (range / RANGE) / DEPTH_UNIT).powi(2) / (depth * depth + 1.0)).min(1.0);
         let quality = cosine * nearness * (smooth_x & smooth_y).select(one, one * BESIDE_EDGE);
         let weight: i32x8<S> = (quality * nearness * 254.0 + 1.0).to_int();
         // Colour blurs with the size of a pixel on the surface, which grows more slowly than depth's noise.
