@@ -4,7 +4,7 @@ use crate::size::check_size;
 use png::{BitDepth, ColorType};
 use std::io::Cursor;
 use voxroam_core::error::{Error, Result, bail};
-use voxroam_core::geometry::Image;
+use voxroam_core::geometry::{Frame, Image};
 use zune_jpeg::JpegDecoder;
 use zune_jpeg::zune_core::{colorspace::ColorSpace, options::DecoderOptions};
 
@@ -39,7 +39,7 @@ pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
 /// Decodes a colour or grey image, PNG or JPEG, whatever its file is called.
 pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
     if bytes.starts_with(JPEG_MAGIC) {
-        return jpeg(bytes, colour);
+        return jpeg(bytes, ColorSpace::RGB, colour);
     }
     let mut reader = png_reader(bytes, png::Transformations::normalize_to_color8())?;
     let info = reader.info();
@@ -57,6 +57,48 @@ pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
         *pixel = if channels == 4 { [from[0], from[1], from[2]] } else { [from[0]; 3] };
     }
     Ok(())
+}
+
+/// Decodes any image as grey. Of 16 bits, the upper eight are kept.
+pub fn grey(bytes: &[u8], grey: &mut Image<u8>) -> Result<()> {
+    if bytes.starts_with(JPEG_MAGIC) {
+        return jpeg(bytes, ColorSpace::Luma, grey);
+    }
+    let mut reader = png_reader(bytes, png::Transformations::normalize_to_color8())?;
+    grey.reshape(reader.info().width as usize, reader.info().height as usize);
+    let channels = reader.output_color_type().0.samples();
+    if channels == 1 {
+        return reader.next_frame(grey.pixels_mut()).map(drop).map_err(damaged_png);
+    }
+    let mut samples = vec![0; grey.pixels().len() * channels];
+    reader.next_frame(&mut samples).map_err(damaged_png)?;
+    for (pixel, from) in grey.pixels_mut().iter_mut().zip(samples.chunks_exact(channels)) {
+        *pixel = from.first_chunk().map_or(from[0], |&colour| luma(colour));
+    }
+    Ok(())
+}
+
+/// Decodes a stereo pair's left image into `frame.colour`. It overwrites `frame.right`, so that comes second.
+pub fn left(bytes: &[u8], frame: &mut Frame) -> Result<()> {
+    // Where a PNG's header has its colour type, which is zero for grey.
+    if !bytes.starts_with(PNG_MAGIC) || bytes.get(25) != Some(&0) {
+        return colour(bytes, &mut frame.colour);
+    }
+    left_from_grey(frame, |image| grey(bytes, image))
+}
+
+/// Sets `frame.colour` to what `decode` makes, which it does in `frame.right`.
+pub(crate) fn left_from_grey(frame: &mut Frame, decode: impl FnOnce(&mut Image<u8>) -> Result<()>) -> Result<()> {
+    let mut image = std::mem::take(&mut frame.right);
+    let outcome = decode(&mut image).map(|()| frame.set_grey(&image));
+    frame.right = image;
+    outcome
+}
+
+/// JPEG's Y.
+#[inline(always)]
+pub(crate) fn luma([red, green, blue]: [u8; 3]) -> u8 {
+    ((77 * u16::from(red) + 150 * u16::from(green) + 29 * u16::from(blue) + 128) >> 8) as u8
 }
 
 fn png_reader(bytes: &[u8], transformations: png::Transformations) -> Result<png::Reader<Cursor<&[u8]>>> {
@@ -81,18 +123,18 @@ fn damaged_png(cause: png::DecodingError) -> Error {
     }
 }
 
-fn jpeg(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
+fn jpeg<T: bytemuck::Pod + Default>(bytes: &[u8], space: ColorSpace, image: &mut Image<T>) -> Result<()> {
     // The decoder paints the rest of a truncated image grey, so look for an end marker after the last scan.
     if bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) != Some(&[0xFF, 0xD9]) {
         bail!("is truncated");
     }
     let damaged = |cause| Error::new(format!("is a damaged JPEG ({})", format!("{cause}").trim()));
-    let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(ColorSpace::RGB);
+    let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(space);
     let options = options.set_max_width(usize::MAX).set_max_height(usize::MAX);
     let mut decoder = JpegDecoder::new_with_options(zune_jpeg::zune_core::bytestream::ZCursor::new(bytes), options);
     decoder.decode_headers().map_err(damaged)?;
     let (width, height) = decoder.dimensions().unwrap_or_default();
     check_size(width, height)?;
-    colour.reshape(width, height);
-    decoder.decode_into(colour.pixels_mut().as_flattened_mut()).map_err(damaged)
+    image.reshape(width, height);
+    decoder.decode_into(bytemuck::cast_slice_mut(image.pixels_mut())).map_err(damaged)
 }

@@ -13,6 +13,7 @@ pub mod rectify;
 #[cfg(feature = "mavlink")]
 pub mod serial;
 mod size;
+pub mod stereo_names;
 pub mod text;
 #[cfg(feature = "devices")]
 pub mod uvc;

@@ -1,4 +1,4 @@
-//! A YAML or JSON file, flattened to the values under each path of keys, such as `cam0.intrinsics`.
+//! A YAML, JSON or OpenCV XML file, flattened to the values under each path of keys, such as `cam0.intrinsics`.
 
 use crate::text;
 use std::collections::BTreeMap;
@@ -30,6 +30,9 @@ fn spaced(line: &str) -> String {
 impl Document {
     /// Reads the first document. Keys and values become lower case, and nested lists one list.
     pub(super) fn parse(text: &str) -> Result<Self> {
+        if text.contains("<opencv_storage>") {
+            return Ok(Self::of_xml(text));
+        }
         // OpenCV's `%YAML:1.0` is not YAML, and neither are tabs as indentation.
         let lines = text.lines().map(|line| if line.starts_with(['%', '`']) { "".into() } else { spaced(line) });
         let text = lines.collect::<Vec<_>>().join("\n").replace('\t', "  ").replace('\u{a0}', " ");
@@ -66,6 +69,26 @@ impl Document {
                 bail!("nested over the limit of {MAX_DEPTH} deep");
             }
         }
+    }
+
+    /// OpenCV's XML has only nested elements, with words in the innermost.
+    fn of_xml(text: &str) -> Self {
+        let (mut path, mut values) = (Vec::new(), BTreeMap::<String, Vec<String>>::new());
+        for (tag, words) in text.split('<').filter_map(|element| element.split_once('>')) {
+            match tag.split_whitespace().next().unwrap_or_default() {
+                name if name.starts_with(['?', '!']) || name == "opencv_storage" || tag.ends_with('/') => {}
+                name if name.starts_with('/') => drop(path.pop()),
+                name if path.len() < MAX_DEPTH => {
+                    path.push(name.to_lowercase().chars().take(MAX_KEY).collect::<String>())
+                }
+                _ => break,
+            }
+            let words = words.split_whitespace().map(|word| word.trim_matches('"').to_lowercase());
+            if words.clone().next().is_some() {
+                values.entry(path.join(".")).or_default().extend(words);
+            }
+        }
+        Self(values)
     }
 
     pub(super) fn has(&self, path: &str) -> bool {

@@ -4,8 +4,11 @@
 mod document;
 mod orb_slam;
 mod plain;
+mod stereo;
 #[cfg(test)]
 mod tests;
+
+pub use stereo::{StereoCalibration, pair_from_camera};
 
 use crate::rectify::{Distortion, Lens};
 use crate::text;
@@ -136,18 +139,24 @@ impl Mounting {
     /// The 4x4 matrix under `path`, which the file calls `name`.
     fn pose(document: &Document, path: &str, name: &str) -> Result<Option<Pose>> {
         let Some(rows) = document.numbers::<16>(path)? else { return Ok(None) };
-        let matrix = Matrix4::from_row_slice(&rows);
-        let (turn, shift) = (matrix.fixed_view::<3, 3>(0, 0).into_owned(), matrix.column(3).xyz());
-        let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < ROUNDING && turn.determinant() > 0.0;
-        let Some(rotation) = pose::nearest_rotation(&turn).filter(|_| is_rigid && rows[12..] == [0.0, 0.0, 0.0, 1.0])
-        else {
+        let Some(pose) = rigid(rows) else {
             bail!("`{name}` is not a rotation and a translation in four rows, the last of them 0 0 0 1");
         };
-        if shift.norm() > FARTHEST_IMU {
-            bail!("the IMU is given as {:.1} m from the camera. Use metres and seconds", shift.norm());
+        let distance = pose.translation.vector.norm();
+        if distance > FARTHEST_IMU {
+            bail!("`{name}` puts one sensor {distance:.1} m from the other. Use metres and seconds");
         }
-        Ok(Some(Pose::from_parts(shift.into(), rotation)))
+        Ok(Some(pose))
     }
+}
+
+/// The pose in a 4x4 matrix, by rows.
+fn rigid(rows: [f64; 16]) -> Option<Pose> {
+    let matrix = Matrix4::from_row_slice(&rows);
+    let (turn, shift) = (matrix.fixed_view::<3, 3>(0, 0).into_owned(), matrix.column(3).xyz());
+    let is_rigid = (turn * turn.transpose() - Matrix3::identity()).amax() < ROUNDING && turn.determinant() > 0.0;
+    let is_whole = rows.iter().all(|x| x.is_finite()) && rows[12..] == [0.0, 0.0, 0.0, 1.0];
+    Some(Pose::from_parts(shift.into(), (is_rigid && is_whole).then(|| pose::nearest_rotation(&turn))??))
 }
 
 /// A distortion model by the name that ROS, Kalibr or the RealSense SDK gives it.
@@ -213,7 +222,11 @@ fn from_document(document: &Document) -> Result<Calibration> {
     if let Some(camera) = orb_slam::camera(document) {
         return orb_slam::calibration(document, camera);
     }
-    let camera = kalibr_camera(document);
+    of_camera(document, kalibr_camera(document))
+}
+
+/// The camera whose keys start with `camera`.
+fn of_camera(document: &Document, camera: &str) -> Result<Calibration> {
     let key = |name: &str| format!("{camera}{name}");
     let first_list = |paths: &[&str]| -> Result<Vec<f64>> {
         let lists = paths.iter().map(|path| document.list(path)).collect::<Result<Vec<_>>>()?;

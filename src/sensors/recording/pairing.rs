@@ -1,9 +1,9 @@
 //! Gives each depth image the nearest colour image, unless that is too far off or taken.
 //!
 //! While colour flows, a depth image without a partner is left out, since its neighbours serve better. Where colour is
-//! missing, depth goes on alone.
+//! missing, depth goes on alone. A stereo pair's right and left images are paired as depth and colour are.
 
-use voxroam_core::error::Result;
+use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Time;
 
 /// Seconds by which a colour image may miss its depth image: half a period, but within these.
@@ -115,6 +115,50 @@ impl<T> Pairing<T> {
             }),
         ];
         findings.into_iter().flatten().reduce(|a, b| format!("{a}; {b}"))
+    }
+}
+
+/// How well the stamps of a stereo pair's images agree.
+#[derive(Default)]
+pub(super) struct Simultaneity {
+    pairs: u64,
+    /// Those whose stamps are further apart than a driver's jitter, and the sum of their gaps.
+    apart: u64,
+    seconds: f64,
+}
+
+impl Simultaneity {
+    const JITTER: f64 = 0.002;
+
+    pub(super) fn add(&mut self, left: Time, right: Time) {
+        let gap = right.since(left).abs();
+        self.pairs += 1;
+        if gap > Self::JITTER {
+            (self.apart, self.seconds) = (self.apart + 1, self.seconds + gap);
+        }
+    }
+
+    /// What there is to say of the pairs that `pairing` has made. It is an error if there are none.
+    pub(super) fn judge<T>(&self, pairing: &Pairing<T>) -> Result<Option<String>> {
+        let (single, within) =
+            (pairing.count(Outcome::Alone) + pairing.count(Outcome::LeftOut), pairing.tolerance * 1e3);
+        if self.pairs == 0 {
+            bail!(
+                "the stereo pair is out of step: no right image has a left one within {within:.0} ms. Are the two on different clocks?"
+            );
+        }
+        let findings = [
+            (2 * self.apart > self.pairs).then(|| {
+                format!(
+                    "the stereo pair is out of step by its stamps, which are {:.0} ms apart. Unless only the stamps \
+                     are wrong, there is no depth while the camera moves",
+                    1e3 * self.seconds / self.apart as f64
+                )
+            }),
+            (single > 1)
+                .then(|| format!("{single} right images have no left one within {within:.0} ms, and are left out")),
+        ];
+        Ok(findings.into_iter().flatten().reduce(|a, b| format!("{a}; {b}")))
     }
 }
 

@@ -77,9 +77,9 @@ impl Window {
     }
 }
 
-/// The width and height of a frame's depth, and then of its colour.
+/// The width and height of a frame's depth or right image, and then of its colour.
 pub(super) fn sizes(frame: &Frame) -> [usize; 4] {
-    [frame.depth.width(), frame.depth.height(), frame.colour.width(), frame.colour.height()]
+    [frame.size()[0], frame.size()[1], frame.colour.width(), frame.colour.height()]
 }
 
 /// The sizes that most images have, so that one odd frame is the one to be skipped. Absent colour does not count.

@@ -58,6 +58,7 @@ pub struct Writer {
     camera: Option<Camera>,
     colour: List,
     depth: List,
+    right: List,
     imu: List,
     odometry: List,
     truth: List,
@@ -74,14 +75,13 @@ impl Writer {
         if folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
             bail!(AlreadyExists: "{} is not empty. Record into a new folder", folder.display());
         }
-        for images in ["rgb", "depth"] {
-            fs::create_dir_all(folder.join(images)).context(|| folder.display())?;
-        }
+        fs::create_dir_all(folder.join("rgb")).context(|| folder.display())?;
         Ok(Self {
             folder: folder.to_owned(),
             camera: None,
             colour: List::new("rgb.txt", "t path"),
             depth: List::new("depth.txt", "t path"),
+            right: List::new("right.txt", "t path"),
             imu: List::new("imu.txt", "t gx gy gz ax ay az"),
             odometry: List::new("odometry.txt", "t tx ty tz qx qy qz qw"),
             truth: List::new("groundtruth.txt", "t tx ty tz qx qy qz qw"),
@@ -122,11 +122,14 @@ impl Writer {
 
     fn sync(&mut self) -> Result<()> {
         self.synced = Instant::now();
-        for path in self.unsynced.drain(..).chain(["rgb", "depth"].map(|images| self.folder.join(images))) {
+        let folders = ["rgb", "depth", "right"].map(|images| self.folder.join(images));
+        for path in self.unsynced.drain(..).chain(folders.into_iter().filter(|folder| folder.exists())) {
             File::open(&path).and_then(|file| file.sync_all()).context(|| path.display())?;
         }
-        // Depth's list comes last, since its rows are what make frames.
-        for list in [&mut self.imu, &mut self.odometry, &mut self.truth, &mut self.colour, &mut self.depth] {
+        // The lists of depth and of right images come last, since their rows are what make frames.
+        for list in
+            [&mut self.imu, &mut self.odometry, &mut self.truth, &mut self.colour, &mut self.depth, &mut self.right]
+        {
             list.flush(&self.folder).context(|| self.folder.join(list.name).display().to_string())?;
         }
         Ok(())
@@ -138,6 +141,12 @@ impl Writer {
                 let Camera { fx, fy, cx, cy } = frame.camera;
                 self.encoded = format!("{fx} {fy} {cx} {cy}\n").into_bytes();
                 self.save("calibration.txt")?;
+                if frame.is_stereo() {
+                    self.encoded = format!("1 0 0 {}\n0 1 0 0\n0 0 1 0\n", frame.baseline).into_bytes();
+                    self.save("extrinsics_1_2.txt")?;
+                }
+                let images = self.folder.join(if frame.is_stereo() { "right" } else { "depth" });
+                fs::create_dir_all(&images).context(|| images.display())?;
                 self.camera = Some(frame.camera);
                 if frame.global_shutter_depth {
                     self.depth.header.insert_str(0, &format!("{GLOBAL_SHUTTER}\n# "));
@@ -156,6 +165,15 @@ impl Writer {
                 .context(|| &name)?;
             self.save(&name)?;
             self.colour.add(format_args!("{} {name}", frame.time));
+        }
+        if frame.is_stereo() {
+            let (name, [width, height]) = (format!("right/{}.jpg", frame.depth_time), frame.size());
+            jpeg_encoder::Encoder::new(&mut self.encoded, JPEG_QUALITY)
+                .encode(frame.right.pixels(), width as u16, height as u16, jpeg_encoder::ColorType::Luma)
+                .context(|| &name)?;
+            self.save(&name)?;
+            self.right.add(format_args!("{} {name}", frame.depth_time));
+            return Ok(());
         }
         let (name, factor) = (format!("depth/{}.png", frame.depth_time), frame.depth_unit * DEPTH_SCALE);
         self.samples.resize(frame.depth.pixels().len() * 2, 0);

@@ -1,17 +1,20 @@
 //! Turns a camera's raw images into a [`Frame`]: undistorted, of one size, and with depth seen from the colour camera.
+//! A stereo pair's right image takes the place of depth.
 
 mod lens;
 mod register;
 mod remap;
+mod stereo;
 #[cfg(test)]
 mod tests;
 
 pub use lens::{Distortion, Lens};
 
+use crate::calibration::Mounting;
 use register::Register;
 use remap::Remap;
 use voxroam_core::error::{Context, Result, bail};
-use voxroam_core::geometry::{Frame, Image, Pose, RawDepth, pose};
+use voxroam_core::geometry::{Frame, Image, Pose, RawDepth, Rotation, pose};
 
 /// Colour with this many times depth's focal length is halved: the extra pixels would only repeat depth readings.
 const OVERSAMPLED: f32 = 1.9;
@@ -22,6 +25,7 @@ enum DepthStep {
     Keep,
     Remap(Remap),
     Register(Box<Register>),
+    Stereo { right: Option<Remap>, spare: Image<u8>, baseline: f32, left_from_output: Rotation },
 }
 
 /// The tables and buffers for one calibration.
@@ -60,13 +64,20 @@ impl Rectifier {
         matches!(self.depth_step, DepthStep::Register(_))
     }
 
+    /// The IMU's mounting from the frames' camera, given that from the camera as it was calibrated.
+    pub fn mounting(&self, mounting: Mounting) -> Mounting {
+        let DepthStep::Stereo { left_from_output, .. } = self.depth_step else { return mounting };
+        Mounting { imu_from_camera: mounting.imu_from_camera * left_from_output, ..mounting }
+    }
+
     /// The bytes of its tables and spare images, and of the raw images that so many frames hold beyond their own size.
     pub fn bytes(&self, frames: usize) -> usize {
         let [depth, colour, output] =
             [self.depth_size, self.colour_size, (self.output.width, self.output.height)].map(|(w, h)| w * h);
         let images = |raw: usize| raw.max(output) + frames * raw.saturating_sub(output);
         let for_depth = match self.depth_step {
-            DepthStep::Keep => 0,
+            DepthStep::Keep | DepthStep::Stereo { right: None, .. } => 0,
+            DepthStep::Stereo { .. } => remap::TAP_BYTES * output + images(depth),
             DepthStep::Remap(_) => remap::TAP_BYTES * output + 2 * images(depth),
             DepthStep::Register(_) => size_of::<[f32; 3]>() * depth + 2 * images(depth),
         };
@@ -109,9 +120,10 @@ impl Rectifier {
             }
             Ok(())
         };
-        check("depth", (frame.depth.width(), frame.depth.height()), self.depth_size)?;
+        let names = if frame.is_stereo() { ["right", "left"] } else { ["depth", "colour"] };
+        check(names[0], frame.size().into(), self.depth_size)?;
         if !frame.colour.is_empty() {
-            check("colour", (frame.colour.width(), frame.colour.height()), self.colour_size)?;
+            check(names[1], (frame.colour.width(), frame.colour.height()), self.colour_size)?;
             if let Some(remap) = &self.colour_step {
                 remap.colour(&frame.colour, &mut self.spare_colour);
                 std::mem::swap(&mut frame.colour, &mut self.spare_colour);
@@ -121,6 +133,14 @@ impl Rectifier {
         let earlier = frame.raw_depth.take().unwrap_or_default().depth;
         match &mut self.depth_step {
             DepthStep::Keep => return Ok(()),
+            DepthStep::Stereo { right, spare, baseline, .. } => {
+                if let Some(remap) = right {
+                    remap.grey(&frame.right, spare);
+                    std::mem::swap(&mut frame.right, spare);
+                }
+                frame.baseline = *baseline;
+                return Ok(());
+            }
             DepthStep::Remap(remap) => remap.depth(&frame.depth, &mut self.spare_depth),
             DepthStep::Register(register) => register.apply(&frame.depth, frame.depth_unit, &mut self.spare_depth),
         }

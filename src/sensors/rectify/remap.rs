@@ -3,7 +3,7 @@
 use super::Lens;
 use fearless_simd::{Level, dispatch, prelude::*, u32x8};
 use fearless_simd_macros::simd;
-use glam::Vec2;
+use glam::{Quat, Vec2};
 use voxroam_core::geometry::Image;
 
 /// Where an output pixel lies in the source.
@@ -28,10 +28,16 @@ pub(super) struct Remap {
 impl Remap {
     /// From images of `source` to those of the pinhole `target` at the same place.
     pub(super) fn new(source: &Lens, target: &Lens) -> Self {
+        Self::turned(source, target, Quat::IDENTITY)
+    }
+
+    /// The same for a `target` that faces another way.
+    pub(super) fn turned(source: &Lens, target: &Lens, source_from_target: Quat) -> Self {
         let last = Vec2::new(source.width as f32 - 1.0, source.height as f32 - 1.0);
         let tap = |i: usize| {
             let ray = target.camera.unproject(Vec2::new((i % target.width) as f32, (i / target.width) as f32), 1.0);
-            let exact = source.camera.project(source.distortion.apply(ray.truncate()).extend(1.0));
+            let ray = source_from_target * ray;
+            let exact = source.camera.project(source.distortion.apply(ray.truncate() / ray.z).extend(1.0));
             let at = if exact.is_finite() { exact.clamp(Vec2::ZERO, last) } else { Vec2::ZERO };
             let corner = at.floor().min(last - 1.0);
             let share = ((at - corner) * 128.0).round();
@@ -48,6 +54,11 @@ impl Remap {
     pub(super) fn colour(&self, source: &Image<[u8; 3]>, out: &mut Image<[u8; 3]>) {
         out.reshape(self.size.0, self.size.1);
         dispatch!(Level::new(), simd => bilinear(simd, &self.taps, source, out.pixels_mut()));
+    }
+
+    pub(super) fn grey(&self, source: &Image<u8>, out: &mut Image<u8>) {
+        out.reshape(self.size.0, self.size.1);
+        dispatch!(Level::new(), simd => bilinear_grey(simd, &self.taps, source, out.pixels_mut()));
     }
 
     pub(super) fn depth(&self, source: &Image<u16>, out: &mut Image<u16>) {
@@ -84,6 +95,28 @@ fn bilinear<S: Simd>(simd: S, taps: &[Tap], source: &Image<[u8; 3]>, out: &mut [
         for (pixel, word) in out.iter_mut().zip(&words[0]) {
             pixel.copy_from_slice(&word.to_le_bytes()[..3]);
         }
+    }
+}
+
+#[simd]
+fn bilinear_grey<S: Simd>(simd: S, taps: &[Tap], source: &Image<u8>, out: &mut [u8]) {
+    const BATCH: usize = 64;
+    // The four neighbours in the bytes of a word, and the two shares.
+    let mut words = [[0u32; BATCH]; 3];
+    for (taps, out) in taps.chunks(BATCH).zip(out.chunks_mut(BATCH)) {
+        for (i, tap) in taps.iter().enumerate().take(BATCH) {
+            let (cell, below) = (&source.pixels()[tap.index as usize..][..source.width() + 2], source.width());
+            words[0][i] = u32::from_le_bytes([cell[0], cell[1], cell[below], cell[below + 1]]);
+            (words[1][i], words[2][i]) = (tap.right.into(), tap.down.into());
+        }
+        for i in (0..BATCH).step_by(8) {
+            let [cells, right, down] = &mut words;
+            let (right, down) = (u32x8::from_slice(simd, &right[i..i + 8]), u32x8::from_slice(simd, &down[i..i + 8]));
+            let (four, whole) = (u32x8::from_slice(simd, &cells[i..i + 8]), u32x8::splat(simd, 128));
+            let rows = (four & 0xFF_00FF) * (whole - right) + ((four >> 8) & 0xFF_00FF) * right;
+            (((rows & 0xFFFF) * (whole - down) + (rows >> 16) * down + 0x2000) >> 14).store_slice(&mut cells[i..i + 8]);
+        }
+        out.iter_mut().zip(&words[0]).for_each(|(pixel, word)| *pixel = *word as u8);
     }
 }
 

@@ -26,10 +26,15 @@ impl Message {
 
     /// A `CameraInfo`, for the raw images or for those that ROS has `rectified`.
     pub(super) fn camera_info(&self, rectified: bool) -> Result<Calibration> {
+        Ok(self.placed_camera(rectified)?.0)
+    }
+
+    /// The same, with `pair_from_camera`. ROS's frame for a stereo pair is that of its rectified left camera.
+    pub(super) fn placed_camera(&self, rectified: bool) -> Result<(Calibration, Pose)> {
         let mut wire = self.wire()?;
         let (_, height, width, model) = (wire.header()?, wire.size()?, wire.size()?, wire.text()?);
         let coefficients = (0..wire.size()?).map(|_| Ok(wire.floats::<1>()?[0])).collect::<Result<Vec<_>>>()?;
-        let (k, _rotation, p) = (wire.floats::<9>()?, wire.floats::<9>()?, wire.floats::<12>()?);
+        let (k, r, p) = (wire.floats::<9>()?, wire.floats::<9>()?, wire.floats::<12>()?);
         let binning = [wire.size()?.max(1), wire.size()?.max(1)];
         let (left, top, crop_height, crop_width) = (wire.u32()?, wire.u32()?, wire.size()?, wire.size()?);
 
@@ -42,11 +47,12 @@ impl Message {
         let [across, down] = binning.map(|pixels| pixels as f64);
         let centre = |c: f64, offset: u32, bin: f64| (c - f64::from(offset) + 0.5) / bin - 0.5;
         let intrinsics = [fx / across, fy / down, centre(cx, left, across), centre(cy, top, down)];
-        Ok(Calibration {
+        let calibration = Calibration {
             distortion: if rectified { Default::default() } else { calibration::distortion(model, &coefficients)? },
             size: (width != 0).then_some((width / binning[0], height / binning[1])),
             ..Calibration::pinhole(intrinsics, &self.topic.name)
-        })
+        };
+        Ok((calibration, calibration::pair_from_camera(Some(r).filter(|_| !rectified), p)))
     }
 
     /// An `Imu`, and whether it holds a turn rate and a force.

@@ -40,9 +40,13 @@ use voxroam_core::geometry::Time;
 const CURSOR_BYTES: usize = 3 << 20;
 
 pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Result<Opened> {
-    let (files, mut given) = (Files::new(paths), options.given_calibration()?);
+    let files = Files::new(paths);
     let survey = Survey::take(&files)?;
     let mut chosen = topics::choose(&survey, options).context(|| path.display())?;
+    let pair =
+        chosen.colour.filter(|_| chosen.is_stereo).map(|left| optics::stereo(&survey, [left, chosen.depth], options));
+    let pair = pair.transpose().context(|| path.display())?;
+    let mut given = pair.as_ref().map_or_else(|| options.given_calibration(), |pair| Ok(Some(pair.left.clone())))?;
     let mut names =
         [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel].map(|topic| topic.map(TopicSample::name));
     for topic in [Some(chosen.depth), chosen.colour, chosen.gyro].into_iter().flatten() {
@@ -74,9 +78,14 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         };
     }
     log::info!("reading {}", names.into_iter().flatten().collect::<Vec<_>>().join(", "));
-    let rectifier = optics::rectifier(&survey, &chosen, given.as_ref(), probe.sizes).context(|| path.display())?;
+    let rectifier = match (&pair, probe.sizes) {
+        (Some(pair), [right @ .., width, height]) => pair.rectifier([width, height], right),
+        (None, sizes) => optics::rectifier(&survey, &chosen, given.as_ref(), sizes),
+    };
+    let rectifier = rectifier.context(|| path.display())?;
     let mounting = optics::mounting(&survey, &chosen).context(|| path.display())?;
-    let scale = probe.depths.judge(probe.depth_unit).context(|| path.display())?;
+    let mounting = given.and_then(|given| given.mounting).or(mounting).map(|mounting| rectifier.mounting(mounting));
+    let scale = if pair.is_some() { None } else { probe.depths.judge(probe.depth_unit).context(|| path.display())? };
     let is_assumed = !rectifier.registers() && chosen.colour.is_some_and(|colour| !colour.is_viewers());
     for doubt in [probe.complaint, scale, is_assumed.then(|| probe.edges.judge()).flatten()].into_iter().flatten() {
         log::warn!("{}: {doubt}", path.display());
@@ -102,7 +111,7 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         identity: probe.identity.finish(),
         frame_count: survey.counts.as_ref().and_then(count).filter(|_| options.start.or(options.end).is_none()),
         window: Window::new(probe.first, options),
-        mounting: given.and_then(|given| given.mounting).or(mounting),
+        mounting,
         memory,
     })
 }
@@ -156,7 +165,7 @@ impl Source for Bag {
             if !self.delivered && !window.resumed {
                 return Window::refuse_as_empty(self.span.1.since(self.span.0));
             }
-            if let Some(complaint) = frames.pairing.complaint() {
+            if let Some(complaint) = frames.complaint()? {
                 log::warn!("{}: {complaint}", self.path.display());
             }
             if frames.streams.has(Role::Gyro) && self.delivered && !self.inertial.started {

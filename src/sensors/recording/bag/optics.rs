@@ -2,7 +2,8 @@
 
 use super::survey::{Survey, TopicSample};
 use super::topics::{Chosen, info_of};
-use crate::calibration::{Calibration, Mounting};
+use crate::calibration::{Calibration, Mounting, StereoCalibration};
+use crate::recording::Options;
 use crate::rectify::{Lens, Rectifier};
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::Pose;
@@ -18,6 +19,44 @@ pub(super) fn is_registered(depth: &TopicSample, colour: &TopicSample) -> bool {
 pub(super) fn mounting(survey: &Survey, Chosen { depth, colour, gyro, .. }: &Chosen) -> Result<Option<Mounting>> {
     let Some(gyro) = gyro else { return Ok(None) };
     Ok(survey.details.between(gyro.name(), colour.unwrap_or(depth).name())?.map(Mounting::on_one_clock))
+}
+
+/// A stereo pair: by the flags, or else by its camera info, with /tf_static for a baseline that is not in there.
+pub(super) fn stereo(
+    survey: &Survey,
+    [left, right]: [&TopicSample; 2],
+    options: &Options,
+) -> Result<StereoCalibration> {
+    const REMEDY: &str =
+        "Pass --calibration with a Kalibr or OpenCV file, or for rectified images --intrinsics and --baseline";
+    if let Some(given) = options.given_pair()? {
+        return Ok(given);
+    }
+    let given = options.given_calibration()?;
+    let camera = |image: &TopicSample, other: &TopicSample| -> Result<(Calibration, Pose)> {
+        let recorded = match (survey.details.calibration(image.name()), info_of(survey, image, Some(other))) {
+            (Some(calibration), _) => calibration.map(|calibration| (calibration, Pose::identity())),
+            (None, Some(info)) => (info.first.placed_camera(image.says(&["rect"])))
+                .map_err(|fault| Error::new(format!("{} {fault}", info.name()))),
+            (None, None) => Err(Error::new(format!("{} has no camera_info. {REMEDY}", image.name()))),
+        };
+        let Some(given) = &given else { return recorded };
+        Ok((given.clone(), recorded.map_or(Pose::identity(), |(_, pose)| pose)))
+    };
+    let ((left_camera, pair_from_left), (right_camera, pair_from_right)) = (camera(left, right)?, camera(right, left)?);
+    let by_frames = match left.is_viewers() {
+        true => survey.details.between(left.name(), right.name())?,
+        false => survey.transforms.between(&left.frame, &right.frame),
+    };
+    let stated = [Some(pair_from_left.inv_mul(&pair_from_right)), by_frames].into_iter().flatten();
+    let placed = stated.clone().find(|pose| pose.translation.vector.norm() > 0.0);
+    let Some(left_from_right) = placed.or(options.baseline.and(stated.clone().next())) else {
+        bail!("neither camera_info nor /tf_static says how far {} is from {}. {REMEDY}", right.name(), left.name());
+    };
+    if survey.details.shows_projector(left.name()) {
+        log::warn!("{} shows the projector's dots, which help matching but hinder tracking", left.name());
+    }
+    Ok(options.with_baseline(StereoCalibration { left: left_camera, right: right_camera, left_from_right }))
 }
 
 /// `given` replaces the colour camera's info, or the depth camera's if there is no colour. `sizes` are the width and

@@ -5,7 +5,7 @@ use super::wire::Wire;
 use crate::decode;
 use crate::pixels::{Format, Layout};
 use voxroam_core::error::{Result, bail};
-use voxroam_core::geometry::Image;
+use voxroam_core::geometry::{Frame, Image};
 
 /// Counts a metre at which depth in floats is kept: 0.2 mm steps up to 13 m.
 const FLOAT_COUNTS: f32 = 5000.0;
@@ -112,6 +112,30 @@ impl<'a> Picture<'a> {
             None => decode::depth(self.data, depth)?,
         }
         Ok(if is_float { 1.0 / FLOAT_COUNTS } else { (1.0 / scale.unwrap_or(1000.0)) as f32 })
+    }
+
+    /// Decodes any image as grey. Of 16 bits, the upper eight are kept.
+    pub(super) fn grey(&self, grey: &mut Image<u8>) -> Result<()> {
+        let Some(rows) = self.rows else { return decode::grey(self.data, grey) };
+        match self.encoding.as_str() {
+            "rgb8" => self.convert(rows, grey, decode::luma),
+            "bgr8" | "8uc3" => self.convert(rows, grey, |[b, g, r]| decode::luma([r, g, b])),
+            "rgba8" => self.convert(rows, grey, |[r, g, b, _]| decode::luma([r, g, b])),
+            "bgra8" | "8uc4" => self.convert(rows, grey, |[b, g, r, _]| decode::luma([r, g, b])),
+            "mono8" | "8uc1" => self.convert(rows, grey, |[grey]| grey),
+            "mono16" | "16uc1" => self.convert(rows, grey, |bytes: [u8; 2]| bytes[usize::from(!rows.big_endian)]),
+            "yuv422" | "uyvy" => self.convert(rows, grey, |[_, luma]| luma),
+            "yuv422_yuy2" | "yuyv" => self.convert(rows, grey, |[luma, _]| luma),
+            other => bail!("is {other}, not rgb8, bgr8, rgba8, bgra8, mono8, mono16 or YUV 4:2:2"),
+        }
+    }
+
+    /// Decodes a stereo pair's left image into `frame.colour`. It overwrites `frame.right`, so that comes second.
+    pub(super) fn left(&self, frame: &mut Frame) -> Result<()> {
+        match self.is_deep() {
+            true => decode::left_from_grey(frame, |image| self.grey(image)),
+            false => self.colour(&mut frame.colour),
+        }
     }
 
     pub(super) fn colour(&self, colour: &mut Image<[u8; 3]>) -> Result<()> {

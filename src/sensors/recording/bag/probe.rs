@@ -49,14 +49,16 @@ impl Probe {
             }
             probe.identity.times.update(&shot.time.nanos().to_le_bytes());
             probe.identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
+            probe.identity.content.update(frame.right.pixels());
             probe.depths.add(&frame);
             probe.edges.add(&frame);
             lacks_colour &= !shot.has_colour;
             probe.depth_unit = frame.depth_unit;
         }
         let is_unreadable = lacks_colour && frames.pairing.count(Outcome::Paired) > 0;
+        let complaint = if frames.faults.count == 0 || !sizes.is_empty() { frames.complaint()? } else { None };
         match source::commonest(&sizes).filter(|_| !is_unreadable) {
-            Some(sizes) => Ok(Self { sizes, complaint: frames.pairing.complaint().filter(|_| lacks_colour), ..probe }),
+            Some(sizes) => Ok(Self { sizes, complaint: complaint.filter(|_| lacks_colour), ..probe }),
             None => bail!("no frame at the start is readable: {}", frames.faults.first),
         }
     }

@@ -4,6 +4,7 @@ use super::super::Options;
 use super::container::Kind;
 use super::survey::{Content, Survey, TopicSample};
 use super::viewer;
+use crate::stereo_names::are_left_and_right;
 use voxroam_core::error::{Result, bail};
 
 /// Words that name a camera's streams. What comes before the first of them names the camera.
@@ -13,8 +14,10 @@ const STREAMS: &[&str] = &[
 ];
 
 pub(super) struct Chosen<'a> {
+    /// Of a stereo pair, the right image; `colour` is then the left one.
     pub depth: &'a TopicSample,
     pub colour: Option<&'a TopicSample>,
+    pub is_stereo: bool,
     /// The topic with the turn rate, which may have the force too.
     pub gyro: Option<&'a TopicSample>,
     pub accel: Option<&'a TopicSample>,
@@ -99,11 +102,13 @@ impl<'a> Candidates<'a> {
 }
 
 pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen<'a>> {
-    let depth = depth(survey, options)?;
+    let pair = stereo_pair(survey, options)?;
+    let depth = pair.map_or_else(|| depth(survey, options), |[_, right]| Ok(right))?;
     let beside_depth = |topic: &TopicSample| topic.device() == depth.device();
 
     let images = Candidates::of(survey, &[Content::Colour, Content::Grey]);
     let colour = match options.color_topic.as_deref() {
+        _ if pair.is_some() => pair.map(|[left, _]| left),
         Some("none") => None,
         Some(name) => Some(images.named(name, "--color-topic")?),
         None => (images.without(&["disparity", "confidence", "mask", "colorized"]).prefer(beside_depth))
@@ -156,16 +161,57 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
             }
         }
     };
-    Ok(Chosen { depth, colour, gyro, accel })
+    Ok(Chosen { depth, colour, is_stereo: pair.is_some(), gyro, accel })
+}
+
+/// The left and right topics, if the flags ask for them or there is no depth.
+fn stereo_pair<'a>(survey: &'a Survey, options: &Options) -> Result<Option<[&'a TopicSample; 2]>> {
+    let images =
+        || Candidates::of(survey, &[Content::Colour, Content::Grey, Content::Deep]).without(&["depth", "disparity"]);
+    let right_of =
+        |left: &TopicSample| images().0.into_iter().find(|right| are_left_and_right(left.name(), right.name()));
+    let is_paired =
+        |a: &TopicSample| right_of(a).is_some() || images().0.iter().any(|b| are_left_and_right(b.name(), a.name()));
+    let has_depth = depths(survey).0.iter().any(|topic| topic.says(&["depth"]) || !is_paired(topic));
+    let is_asked_for = options.stereo || options.right_topic.is_some();
+    if !is_asked_for && (has_depth || options.depth_topic.is_some()) {
+        return Ok(None);
+    }
+    let right = options.right_topic.as_deref().map(|name| images().named(name, "--right-topic")).transpose()?;
+    let left = match &options.color_topic {
+        Some(name) => Some(images().named(name, "--left-topic")?),
+        None => {
+            let mut lefts = images();
+            lefts
+                .0
+                .retain(|left| right_of(left).is_some_and(|own| right.is_none_or(|right| right.name() == own.name())));
+            (lefts.prefer(|topic| topic.says(&["rect"])).prefer(TopicSample::is_raw))
+                .prefer(|topic| topic.content == Content::Colour)
+                .only("left image", "--left-topic")?
+        }
+    };
+    match left.and_then(|left| Some([left, right.or_else(|| right_of(left))?])) {
+        Some([left, right]) if left.name() == right.name() => bail!("{} cannot be both cameras of a pair", left.name()),
+        None if is_asked_for => bail!(
+            "no two topics are named as a stereo pair's. Give --left-topic and --right-topic. The image topics: {}",
+            images().names()
+        ),
+        pair => Ok(pair),
+    }
+}
+
+/// The topics that may be depth.
+fn depths(survey: &Survey) -> Candidates<'_> {
+    let mut deep = Candidates::of(survey, &[Content::Deep]);
+    deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "infrared", "amplitude", "thermal"]));
+    deep.without(&["disparity", "confidence"])
 }
 
 fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a TopicSample> {
-    let mut deep = Candidates::of(survey, &[Content::Deep]);
     if let Some(name) = &options.depth_topic {
-        return deep.named(name, "--depth-topic");
+        return Candidates::of(survey, &[Content::Deep]).named(name, "--depth-topic");
     }
-    deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "infrared", "amplitude", "thermal"]));
-    let mut deep = deep.without(&["disparity", "confidence"]).prefer(|topic| topic.says(&["depth"]));
+    let mut deep = depths(survey).prefer(|topic| topic.says(&["depth"]));
     // Among one camera's topics there is a best. Between cameras there is none.
     if deep.0.windows(2).all(|pair| pair[0].device() == pair[1].device()) {
         deep = deep.prefer(TopicSample::is_aligned).prefer(|topic| topic.says(&["rect"])).prefer(TopicSample::is_raw);
@@ -173,7 +219,8 @@ fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a TopicSample> {
     match deep.only("depth image", "--depth-topic")? {
         Some(depth) => Ok(depth),
         None => bail!(
-            "no topic has depth images (16UC1, mono16, 32FC1 or compressedDepth). Its image topics: {}",
+            "no topic has depth images (16UC1, mono16, 32FC1 or compressedDepth), and no two are named as a \
+             stereo pair's; for those, give --left-topic and --right-topic. Its image topics: {}",
             Candidates::of(survey, &[Content::Deep, Content::Colour, Content::Grey]).names()
         ),
     }

@@ -3,7 +3,7 @@
 use super::super::Options;
 use super::super::writer::GLOBAL_SHUTTER;
 use super::list::{Listing, Names};
-use super::stray;
+use super::{stereo, stray};
 use crate::calibration::Calibration;
 use crate::text::{Stamp, Table, image_entries};
 use std::path::{Path, PathBuf};
@@ -11,7 +11,7 @@ use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::Time;
 
 const ASSOCIATIONS: &[&str] = &["associations.txt", "association.txt", "associated.txt", "associate.txt"];
-const COLOUR_LISTS: &[&str] = &["rgb.txt", "color.txt", "colour.txt", "rgb.csv"];
+pub(super) const COLOUR_LISTS: &[&str] = &["rgb.txt", "color.txt", "colour.txt", "rgb.csv"];
 const COLOUR_FOLDERS: &[&str] =
     &["color", "rgb", "colour", "image", "images", "rgb_png", "color_png", "rgb_jpg", "color_jpg"];
 const DEPTH_FOLDERS: &[&str] = &["depth", "depth_png", "depths"];
@@ -44,6 +44,7 @@ const MAX_NAMES: usize = 1_000_000;
 
 pub(super) struct Layout {
     pub folder: PathBuf,
+    /// Of a stereo pair, the right images; `colour` then has the left ones.
     pub depth: Listing,
     pub colour: Option<Listing>,
     pub imu: Option<PathBuf>,
@@ -51,6 +52,7 @@ pub(super) struct Layout {
     pub depth_scale: f64,
     /// A capture of Stray Scanner.
     pub is_stray: bool,
+    pub stereo: Option<stereo::Kind>,
     seven_scenes: bool,
 }
 
@@ -67,8 +69,23 @@ impl Layout {
             imu: first(IMU_TABLES).filter(|_| !options.no_imu),
             depth_scale,
             is_stray: false,
+            stereo: None,
             seven_scenes: false,
         };
+        let rate = || {
+            let stated = || stated_calibration(folder, options).ok()??.frame_rate;
+            options.frame_rate.or_else(stated).unwrap_or(30.0)
+        };
+        let pair = || -> Result<Option<Self>> {
+            let of = |(kind, right, left)| Self { stereo: Some(kind), ..layout((right, Some(left)), 1.0) };
+            Ok(stereo::find(folder, rate())?.map(of))
+        };
+        if options.stereo {
+            let Some(pair) = pair()? else {
+                bail!("--stereo: {} has no right.txt or other right images", folder.display())
+            };
+            return Ok(pair);
+        }
         if !path.is_dir() {
             return Ok(layout(associated(path)?, 5000.0));
         }
@@ -81,8 +98,12 @@ impl Layout {
         if let Some(list) = first(ASSOCIATIONS) {
             return Ok(layout(associated(&list)?, 5000.0));
         }
-        let stated_rate = || stated_calibration(folder, options).ok()??.frame_rate;
-        let rate = options.frame_rate.or_else(stated_rate).unwrap_or(30.0);
+        if (first(DEPTH_FOLDERS).is_none() || first(COLOUR_LISTS).is_some())
+            && let Some(pair) = pair()?
+        {
+            return Ok(pair);
+        }
+        let rate = rate();
         if let Some(depth) = first(DEPTH_FOLDERS) {
             if let Some(list) = first(COLOUR_LISTS) {
                 bail!("{} has no depth.txt beside it to list the depth images", list.display());
@@ -117,8 +138,8 @@ impl Layout {
             });
         }
         bail!(
-            "{} is not a recording: it has no depth.txt, associations.txt, depth/ folder, frame-*.depth.png or bag. \
-             Is the recording in a folder inside it?",
+            "{} is not a recording: it has no depth.txt, associations.txt, depth/ folder, frame-*.depth.png, stereo \
+             pair or bag. Is the recording in a folder inside it?",
             folder.display()
         )
     }
@@ -144,12 +165,17 @@ impl Layout {
 }
 
 /// The calibration that the flags give, or else a file in the folder.
-fn stated_calibration(folder: &Path, options: &Options) -> Result<Option<Calibration>> {
+pub(super) fn stated_calibration(folder: &Path, options: &Options) -> Result<Option<Calibration>> {
     if let Some(given) = options.given_calibration()? {
         return Ok(Some(given));
     }
+    stated_file(folder)?.map(|file| Calibration::read(&file)).transpose()
+}
+
+/// The folder's calibration file.
+pub(super) fn stated_file(folder: &Path) -> Result<Option<PathBuf>> {
     if let Some(file) = CALIBRATIONS.iter().find_map(|name| locate(folder, name)) {
-        return Calibration::read(&file).map(Some);
+        return Ok(Some(file));
     }
     // ORB-SLAM's settings have no usual name. A benchmark's own camera goes before them.
     let is_yaml = |path: &PathBuf| {
@@ -165,7 +191,7 @@ fn stated_calibration(folder: &Path, options: &Options) -> Result<Option<Calibra
     files.sort();
     match &files[..] {
         [] => Ok(None),
-        [file] => Calibration::read(file).map(Some),
+        [file] => Ok(Some(file.clone())),
         [a, b, ..] => bail!("{} and {} both describe a camera. Pick one with --calibration", a.display(), b.display()),
     }
 }
@@ -222,7 +248,7 @@ fn associated(list: &Path) -> Result<(Listing, Option<Listing>)> {
 
 /// The images in `directory` whose names end in a number and `suffix`, by that number. It is a frame's index, unless
 /// it has decimals or the size of a time in nanoseconds.
-fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<Option<Names>> {
+pub(super) fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<Option<Names>> {
     let mut names = Vec::new();
     for entry in directory.read_dir().context(|| directory.display())? {
         let path = entry.context(|| directory.display())?.path();

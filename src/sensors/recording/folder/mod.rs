@@ -2,11 +2,12 @@
 
 mod layout;
 mod list;
+mod stereo;
 mod stray;
 
 use super::Options;
 use super::imu::ImuTable;
-use super::pairing::Outcome;
+use super::pairing::{Outcome, Simultaneity};
 use super::plausible::DepthSample;
 use super::registration::EdgeSamples;
 use super::source::{self, Batch, Faults, Identity, Opened, RING, Source, Window};
@@ -30,7 +31,8 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     let mut layout = Layout::find(path, options)?;
     let mut survey = Survey::take(&layout, options)?;
     layout.colour.take_if(|_| !survey.has_pairs);
-    let calibration = layout.calibration(options)?;
+    let pair = layout.stereo.as_ref().map(|kind| stereo::calibration(&layout, kind, options)).transpose()?;
+    let calibration = pair.as_ref().map_or_else(|| layout.calibration(options), |pair| Ok(pair.left.clone()))?;
     let depth_unit = (1.0 / options.depth_scale.or(calibration.depth_scale).unwrap_or(layout.depth_scale)) as f32;
     let mut images = Images { global_shutter: layout.has_global_shutter(), layout, depth_unit, bytes: Vec::new() };
 
@@ -59,7 +61,9 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
             calibration.lens(width, height)
         }
     };
-    let rectifier = if images.layout.colour.is_none() {
+    let rectifier = if let Some(pair) = &pair {
+        pair.rectifier([colour_width, colour_height], [width, height])?
+    } else if images.layout.colour.is_none() {
         Rectifier::new(&lens(width, height)?, None)?
     } else if colour_width == 0 {
         return Err(fault.unwrap_or(Error::new("no colour image is readable")));
@@ -75,7 +79,8 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
             path.display()
         );
     };
-    for doubt in [depths.judge(depth_unit).context(|| path.display())?, edges.judge()].into_iter().flatten() {
+    let scale = if pair.is_some() { None } else { depths.judge(depth_unit).context(|| path.display())? };
+    for doubt in [scale, edges.judge()].into_iter().flatten() {
         log::warn!("{}: {doubt}", path.display());
     }
 
@@ -84,12 +89,12 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     let pairs = Pairs::open(depth, colour.as_ref(), Faults::default())?;
     Ok(Opened {
         // The budget has room for the tables of images that keep their size.
-        memory: if colour_width > width { rectifier.bytes(RING) } else { 0 },
+        memory: if colour_width > width || pair.is_some() { rectifier.bytes(RING) } else { 0 },
+        mounting: calibration.mounting.map(|mounting| rectifier.mounting(mounting)),
         source: Box::new(Folder { images, pairs, rectifier, imu, waiting: None, counted: 0 }),
         identity: survey.identity.finish(),
         frame_count: Some(survey.selected),
         window: Window::new(survey.first, options),
-        mounting: calibration.mounting,
     })
 }
 
@@ -111,7 +116,13 @@ impl Survey {
         let quiet = Faults { quiet: true, ..Faults::default() };
         let mut pairs = Pairs::open(&layout.depth, layout.colour.as_ref(), quiet)?;
         let (mut survey, mut frames, mut stride, mut coloured) = (Self::default(), 0, 1, None);
+        let mut simultaneity = Simultaneity::default();
         while let Some(pair) = pairs.next()? {
+            match &pair.colour {
+                Some(left) => simultaneity.add(left.time, pair.depth.time),
+                None if layout.stereo.is_some() => continue,
+                None => {}
+            }
             if frames == 0 {
                 survey.first = pair.time();
             }
@@ -137,13 +148,17 @@ impl Survey {
             let Faults { first, count, .. } = &pairs.faults;
             bail!("{first}; {count} rows are bad in all. Rows must be `seconds path`, by rising, unrounded time");
         }
+        let complaint = match layout.stereo.is_some() && (frames > 0 || pairs.pairing.count(Outcome::Alone) > 0) {
+            true => simultaneity.judge(&pairs.pairing).context(|| name(&layout.depth))?,
+            false => pairs.pairing.complaint(),
+        };
         if frames == 0 {
             bail!("{} lists no images. Rows are `seconds path`", name(&layout.depth));
         }
         if survey.selected == 0 {
             return Window::refuse_as_empty(survey.last.since(survey.first));
         }
-        if let Some(complaint) = pairs.pairing.complaint() {
+        if let Some(complaint) = complaint {
             log::warn!("{}: {complaint}", name(&layout.depth));
         }
         survey.has_pairs = pairs.pairing.count(Outcome::Paired) > 0;
@@ -164,6 +179,13 @@ impl Images {
     fn load(&mut self, pair: &Pair, frame: &mut Frame) -> Result<()> {
         let Self { layout, bytes, .. } = self;
         let named = |listing: &Listing, entry, fault| Error::new(format!("{} {fault}", listing.describe(entry)));
+        (frame.time, frame.depth_time, frame.depth_unit) = (pair.time(), pair.depth.time, self.depth_unit);
+        if let (Some(_), Some(listing), Some(left)) = (&layout.stereo, &layout.colour, &pair.colour) {
+            (read(&layout.folder, left, bytes).and_then(|()| decode::left(bytes, frame)))
+                .map_err(|fault| named(listing, left, fault))?;
+            return (read(&layout.folder, &pair.depth, bytes).and_then(|()| decode::grey(bytes, &mut frame.right)))
+                .map_err(|fault| named(&layout.depth, &pair.depth, fault));
+        }
         (read(&layout.folder, &pair.depth, bytes).and_then(|()| decode::depth(bytes, &mut frame.depth)))
             .map_err(|fault| named(&layout.depth, &pair.depth, fault))?;
         if let (Some(listing), Some(entry)) = (&layout.colour, &pair.colour) {
@@ -173,7 +195,6 @@ impl Images {
             frame.colour.reshape(0, 0);
         }
         frame.global_shutter_depth = self.global_shutter;
-        (frame.time, frame.depth_time, frame.depth_unit) = (pair.time(), pair.depth.time, self.depth_unit);
         Ok(())
     }
 }
@@ -210,7 +231,7 @@ impl Source for Folder {
                 waiting => waiting,
             };
             let Some(pair) = pair.filter(|pair| pair.time() <= window.last) else { break false };
-            if !window.contains(pair.time()) {
+            if !window.contains(pair.time()) || (pair.colour.is_none() && self.images.layout.stereo.is_some()) {
                 continue;
             }
             if let Some(imu) = &mut self.imu
