@@ -26,10 +26,12 @@ mod pose_update;
 #[cfg(feature = "service")]
 mod service;
 mod settings;
+mod stereo_camera;
 
 pub use estimate::{CameraPose, Estimate, Odometry};
 pub use mapper::{Calibration, Mapper, Obstacles, Status, Surroundings};
 pub use settings::Settings;
+pub use stereo_camera::StereoCamera;
 pub use voxroam_compute::Backend;
 pub use voxroam_core::error::{Error, ErrorKind, Result};
 pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, Time};

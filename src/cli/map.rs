@@ -101,10 +101,11 @@ pub(crate) fn run(args: Args) -> Result<()> {
         log::warn!("{}: {unposed} frames have no pose near their time, and were left out", file.display());
     }
     if status.keyframes == 0 && !run.is_stopped() {
-        bail!(
-            "{}: no two frames in a row could be aligned, so the map is empty. Check the depth scale and the intrinsics",
-            args.recording.display()
-        );
+        let hint = status
+            .camera_warnings
+            .first()
+            .map_or(". Check the depth scale and the intrinsics".into(), |cause| format!(": {cause}"));
+        bail!("{}: no two frames in a row could be aligned, so the map is empty{hint}", args.recording.display());
     }
     Ok(())
 }

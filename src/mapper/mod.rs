@@ -18,6 +18,7 @@ pub(crate) mod refine;
 mod rig;
 mod setup;
 mod status;
+mod stereo;
 pub(crate) mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -36,6 +37,7 @@ use clock::FrameClock;
 use status::Tally;
 use std::path::Path;
 use std::time::Instant;
+use stereo::Stereo;
 use surroundings::Nearby;
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
@@ -52,6 +54,7 @@ const IMAGE_SIDES: std::ops::RangeInclusive<usize> = 32..=8192;
 ///
 /// Dropping it stores what it holds, like [`Mapper::finish`], but cannot report a failure.
 pub struct Mapper {
+    stereo: Stereo,
     tracker: Tracker,
     worker: Worker,
     tally: Tally,
@@ -106,7 +109,7 @@ impl Mapper {
         let mut status = self.worker.status();
         self.tally.fill(&mut status);
         status.imu_warnings.extend(self.tracker.imu_warnings().iter().map(ToString::to_string));
-        status.camera_warnings.extend(self.tracker.camera_warnings());
+        status.camera_warnings.extend(self.stereo.warning().into_iter().chain(self.tracker.camera_warnings()));
         status
     }
 
@@ -133,7 +136,8 @@ impl Mapper {
 
     fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
         check_frame(frame, self.clock.must_follow(frame.time))?;
-        let start = Instant::now();
+        let (start, matched) = (Instant::now(), self.stereo.matched(frame));
+        let frame = matched.as_ref().unwrap_or(frame);
         if let Some((held, given)) = self.clock.release(Some(frame.time)) {
             self.track(&held, given);
         }
@@ -143,12 +147,13 @@ impl Mapper {
         };
         self.tally.count(estimate.state, start.elapsed());
         self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));
+        matched.into_iter().for_each(|matched| self.stereo.spare = matched);
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)
     }
 
     fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Estimate {
-        self.tally.pixels = self.tally.pixels.max(frame.depth.pixels().len());
+        self.tally.pixels = self.tally.pixels.max(stereo::equivalent_pixels(frame));
         let first_frame = *self.tally.first_frame.get_or_insert_with(|| {
             let depth = frame.depth.pixels().iter().step_by(frame.depth.width() + 1);
             depth.fold(MapFrameId::default().then(frame.time.nanos() as u64), |id, depth| id.then((*depth).into()))
@@ -180,7 +185,7 @@ impl Drop for Mapper {
 
 /// Refuses a frame that cannot be mapped, or that is not later than `last`.
 pub(crate) fn check_frame(frame: &Frame, last: Option<Time>) -> Result<()> {
-    let (time, camera, size) = (frame.time, &frame.camera, [frame.depth.width(), frame.depth.height()]);
+    let (time, camera, size) = (frame.time, &frame.camera, frame.size());
     let [width, height] = size;
     if !size.iter().all(|side| IMAGE_SIDES.contains(side)) || width > 8 * height || height > 4 * width {
         bail!(
@@ -201,7 +206,9 @@ pub(crate) fn check_frame(frame: &Frame, last: Option<Time>) -> Result<()> {
     {
         bail!("the frame at {time} s has impossible intrinsics: {camera:?}");
     }
-    if !(1e-7..=0.1).contains(&frame.depth_unit) {
+    if frame.is_stereo() {
+        stereo::check(frame)?;
+    } else if !(1e-7..=0.1).contains(&frame.depth_unit) {
         bail!("the frame at {time} s has a depth unit of {} m; millimetres would be 0.001", frame.depth_unit);
     }
     if frame.depth_time.since(time).abs() > 1.0 {

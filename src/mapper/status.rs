@@ -42,7 +42,7 @@ pub struct Status {
     pub calibration: Option<Calibration>,
     /// What has been found wrong with the IMU at any time in this run. `calibration` says whether it is in use now.
     pub imu_warnings: Vec<String>,
-    /// What is wrong with the camera now: its focal length, or a pattern that moves with it.
+    /// What is wrong with the camera now: its focal length, a pattern that moves with it, or a fault of a stereo pair.
     pub camera_warnings: Vec<String>,
     /// The bytes of the process that are resident now.
     pub resident_bytes: u64,

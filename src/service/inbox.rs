@@ -55,7 +55,8 @@ impl Inbox {
 /// As `clone_from`, but sure to keep the images' allocations.
 pub(super) fn copy_frame(from: &Frame, to: &mut Frame) {
     (to.time, to.depth_time, to.camera, to.depth_unit) = (from.time, from.depth_time, from.camera, from.depth_unit);
-    to.global_shutter_depth = from.global_shutter_depth;
+    (to.global_shutter_depth, to.baseline) = (from.global_shutter_depth, from.baseline);
+    to.right.copy_from(&from.right);
     to.depth.copy_from(&from.depth);
     to.colour.copy_from(&from.colour);
     to.raw_depth = from.raw_depth.as_ref().map(|raw| {

@@ -11,6 +11,7 @@ use super::overlay::Overlay;
 use super::prompt::PromptKeyframes;
 use super::rig::Rig;
 use super::status::{Status, Tally};
+use super::stereo::Stereo;
 use super::surroundings::Nearby;
 use super::volume_thread::VolumeThread;
 use super::worker::Worker;
@@ -136,10 +137,11 @@ impl Mapper {
             overlay,
             volume_thread,
             budget,
-            compute,
+            compute: compute.clone(),
         };
         builder.log(&Record::Session(session))?;
         Ok(Self {
+            stereo: Stereo::new(compute, rig.body),
             tracker: Tracker::new(
                 Aligner::new(Box::new(CpuRegistration)),
                 if settings.live { Arc::new(PromptKeyframes::spawn(keyframes)?) } else { keyframes },
