@@ -210,17 +210,21 @@ impl Alignment {
             && self.correlation().is_none_or(|c| c > 0.7)
     }
 
-    /// Takes out of the information what only the landmarks' scale gave. `rows` are theirs, at this weight.
-    fn doubt_scale(&mut self, rows: &[Row], weight: f64, sigma: f64, range: f64) {
+    /// Takes out of the information what only the scale of the source's landmarks gave. `rows` are theirs, at this
+    /// weight. The fit stays as it is if they have a scale at all, since the pose is then fixed among them.
+    fn doubt_scale(&mut self, source: &Template, rows: &[Row], weight: f64) {
         let stretch = pose::twist(Vector3::zeros(), self.target_from_source.translation.vector);
         let pull = normal_equations(rows, &self.target_from_source).0 * stretch * weight;
-        let Some(step) = (self.information + Matrix6::identity()).cholesky().map(|factor| factor.solve(&pull)) else {
-            return;
-        };
-        self.judge(range);
+        let Some(factor) = (self.information + Matrix6::identity()).cholesky() else { return };
+        let (step, sigma) = (factor.solve(&pull), f64::from(source.landmarks.scale_sigma));
         self.scale = Some(Scale { step, sigma, information: self.earned });
-        let pull = self.information * step;
-        self.information -= pull * pull.transpose() / (step.dot(&pull) + sigma.powi(-2));
+        for information in [&mut self.information, &mut self.earned] {
+            let pull = *information * step;
+            *information -= pull * pull.transpose() / (step.dot(&pull) + sigma.powi(-2));
+        }
+        if !source.has_scale() {
+            self.judge(source.sample.range);
+        }
     }
 
     /// Sets `fit` and `earned`, for a scene at this distance.
@@ -295,13 +299,11 @@ impl Aligner {
             }
         }
         if state.views_agree(request.source) && state.target_from_source.to_matrix().iter().all(|x| x.is_finite()) {
-            let Template { landmarks, sample, .. } = request.source;
-            if !landmarks.is_empty() {
+            state.judge(request.source.sample.range);
+            if !request.source.landmarks.is_empty() {
                 let weight = effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
-                let rows = &self.rows[self.first_landmark_row..];
-                state.doubt_scale(rows, weight, landmarks.scale_sigma.into(), sample.range);
+                state.doubt_scale(request.source, &self.rows[self.first_landmark_row..], weight);
             }
-            state.judge(sample.range);
         }
         self.last = state.target_from_source;
         state

@@ -2,7 +2,9 @@
 //!
 //! This is a bundle adjustment of two views whose prior is all that earlier views have shown. Each point's inverse
 //! depth is eliminated by the Schur complement, which leaves the pose, the scale and the common modes.
-//! `docs/derivations.md` derives it.
+//!
+//! It works in the old landmarks' unit of length, and the scale only converts measured depths to that unit. If the
+//! scale stretched the landmarks instead, it would shrink their errors too, and the fit would always ask for that.
 
 use super::landmarks::{INVERSE_DEPTHS, LEAST_PLACED, Landmarks, MODES, Point, UNKNOWN_SCALE};
 use super::patches::{Match, whitening};
@@ -13,7 +15,8 @@ use voxroam_compute::registration::{NEAREST, Warp};
 use voxroam_core::geometry::{Pose, Twist, pose};
 
 /// The unknowns that the points share: a step of the pose, then the scale and the modes in standard deviations.
-const SHARED: usize = 6 + 1 + MODES;
+const SCALE: usize = 6;
+const SHARED: usize = SCALE + 1 + MODES;
 type Shared = SVector<f64, SHARED>;
 type Square = SMatrix<f64, SHARED, SHARED>;
 
@@ -23,8 +26,8 @@ const OUTLIER: f32 = 3.5;
 const HALF_WEIGHT: f64 = 2.0;
 /// A patch that is cut anew is not quite the point that it was. Its depth changes by about this share.
 const SLIPPAGE: f32 = 0.002;
-/// What the errors that no model covers add to the scale's standard deviation with each view.
-const SCALE_WALK: f32 = 0.002;
+/// The least that each view adds to the scale's standard deviation.
+const SCALE_WALK: f32 = 0.0005;
 /// Holds the pose where the points say nothing of it, in radians and in shares of the scene's distance.
 const LOOSE_POSE: f64 = 0.1;
 
@@ -63,11 +66,13 @@ impl Track {
         let (mut common, depth) = (Shared::zeros(), found.point.z);
         let (mean, variance) = match found.bearing.map(|bearing| &old.landmarks.points[bearing.landmark]) {
             Some(point) => {
-                common[6] = (old.landmarks.scale_sigma * point.inverse_depth).into();
-                common.fixed_rows_mut::<MODES>(7).copy_from(&SVector::from(point.modes).cast());
+                common.fixed_rows_mut::<MODES>(SCALE + 1).copy_from(&SVector::from(point.modes).cast());
                 (point.inverse_depth, point.own_variance)
             }
-            None => (depth.recip(), old.pyramid.inverse_depth_noise(depth).powi(2)),
+            None => {
+                common[SCALE] = (-old.landmarks.scale_sigma / depth).into();
+                (depth.recip(), old.pyramid.inverse_depth_noise(depth).powi(2))
+            }
         };
         Self {
             ray: found.point / depth,
@@ -117,9 +122,12 @@ impl Track {
     }
 
     /// Adds its terms to the shared unknowns' normal equations, with its own unknown eliminated.
-    fn accumulate(&mut self, warp: &Warp, shared: &Shared, hessian: &mut Square, gradient: &mut Shared) {
+    fn accumulate(&mut self, warp: &Warp, shared: &Shared, scale_sigma: f64, hessian: &mut Square, gradient: &mut Shared) {
         let [across, down, moved] = self.linearise(warp);
+        let unit = (scale_sigma * shared[SCALE]).exp();
         let padded = |by_pose: &Twist| Shared::from_fn(|i, _| if i < 6 { by_pose[i] } else { 0.0 });
+        let (value, by_own, mut by_shared) = (moved.value * unit, moved.by_own * unit, padded(&moved.by_pose) * unit);
+        by_shared[SCALE] = value * scale_sigma;
         let cauchy = |squared: f64| 1.0 / (1.0 + squared / HALF_WEIGHT.powi(2));
         (self.mixed, self.own, self.gradient) = (Shared::zeros(), 0.0, 0.0);
         let mut add = |weight: f64, residual: f64, by_shared: Shared, by_own: f64| {
@@ -133,14 +141,13 @@ impl Track {
         [across, down].into_iter().for_each(|row| add(weight, row.value, padded(&row.by_pose), row.by_own));
         let off = self.inverse_depth - self.mean - self.common.dot(shared);
         add(cauchy(off * off / self.variance) / self.variance, off, -self.common, 1.0);
-        if let Some((value, sigma)) = self.measured {
-            let (off, variance) = (moved.value - f64::from(value), f64::from(sigma).powi(2));
-            add(cauchy(off * off / variance) / variance, off, padded(&moved.by_pose), moved.by_own);
+        if let Some((measured, sigma)) = self.measured {
+            let (off, variance) = (value - f64::from(measured), f64::from(sigma).powi(2));
+            add(cauchy(off * off / variance) / variance, off, by_shared, by_own);
         }
         hessian.ger(-1.0 / self.own, &self.mixed, &self.mixed, 1.0);
         gradient.axpy(-self.gradient / self.own, &self.mixed, 1.0);
-        (self.moved, self.by_own) = (moved.value as f32, moved.by_own);
-        self.by_shared = padded(&moved.by_pose) - self.mixed * (moved.by_own / self.own);
+        (self.moved, self.by_own, self.by_shared) = (value as f32, by_own, by_shared - self.mixed * (by_own / self.own));
     }
 
     fn own_variance(&self) -> f64 {
@@ -171,7 +178,7 @@ pub(crate) fn hand_on(
         |found: &&Match| found.error(&warp).length() < OUTLIER * pixel_sigma && warp.apply(found.point).z > NEAREST;
     tracks.clear();
     tracks.extend(matches.iter().filter(fits).map(|found| Track::new(found, old, new.pyramid, pixel_sigma)));
-    let Some((new_from_old, root)) = adjust(tracks, new.new_from_old, old.sample.range, warp_at) else { return };
+    let Some((new_from_old, root)) = adjust(tracks, new.new_from_old, old, warp_at) else { return };
     tracks.iter_mut().for_each(|track| track.by_shared = root.tr_mul(&track.by_shared));
     let is_anchored = |track: &&Track| track.measured.is_some() || track.variance < (0.2 * track.mean).powi(2);
     let has_scale = tracks.iter().filter(is_anchored).count() >= LEAST_PLACED;
@@ -184,26 +191,30 @@ pub(crate) fn hand_on(
         if is_wanted(pixel) {
             let parts = modes.tr_mul(&track.by_shared);
             let variance = track.own_variance() + (track.by_shared.norm_squared() - parts.norm_squared()).max(0.0);
-            let point = Point::new(camera, pixel, at_rest.z.recip(), variance.sqrt() as f32);
+            let point = Point::new(camera, pixel, track.moved * (warp.apply(track.point()).z / at_rest.z), variance.sqrt() as f32);
             out.points.push(Point { modes: parts.cast().into(), ..point });
         }
     }
-    out.scale_sigma = if has_scale { scale.hypot(SCALE_WALK).min(UNKNOWN_SCALE) } else { UNKNOWN_SCALE };
+    // Successive views err alike, through the lens, the shutter and the patches' warps. So their errors add up.
+    let before = old.landmarks.scale_sigma.min(scale);
+    let added = (scale * scale - before * before + SCALE_WALK * SCALE_WALK).sqrt();
+    out.scale_sigma = if has_scale { (before + added).min(UNKNOWN_SCALE) } else { UNKNOWN_SCALE };
 }
 
 /// Gauss-Newton. Returns the pose, and a root of the shared unknowns' covariance. None if there is too little to go by.
 fn adjust(
     tracks: &mut [Track],
     mut new_from_old: Pose,
-    range: f64,
+    old: &Template,
     warp_at: impl Fn(&Pose) -> Warp,
 ) -> Option<(Pose, Square)> {
+    let (range, scale_sigma) = (old.sample.range, old.landmarks.scale_sigma.into());
     let prior = Shared::from_fn(|i, _| [LOOSE_POSE, LOOSE_POSE * range].get(i / 3).map_or(1.0, |sigma| sigma.powi(-2)));
     let mut shared = Shared::zeros();
     for iteration in 0..=ITERATIONS {
         let (warp, mut hessian) = (warp_at(&new_from_old), Square::from_diagonal(&prior));
         let mut gradient = prior.component_mul(&shared);
-        tracks.iter_mut().for_each(|track| track.accumulate(&warp, &shared, &mut hessian, &mut gradient));
+        tracks.iter_mut().for_each(|track| track.accumulate(&warp, &shared, scale_sigma, &mut hessian, &mut gradient));
         let factor = hessian.cholesky().filter(|_| tracks.len() >= LEAST_PLACED)?;
         if iteration == ITERATIONS {
             return Some((new_from_old, factor.l().try_inverse()?.transpose()));

@@ -283,6 +283,8 @@ impl Estimator {
             self.belief = Belief::of(time, filter, &interval.gyro);
         } else {
             let before = (self.previous.world_from_camera(), time.since(self.previous.time));
+            // However unsure the landmarks' scale is, nothing else has a better one.
+            let all = scale.as_ref().map_or(all, |scale| &scale.information);
             self.belief.camera.update(before, &seen.world_from_camera, all, &seen.information, is_firm);
             self.belief.filter = self.start_filter();
         }

@@ -57,6 +57,8 @@ use voxroam_inertial::Screen;
 const GIVEN_INFORMATION: f64 = 1e6;
 /// The share of the motion that may have been missed while something that moves with the camera was tracked.
 const DRAGGED: f64 = 0.25;
+/// A pose that rests on landmarks alone is good while the IMU holds their scale to this share.
+const GOOD_SCALE: f32 = 0.03;
 /// Seconds without a frame, or without an alignment in a conflict, after which the pose counts as inertial only.
 const SILENCE: f64 = 0.3;
 
@@ -427,7 +429,7 @@ impl Tracker {
             template.landmarks.rescale(factor as f32);
             template.landmarks.scale_sigma = sigma as f32;
         }
-        let is_scale_adrift = !is_inertial && !template.sample.has_depth();
+        let is_scale_adrift = !template.sample.has_depth() && (!is_inertial || template.landmarks.scale_sigma > GOOD_SCALE);
         let corrected = *self.estimator.belief().world_from_camera();
         if is_surprise {
             let jump = pose::to_twist(&predicted.inv_mul(&corrected));
