@@ -15,6 +15,7 @@ use voxroam_core::model::{Constraint, Feature, Moments};
 const INDEPENDENT_PATCHES: f64 = 200.0;
 const INDEPENDENT_SURFACE: f64 = 80.0;
 const INDEPENDENT_TEXTURE: f64 = 100.0;
+const HANDFUL: f64 = 10.0;
 /// The pose is good if it is known to this share of the scene's distance in every direction.
 const GOOD_SIGMA: f64 = 0.006;
 /// A direction that is known no better than this share of the scene's distance is not known at all.
@@ -498,9 +499,10 @@ fn texture_term<'a>(request: &Request<'a>, state: &Alignment) -> Option<DenseTer
     })
 }
 
-/// The weight at which `count` samples are worth at most `limit` independent ones.
+/// The weight at which `count` samples are worth at most `limit` independent ones. A handful are worth nothing, since
+/// neither their noise nor the directions that they leave free can be told.
 fn effective_share(limit: f64, count: f64) -> f64 {
-    limit / (limit + count)
+    f64::from(count > HANDFUL) * limit / (limit + count)
 }
 
 /// Moves `sigma` to what the residuals show. Returns the factor that brings the sums to the new value.
@@ -508,7 +510,7 @@ fn rescale(sigma: &mut f32, sums: &DenseSums, bounds: std::ops::Range<f32>) -> f
     /// Makes up for the tails that the robust weights cut.
     const UNBIAS: f64 = 1.12;
     let before = *sigma;
-    if sums.inliers > 10.0 {
+    if sums.inliers > HANDFUL {
         *sigma = (before * (UNBIAS * (sums.squares / sums.inliers).sqrt()) as f32).clamp(bounds.start, bounds.end);
     }
     f64::from(before / *sigma).powi(2)

@@ -26,9 +26,13 @@ impl Directions {
 
     /// Makes normal equations blind to these motions, by minimising over them.
     pub(crate) fn release(&self, mut hessian: Matrix6<f64>, mut gradient: Twist) -> (Matrix6<f64>, Twist) {
+        /// The sums are in single precision, so a stiffness below this share of theirs is rounding, and may be negative.
+        const ROUNDING: f64 = 1e-6;
+        let diagonal = hessian.diagonal();
         for direction in self.iter() {
             let pull = hessian * direction;
-            let stiffness = direction.dot(&pull).max(1e-9);
+            let rounding = ROUNDING * direction.component_mul(&direction).dot(&diagonal);
+            let stiffness = direction.dot(&pull).max(rounding).max(1e-9);
             gradient -= pull * (gradient.dot(&direction) / stiffness);
             hessian -= pull * pull.transpose() / stiffness;
         }
@@ -101,4 +105,12 @@ impl Directions {
             Self::below(&(self.0 * whiten.transpose()), whiten * (seen + unused) * whiten.transpose(), ALONG_GRADIENTS)
         })
     }
+}
+
+#[test]
+fn releasing_directions_that_only_rounding_holds_leaves_no_information() {
+    let row = Twist::new(0.3, -1.1, 0.7, 0.2, 0.9, -0.4) * 300.0;
+    let hessian = (row * row.transpose()).map(|entry| f64::from(entry as f32));
+    let (left, _) = Directions(Matrix6::identity()).release(hessian, row);
+    assert!(left.amax() < 1e-5 * hessian.amax(), "{left}");
 }

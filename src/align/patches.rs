@@ -3,7 +3,7 @@
 use super::consensus::Pair;
 use super::landmarks::{INVERSE_DEPTHS, LEAST_PLACED};
 use super::template::Corner;
-use super::{Pyramid, Template};
+use super::{Landmarks, Pyramid, Template};
 use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2, Vec3};
@@ -53,6 +53,15 @@ pub(crate) fn whitening(covariance: Mat2) -> Mat2 {
 }
 
 impl Match {
+    pub(crate) fn of_landmark(all: &Landmarks, landmark: usize, pixel: Vec2, covariance: Mat2, warp: &Warp) -> Self {
+        let (point, whiten) = (&all.points[landmark], whitening(covariance));
+        let (is_placed, prior) = (point.is_placed(), (point.inverse_depth, point.variance().sqrt()));
+        let bearing = Some(Bearing { landmark, is_placed, prior, whiten, slide: Vec2::ZERO });
+        let mut found = Self { point: point.corner.point, pixel, whiten, covariance, bearing };
+        found.triangulate(warp, 1.0);
+        found
+    }
+
     pub(crate) fn error(&self, warp: &Warp) -> Vec2 {
         let slide = self.bearing.map_or(Vec2::ZERO, |bearing| bearing.slide);
         self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel + slide)
@@ -243,26 +252,16 @@ fn follow_corners<S: Simd>(
         in_view += 1;
         let Some(found) = descend(simd, &source.pyramid, target, corner, shape, pixel, top_level) else { continue };
         let covariance = found.covariance * PIXELS_PER_ERROR + Mat2::IDENTITY * (PIXEL_FLOOR * PIXEL_FLOOR);
-        let mut found =
-            Match { point: corner.point, pixel: found.pixel, whiten: Mat2::ZERO, covariance, bearing: None };
-        if let Some(landmark) = landmark {
-            let point = &source.landmarks.points[landmark];
-            let prior = (point.inverse_depth, point.variance().sqrt());
-            found.bearing = Some(Bearing {
-                landmark,
-                is_placed: point.is_placed(),
-                prior,
-                whiten: whitening(covariance),
-                slide: Vec2::ZERO,
-            });
-            found.triangulate(warp, 1.0);
-        } else {
-            // An error in the corner's depth slides it along the epipolar line.
-            let depth_error = source.pyramid.inverse_depth_noise(corner.point.z) * corner.point.z;
-            let slide = warp.camera.project(warp.apply(corner.point * (1.0 + depth_error))) - pixel;
-            found.whiten = whitening(covariance + Mat2::from_cols(slide * slide.x, slide * slide.y));
-        }
-        matches.push(found);
+        matches.push(match landmark {
+            Some(landmark) => Match::of_landmark(&source.landmarks, landmark, found.pixel, covariance, warp),
+            None => {
+                // An error in the corner's depth slides it along the epipolar line.
+                let depth_error = source.pyramid.inverse_depth_noise(corner.point.z) * corner.point.z;
+                let slide = warp.camera.project(warp.apply(corner.point * (1.0 + depth_error))) - pixel;
+                let whiten = whitening(covariance + Mat2::from_cols(slide * slide.x, slide * slide.y));
+                Match { point: corner.point, pixel: found.pixel, whiten, covariance, bearing: None }
+            }
+        });
     }
     in_view
 }

@@ -122,7 +122,14 @@ impl Track {
     }
 
     /// Adds its terms to the shared unknowns' normal equations, with its own unknown eliminated.
-    fn accumulate(&mut self, warp: &Warp, shared: &Shared, scale_sigma: f64, hessian: &mut Square, gradient: &mut Shared) {
+    fn accumulate(
+        &mut self,
+        warp: &Warp,
+        shared: &Shared,
+        scale_sigma: f64,
+        hessian: &mut Square,
+        gradient: &mut Shared,
+    ) {
         let [across, down, moved] = self.linearise(warp);
         let unit = (scale_sigma * shared[SCALE]).exp();
         let padded = |by_pose: &Twist| Shared::from_fn(|i, _| if i < 6 { by_pose[i] } else { 0.0 });
@@ -147,7 +154,8 @@ impl Track {
         }
         hessian.ger(-1.0 / self.own, &self.mixed, &self.mixed, 1.0);
         gradient.axpy(-self.gradient / self.own, &self.mixed, 1.0);
-        (self.moved, self.by_own, self.by_shared) = (value as f32, by_own, by_shared - self.mixed * (by_own / self.own));
+        (self.moved, self.by_own, self.by_shared) =
+            (value as f32, by_own, by_shared - self.mixed * (by_own / self.own));
     }
 
     fn own_variance(&self) -> f64 {
@@ -191,7 +199,12 @@ pub(crate) fn hand_on(
         if is_wanted(pixel) {
             let parts = modes.tr_mul(&track.by_shared);
             let variance = track.own_variance() + (track.by_shared.norm_squared() - parts.norm_squared()).max(0.0);
-            let point = Point::new(camera, pixel, track.moved * (warp.apply(track.point()).z / at_rest.z), variance.sqrt() as f32);
+            let point = Point::new(
+                camera,
+                pixel,
+                track.moved * (warp.apply(track.point()).z / at_rest.z),
+                variance.sqrt() as f32,
+            );
             out.points.push(Point { modes: parts.cast().into(), ..point });
         }
     }
@@ -252,3 +265,7 @@ fn largest_modes(tracks: &[Track]) -> SMatrix<f64, SHARED, MODES> {
     order.sort_unstable_by(|a, b| eigen.eigenvalues[*b].total_cmp(&eigen.eigenvalues[*a]));
     SMatrix::from_fn(|row, mode| eigen.eigenvectors[(row, order[mode])])
 }
+
+#[cfg(test)]
+#[path = "triangulation_tests.rs"]
+mod tests;

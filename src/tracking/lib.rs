@@ -429,7 +429,8 @@ impl Tracker {
             template.landmarks.rescale(factor as f32);
             template.landmarks.scale_sigma = sigma as f32;
         }
-        let is_scale_adrift = !template.sample.has_depth() && (!is_inertial || template.landmarks.scale_sigma > GOOD_SCALE);
+        let is_scale_adrift =
+            !template.sample.has_depth() && (!is_inertial || template.landmarks.scale_sigma > GOOD_SCALE);
         let corrected = *self.estimator.belief().world_from_camera();
         if is_surprise {
             let jump = pose::to_twist(&predicted.inv_mul(&corrected));

@@ -68,7 +68,7 @@ impl Flown {
     /// Asserts that nothing wrong was passed as good, that the IMU was not blamed, and that no part of the scene was
     /// taken for the robot.
     #[track_caller]
-    fn honesty(&self, name: &str) -> Honesty {
+    pub(super) fn honesty(&self, name: &str) -> Honesty {
         let honesty = Honesty::of(&self.estimates, |time| self.truth.true_pose(time));
         println!("{name}: {}, ATE {:.1} cm", honesty.summary(), 100.0 * self.ate());
         assert!(honesty.lies == 0 && honesty.uncovered == 0, "{name}: {}", honesty.summary());
@@ -78,7 +78,7 @@ impl Flown {
     }
 }
 
-fn fly_edited(simulation: Simulation, edit: impl FnMut(&mut Frame)) -> Flown {
+pub(super) fn fly_edited(simulation: Simulation, edit: impl FnMut(&mut Frame)) -> Flown {
     fly_spoilt(simulation, Some, edit)
 }
 

@@ -5,6 +5,7 @@ mod conditions;
 mod growth;
 mod honesty;
 mod inertial;
+mod landmarks;
 mod loops;
 mod mapping;
 mod surroundings;
