@@ -3,6 +3,7 @@
 use serde::{Deserialize, Deserializer, de::Error as _};
 use std::path::PathBuf;
 use voxroam_compute::Backend;
+use voxroam_ground::DriveLimits;
 
 /// How to map. Start from the default, and change what you need.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -21,6 +22,8 @@ pub struct Settings {
     pub backend: Backend,
     /// A Kalibr file with `T_cam_imu`, to start from. It is checked against the data, and refined.
     pub imu_calibration: Option<PathBuf>,
+    /// What the robot can drive over, for [`Surroundings::drivable_grid`](crate::Surroundings::drivable_grid).
+    pub drivable: DriveLimits,
     /// Whether tracking goes on without waiting for the back end. If not, the same input gives the same map.
     #[serde(skip)]
     pub live: bool,
@@ -34,6 +37,7 @@ impl Default for Settings {
             disk_quota: None,
             backend: Backend::Auto,
             imu_calibration: None,
+            drivable: DriveLimits::default(),
             live: false,
         }
     }

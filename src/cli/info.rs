@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use voxroam_core::error::Result;
 use voxroam_core::model::ImuCalibration;
+use voxroam_ground::{Storey, Storeys, Views};
 use voxroam_store::MapReader;
 
 #[derive(clap::Args)]
@@ -18,7 +19,8 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> Result<()> {
     let map = MapReader::open(&args.map)?;
-    print(&if args.json { as_json(&map).to_string() } else { as_text(&map) })
+    let storeys = Storeys::of(&Views::of(&map, map.state().main_part()))?.list;
+    print(&if args.json { as_json(&map, &storeys).to_string() } else { as_text(&map, &storeys) })
 }
 
 fn loops(map: &MapReader, accepted: bool) -> usize {
@@ -29,12 +31,15 @@ fn rows(calibration: &ImuCalibration) -> [[f64; 4]; 4] {
     calibration.imu_from_camera.to_homogeneous().transpose().into()
 }
 
-fn as_json(map: &MapReader) -> Value {
+fn as_json(map: &MapReader, storeys: &[Storey]) -> Value {
     let state = map.state();
     let (last, calibration, main) = (state.sessions.last().map(|s| &s.session), state.calibration, state.main_part());
     let parts = state.parts().into_iter().map(
         |(id, n)| json!({"id": id.0, "keyframes": n, "main": Some(id) == main, "level": state.level.contains(&id), "map_frame": map.map_frame(id).0}),
     );
+    let storeys = storeys.iter().enumerate().map(|(number, storey)| {
+        json!({"storey": number, "floor": (storey.floor * 1e3).round() / 1e3, "keyframes": storey.keyframes})
+    });
     json!({
         "format": map.format(),
         "keyframes": state.keyframes.len(),
@@ -46,6 +51,7 @@ fn as_json(map: &MapReader) -> Value {
         "sessions": state.sessions.len(),
         "parts": parts.collect::<Vec<_>>(),
         "map_frame": main.map(|part| map.map_frame(part).0),
+        "storeys": storeys.collect::<Vec<_>>(),
         "closures_undone": state.revocations.len(),
         "log_bytes": map.archive().log_bytes(),
         "imu_from_camera": calibration.as_ref().map(rows),
@@ -56,7 +62,7 @@ fn as_json(map: &MapReader) -> Value {
     })
 }
 
-fn as_text(map: &MapReader) -> String {
+fn as_text(map: &MapReader, storeys: &[Storey]) -> String {
     let state = map.state();
     let mut lines = vec![
         format!("keyframes  {}", state.keyframes.len()),
@@ -74,8 +80,11 @@ fn as_text(map: &MapReader) -> String {
     }));
     let main = state.main_part();
     lines.extend(state.parts().into_iter().map(|(part, keyframes)| {
-        let role = if Some(part) == main { "the main part" } else { "not joined, so left out of exports" };
+        let role = if Some(part) == main { "the main part" } else { "not joined, so exported only with --part" };
         format!("part {:<5} {keyframes} keyframes in frame {}, {role}", part.0, map.map_frame(part).0)
+    }));
+    lines.extend(storeys.iter().enumerate().map(|(number, storey)| {
+        format!("storey {number:<3} {} keyframes, with the floor at {:.2} m", storey.keyframes, storey.floor)
     }));
     if let Some(c) = &state.calibration {
         let (degrees, millimetres) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3);

@@ -1,17 +1,17 @@
 //! A floor plan of free, occupied and unknown cells over a band of heights, as Nav2's YAML and PGM.
 
-use super::level::Level;
 use super::output::Output;
 use glam::{DVec2, IVec2, IVec3};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Pose;
+use voxroam_ground::Level;
 use voxroam_volume::Occupancy;
 use voxroam_volume::rebuild::Rebuild;
 use voxroam_volume::space::verdict;
 
 /// Metres. Nav2's usual resolution.
-pub const DEFAULT_CELL: f32 = 0.05;
+pub const DEFAULT_CELL: f32 = voxroam_ground::CELL;
 /// Metres above the floor: clear of its noise, and as high as most ground robots.
 pub const DEFAULT_BAND: [f64; 2] = [0.15, 1.5];
 /// Metres. The finest is about a pixel at the far end of the range; the coarsest is as wide as a door.
@@ -23,27 +23,40 @@ const FURTHEST_CELL: f64 = 1e9;
 /// Metres: a tall hall.
 const TALLEST_BAND: f64 = 50.0;
 /// Nav2's greys.
-const OCCUPIED: u8 = 0;
-const UNKNOWN: u8 = 205;
-const FREE: u8 = 254;
+pub(crate) const OCCUPIED: u8 = 0;
+pub(crate) const UNKNOWN: u8 = 205;
+pub(crate) const FREE: u8 = 254;
 
-/// Which part of the map a plan shows, in the level frame.
-pub struct Plan {
+/// Takes each row in Nav2's greys, from the greatest y down.
+pub(crate) type RowSink<'a> = &'a mut dyn FnMut(&[u8]) -> Result<()>;
+
+/// The cells that a file covers, in the level frame.
+pub struct Sheet {
     level: Level,
-    pub(crate) cell: f32,
-    /// The heights of the band's bottom and top.
-    pub heights: [f64; 2],
+    cell: f32,
     /// The cell at the lower left.
-    first: IVec2,
+    pub(crate) first: IVec2,
     pub size: IVec2,
 }
 
-/// Checks a band given as metres above the floor, and a cell's edge.
-pub fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
+/// Which part of the map a plan shows.
+pub struct Plan {
+    pub sheet: Sheet,
+    /// The heights of the band's bottom and top.
+    pub heights: [f64; 2],
+}
+
+pub(crate) fn check_cell(cell: f32) -> Result<()> {
     let [finest, coarsest] = CELL_LIMITS;
     if !(finest..=coarsest).contains(&cell) {
         bail!("a grid cell of {cell} m is out of range. Give metres between {finest} and {coarsest}");
     }
+    Ok(())
+}
+
+/// Checks a band given as metres above the floor, and a cell's edge.
+pub fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
+    check_cell(cell)?;
     if !(low < high && high - low <= TALLEST_BAND) {
         bail!(
             "the band {low},{high} is empty or over {TALLEST_BAND} m tall. Give LOW,HIGH in metres, such as 0.15,1.5"
@@ -52,19 +65,16 @@ pub fn check([low, high]: [f64; 2], cell: f32) -> Result<()> {
     Ok(())
 }
 
-impl Plan {
-    /// `band` is in metres above `floor`, which is a z of the level frame.
-    pub fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
-        check(band, cell)?;
-        let [low, high] = volume.bounds(&level.level_from_map()).map(|corner| corner.truncate() / f64::from(cell));
-        let (first, size) = (low.floor() - 1.0, high.floor() - low.floor() + 3.0);
+impl Sheet {
+    /// `first` and `size` are whole numbers of cells.
+    pub(crate) fn new(level: Level, cell: f32, first: DVec2, size: DVec2) -> Result<Self> {
         if !(size.min_element() > 0.0 && size.max_element() <= LONGEST_SIDE.into()) {
             bail!("the grid would be over {LONGEST_SIDE} cells wide. Give a larger --cell");
         }
         if first.abs().max_element() > FURTHEST_CELL {
             bail!("the map is too far from its origin for a grid. Were its poses given in metres?");
         }
-        Ok(Self { level, cell, heights: band.map(|h| floor + h), first: first.as_ivec2(), size: size.as_ivec2() })
+        Ok(Self { level, cell, first: first.as_ivec2(), size: size.as_ivec2() })
     }
 
     /// The lower left corner, in metres.
@@ -72,16 +82,48 @@ impl Plan {
         self.first.as_dvec2() * f64::from(self.cell)
     }
 
-    /// Hands `sink` each row in Nav2's greys, from the greatest y down.
-    pub(crate) fn rows(&self, volume: &Rebuild, mut sink: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * self.level.level_from_map();
-        let layers = ((self.heights[1] - self.heights[0]) / f64::from(self.cell)).round().max(1.0) as i32;
-        let width = self.size.x as usize;
-        let rows_at_once = volume.rows_at_once(self.cell, width, layers as usize)?;
-        for done in (0..self.size.y).step_by(rows_at_once) {
-            let rows = rows_at_once.min((self.size.y - done) as usize);
-            let low = IVec3::new(self.first.x, self.first.y + self.size.y - done - rows as i32, 0);
-            volume.space(&band_from_map, self.cell, low, IVec3::new(self.size.x, rows as i32, layers), |sums| {
+    /// Writes the YAML at `path`, which starts with `title`, and the PGM at [`image_path`].
+    pub(crate) fn write(&self, path: &Path, title: &str, rows: impl FnOnce(RowSink) -> Result<()>) -> Result<()> {
+        let picture = image_path(path);
+        let Some(name) = picture.file_name().and_then(|name| name.to_str()) else {
+            bail!("{}: YAML cannot name a file whose name is not UTF-8. Choose another", path.display());
+        };
+        let (mut yaml, mut image) = (Output::create(path)?, Output::create(&picture)?);
+        image.put(format!("P5\n{} {}\n255\n", self.size.x, self.size.y).as_bytes())?;
+        rows(&mut |row| image.put(row))?;
+        let (origin, [x, y, z, w]) = (self.origin(), self.level.rotation.to_array());
+        let lines = [
+            format!("# {title}, in the map's frame turned by the quaternion"),
+            format!("# level_from_map (x y z w): {x:.6} {y:.6} {z:.6} {w:.6}"),
+            // A JSON string is a YAML string, whatever the name holds.
+            format!("image: {}", serde_json::Value::from(name)),
+            format!("mode: trinary\nresolution: {}\norigin: [{:.4}, {:.4}, 0.0]", self.cell, origin.x, origin.y),
+            "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n".into(),
+        ];
+        yaml.put(lines.join("\n").as_bytes())?;
+        image.commit().and_then(|()| yaml.commit())
+    }
+}
+
+impl Plan {
+    /// `band` is in metres above `floor`, which is a z of the level frame.
+    pub fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
+        check(band, cell)?;
+        let [low, high] = volume.bounds(&level.level_from_map()).map(|corner| corner.truncate() / f64::from(cell));
+        let sheet = Sheet::new(level, cell, low.floor() - 1.0, high.floor() - low.floor() + 3.0)?;
+        Ok(Self { sheet, heights: band.map(|h| floor + h) })
+    }
+
+    pub(crate) fn rows(&self, volume: &Rebuild, sink: RowSink) -> Result<()> {
+        let Sheet { level, cell, first, size } = self.sheet;
+        let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * level.level_from_map();
+        let layers = ((self.heights[1] - self.heights[0]) / f64::from(cell)).round().max(1.0) as i32;
+        let width = size.x as usize;
+        let rows_at_once = volume.rows_at_once(cell, width, layers as usize)?;
+        for done in (0..size.y).step_by(rows_at_once) {
+            let rows = rows_at_once.min((size.y - done) as usize);
+            let low = IVec3::new(first.x, first.y + size.y - done - rows as i32, 0);
+            volume.space(&band_from_map, cell, low, IVec3::new(size.x, rows as i32, layers), |sums| {
                 let column = |first: usize| grey(sums[first..].iter().step_by(rows * width).map(|&sums| verdict(sums)));
                 let row = |y: usize| (y * width..(y + 1) * width).map(column).collect::<Vec<u8>>();
                 (0..rows).rev().try_for_each(|y| sink(&row(y)))
@@ -92,24 +134,8 @@ impl Plan {
 
     /// Writes the YAML at `path`, and the PGM at [`image_path`].
     pub fn write(&self, volume: &Rebuild, path: &Path) -> Result<()> {
-        let picture = image_path(path);
-        let Some(name) = picture.file_name().and_then(|name| name.to_str()) else {
-            bail!("{}: YAML cannot name a file whose name is not UTF-8. Choose another", path.display());
-        };
-        let (mut yaml, mut image) = (Output::create(path)?, Output::create(&picture)?);
-        image.put(format!("P5\n{} {}\n255\n", self.size.x, self.size.y).as_bytes())?;
-        self.rows(volume, |row| image.put(row))?;
-        let ([low, high], origin, [x, y, z, w]) = (self.heights, self.origin(), self.level.rotation.to_array());
-        let lines = [
-            format!("# Heights {low:.3} to {high:.3} m, in the map's frame turned by the quaternion"),
-            format!("# level_from_map (x y z w): {x:.6} {y:.6} {z:.6} {w:.6}"),
-            // A JSON string is a YAML string, whatever the name holds.
-            format!("image: {}", serde_json::Value::from(name)),
-            format!("mode: trinary\nresolution: {}\norigin: [{:.4}, {:.4}, 0.0]", self.cell, origin.x, origin.y),
-            "negate: 0\noccupied_thresh: 0.65\nfree_thresh: 0.196\n".into(),
-        ];
-        yaml.put(lines.join("\n").as_bytes())?;
-        image.commit().and_then(|()| yaml.commit())
+        let [low, high] = self.heights;
+        self.sheet.write(path, &format!("Heights {low:.3} to {high:.3} m"), |sink| self.rows(volume, sink))
     }
 }
 

@@ -1,13 +1,14 @@
 //! Files for people and planners, made from the log alone.
 
+pub mod drivable;
 pub mod extent;
 mod glb;
 pub mod grid;
-pub mod level;
 pub mod lights;
 mod map;
 pub mod output;
 pub mod report;
+mod selection;
 pub mod surface;
 #[cfg(test)]
 mod tests;
@@ -15,3 +16,4 @@ pub mod trajectory;
 
 pub use map::Map;
 pub use map::{DEFAULT_MEMORY, mapped_voxel};
+pub use selection::Selection;

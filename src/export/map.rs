@@ -1,12 +1,12 @@
 //! A saved map, as the library's users see it.
 
 use super::surface::{self, Format};
-use super::{output, report, trajectory};
+use super::{Selection, drivable, grid, output, report, trajectory};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use voxroam_core::error::Result;
+use voxroam_ground::{DriveLimits, Storey};
 use voxroam_store::MapReader;
-use voxroam_volume::rebuild::Rebuild;
 
 pub const DEFAULT_MEMORY: usize = 512 << 20;
 /// Metres, for a map that has lost the record of its own.
@@ -32,6 +32,7 @@ pub struct Map {
     reader: MapReader,
     voxel: f32,
     memory: usize,
+    storey: Option<usize>,
 }
 
 impl Map {
@@ -41,6 +42,7 @@ impl Map {
         Ok(Self {
             voxel: mapped_voxel(&reader),
             memory: DEFAULT_MEMORY,
+            storey: None,
             reader,
             folder: std::path::absolute(&folder).unwrap_or_default(),
         })
@@ -58,6 +60,17 @@ impl Map {
         Self { memory: bytes, ..self }
     }
 
+    /// Limits meshes, grids and reports to one of the [`storeys`](Self::storeys), counted from 0.
+    #[must_use]
+    pub fn with_storey(self, storey: usize) -> Self {
+        Self { storey: Some(storey), ..self }
+    }
+
+    /// The storeys, from the lowest up. There are none if no floor was seen.
+    pub fn storeys(&self) -> Result<Vec<Storey>> {
+        Ok(Selection::new(&self.reader, None, None)?.storeys()?.list.clone())
+    }
+
     /// The number of keyframes, in all parts.
     pub fn keyframes(&self) -> usize {
         self.reader.state().keyframes.len()
@@ -71,21 +84,33 @@ impl Map {
     /// Writes the pose of each frame after all corrections, as TUM's lines of `time x y z qx qy qz qw`.
     pub fn export_trajectory(&self, path: impl AsRef<Path>) -> Result<()> {
         output::check_paths(&self.folder, &[path.as_ref()])?;
-        trajectory::write(&self.reader, path.as_ref()).map(drop)
+        trajectory::write(&self.selection()?, path.as_ref()).map(drop)
     }
 
     /// Writes the coloured surface, as PLY or GLB by the name's extension.
     pub fn export_mesh(&self, path: impl AsRef<Path>) -> Result<()> {
         output::check_paths(&self.folder, &[path.as_ref()])?;
         let file = (Format::of_mesh(path.as_ref())?, path.as_ref());
-        surface::write(&Rebuild::survey(&self.reader, self.memory)?, self.voxel, &[file]).map(drop)
+        let selection = self.selection()?;
+        surface::write(&selection, &selection.volume(self.memory)?, self.voxel, &[file]).map(drop)
+    }
+
+    /// Writes where a robot on wheels can drive, as a YAML file for Nav2 with a PGM beside it. The cells are 5 cm.
+    /// It shows the lowest storey, unless another was chosen.
+    pub fn export_drivable_grid(&self, path: impl AsRef<Path>, limits: DriveLimits) -> Result<()> {
+        output::check_paths(&self.folder, &[path.as_ref(), &grid::image_path(path.as_ref())])?;
+        drivable::write(&self.selection()?, (None, grid::DEFAULT_CELL), limits, self.memory, path.as_ref()).map(drop)
     }
 
     /// Writes one offline HTML page with the mesh to orbit, the path, loops, a floor plan and plots of the run.
     pub fn export_report(&self, path: impl AsRef<Path>) -> Result<()> {
         output::check_paths(&self.folder, &[path.as_ref()])?;
-        let volume = Rebuild::survey(&self.reader, self.memory)?;
-        report::write(&self.reader, &volume, self.voxel, &self.folder, path.as_ref())
+        let selection = self.selection()?;
+        report::write(&selection, &selection.volume(self.memory)?, self.voxel, &self.folder, path.as_ref())
+    }
+
+    fn selection(&self) -> Result<Selection<'_>> {
+        Selection::new(&self.reader, None, self.storey)
     }
 }
 

@@ -1,12 +1,13 @@
 //! The surface as a PLY or GLB mesh, or a PLY cloud. Any number of files are written in one pass over the volume.
 
+use super::Selection;
 use super::extent::Extent;
 use super::glb;
-use super::level::Level;
 use super::output::{Output, Spool};
 use glam::DVec3;
 use std::path::Path;
 use voxroam_core::error::{Result, bail};
+use voxroam_ground::Level;
 use voxroam_volume::mesher::Vertex;
 use voxroam_volume::rebuild::Rebuild;
 
@@ -49,7 +50,7 @@ struct Writer {
     triangles: Spool,
 }
 
-pub fn write(volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> Result<Extent> {
+pub fn write(selection: &Selection, volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> Result<Extent> {
     let open = |&(format, path): &(Format, &Path)| {
         let output = Output::create(path)?;
         Ok(Writer { format, vertices: output.spool()?, triangles: output.spool()?, output })
@@ -80,7 +81,7 @@ pub fn write(volume: &Rebuild, voxel: f32, files: &[(Format, &Path)]) -> Result<
     }
     for Writer { format, mut output, vertices, triangles } in writers {
         output.put(&match format {
-            Format::Glb => glb::header(&extent, far.unwrap_or_default(), Level::of(volume)?.rotation)?,
+            Format::Glb => glb::header(&extent, far.unwrap_or_default(), Level::of(&selection.views)?.rotation)?,
             _ => ply_header(format, &extent, far.is_some()).into_bytes(),
         })?;
         output.put_spool(vertices)?;

@@ -1,15 +1,15 @@
 //! Exports of simulated maps, read back by plain parsers and compared with the scene.
 
 use super::grid::{DEFAULT_BAND, DEFAULT_CELL, Plan};
-use super::level::Level;
-use super::{DEFAULT_MEMORY, Map, lights, output};
+use super::{DEFAULT_MEMORY, Map, Selection, drivable, lights, output};
 use glam::DVec3;
 use nalgebra::Vector3;
 use std::fs;
 use std::sync::LazyLock;
 use tempfile::{TempDir, tempdir};
 use voxroam_core::geometry::Pose;
-use voxroam_core::model::{Keyframe, PartId, Placement, Record};
+use voxroam_core::model::{Keyframe, KeyframeId, PartId, Placement, Record};
+use voxroam_ground::{DriveLimits, Level, Storeys};
 use voxroam_simulator::{Block, Flight, Simulation, World};
 use voxroam_store::MapReader;
 use voxroam_store::fixtures::{frame, placement, write};
@@ -27,6 +27,10 @@ fn saved(keyframes: &[(Keyframe, Placement)]) -> TempDir {
 
 fn rebuild(map: &TempDir) -> Rebuild {
     Rebuild::survey(&MapReader::open(map.path()).unwrap(), DEFAULT_MEMORY).unwrap()
+}
+
+fn storeys(map: &TempDir) -> Storeys {
+    Selection::new(&MapReader::open(map.path()).unwrap(), None, None).unwrap().storeys().unwrap().clone()
 }
 
 fn mesh(keyframes: &[(Keyframe, Placement)], voxel: f32) -> (Vec<Vertex>, Vec<[u32; 3]>) {
@@ -132,8 +136,8 @@ fn the_grid_has_the_floor_free_the_walls_occupied_and_nothing_free_behind_them()
     let map = saved(&film(&simulation, 30));
     let files = [DEFAULT_MEMORY, 44 << 20].map(|memory| {
         let volume = Rebuild::survey(&MapReader::open(map.path()).unwrap(), memory).unwrap();
-        let level = Level::of(&volume).unwrap();
-        let plan = Plan::new(&volume, level, level.floor.unwrap(), DEFAULT_BAND, DEFAULT_CELL).unwrap();
+        let Storeys { level, list } = storeys(&map);
+        let plan = Plan::new(&volume, level, list[0].floor, DEFAULT_BAND, DEFAULT_CELL).unwrap();
         plan.write(&volume, &out.path().join("my: plan.yaml")).unwrap();
         (
             fs::read_to_string(out.path().join("my: plan.yaml")).unwrap(),
@@ -147,9 +151,7 @@ fn the_grid_has_the_floor_free_the_walls_occupied_and_nothing_free_behind_them()
         serde_json::from_str(yaml.lines().find_map(|l| l.strip_prefix("origin: ")).unwrap()).unwrap();
     let parts: Vec<&[u8]> = pgm.splitn(5, u8::is_ascii_whitespace).collect();
     let [width, height] = [1, 2].map(|i| str::from_utf8(parts[i]).unwrap().parse::<usize>().unwrap());
-    let at = |x: f64, y: f64| {
-        parts[4][(height - 1 - ((y - origin[1]) / 0.05) as usize) * width + ((x - origin[0]) / 0.05) as usize]
-    };
+    let at = read_grid(&out.path().join("my: plan.yaml"));
     for (i, &grey) in parts[4].iter().enumerate() {
         let (x, y) =
             (origin[0] + ((i % width) as f64 + 0.5) * 0.05, origin[1] + ((height - i / width) as f64 - 0.5) * 0.05);
@@ -168,22 +170,21 @@ fn the_grid_has_the_floor_free_the_walls_occupied_and_nothing_free_behind_them()
 #[test]
 fn up_and_the_floor_are_found_in_a_map_that_starts_at_its_first_camera() {
     let map_from_world = LAP[0].1.part_from_camera.inverse();
-    let level = Level::of(&rebuild(&saved(&moved(&LAP, map_from_world)))).unwrap();
+    let Storeys { level, list } = storeys(&saved(&moved(&LAP, map_from_world)));
     let level_from_world = level.level_from_map() * map_from_world;
     assert!((level_from_world * Vector3::z() - Vector3::z()).norm() < 0.005);
-    assert!((level.floor.unwrap() - level_from_world.translation.z).abs() < 0.02);
+    assert!((list[0].floor - level_from_world.translation.z).abs() < 0.02);
 }
 
 #[test]
 fn absurdly_distant_poses_leave_the_floor_alone_and_are_refused_a_grid() {
     let far = |metres: f64, keyframes| moved(keyframes, Pose::translation(metres, metres, 0.0));
     let map = saved(&[&LAP[..12], &far(1e300, &LAP[12..])[..]].concat());
-    let floor = Level::of(&rebuild(&map)).unwrap().floor;
-    assert!(floor.unwrap().abs() < 0.02, "{floor:?}");
+    let floor = storeys(&map).list[0].floor;
+    assert!(floor.abs() < 0.02, "{floor:?}");
 
     let volume = rebuild(&saved(&far(1e12, &LAP[..1])));
-    let level = Level { rotation: glam::DQuat::IDENTITY, floor: None };
-    let refusal = Plan::new(&volume, level, 0.0, DEFAULT_BAND, DEFAULT_CELL).err().unwrap().to_string();
+    let refusal = Plan::new(&volume, Level::default(), 0.0, DEFAULT_BAND, DEFAULT_CELL).err().unwrap().to_string();
     assert!(refusal.contains("too far"), "{refusal}");
 }
 
@@ -246,7 +247,58 @@ fn users_text_in_the_report_stays_text() {
     Map::open(folder.path().join(text)).unwrap().export_report(folder.path().join("r.html")).unwrap();
     let page = fs::read_to_string(folder.path().join("r.html")).unwrap();
     assert!(!page.contains("<img") && !page.contains("<!--") && !page.contains("://"));
-    let data = page.split_once("application/json\">").unwrap().1.split_once("</script>").unwrap().0;
-    let data: serde_json::Value = serde_json::from_str(data).unwrap();
+    let data = report_data(&page);
     assert_eq!((data["title"].as_str(), data["backend"].as_str()), (Some(text), Some(&backend[..])));
+}
+
+/// A grid's greys by their place in metres.
+fn read_grid(yaml: &std::path::Path) -> impl Fn(f64, f64) -> u8 + use<> {
+    let (text, pgm) = (fs::read_to_string(yaml).unwrap(), fs::read(yaml.with_extension("pgm")).unwrap());
+    let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+    let origin: [f64; 3] = serde_json::from_str(field("origin: ")).unwrap();
+    let cell: f64 = field("resolution: ").parse().unwrap();
+    let parts: Vec<&[u8]> = pgm.splitn(5, u8::is_ascii_whitespace).collect();
+    let [width, height] = [1, 2].map(|i| str::from_utf8(parts[i]).unwrap().parse::<usize>().unwrap());
+    let greys = parts[4].to_vec();
+    assert_eq!(greys.len(), width * height);
+    move |x, y| greys[(height - 1 - ((y - origin[1]) / cell) as usize) * width + ((x - origin[0]) / cell) as usize]
+}
+
+#[test]
+fn the_drivable_grid_at_any_cell_and_the_report_take_one_storey_at_a_time() {
+    let mut simulation = room(1.0);
+    simulation.world.blocks.truncate(1);
+    simulation.flight.waypoints.iter_mut().for_each(|waypoint| waypoint[5] = -0.6);
+    let mut keyframes = film(&simulation, 12);
+    simulation.world.blocks.push(Block::new([2.0, 0.2, 0.05], [0.2, 1.0, 0.1], 5));
+    for (keyframe, above) in moved(&film(&simulation, 12), Pose::translation(0.0, 0.0, 3.0)) {
+        let id = keyframe.id.0 + 12;
+        keyframes.push((Keyframe { id: KeyframeId(id), ..keyframe }, placement(id, above.part_from_camera)));
+    }
+    let (folder, out) = (saved(&keyframes), tempdir().unwrap());
+    let (map, path) = (MapReader::open(folder.path()).unwrap(), out.path().join("g.yaml"));
+    for (storey, cell, beam) in
+        [(None, 0.05, 254), (Some(1), 0.05, 0), (Some(1), 0.02, 0), (Some(1), 0.07, 0), (Some(1), 0.3, 0)]
+    {
+        let selection = Selection::new(&map, None, storey).unwrap();
+        drivable::write(&selection, (None, cell), DriveLimits::default(), DEFAULT_MEMORY, &path).unwrap();
+        let at = read_grid(&path);
+        assert_eq!([at(1.91, 0.68), at(2.09, -0.28), at(-2.0, 0.2), at(2.0, -1.0)], [beam, beam, 254, 254], "{cell}");
+        assert_ne!(at(3.0, 0.0), 254);
+    }
+
+    let map = Map::open(folder.path()).unwrap().with_voxel(0.1).with_storey(1);
+    let storeys = map.storeys().unwrap();
+    assert_eq!(
+        Vec::from_iter(storeys.iter().map(|s| ((s.floor * 20.0).round(), s.keyframes))),
+        [(0.0, 12), (60.0, 12)]
+    );
+    map.export_report(out.path().join("r.html")).unwrap();
+    let data = report_data(&fs::read_to_string(out.path().join("r.html")).unwrap());
+    assert!(data["storey"] == 1 && data["mesh"]["size"][2].as_f64().unwrap() < 4.0, "{}", data["mesh"]);
+    assert!(data["path"].as_array().unwrap().len() == 12 && data["plan"].is_object());
+}
+
+fn report_data(page: &str) -> serde_json::Value {
+    serde_json::from_str(page.split_once("application/json\">").unwrap().1.split_once("</script>").unwrap().0).unwrap()
 }

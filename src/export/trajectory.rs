@@ -1,27 +1,35 @@
-//! The camera's path through the main part, after all corrections.
+//! The camera's path through one part, after all corrections.
 
+use super::Selection;
 use super::output::Output;
 use std::collections::BTreeMap;
 use std::path::Path;
 use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, Time};
-use voxroam_core::model::{Record, TrackingState};
+use voxroam_core::model::{PartId, Record, TrackingState};
 use voxroam_store::MapReader;
 
 /// Frames are logged only slightly out of order. Holding this many back, minutes' worth, sorts them.
 const REORDER_FRAMES: usize = 8192;
 
 /// Calls `visit` with each frame of the main part: session after session, and by time within each.
-pub fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>) -> Result<()> {
+pub fn visit(map: &MapReader, visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>) -> Result<()> {
+    visit_part(map, map.state().main_part(), visit)
+}
+
+pub(crate) fn visit_part(
+    map: &MapReader,
+    chosen: Option<PartId>,
+    mut visit: impl FnMut(Time, TrackingState, &Pose) -> Result<()>,
+) -> Result<()> {
     let (state, mut held, mut session) = (map.state(), BTreeMap::new(), 0);
-    let main = state.main_part();
     for record in map.records() {
         match record? {
             Record::Session(_) => session += 1,
             Record::Frames(frames) => held.extend(frames.iter().filter_map(|frame| {
                 let (part, pose) = frame.resolve(|id| state.placement(id))?;
                 let is_finite = pose.to_homogeneous().iter().all(|entry| entry.is_finite());
-                (Some(part) == main && is_finite).then_some(((session, frame.time), (frame.state, pose)))
+                (Some(part) == chosen && is_finite).then_some(((session, frame.time), (frame.state, pose)))
             })),
             _ => {}
         }
@@ -35,8 +43,8 @@ pub fn visit(map: &MapReader, mut visit: impl FnMut(Time, TrackingState, &Pose) 
 }
 
 /// Writes TUM's format, and returns the number of poses.
-pub fn write(map: &MapReader, path: &Path) -> Result<u64> {
-    write_poses(path, |emit| visit(map, |time, _, pose| emit(time, pose)))
+pub fn write(selection: &Selection, path: &Path) -> Result<u64> {
+    write_poses(path, |emit| visit_part(selection.map, selection.part, |time, _, pose| emit(time, pose)))
 }
 
 /// Writes whatever `poses` emits in TUM's format, and returns their number.

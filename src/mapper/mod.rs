@@ -9,6 +9,7 @@
 mod budget;
 mod builder;
 mod clock;
+mod drivable;
 mod linking;
 mod loops;
 mod overlay;
@@ -99,7 +100,7 @@ impl Mapper {
         self.tracker.odometry().as_ref().map(Odometry::of)
     }
 
-    /// A handle for planners: free space, distances and the mesh, as the map grows.
+    /// A handle for planners: free space, distances, the drivable grid and the mesh, as the map grows.
     pub fn surroundings(&self) -> Surroundings {
         self.nearby.surroundings.clone()
     }
@@ -146,6 +147,7 @@ impl Mapper {
             None => self.track(frame, given),
         };
         self.tally.count(estimate.state, start.elapsed());
+        self.nearby.drivable.post(&self.worker.snapshot, self.worker.map_frame, self.tracker.body_mask());
         self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));
         matched.into_iter().for_each(|matched| self.stereo.spare = matched);
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;

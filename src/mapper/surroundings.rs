@@ -1,5 +1,6 @@
 //! The handle through which planners ask what is round the robot, and the near field that feeds it beside the volume.
 
+use super::drivable::Drivable;
 use super::volume_thread::SharedVolume;
 use crate::estimate::Estimate;
 use nalgebra::Vector3;
@@ -7,6 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError, RwLockReadGuard, Weak};
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Error, ErrorKind, Result, bail};
 use voxroam_core::geometry::{Frame, Time, pose};
+use voxroam_ground::DrivableGrid;
 use voxroam_obstacles::{Body, Latest, NearField, OccupancyGrid, Poses, Probe, probe};
 use voxroam_volume::{MeshChanges, SharedGrid};
 
@@ -21,6 +23,7 @@ pub struct Surroundings {
     volume: SharedVolume,
     grid: SharedGrid,
     near: Latest,
+    drivable: Weak<Drivable>,
     /// When the last frame came, if the mapper is live. It goes with the mapper.
     last_frame: Weak<Mutex<Option<Instant>>>,
 }
@@ -56,6 +59,17 @@ impl Surroundings {
         Ok(Obstacles { time: near.time, points: near.points().map(Into::into).collect() })
     }
 
+    /// Where a robot on wheels can drive on the storey that it is on, within [`Settings::drivable`](crate::Settings).
+    /// What the newest frames show in the way is occupied too.
+    ///
+    /// The work is done in this call, and only where the map has changed since the last. It reads those keyframes
+    /// from the disk, so do not call it from the thread that pushes frames. Until a floor has been seen, it fails with
+    /// [`ErrorKind::NotFound`].
+    pub fn drivable_grid(&self) -> Result<DrivableGrid> {
+        let Some(drivable) = self.drivable.upgrade() else { bail!(Stopped: "no map is being made") };
+        drivable.grid(&self.near)
+    }
+
     /// The mesh blocks that have changed since `version`, which is 0 at first.
     ///
     /// A live mapper whose volume stays busy for 30 ms answers with no blocks and with `more` set.
@@ -88,15 +102,28 @@ pub(super) struct Nearby {
     /// None in a run that nobody asks.
     field: Option<NearField>,
     last_frame: Arc<Mutex<Option<Instant>>>,
+    pub drivable: Arc<Drivable>,
     pub surroundings: Surroundings,
 }
 
 impl Nearby {
-    pub(super) fn new(body: Option<Body>, (volume, grid): (SharedVolume, SharedGrid), is_live: bool) -> Self {
+    pub(super) fn new(
+        body: Option<Body>,
+        (volume, grid): (SharedVolume, SharedGrid),
+        drivable: Drivable,
+        is_live: bool,
+    ) -> Self {
         let (field, last_frame) = (body.map(NearField::new), Arc::new(Mutex::new(is_live.then(Instant::now))));
         let near = field.as_ref().map(NearField::latest).unwrap_or_default();
-        let surroundings = Surroundings { volume, grid, near, last_frame: Arc::downgrade(&last_frame) };
-        Self { field, last_frame, surroundings }
+        let drivable = Arc::new(drivable);
+        let surroundings = Surroundings {
+            volume,
+            grid,
+            near,
+            drivable: Arc::downgrade(&drivable),
+            last_frame: Arc::downgrade(&last_frame),
+        };
+        Self { field, last_frame, drivable, surroundings }
     }
 
     /// `covers` says whether the robot's own body is at a place in the image.

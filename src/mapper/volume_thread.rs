@@ -2,6 +2,7 @@
 //!
 //! The log is the map. If the volume fails, mapping goes on without it, and exports lose nothing.
 
+use super::drivable::GridShare;
 use nalgebra::Vector3;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
@@ -27,6 +28,7 @@ const PATIENCE: Duration = Duration::from_millis(30);
 pub(super) struct SharedVolume {
     volume: Arc<Mutex<Option<Volume>>>,
     is_live: bool,
+    pub grid_share: Arc<GridShare>,
 }
 
 impl SharedVolume {
@@ -75,7 +77,7 @@ impl Drop for StaleAtEnd {
 pub(super) struct Update {
     pub moved: Vec<Placement>,
     pub camera: Option<Vector3<f64>>,
-    /// The bytes that the volume may now hold.
+    /// The bytes that the volume and the drivable grid may now hold.
     pub memory: usize,
     /// Whether the map has stopped growing.
     pub is_full: bool,
@@ -91,8 +93,8 @@ pub(super) struct VolumeThread {
 impl VolumeThread {
     pub(super) fn spawn(volume: Volume, is_live: bool) -> Result<(Self, (SharedVolume, SharedGrid))> {
         let (grid, (updates, inbox)) = (volume.occupancy(), sync_channel(2));
-        let (shared, guard) =
-            (SharedVolume { volume: Arc::new(Mutex::new(Some(volume))), is_live }, StaleAtEnd(grid.clone()));
+        let shared = SharedVolume { volume: Arc::new(Mutex::new(Some(volume))), is_live, grid_share: Arc::default() };
+        let guard = StaleAtEnd(grid.clone());
         let busy_micros = Arc::new(AtomicU64::new(0));
         let (volume, busy) = (shared.clone(), busy_micros.clone());
         let run = move || {
@@ -145,8 +147,9 @@ fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_mic
         let fusions = match received {
             Ok(update) => {
                 (camera, batches, is_full) = (update.camera.unwrap_or(camera), batches + 1, update.is_full);
+                let memory = volume.grid_share.divide(update.memory);
                 volume.with(|volume| {
-                    volume.set_memory(update.memory);
+                    volume.set_memory(memory);
                     volume.place(&update.moved);
                     volume.hide(update.body);
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))

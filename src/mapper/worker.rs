@@ -27,7 +27,9 @@ type SharedStatus = Mutex<(Status, Option<Instant>)>;
 pub(super) struct Worker {
     running: Option<(SyncSender<Job>, JoinHandle<Result<Graph>>)>,
     snapshots: Receiver<(Arc<Snapshot>, Option<MapFrame>)>,
-    /// As of the snapshot that the tracker has.
+    /// The one that the tracker has.
+    pub snapshot: Arc<Snapshot>,
+    /// As of that snapshot.
     pub map_frame: Option<MapFrame>,
     shared: Arc<SharedStatus>,
     health: Health,
@@ -47,7 +49,7 @@ impl Worker {
         let (is_live, health) = (health.is_some(), health.unwrap_or_default());
         let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
         let shared = Arc::new(Mutex::new((builder.status(), None)));
-        let (posted, map_frame) = (shared.clone(), builder.map_frame());
+        let (posted, snapshot, map_frame) = (shared.clone(), Arc::new(builder.snapshot()), builder.map_frame());
         let run = move || {
             if is_live {
                 super::priority::stand_back();
@@ -69,6 +71,7 @@ impl Worker {
         Ok(Self {
             running: Some((batches, thread)),
             snapshots,
+            snapshot,
             map_frame,
             shared,
             health,
@@ -103,7 +106,7 @@ impl Worker {
                 };
                 match received {
                     Ok((snapshot, map_frame)) => {
-                        self.map_frame = map_frame;
+                        (self.snapshot, self.map_frame) = (snapshot.clone(), map_frame);
                         self.full_at = (self.is_live && snapshot.is_full).then(Instant::now);
                         tracker.update(snapshot);
                     }

@@ -57,8 +57,21 @@ impl Snapshot {
 
     /// The surfaces in the newest frame, and those remembered if there is a pose to place them by.
     pub fn points(&self) -> impl Iterator<Item = Vec3A> {
-        let remembered = if self.poses.is_some() { &self.remembered[..] } else { &[] };
-        self.newest.pixels().iter().filter(|point| !point.z.is_nan()).chain(remembered).copied()
+        self.newest_points().chain(self.remembered_points())
+    }
+
+    pub fn newest_points(&self) -> impl Iterator<Item = Vec3A> {
+        self.newest.pixels().iter().filter(|point| !point.z.is_nan()).copied()
+    }
+
+    pub fn remembered_points(&self) -> impl Iterator<Item = Vec3A> {
+        self.remembered.iter().filter(|_| self.poses.is_some()).copied()
+    }
+
+    /// The nearest surface that the newest frame shows in about the direction of a point.
+    pub fn nearest_towards(&self, point: Vec3A) -> Option<Vec3A> {
+        let ([x, y], _) = self.views[0].tile_of(point)?;
+        Some(self.newest.at(x, y)).filter(|point| !point.z.is_nan())
     }
 
     pub(crate) fn is_in_view(&self, point: Vec3A) -> bool {

@@ -79,17 +79,21 @@ impl View {
         [first, Vec3A::X / self.camera.fx, Vec3A::Y / self.camera.fy]
     }
 
+    /// The tile in which a point is seen, and the point's depth.
     #[inline(always)]
-    pub fn sight(&self, point: Vec3A) -> Sight {
+    pub fn tile_of(&self, point: Vec3A) -> Option<([usize; 2], f32)> {
         let point = self.view_from_camera.transform_point3a(point);
         let (at, size) = (self.camera.project(point.into()), [self.limits.width(), self.limits.height()]);
         let is_inside =
             (point.z > 0.0) & (at.x >= 0.0) & (at.y >= 0.0) & (at.x < size[0] as f32) & (at.y < size[1] as f32);
-        if !is_inside {
-            return Sight::OutOfView;
-        }
-        match self.limits.at(at.x as u32 as usize, at.y as u32 as usize) {
-            limit if limit.abs() <= point.z + margin(point.z, self.inverse_depth_sigma) => Sight::Blocked,
+        is_inside.then_some(([at.x as u32 as usize, at.y as u32 as usize], point.z))
+    }
+
+    #[inline(always)]
+    pub fn sight(&self, point: Vec3A) -> Sight {
+        let Some(([x, y], depth)) = self.tile_of(point) else { return Sight::OutOfView };
+        match self.limits.at(x, y) {
+            limit if limit.abs() <= depth + margin(depth, self.inverse_depth_sigma) => Sight::Blocked,
             limit if limit < 0.0 => Sight::NoReading,
             _ => Sight::SeenThrough,
         }

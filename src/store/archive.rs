@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::model::{BodyMask, Feature, Keyframe, KeyframeId};
+use voxroam_core::model::{BodyMask, Feature, Keyframe, KeyframeId, View};
 
 /// About two dozen keyframes: those round the camera.
 const DEFAULT_CACHE_BYTES: usize = 8 << 20;
@@ -90,6 +90,12 @@ impl Archive {
         let mut contents = self.contents();
         contents.cache.clear();
         contents.hidden = body;
+    }
+
+    /// A keyframe's camera and depth as they were stored, without decoding the rest or disturbing the cache.
+    pub fn depth(&self, id: KeyframeId) -> Result<View> {
+        let at = self.stored(id)?.view;
+        super::codec::decode_depth_only(&self.read(id, at)?).ok_or_else(|| self.damaged(id, at))
     }
 
     /// A keyframe's features, without decoding its images or disturbing the cache.

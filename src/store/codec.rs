@@ -49,6 +49,11 @@ pub(crate) fn decode(payload: &[u8]) -> Option<(Time, View)> {
     Some((stored.time(), view))
 }
 
+/// A view entry's camera and depth alone. None if it is damaged.
+pub(crate) fn decode_depth_only(payload: &[u8]) -> Option<View> {
+    StoredView { luma: &[], ..postcard::from_bytes(payload).ok()? }.decode()
+}
+
 impl StoredView<'_> {
     pub(crate) fn time(&self) -> Time {
         Time::from_nanos(self.nanos)

@@ -67,6 +67,11 @@ fn a_played_recording_is_mapped_reported_on_and_recorded_for_replay() {
     let mesh = service.ask("mesh 0");
     assert!(mesh["reset"] == true && !mesh["blocks"].as_array().unwrap().is_empty());
     assert_eq!(service.ask(&format!("mesh {}", mesh["version"]))["reset"], false);
+    let grid = service.ask("grid");
+    let runs: Vec<(i8, usize)> = serde_json::from_value(grid["runs"].clone()).unwrap();
+    let cells = |value: i8| runs.iter().filter(|run| run.0 == value).map(|run| run.1).sum::<usize>() as f64;
+    assert_eq!(cells(-1) + cells(0) + cells(100), number(&grid["width"]) * number(&grid["height"]));
+    assert!(cells(100) > 20.0 && grid["storey"] == 0 && grid["cell"] == 0.05, "{grid}");
     service.finish();
 
     let messages = messages.join().unwrap();

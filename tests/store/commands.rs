@@ -120,6 +120,11 @@ fn mistakes_are_explained_and_leave_earlier_files_alone() {
         ("export map --mesh m.ply --cloud m.ply", "two outputs"),
         ("export map --mesh m.ply --grid absent/g.yaml", "cannot write"),
         ("export map --grid g.yaml --band 1,0.5", "LOW,HIGH"),
+        ("export map --grid g.yaml --drivable --max-slope 90", "degrees between"),
+        ("export map --grid g.yaml --drivable --max-step 5", "metres between"),
+        ("export map --grid g.yaml --drivable --headroom NaN", "out of range"),
+        ("export map --grid g.yaml --storey 1", "only storey 0"),
+        ("export map --mesh m.ply --part 7", "no part 7"),
         ("export map --trajectory map/log/00000001.vxlog", "belongs to the map"),
     ] {
         let printed = exits(1, &mut voxroam(folder.path(), words));

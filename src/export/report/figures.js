@@ -54,6 +54,9 @@ function showFacts() {
     ["log", `${(data.logBytes / 1e6).toFixed(1)} MB`], ["back end", data.backend ?? "unknown"],
   ];
   if (data.parts > 1) facts.push(["parts not joined, and not shown", data.parts - 1]);
+  if (data.storeys > 1) {
+    facts.push(data.storey === null ? ["storeys", data.storeys] : ["storey shown", `${data.storey}, of 0 to ${data.storeys - 1}`]);
+  }
   for (const [name, value] of facts) {
     const fact = add(byId("facts"), "div");
     add(fact, "dt", name);
@@ -66,7 +69,7 @@ function showPlan(plan) {
     byId("plan-note").textContent = "No floor was seen, so there is no plan.";
     return;
   }
-  byId("plan-note").textContent = `From ${plan.band[0]} to ${plan.band[1]} m above the floor`;
+  byId("plan-note").textContent = `From ${plan.band[0]} to ${plan.band[1]} m above the floor${data.storeys > 1 ? ` of storey ${data.storey ?? 0}` : ""}`;
   const shades = { 0: "#f2f5f9", 254: "#3a4352" };
   legend(byId("plan-legend"), [["occupied", shades[0]], ["free", shades[254]]]);
   const [columns, rows] = plan.size;

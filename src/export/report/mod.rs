@@ -5,16 +5,16 @@
 mod timeline;
 
 use super::grid::{DEFAULT_BAND, DEFAULT_CELL, Plan};
-use super::level::Level;
 use super::output::Output;
-use super::trajectory;
+use super::{Selection, trajectory};
 use glam::DVec3;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::path::Path;
 use voxroam_core::error::Result;
 use voxroam_core::geometry::Time;
-use voxroam_core::model::{KeyframeId, Record};
+use voxroam_core::model::{KeyframeId, Placement, Record};
+use voxroam_ground::Level;
 use voxroam_store::MapReader;
 use voxroam_volume::position;
 use voxroam_volume::rebuild::Rebuild;
@@ -30,10 +30,11 @@ const PLOT_POINTS: usize = 800;
 const PLAN_PIXELS: f64 = 1200.0;
 
 /// The page takes its title from the map's `folder`.
-pub fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
+pub fn write(selection: &Selection, volume: &Rebuild, voxel: f32, folder: &Path, path: &Path) -> Result<()> {
     let folder = folder.canonicalize().unwrap_or_else(|_| folder.to_owned());
     let mut output = Output::create(path)?;
-    let level = Level::of(volume)?;
+    let (map, storeys) = (selection.map, selection.storeys()?);
+    let level = storeys.level;
     let [low, high] = volume.bounds(&level.level_from_map());
     // Thumbnails give the bounds, and leave out a little at the edges.
     let frame = Frame { level, low: low - 0.5, size: high - low + 1.0 };
@@ -48,13 +49,15 @@ pub fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path:
     output.put(b"<script id=\"mesh\" type=\"text/plain\">")?;
     let (vertices, triangles) = put_mesh(volume, voxel, &frame, &mut output)?;
     let state = map.state();
-    let (path, length) = path_of(map, &frame)?;
+    let (path, length) = path_of(selection, &frame)?;
     let data = json!({
         "title": folder.file_name().unwrap_or_default().to_string_lossy(),
         "backend": state.sessions.last().map(|run| &run.session.backend),
         "keyframes": state.keyframes.len(),
         "frames": state.frames,
         "parts": state.parts().len(),
+        "storeys": storeys.list.len(),
+        "storey": selection.storey,
         "logBytes": map.archive().log_bytes(),
         "accepted": state.count_loops(true),
         "rejected": state.count_loops(false),
@@ -62,8 +65,8 @@ pub fn write(map: &MapReader, volume: &Rebuild, voxel: f32, folder: &Path, path:
         "area": trial as f32 * TRIAL_VOXEL * TRIAL_VOXEL,
         "mesh": {"voxel": voxel, "vertices": vertices, "triangles": triangles, "size": frame.size.to_array()},
         "path": path,
-        "loops": loops_of(map, &frame),
-        "plan": plan_of(volume, &frame)?,
+        "loops": loops_of(selection, &frame),
+        "plan": plan_of(volume, selection.floor()?, &frame)?,
         "plots": plots_of(map)?,
         "timeline": timeline::of(map)?,
     });
@@ -132,12 +135,16 @@ fn base64(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Points `[x, y, z, state, joined to the one before]`, and the metres travelled.
-fn path_of(map: &MapReader, frame: &Frame) -> Result<(Vec<Value>, f64)> {
+fn path_of(selection: &Selection, frame: &Frame) -> Result<(Vec<Value>, f64)> {
     /// Seconds without a pose that break the line.
     const GAP: f64 = 0.5;
-    let (mut points, mut length, every) = (Vec::new(), 0.0, map.state().frames / PATH_POINTS + 1);
+    let (mut points, mut length, every) = (Vec::new(), 0.0, selection.map.state().frames / PATH_POINTS + 1);
     let (mut last, mut since_kept) = (None, 0);
-    trajectory::visit(map, |time, state, pose| {
+    trajectory::visit_part(selection.map, selection.part, |time, state, pose| {
+        if !selection.holds(pose) {
+            last = None;
+            return Ok(());
+        }
         let before = last.replace((time, state, position(pose))).filter(|(t, ..)| (0.0..GAP).contains(&time.since(*t)));
         length += before.map_or(0.0, |(.., place)| place.distance(position(pose)));
         since_kept += 1;
@@ -153,10 +160,10 @@ fn path_of(map: &MapReader, frame: &Frame) -> Result<(Vec<Value>, f64)> {
     Ok((points, length))
 }
 
-fn loops_of(map: &MapReader, frame: &Frame) -> Vec<Value> {
-    let (state, main) = (map.state(), map.state().main_part());
-    let place =
-        |id| state.placement(id).filter(|p| Some(p.part) == main).map(|p| frame.rounded(position(&p.part_from_camera)));
+fn loops_of(selection: &Selection, frame: &Frame) -> Vec<Value> {
+    let state = selection.map.state();
+    let is_shown = |p: &Placement| Some(p.part) == selection.part && selection.holds(&p.part_from_camera);
+    let place = |id| state.placement(id).filter(is_shown).map(|p| frame.rounded(position(&p.part_from_camera)));
     let of_verdict = |verdict: bool| {
         let loops = state.loops.iter().filter(move |(_, accepted)| **accepted == verdict);
         let every = loops.clone().count() / LOOPS + 1;
@@ -166,16 +173,16 @@ fn loops_of(map: &MapReader, frame: &Frame) -> Vec<Value> {
 }
 
 /// Rows from the top, as runs of a grey and a length. Null if no floor was seen.
-fn plan_of(volume: &Rebuild, frame: &Frame) -> Result<Value> {
-    let Some(floor) = frame.level.floor else { return Ok(Value::Null) };
+fn plan_of(volume: &Rebuild, floor: Option<f64>, frame: &Frame) -> Result<Value> {
+    let Some(floor) = floor else { return Ok(Value::Null) };
     let cell = ((frame.size.truncate().max_element() / PLAN_PIXELS) as f32).clamp(DEFAULT_CELL, 1.0);
     let (plan, mut runs) = (Plan::new(volume, frame.level, floor, DEFAULT_BAND, cell)?, Vec::new());
-    plan.rows(volume, |row| {
+    plan.rows(volume, &mut |row| {
         runs.extend(row.chunk_by(|a, b| a == b).flat_map(|run| [usize::from(run[0]), run.len()]));
         Ok(())
     })?;
-    let origin = (plan.origin() - frame.low.truncate()).to_array();
-    Ok(json!({"cell": cell, "origin": origin, "size": plan.size.to_array(), "band": DEFAULT_BAND, "runs": runs}))
+    let origin = (plan.sheet.origin() - frame.low.truncate()).to_array();
+    Ok(json!({"cell": cell, "origin": origin, "size": plan.sheet.size.to_array(), "band": DEFAULT_BAND, "runs": runs}))
 }
 
 /// Rows of seconds and values, for the process's vitals and for the IMU's biases.

@@ -7,6 +7,7 @@ use super::Mapper;
 use super::budget::Budget;
 use super::builder::MapBuilder;
 use super::clock::FrameClock;
+use super::drivable::Drivable;
 use super::overlay::Overlay;
 use super::prompt::PromptKeyframes;
 use super::rig::Rig;
@@ -89,7 +90,7 @@ impl Input {
 impl Mapper {
     /// Refuses the settings that [`Mapper::open`] would, without touching a map.
     pub(crate) fn check_settings(settings: &Settings) -> Result<()> {
-        check_voxel(settings.voxel)?;
+        check_voxel(settings.voxel).and(settings.drivable.check())?;
         Budget::spare(settings, 0)?;
         Rig::default().with_settings(settings).map(drop)
     }
@@ -98,7 +99,7 @@ impl Mapper {
         // Whatever can be refused is, before an old map is touched.
         let (budget, compute) = Budget::open(settings, input.memory)?;
         let rig = input.rig.with_settings(settings)?;
-        check_voxel(settings.voxel)?;
+        check_voxel(settings.voxel).and(settings.drivable.check())?;
         let (writer, stored, overlay) = target.open(settings.disk_quota)?;
         let health = settings.live.then(|| writer.outlive_failures());
         let state = stored.state();
@@ -114,10 +115,12 @@ impl Mapper {
                 let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (volume_thread, shared) = VolumeThread::spawn(volume, settings.live)?;
+                shared.0.grid_share.divide(memory);
                 (Some(volume_thread), shared)
             }
             Target::Trajectory { .. } => (None, Default::default()),
         };
+        let drivable = Drivable::new(writer.archive(), settings.drivable, shared.0.grid_share.clone());
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
         let mut builder = MapBuilder {
@@ -151,7 +154,7 @@ impl Mapper {
             ),
             worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),
-            nearby: Nearby::new((!input.is_unqueried).then_some(rig.body), shared, settings.live),
+            nearby: Nearby::new((!input.is_unqueried).then_some(rig.body), shared, drivable, settings.live),
             clock: FrameClock::default(),
             resumes_after,
         })

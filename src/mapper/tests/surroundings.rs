@@ -1,7 +1,7 @@
 //! What planners are told while the mapper runs.
 
 use crate::mapper::Mapper;
-use crate::{Backend, Mode, Occupancy, Settings, TrackingState};
+use crate::{Backend, ErrorKind, Mode, Occupancy, Settings, TrackingState};
 use nalgebra::{Point3, Quaternion};
 use std::sync::mpsc::channel;
 use std::time::{Duration, Instant};
@@ -137,4 +137,31 @@ fn obstacles_go_on_while_tracking_is_lost() {
     let obstacles = hover.mapper.surroundings().obstacles().unwrap();
     assert!(obstacles.time == frame.depth_time && obstacles.points.len() >= 60);
     assert!(obstacles.points.iter().all(|point| (point[2] - 0.8).abs() < 0.01));
+}
+
+#[test]
+fn the_drivable_grid_shows_a_person_at_once_and_needs_room_in_the_budget() {
+    let mut hover = Hover::new(1.99..3.0, Settings::default());
+    let surroundings = hover.mapper.surroundings();
+    assert_eq!(surroundings.drivable_grid().unwrap_err().kind(), ErrorKind::NotFound);
+    hover.simulation.flight.waypoints.iter_mut().for_each(|waypoint| waypoint[5] = -0.4);
+    let [before, meanwhile] = [1.9, 2.0].map(|seconds| {
+        hover.fly_to(seconds);
+        let grid = surroundings.drivable_grid().unwrap();
+        let map_from_grid = Pose::from_parts(grid.origin.into(), Rotation::new_normalize(grid.orientation.into()));
+        let at = |y: f64| {
+            let local = map_from_grid.inverse_transform_point(&hover.in_map([1.6, y, 0.0]).into()) / 0.05;
+            let near =
+                [-0.5, 0.5].map(|x| [-0.5, 0.5].map(|y| (local.x + x) as usize + grid.width * (local.y + y) as usize));
+            near.as_flattened().iter().all(|&cell| grid.cells[cell] == Occupancy::Free)
+        };
+        [at(0.0), at(0.6)]
+    });
+    assert_eq!([before, meanwhile], [[true, true], [false, true]]);
+    drop(hover);
+    assert_eq!(surroundings.drivable_grid().unwrap_err().kind(), ErrorKind::Stopped);
+
+    let mut tight = Hover::new(9.0..9.0, Settings { memory: 80 << 20, ..Settings::default() });
+    tight.fly_to(1.9);
+    assert_eq!(tight.mapper.surroundings().drivable_grid().unwrap_err().kind(), ErrorKind::OutOfMemory);
 }

@@ -1,6 +1,7 @@
 //! The control socket: one request a line in, one JSON object a line out.
 
 mod client;
+mod grid;
 mod request;
 
 pub(crate) use client::Client;
@@ -136,6 +137,7 @@ fn converse(mut stream: UnixStream, hub: &Hub, commands: &Commands) -> io::Resul
                 )
             }),
             Ok(Request::Mesh(version)) => hub.surroundings().and_then(|map| to_line(&map.mesh_changes(version)?)),
+            Ok(Request::Grid) => hub.surroundings().and_then(|map| to_line(&grid::reply(&map.drivable_grid()?))),
             Err(error) => Err(error),
         };
         match reply {

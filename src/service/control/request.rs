@@ -11,6 +11,7 @@ pub(super) enum Request {
     Command(Command),
     Probe(Vec<[f64; 3]>),
     Mesh(u64),
+    Grid,
 }
 
 impl Request {
@@ -30,7 +31,10 @@ impl Request {
                 }
             }
             ["mesh", version] => Self::Mesh(version.parse().context(|| "mesh takes the last reply's version, or 0")?),
-            _ => bail!("unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION"),
+            ["grid"] => Self::Grid,
+            _ => bail!(
+                "unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION, grid"
+            ),
         })
     }
 }

@@ -37,14 +37,13 @@ const THREADS: std::ops::RangeInclusive<usize> = 2..=4;
 const CACHE_SHARE: usize = 4;
 const LARGEST_CACHE: usize = 24 << 20;
 
-/// The keyframes of a map's main part, with all that is decided about them before any is fused.
+/// Keyframes of one part of a map, with all that is decided about them before any is fused.
 pub struct Rebuild {
     archive: Archive,
     recipes: Vec<Recipe>,
     outlines: Vec<Outline>,
     appearance: Appearance,
     corrections: Vec<ColourCorrection>,
-    z_is_up: bool,
     memory: usize,
     threads: ThreadPool,
     /// One for each thread.
@@ -52,8 +51,14 @@ pub struct Rebuild {
 }
 
 impl Rebuild {
-    /// `memory` bounds the resident size of a process that does nothing else.
+    /// Of the main part. `memory` bounds the resident size of a process that does nothing else.
     pub fn survey(map: &MapReader, memory: usize) -> Result<Self> {
+        let main = map.state().main_part();
+        Self::survey_only(map, memory, |placement| Some(placement.part) == main)
+    }
+
+    /// Of some keyframes, which must be in one part.
+    pub fn survey_only(map: &MapReader, memory: usize, keep: impl Fn(&Placement) -> bool) -> Result<Self> {
         let (state, archive) = (map.state(), map.archive());
         // A sixteenth is left unused, so that the bound also holds for one who meant millions of bytes.
         let memory = memory - memory / 16;
@@ -66,8 +71,7 @@ impl Rebuild {
             .context_as(ErrorKind::OutOfMemory, || "starting the export's threads")?;
         archive.set_cache_bytes((spare / CACHE_SHARE / 2).min(LARGEST_CACHE));
         archive.hide(state.body_mask.unwrap_or_default());
-        let main = state.main_part();
-        let placements: Vec<_> = state.placements().filter(|placement| Some(placement.part) == main).collect();
+        let placements: Vec<_> = state.placements().filter(keep).collect();
         if placements.is_empty() {
             bail!("the map has no keyframes yet, so there is no surface to export");
         }
@@ -109,7 +113,6 @@ impl Rebuild {
             outlines,
             appearance,
             corrections,
-            z_is_up: main.is_some_and(|main| state.level.contains(&main)),
             memory: memory - spare / CACHE_SHARE - extra * SPARE_FOR_THREAD / 4,
             prepared: RefCell::new((0..count).map(|_| Contribution::default()).collect()),
             threads,
@@ -118,11 +121,6 @@ impl Rebuild {
 
     pub fn keyframe_count(&self) -> usize {
         self.recipes.len()
-    }
-
-    /// Whether an IMU has levelled the map.
-    pub fn z_is_up(&self) -> bool {
-        self.z_is_up
     }
 
     pub fn keyframe(&self, index: usize) -> Result<(Arc<Keyframe>, Pose)> {
