@@ -2,6 +2,7 @@
 //!
 //! A [`World`], a [`Flight`] and a [`Rig`] are plain data. A [`Simulation`] of them yields what a recording would.
 
+mod corridors;
 pub mod faults;
 mod flight;
 mod render;
@@ -10,6 +11,7 @@ mod rig;
 mod tests;
 mod world;
 
+pub use corridors::{Circuit, Corridors};
 pub use flight::Flight;
 pub use rig::{Imu, Rig};
 pub use world::Block;
