@@ -1,9 +1,8 @@
 //! Random access to stored keyframes, through a cache that is bounded in bytes.
 
-use super::folder;
 use super::segment::{self, Location};
 use super::state::{MapState, Stored};
-use rustc_hash::FxHashMap;
+use super::{ByKeyframe, folder};
 use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
@@ -28,7 +27,9 @@ struct Shared {
 }
 
 struct Contents {
-    index: FxHashMap<KeyframeId, Stored>,
+    index: ByKeyframe<Stored>,
+    /// The last segment that holds a keyframe.
+    newest: Option<u32>,
     /// Least recently used first.
     cache: VecDeque<Arc<Keyframe>>,
     cache_bytes: usize,
@@ -63,6 +64,7 @@ impl Archive {
         let index = state.keyframes.iter().map(|(id, keyframe)| (*id, keyframe.stored)).collect();
         let contents = Mutex::new(Contents {
             index,
+            newest: state.keyframes.values().map(|keyframe| keyframe.stored.view.segment).max(),
             cache: VecDeque::new(),
             cache_bytes: DEFAULT_CACHE_BYTES,
             hidden: BodyMask::default(),
@@ -116,7 +118,7 @@ impl Archive {
 
     /// Waits until every keyframe is on the disk.
     pub(crate) fn sync(&self) -> std::io::Result<()> {
-        let newest = self.contents().index.values().map(|stored| stored.view.segment).max();
+        let newest = self.contents().newest;
         newest.map_or(Ok(()), |number| File::open(folder::segment_path(&self.0.log, number))?.sync_data())
     }
 
@@ -154,7 +156,9 @@ impl Archive {
     }
 
     pub(crate) fn locate(&self, id: KeyframeId, stored: Stored) {
-        self.contents().index.insert(id, stored);
+        let mut contents = self.contents();
+        contents.index.insert(id, stored);
+        contents.newest = contents.newest.max(Some(stored.view.segment));
     }
 
     fn keep(&self, keyframe: Arc<Keyframe>) {

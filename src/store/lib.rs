@@ -4,6 +4,7 @@
 mod archive;
 mod archives;
 pub mod block_file;
+mod by_keyframe;
 mod codec;
 mod edges;
 pub mod fixtures;
@@ -22,6 +23,7 @@ mod writer;
 
 pub use archive::Archive;
 pub use archives::Archives;
+pub use by_keyframe::ByKeyframe;
 pub use edges::Edges;
 pub use outage::Health;
 pub use reader::MapReader;

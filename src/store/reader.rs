@@ -91,7 +91,7 @@ impl MapReader {
     /// All records in order, without whatever names a keyframe that does not count.
     /// A record may still come before the keyframe that it names.
     pub fn records(&self) -> impl Iterator<Item = Result<Record>> {
-        let (mut walk, mut session) = (Walk::new(self.layout.clone()), 0);
+        let (mut walk, mut session) = (Walk::of_records(self.layout.clone()), 0);
         let mut decoded = Vec::new().into_iter();
         let mut next = move || {
             loop {
@@ -101,13 +101,8 @@ impl MapReader {
                         return Ok(Some(record));
                     }
                 }
-                match walk.next()? {
-                    Some((Kind::Record, at)) => {
-                        decoded = format::decode(&walk.payload).ok_or_else(|| walk.unknown(at))?.into_iter()
-                    }
-                    Some(_) => {}
-                    None => break,
-                }
+                let Some((_, at)) = walk.next()? else { break };
+                decoded = format::decode(&walk.payload).ok_or_else(|| walk.unknown(at))?.into_iter();
             }
             if walk.torn_bytes > 0 || !walk.layout.damage.is_empty() {
                 bail!(DamagedMap: "{}: the map was replaced or damaged while it was being read", walk.layout.log.display());

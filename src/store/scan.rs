@@ -124,6 +124,8 @@ pub(crate) struct Walk {
     /// The payload of the entry that was last returned.
     pub payload: Vec<u8>,
     pub torn_bytes: u64,
+    /// Whether every entry but a record is stepped over by its head alone.
+    only_records: bool,
     extents: VecDeque<(usize, Extent)>,
     current: Option<(usize, Cursor)>,
 }
@@ -131,7 +133,12 @@ pub(crate) struct Walk {
 impl Walk {
     pub(crate) fn new(layout: Layout) -> Self {
         let extents = layout.extents.iter().copied().enumerate().collect();
-        Self { layout, payload: Vec::new(), torn_bytes: 0, extents, current: None }
+        Self { layout, payload: Vec::new(), torn_bytes: 0, only_records: false, extents, current: None }
+    }
+
+    /// For a layout that an earlier walk has verified. Images and features, most of the log, are not read again.
+    pub(crate) fn of_records(layout: Layout) -> Self {
+        Self { only_records: true, ..Self::new(layout) }
     }
 
     pub(crate) fn next(&mut self) -> Result<Option<(Kind, Location)>> {
@@ -168,9 +175,14 @@ impl Walk {
             let (at, end) = (cursor.at(cursor.offset), cursor.extent.end);
             if at.offset >= end {
                 self.current = None;
-            } else if let Some((kind, _)) = cursor.read(at.offset, &mut self.payload)? {
-                cursor.offset += (ENTRY_HEAD_BYTES + self.payload.len()) as u64;
-                return Ok(Some((kind, at)));
+            } else if let Some(head) = segment::read_head(&cursor.file, at, cursor.length, cursor.extent.salt)?
+                && let is_wanted = (!self.only_records || head.kind == Kind::Record as u8)
+                && (!is_wanted || head.read_payload(&cursor.file, &mut self.payload)?)
+            {
+                cursor.offset = head.body.end;
+                if is_wanted {
+                    return Ok(Some((head.kind, at)));
+                }
             } else if cursor.extent.closed || cursor.was_synced(at.offset, &mut self.payload)? {
                 cursor.offset = cursor.find(at.offset + 1, &mut self.payload)?.map_or(end, |(offset, ..)| offset);
                 self.layout.damage.push(Damage::Bytes(at.segment, at.offset..cursor.offset));

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 /// The version of the map format that this program writes. It reads every earlier one too.
@@ -112,6 +113,29 @@ pub(crate) fn read_entry(
     salt: Option<u32>,
     payload: &mut Vec<u8>,
 ) -> io::Result<Option<(u8, u32)>> {
+    let Some(head) = read_head(file, at, end, salt)? else { return Ok(None) };
+    Ok(head.read_payload(file, payload)?.then_some((head.kind, head.salt)))
+}
+
+/// The sound head of an entry, which has a checksum of its own.
+pub(crate) struct Head {
+    pub kind: u8,
+    salt: u32,
+    /// Where the payload lies in the segment.
+    pub body: Range<u64>,
+    checksum: u32,
+}
+
+impl Head {
+    /// False if the payload is not sound.
+    pub(crate) fn read_payload(&self, file: &File, payload: &mut Vec<u8>) -> io::Result<bool> {
+        payload.resize((self.body.end - self.body.start) as usize, 0);
+        Ok(read_at(file, payload, self.body.start)? && crc32fast::hash(payload) == self.checksum)
+    }
+}
+
+/// As [`read_entry`], without the payload.
+pub(crate) fn read_head(file: &File, at: Location, end: u64, salt: Option<u32>) -> io::Result<Option<Head>> {
     let (mut head, body) = ([0; ENTRY_HEAD_BYTES], at.offset + ENTRY_HEAD_BYTES as u64);
     if body > end || !read_at(file, &mut head, at.offset)? || head[..3] != MARKER {
         return Ok(None);
@@ -120,8 +144,7 @@ pub(crate) fn read_entry(
     if salt.is_some_and(|salt| salt != found) || length > MAX_PAYLOAD || body + length as u64 > end {
         return Ok(None);
     }
-    payload.resize(length, 0);
-    Ok((read_at(file, payload, body)? && crc32fast::hash(payload) == word(&head, 8)).then_some((head[3], found)))
+    Ok(Some(Head { kind: head[3], salt: found, body: body..body + length as u64, checksum: word(&head, 8) }))
 }
 
 /// Fills `bytes`. False if the file is too short, or the medium cannot deliver them: both count as damage.

@@ -1,5 +1,6 @@
 //! What the log amounts to, in memory that grows with keyframes but not with frames or edges.
 
+use super::ByKeyframe;
 use super::segment::Location;
 use std::collections::BTreeMap;
 use voxroam_core::geometry::Time;
@@ -36,7 +37,7 @@ pub struct SessionState {
 /// The summary of a map.
 #[derive(Clone, Debug, Default)]
 pub struct MapState {
-    pub keyframes: BTreeMap<KeyframeId, PlacedKeyframe>,
+    pub keyframes: ByKeyframe<PlacedKeyframe>,
     pub sessions: Vec<SessionState>,
     /// The number of frames with a pose, in all parts.
     pub frames: u64,

@@ -308,3 +308,17 @@ fn a_live_map_outlasts_a_failed_disk_and_then_stores_all_that_it_was_given() {
     assert_eq!(intact(&map, &written), 9);
     assert!((20_000..500_000).contains(&MapReader::open(&map).unwrap().state().frames));
 }
+
+#[test]
+fn records_are_read_without_the_images_and_still_checked() {
+    let map = tempdir().unwrap();
+    write(map.path(), &keyframes(0..3, 9)).finish().unwrap();
+    let reader = MapReader::open(map.path()).unwrap();
+    let records = || reader.records().collect::<Result<Vec<_>, _>>();
+    let (before, (_, view)) = (records().unwrap(), reader.archive().fingerprint(KeyframeId(1)).unwrap());
+    edit(&segment(map.path(), 0), |bytes| bytes[view as usize + ENTRY_HEAD_BYTES + 9] ^= 1);
+    assert_eq!((before.len(), records().unwrap()), (7, before));
+    assert!(refusal(reader.archive().load(KeyframeId(1))).contains("damaged"));
+    edit(&segment(map.path(), 0), |bytes| bytes[HEADER_BYTES + ENTRY_HEAD_BYTES] ^= 1);
+    assert!(refusal(records()).contains("damaged"));
+}
