@@ -44,6 +44,8 @@ pub struct Estimate {
     pub map_frame: Option<u32>,
     /// The pose that does not jump.
     pub odometry: Option<Odometry>,
+    /// The camera's pose on the robot's base, once that is known. [`Estimate::of_base`] gives the base's poses.
+    pub base_from_camera: Option<CameraPose>,
 }
 
 /// A pose for control: in a frame that drifts from the map's, but is continuous while `resets` stays the same.
@@ -67,13 +69,13 @@ pub struct Odometry {
     pub velocity_covariance: [[f64; 3]; 3],
     /// Counts the times that the odometry frame was set anew: after a loss, and when gravity is found.
     pub resets: u32,
-    /// Whether the odometry frame's z is up. Until the IMU has found gravity, the frame is that of the first camera.
+    /// Whether the odometry frame's z is up. Until the IMU or the wheels have shown that, the frame is that of the first camera.
     pub gravity_aligned: bool,
 }
 
 impl Estimate {
     pub(crate) fn without_pose(time: Time, state: TrackingState) -> Self {
-        Self { time, state, map_pose: None, map_frame: None, odometry: None }
+        Self { time, state, map_pose: None, map_frame: None, odometry: None, base_from_camera: None }
     }
 
     pub(crate) fn of(tracked: &Tracked, map_frame: MapFrameId) -> Self {
@@ -83,6 +85,7 @@ impl Estimate {
             map_pose: tracked.map_from_camera.as_ref().map(CameraPose::of),
             map_frame: tracked.map_from_camera.map(|_| map_frame.0),
             odometry: tracked.odometry.as_ref().map(Odometry::of),
+            base_from_camera: None,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Onboard RGB-D and inertial mapping for drones and robots.
 //!
-//! A [`Mapper`] takes [`Frame`]s and [`ImuSample`]s, returns poses, and keeps a map on disk, which [`Map`] exports.
+//! A [`Mapper`] takes [`Frame`]s, [`ImuSample`]s and [`OdometrySample`]s, returns poses, and keeps a map on disk, which [`Map`] exports.
 //! `docs/examples/wall.rs` is a whole program.
 
 // The commands and the service are the only callers of some of the pipeline's code.
@@ -9,6 +9,7 @@
 // libFuzzer brings its own `main`.
 #![cfg_attr(fuzzing, no_main)]
 
+mod base;
 #[cfg(feature = "cli")]
 mod bench;
 #[cfg(feature = "cli")]
@@ -28,13 +29,14 @@ mod service;
 mod settings;
 mod stereo_camera;
 
+pub use base::{Base, WheelCalibration, WheelState};
 pub use estimate::{CameraPose, Estimate, Odometry};
 pub use mapper::{Calibration, Mapper, Obstacles, Status, Surroundings};
 pub use settings::Settings;
 pub use stereo_camera::StereoCamera;
 pub use voxroam_compute::Backend;
 pub use voxroam_core::error::{Error, ErrorKind, Result};
-pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, Time};
+pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, OdometrySample, Time};
 pub use voxroam_core::model::TrackingState;
 pub use voxroam_export::Map;
 pub use voxroam_ground::{DrivableGrid, DriveLimits, Storey};

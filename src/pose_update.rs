@@ -15,21 +15,20 @@ pub(crate) struct Update {
     pub map_pose: Option<CameraPose>,
     pub map_frame: Option<u32>,
     pub odometry: Option<Odometry>,
+    /// With it, [`CameraPose::of_base`] and [`Odometry::of_base`] give the base's poses.
+    pub base_from_camera: Option<CameraPose>,
 }
 
 impl Update {
     pub fn of_frame(estimate: &Estimate, generation: u32) -> Self {
-        let Estimate { time, state, map_pose, map_frame, odometry } = *estimate;
-        Self { time, state, generation, map_pose, map_frame, odometry }
+        let Estimate { time, state, map_pose, map_frame, odometry, base_from_camera } = *estimate;
+        Self { time, state, generation, map_pose, map_frame, odometry, base_from_camera }
     }
 
     pub fn to_json(self) -> Value {
-        json!({
-            "time": self.time.since(Time::default()),
-            "state": self.state,
-            "map": self.map_pose.map(|pose| json!({"position": pose.position, "orientation": pose.orientation})),
-            "map_frame": self.map_frame,
-            "odometry": self.odometry.map(|odometry| json!({
+        let pose = |pose: CameraPose| json!({"position": pose.position, "orientation": pose.orientation});
+        let smooth = |odometry: Odometry| {
+            json!({
                 "position": odometry.pose.position,
                 "orientation": odometry.pose.orientation,
                 "velocity": odometry.velocity,
@@ -38,6 +37,18 @@ impl Update {
                 "resets": odometry.resets,
                 "generation": self.generation,
                 "gravity_aligned": odometry.gravity_aligned,
+            })
+        };
+        json!({
+            "time": self.time.since(Time::default()),
+            "state": self.state,
+            "map": self.map_pose.map(pose),
+            "map_frame": self.map_frame,
+            "odometry": self.odometry.map(smooth),
+            "base": self.base_from_camera.map(|mounting| json!({
+                "map": self.map_pose.and_then(|camera| camera.of_base(mounting)).map(pose),
+                "odometry": self.odometry.and_then(|camera| camera.of_base(mounting)).map(smooth),
+                "base_from_camera": pose(mounting),
             })),
         })
     }

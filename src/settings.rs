@@ -1,5 +1,6 @@
 //! The mapper's few settings. All else is derived from the data.
 
+use crate::estimate::CameraPose;
 use serde::{Deserialize, Deserializer, de::Error as _};
 use std::path::PathBuf;
 use voxroam_compute::Backend;
@@ -24,6 +25,9 @@ pub struct Settings {
     pub imu_calibration: Option<PathBuf>,
     /// What the robot can drive over, for [`Surroundings::drivable_grid`](crate::Surroundings::drivable_grid).
     pub drivable: DriveLimits,
+    /// The camera's pose on a robot's base, which has x forward, y left and z up. Without it, it is learnt from the wheels.
+    #[serde(deserialize_with = "crate::base::read_mounting")]
+    pub base_from_camera: Option<CameraPose>,
     /// Whether tracking goes on without waiting for the back end. If not, the same input gives the same map.
     #[serde(skip)]
     pub live: bool,
@@ -38,6 +42,7 @@ impl Default for Settings {
             backend: Backend::Auto,
             imu_calibration: None,
             drivable: DriveLimits::default(),
+            base_from_camera: None,
             live: false,
         }
     }

@@ -32,7 +32,7 @@ pub(crate) fn near_field_cost(recording: &Path) -> Result<NearFieldCost> {
     let (mut field, mut near_field, cpu) = (NearField::new(Body::default()), 0.0, Compute::default());
     while let Some(measurement) = recording.next()? {
         match measurement {
-            Measurement::Odometry(_) => {}
+            Measurement::Odometry(sample) => mapper.push_odometry(sample),
             Measurement::Imu(sample) => mapper.push_imu(sample),
             Measurement::Frame(frame) => {
                 let poses = depth_poses(frame, &mapper.push_frame(frame)?);

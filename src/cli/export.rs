@@ -20,6 +20,9 @@ pub(crate) struct Args {
     /// The pose of every frame, in TUM's format
     #[arg(long, value_name = "F.txt", group = "files")]
     trajectory: Option<PathBuf>,
+    /// The same for the robot's base, by the mounting that was configured or learnt
+    #[arg(long, value_name = "F.txt", group = "files")]
+    base_trajectory: Option<PathBuf>,
     /// The coloured surface
     #[arg(long, value_name = "F.ply|F.glb", group = "files")]
     mesh: Option<PathBuf>,
@@ -97,7 +100,16 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let mesh = args.mesh.as_deref().map(|path| Format::of_mesh(path).map(|format| (format, path))).transpose()?;
     let cloud = args.cloud.as_deref().map(|path| Format::of_cloud(path).map(|format| (format, path))).transpose()?;
     let image = args.grid.as_deref().map(grid::image_path);
-    let files = [&args.trajectory, &args.mesh, &args.cloud, &args.grid, &image, &args.report, &args.lights];
+    let files = [
+        &args.trajectory,
+        &args.base_trajectory,
+        &args.mesh,
+        &args.cloud,
+        &args.grid,
+        &image,
+        &args.report,
+        &args.lights,
+    ];
     let files: Vec<&Path> = files.into_iter().filter_map(Option::as_deref).collect();
     let map = MapReader::open(&args.map)?;
     output::check_paths(&args.map, &files)?;
@@ -122,6 +134,10 @@ pub(crate) fn run(args: Args) -> Result<()> {
     let of_volume = [&args.mesh, &args.cloud, &args.report, &args.lights];
     let needs_volume = plain_grid.is_some() || of_volume.iter().any(|file| file.is_some());
     let volume = needs_volume.then(|| selection.volume(memory)).transpose()?;
+    if let Some(path) = &args.base_trajectory {
+        let poses = trajectory::write_base(&map, path)?;
+        log::info!("{}: {poses} poses of the base", path.display());
+    }
     if let Some(path) = &args.trajectory {
         let poses = trajectory::write(&selection, path)?;
         log::info!("{}: {poses} poses", path.display());

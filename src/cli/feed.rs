@@ -1,6 +1,7 @@
 //! What `map`, `localize` and `demo` share: the mapper's flags, the loop over a source, and the summary.
 
 use super::output::remark;
+use crate::base::{self, WheelState};
 use crate::mapper::{Mapper, Status};
 use crate::settings::{self, Settings};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -83,7 +84,7 @@ impl Run {
         push: impl FnOnce(&mut Mapper, &Frame) -> Result<()>,
     ) -> Result<()> {
         match measurement {
-            Measurement::Odometry(_) => {}
+            Measurement::Odometry(sample) => mapper.push_odometry(sample),
             Measurement::Imu(sample) => mapper.push_imu(sample),
             Measurement::Frame(frame) => {
                 push(mapper, frame)?;
@@ -115,6 +116,10 @@ impl Run {
             let (degrees, mm, ms) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3, c.timeshift_sigma * 1e3);
             format!("IMU        {:+.1} ± {ms:.1} ms from the camera's clock; mounting known to {degrees:.2}° and {mm:.0} mm", c.timeshift_cam_imu * 1e3)
         }));
+        lines.extend(status.base.iter().flat_map(base::describe).map(|(name, line)| format!("{name:<10} {line}")));
+        if status.wheels != WheelState::Absent {
+            lines.push(format!("odometry   {}; {} slip(s)", status.wheels, status.wheel_slips));
+        }
         let stages = [
             status.tracking_seconds,
             status.places_seconds,

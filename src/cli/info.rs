@@ -1,6 +1,7 @@
 //! `voxroam info`: what a map holds.
 
 use super::output::print;
+use crate::base::{self, Base};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use voxroam_core::error::Result;
@@ -55,6 +56,8 @@ fn as_json(map: &MapReader, storeys: &[Storey]) -> Value {
         "closures_undone": state.revocations.len(),
         "log_bytes": map.archive().log_bytes(),
         "imu_from_camera": calibration.as_ref().map(rows),
+        "base_from_camera": state.base.as_ref().map(|base| Base::of(base).base_from_camera),
+        "base": state.base.as_ref().map(Base::of),
         "timeshift_cam_imu": calibration.map(|c| c.timeshift),
         "calibration_sigma": calibration.map(|c| {
             json!({"rotation": c.rotation_sigma, "translation": c.translation_sigma, "timeshift": c.timeshift_sigma})
@@ -92,5 +95,7 @@ fn as_text(map: &MapReader, storeys: &[Storey]) -> String {
         lines.extend(rows(c).map(|row| row.map(|x| format!("{x:11.6}")).concat()));
         lines.push(format!("timeshift_cam_imu  {:.2} ± {:.2} ms", c.timeshift * 1e3, c.timeshift_sigma * 1e3));
     }
+    let base = state.base.iter().flat_map(|own| base::describe(&Base::of(own)));
+    lines.extend(base.map(|(name, line)| format!("{name:<10} {line}")));
     lines.join("\n")
 }

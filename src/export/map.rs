@@ -87,6 +87,12 @@ impl Map {
         trajectory::write(&self.selection()?, path.as_ref()).map(drop)
     }
 
+    /// Likewise for the robot's base. Fails if the map has no `base_from_camera`, configured or learnt.
+    pub fn export_base_trajectory(&self, path: impl AsRef<Path>) -> Result<()> {
+        output::check_paths(&self.folder, &[path.as_ref()])?;
+        trajectory::write_base(&self.reader, path.as_ref()).map(drop)
+    }
+
     /// Writes the coloured surface, as PLY or GLB by the name's extension.
     pub fn export_mesh(&self, path: impl AsRef<Path>) -> Result<()> {
         output::check_paths(&self.folder, &[path.as_ref()])?;

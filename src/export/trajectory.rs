@@ -4,7 +4,7 @@ use super::Selection;
 use super::output::Output;
 use std::collections::BTreeMap;
 use std::path::Path;
-use voxroam_core::error::Result;
+use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{PartId, Record, TrackingState};
 use voxroam_store::MapReader;
@@ -45,6 +45,17 @@ pub(crate) fn visit_part(
 /// Writes TUM's format, and returns the number of poses.
 pub fn write(selection: &Selection, path: &Path) -> Result<u64> {
     write_poses(path, |emit| visit_part(selection.map, selection.part, |time, _, pose| emit(time, pose)))
+}
+
+/// Likewise for the robot's base, by the map's latest mounting.
+pub fn write_base(map: &MapReader, path: &Path) -> Result<u64> {
+    let Some(camera_from_base) = map.state().base.map(|base| base.base_from_camera.inverse()) else {
+        bail!(
+            "{}: the map does not know the robot's base. Map with wheel odometry, or set map.base_from_camera",
+            path.display()
+        );
+    };
+    write_poses(path, |emit| visit(map, |time, _, pose| emit(time, &(pose * camera_from_base))))
 }
 
 /// Writes whatever `poses` emits in TUM's format, and returns their number.

@@ -34,6 +34,14 @@ pub(crate) struct Link {
     pub factor: Option<Box<ImuFactor>>,
 }
 
+/// The turn of a frame that puts its z against gravity, and its x the way that this camera faces.
+pub(crate) fn upright(camera: &Pose, gravity: &Vector3<f64>) -> Pose {
+    let level =
+        Rotation::rotation_between(gravity, &GRAVITY).unwrap_or_else(|| pose::exp(Vector3::x() * std::f64::consts::PI));
+    let forward = level * camera.rotation * Vector3::z();
+    Pose::from_parts(Default::default(), pose::exp(Vector3::z() * -forward.y.atan2(forward.x)) * level)
+}
+
 impl Graph {
     /// Sets the calibration's estimate, and what is known of it before any factor.
     pub(crate) fn set_calibration(&mut self, prior: ImuCalibration) {
@@ -82,11 +90,7 @@ impl Graph {
         let Some(root) = self.parts.get(&part).map(|part| self.node(part.root)).filter(|root| !root.is_fixed) else {
             return false;
         };
-        let upright = Rotation::rotation_between(gravity, &GRAVITY)
-            .unwrap_or_else(|| pose::exp(Vector3::x() * std::f64::consts::PI));
-        let forward = upright * root.state.part_from_camera.rotation * Vector3::z();
-        let rotation = pose::exp(Vector3::z() * -forward.y.atan2(forward.x)) * upright;
-        self.move_part(part, &Pose::from_parts(Default::default(), rotation));
+        self.move_part(part, &upright(&root.state.part_from_camera, gravity));
         self.mark_level(part);
         true
     }

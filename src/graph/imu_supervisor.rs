@@ -57,6 +57,8 @@ pub struct ImuSupervisor {
     arrival: f64,
     /// Whether the last stretch brought both samples and frames.
     is_arriving: bool,
+    /// Whether the last stretch with frames brought samples.
+    is_sending: bool,
     /// Seconds by which the IMU's clock has stepped since the graph's time offset was first estimated.
     clock_step: f64,
     bias: Vector6<f64>,
@@ -85,6 +87,7 @@ impl ImuSupervisor {
             is_questioned: false,
             arrival: 0.0,
             is_arriving: false,
+            is_sending: false,
             clock_step: 0.0,
             bias: Vector6::zeros(),
             last: None,
@@ -106,6 +109,7 @@ impl ImuSupervisor {
         records: &mut Vec<Record>,
     ) {
         readings.iter().for_each(|reading| self.history.push(*reading));
+        self.is_sending = !readings.is_empty() || (self.is_sending && frames.is_empty());
         let Some(newest) = self.history.newest() else { return };
         self.arrival = frames.last().map_or(self.arrival, |frame| newest.since(frame.time));
         self.is_arriving = !readings.is_empty() && !frames.is_empty();
@@ -142,6 +146,11 @@ impl ImuSupervisor {
     /// The calibration, once the IMU's factors are in the graph and for as long as it is in use.
     pub fn calibration(&self, graph: &Graph) -> Option<ImuCalibration> {
         self.last.and(self.estimate(graph)).map(|estimate| estimate.calibration)
+    }
+
+    /// Whether the IMU is sending, and is in use or has yet to be found wanting.
+    pub fn may_find_gravity(&self) -> bool {
+        self.is_sending && (self.is_trusted || self.warnings.all().is_empty())
     }
 
     fn note_turn(&mut self, graph: &Graph, frame: &FramePose) {

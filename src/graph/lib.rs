@@ -11,6 +11,7 @@ mod device;
 #[cfg(test)]
 mod device_tests;
 mod factors;
+mod floor;
 mod imu_supervisor;
 mod linearise;
 mod ordering;
@@ -21,9 +22,11 @@ mod system;
 #[cfg(test)]
 mod tests;
 mod verifier;
+mod wheel_supervisor;
 
 pub use imu_supervisor::ImuSupervisor;
 pub use verifier::{Claim, Prediction, Verdict, Verifier};
+pub use wheel_supervisor::WheelSupervisor;
 
 use chain::Link;
 use factors::{Shared, State};
@@ -71,7 +74,8 @@ struct PoseFactor {
 impl PoseFactor {
     /// Whether its ends have no view in common.
     fn is_blind(&self) -> bool {
-        self.kind == EdgeKind::Plane || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
+        matches!(self.kind, EdgeKind::Plane | EdgeKind::Wheels)
+            || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
     }
 }
 
@@ -87,6 +91,8 @@ pub struct Graph {
     shared: Shared,
     /// What was known of the IMU before this graph's own data.
     prior: Option<ImuCalibration>,
+    /// The z axis of a base on wheels, in the camera's frame.
+    base_up: Option<nalgebra::Vector3<f64>>,
     solver: Solver,
 }
 

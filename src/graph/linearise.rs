@@ -4,6 +4,7 @@ use super::factors::{self, Shared, State};
 use super::system::{Equations, Var};
 use super::{Graph, NodeId, PoseFactor, Role};
 use voxroam_core::geometry::{Twist, pose};
+use voxroam_core::model::EdgeKind;
 use voxroam_inertial::ACCEL_BIAS_SIGMA;
 
 /// Of Gauss-Newton, in one solve.
@@ -113,14 +114,17 @@ impl Graph {
 
     /// Adds those that are not held yet.
     pub(crate) fn add_pose_factors(&mut self, equations: &mut impl Equations) {
-        let point = &mut self.solver.point;
-        for PoseFactor { target, source, constraint, .. } in &self.pose_factors[point.pose_factors_held..] {
+        let point = &self.solver.point;
+        for factor @ PoseFactor { target, source, constraint, kind } in &self.pose_factors[point.pose_factors_held..] {
             let ends = [&point.entries[target.0], &point.entries[source.0]];
             let (Some(target), Some(source)) = (ends[0].pose, ends[1].pose) else { continue };
             let relative = ends[0].origin.part_from_camera.inv_mul(&ends[1].origin.part_from_camera);
             equations.add_edge([target, source], constraint, &ends[0].origin.part_from_camera, &relative);
+            if *kind == EdgeKind::Wheels {
+                self.add_floor(factor, ends, equations);
+            }
         }
-        point.pose_factors_held = self.pose_factors.len();
+        self.solver.point.pose_factors_held = self.pose_factors.len();
     }
 
     pub(crate) fn add_link(&self, id: NodeId, equations: &mut impl Equations) {

@@ -82,6 +82,21 @@ impl Graph {
         self.parts.iter().filter(|(_, part)| part.pin.map_or(part.is_level, |pin| pin.is_level)).map(|(id, _)| *id)
     }
 
+    /// Whether a part is not level, and nobody relies on its frame yet.
+    pub(crate) fn may_be_levelled(&self, part: PartId) -> bool {
+        self.parts.get(&part).is_some_and(|own| !own.is_level && own.pin.is_none() && !self.node(own.root).is_fixed)
+    }
+
+    /// Gives clients and the log a frame with z along `up`. Nothing would hold the solver's level, so that one stays.
+    pub(crate) fn level_for_clients(&mut self, part: PartId, up: &nalgebra::Vector3<f64>) {
+        if let Some(part) = self.parts.get_mut(&part) {
+            let root = self.nodes[part.root.0].state.part_from_camera;
+            let map_from_part = crate::chain::upright(&root, &-up);
+            part.pin = Some(Pin { map_from_root: map_from_part * root, is_level: true });
+            part.frame = part.frame.then(map_from_part.rotation.w.to_bits());
+        }
+    }
+
     /// Gives a part a new frame in the solver. Unless it is pinned, clients see that too.
     pub(crate) fn move_part(&mut self, part: PartId, new_from_old: &Pose) {
         for node in self.nodes.iter_mut().filter(|node| node.part == part) {

@@ -6,6 +6,7 @@ use super::linking::Added;
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
 use super::volume_thread::{Update, VolumeThread};
+use crate::base::Base;
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -15,10 +16,10 @@ use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{
-    Batch, BodyMask, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading, Record, Snapshot,
-    Vitals,
+    BaseCalibration, Batch, BodyMask, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading,
+    Record, Snapshot, Vitals,
 };
-use voxroam_graph::{Graph, ImuSupervisor, Verifier};
+use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
 use voxroam_places::Places;
 use voxroam_store::MapWriter;
 use voxroam_volume::MIN_MEMORY;
@@ -30,6 +31,7 @@ const LEVER: f64 = 3.0;
 pub(super) struct MapBuilder {
     pub graph: Graph,
     pub imu: ImuSupervisor,
+    pub wheels: WheelSupervisor,
     pub verifier: Verifier,
     pub places: Places,
     pub writer: MapWriter,
@@ -45,6 +47,7 @@ pub(super) struct MapBuilder {
     pub logged_level: Vec<PartId>,
     pub logged_frames: BTreeMap<PartId, MapFrameId>,
     pub loops: BTreeMap<(KeyframeId, KeyframeId), bool>,
+    pub logged_base: Option<BaseCalibration>,
     pub status: Status,
     pub is_out_of_memory: bool,
     pub body: BodyMask,
@@ -68,14 +71,17 @@ pub(super) fn timed<T>(seconds: &mut f64, work: impl FnOnce() -> T) -> T {
 
 impl MapBuilder {
     pub(super) fn process(&mut self, batch: Batch, load: Load) -> Result<Snapshot> {
-        let (start, Batch { keyframe, crossings, frames, pose_samples, readings, body, .. }) = (Instant::now(), batch);
+        let (start, Batch { keyframe, crossings, frames, pose_samples, readings, wheels, body }) =
+            (Instant::now(), batch);
         (self.budget.pixels, self.first_frame) = (load.pixels, load.first_frame);
+        let arrival = keyframe.as_ref().map(|(keyframe, origin)| ((keyframe.time, keyframe.id), *origin));
         let new = keyframe.map(|(keyframe, origin)| self.add_keyframe(keyframe, origin)).transpose()?;
         self.log(&Record::Frames(frames.clone()))?;
         self.body = body.unwrap_or(self.body);
         body.map_or(Ok(()), |body| self.log(&Record::BodyMask(body)))?;
         self.link_neighbours(new.as_ref())?;
         self.add_imu_factors(&readings, &frames, &pose_samples)?;
+        self.add_wheel_factors(arrival, &wheels, &frames)?;
         self.search_loops(new.as_ref())?;
         self.add_crossings(&crossings)?;
         self.judge_claims(new.is_none())?;
@@ -91,7 +97,7 @@ impl MapBuilder {
             level_parts: self.graph.level_parts().collect(),
             main_part: self.main_part(),
             inertial: self.imu.estimate(&self.graph),
-            wheels: None,
+            wheels: self.wheels.estimate(),
             is_full: self.status.map_full,
         }
     }
@@ -117,6 +123,8 @@ impl MapBuilder {
             parts: self.graph.part_count() as u64,
             calibration: self.imu.calibration(&self.graph).as_ref().map(Calibration::of),
             imu_warnings: self.imu.warnings.all().iter().map(ToString::to_string).collect(),
+            base: self.wheels.calibration().as_ref().map(Base::of),
+            wheels: self.wheel_state(),
             ..self.status.clone()
         }
     }
@@ -163,7 +171,7 @@ impl MapBuilder {
         records.iter().try_for_each(|record| self.log(record))
     }
 
-    /// With each keyframe, logs the load and the IMU's calibration.
+    /// With each keyframe, logs the load and the calibrations.
     fn log_health(&mut self, new: Option<&Added>, load: Load, start: Instant) -> Result<()> {
         if let Some(new) = new {
             let (graph_ms, resident_mb) = (start.elapsed().as_secs_f32() * 1000.0, (resident_bytes() >> 20) as f32);
@@ -174,6 +182,7 @@ impl MapBuilder {
     }
 
     fn log_calibration(&mut self) -> Result<()> {
+        self.log_base()?;
         self.imu.calibration(&self.graph).map_or(Ok(()), |calibration| self.log(&Record::Calibration(calibration)))
     }
 

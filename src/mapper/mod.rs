@@ -24,6 +24,7 @@ pub(crate) mod surroundings;
 #[cfg(test)]
 mod tests;
 mod volume_thread;
+mod wheels;
 mod worker;
 
 #[cfg(feature = "service")]
@@ -111,6 +112,7 @@ impl Mapper {
         self.tally.fill(&mut status);
         status.imu_warnings.extend(self.tracker.imu_warnings().iter().map(ToString::to_string));
         status.camera_warnings.extend(self.stereo.warning().into_iter().chain(self.tracker.camera_warnings()));
+        self.fill_wheel_status(&mut status);
         status
     }
 
@@ -146,6 +148,7 @@ impl Mapper {
             Some(state) => Estimate::without_pose(frame.time, state),
             None => self.track(frame, given),
         };
+        let estimate = Estimate { base_from_camera: self.base_from_camera(), ..estimate };
         self.tally.count(estimate.state, start.elapsed());
         self.nearby.drivable.post(&self.worker.snapshot, self.worker.map_frame, self.tracker.body_mask());
         self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));

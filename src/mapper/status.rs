@@ -1,5 +1,6 @@
 //! What the mapper reports of itself.
 
+use crate::base::{Base, WheelState};
 use serde::Serialize;
 use std::time::Duration;
 use voxroam_core::model::{ImuCalibration, MapFrameId, TrackingState};
@@ -16,7 +17,7 @@ pub struct Status {
     pub frames_tracked: u64,
     /// Those whose pose vision left loose in some direction.
     pub frames_degraded: u64,
-    /// Those that the IMU alone carried.
+    /// Those that the IMU or the wheels carried, with no help from the images.
     pub frames_inertial: u64,
     /// When localising: those that were placed in the map, known only at the end.
     #[serde(skip)]
@@ -44,6 +45,14 @@ pub struct Status {
     pub imu_warnings: Vec<String>,
     /// What is wrong with the camera now: its focal length, a pattern that moves with it, or a fault of a stereo pair.
     pub camera_warnings: Vec<String>,
+    /// The camera's mounting on the robot's base, and the wheels' calibration. None until it is configured or learnt.
+    pub base: Option<Base>,
+    /// What is made of the wheel odometry now.
+    pub wheels: WheelState,
+    /// How often the wheels have slipped.
+    pub wheel_slips: u64,
+    /// What has been found wrong with the wheel odometry at any time in this run.
+    pub wheel_warnings: Vec<String>,
     /// The bytes of the process that are resident now.
     pub resident_bytes: u64,
     /// The bytes of those that the graph and the place index hold.

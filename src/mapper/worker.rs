@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
+use voxroam_core::geometry::Pose;
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{Batch, Snapshot};
 use voxroam_graph::Graph;
@@ -26,11 +27,12 @@ type SharedStatus = Mutex<(Status, Option<Instant>)>;
 
 pub(super) struct Worker {
     running: Option<(SyncSender<Job>, JoinHandle<Result<Graph>>)>,
-    snapshots: Receiver<(Arc<Snapshot>, Option<MapFrame>)>,
+    snapshots: Receiver<(Arc<Snapshot>, Option<MapFrame>, Option<Pose>)>,
     /// The one that the tracker has.
     pub snapshot: Arc<Snapshot>,
     /// As of that snapshot.
     pub map_frame: Option<MapFrame>,
+    pub base_from_camera: Option<Pose>,
     shared: Arc<SharedStatus>,
     health: Health,
     is_live: bool,
@@ -50,6 +52,7 @@ impl Worker {
         let ((batches, inbox), (outbox, snapshots)) = (sync_channel::<Job>(1), sync_channel(1));
         let shared = Arc::new(Mutex::new((builder.status(), None)));
         let (posted, snapshot, map_frame) = (shared.clone(), Arc::new(builder.snapshot()), builder.map_frame());
+        let base_from_camera = builder.base_from_camera();
         let run = move || {
             if is_live {
                 super::priority::stand_back();
@@ -58,7 +61,7 @@ impl Worker {
                 lock(&posted).1 = Some(Instant::now());
                 let snapshot = builder.process(batch, load)?;
                 *lock(&posted) = (builder.status(), None);
-                let _ = outbox.send((Arc::new(snapshot), builder.map_frame()));
+                let _ = outbox.send((Arc::new(snapshot), builder.map_frame(), builder.base_from_camera()));
             }
             let (status, graph) = builder.finish()?;
             lock(&posted).0 = status;
@@ -73,6 +76,7 @@ impl Worker {
             snapshots,
             snapshot,
             map_frame,
+            base_from_camera,
             shared,
             health,
             is_live,
@@ -105,8 +109,9 @@ impl Worker {
                     false => self.snapshots.recv().map_err(TryRecvError::from),
                 };
                 match received {
-                    Ok((snapshot, map_frame)) => {
+                    Ok((snapshot, map_frame, base_from_camera)) => {
                         (self.snapshot, self.map_frame) = (snapshot.clone(), map_frame);
+                        self.base_from_camera = base_from_camera;
                         self.full_at = (self.is_live && snapshot.is_full).then(Instant::now);
                         tracker.update(snapshot);
                     }

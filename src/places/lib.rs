@@ -119,6 +119,11 @@ impl Places {
         self.new.sample.range
     }
 
+    /// Its large planes: each one's normal, towards the camera, and its distance.
+    pub fn planes(&self) -> impl Iterator<Item = (nalgebra::Vector3<f64>, f64)> + use<> {
+        planes::extract(&self.new.pyramid).into_iter().map(|plane| (plane.normal, -plane.normal.dot(&plane.centre)))
+    }
+
     pub fn remember(&mut self, keyframe: KeyframeId, features: &[Feature], ferns: Ferns) {
         self.index.insert(keyframe, features);
         self.ferns.push((keyframe, ferns));

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Error, ErrorKind, Result};
-use voxroam_core::geometry::{Frame, ImuSample, Time};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, Time};
 
 /// No thread waits longer than this before it looks whether to stop.
 pub(super) const TICK: Duration = Duration::from_millis(100);
@@ -97,6 +97,12 @@ impl Hub {
         status.camera.count += 1;
         status.dropped.overload += u64::from(overtook);
         status.dropped.unrecorded += u64::from(unrecorded);
+    }
+
+    pub fn deliver_odometry(&self, sample: OdometrySample) {
+        let unrecorded = self.tap.as_ref().is_some_and(|(tap, _)| tap.put_odometry(sample));
+        self.inbox.put_odometry(sample);
+        self.status().dropped.unrecorded += u64::from(unrecorded);
     }
 
     pub fn deliver_sample(&self, sample: ImuSample) {

@@ -3,7 +3,7 @@
 use super::lock;
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
-use voxroam_core::geometry::{Frame, ImuSample, RawDepth};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, RawDepth};
 
 /// Two seconds at 1 kHz.
 const SAMPLES: usize = 2048;
@@ -13,6 +13,7 @@ struct Waiting {
     frame: Frame,
     fresh: bool,
     samples: heapless::Deque<ImuSample, SAMPLES>,
+    odometry: std::collections::VecDeque<OdometrySample>,
 }
 
 #[derive(Default)]
@@ -36,6 +37,19 @@ impl Inbox {
         let dropped = samples.is_full() && samples.pop_front().is_some();
         self.arrived.notify_one();
         samples.push_back(sample).is_err() || dropped
+    }
+
+    /// True if the oldest sample had to make room. It wakes nobody, since it is of no use before the next frame.
+    pub fn put_odometry(&self, sample: OdometrySample) -> bool {
+        let odometry = &mut lock(&self.waiting).odometry;
+        let dropped = odometry.len() >= SAMPLES && odometry.pop_front().is_some();
+        odometry.push_back(sample);
+        dropped
+    }
+
+    /// The oldest sample of wheel odometry that is waiting.
+    pub fn take_odometry(&self) -> Option<OdometrySample> {
+        lock(&self.waiting).odometry.pop_front()
     }
 
     /// Waits up to `timeout` for anything. Replaces `samples` with those waiting, and tells whether `frame` is new.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
 use voxroam_core::error::{Context, Result};
-use voxroam_core::model::ImuCalibration;
+use voxroam_core::model::{BaseCalibration, ImuCalibration};
 use voxroam_obstacles::Body;
 use voxroam_store::{MapReader, Mode};
 
@@ -46,10 +46,15 @@ impl Keeper {
                             maps.move_on();
                         }
                         let mut recall = || {
-                            calibration
-                                .or_else(|| stored.take().unwrap_or_else(|| stored_calibration(&maps, &settings)))
+                            let known = stored.take().unwrap_or_else(|| stored_calibration(&maps, &settings));
+                            Rig { imu: calibration.or(known.imu), body, ..known }
                         };
-                        let _ = outbox.send(open(&maps, &settings, Rig { imu: calibration, body }, &mut recall));
+                        let _ = outbox.send(open(
+                            &maps,
+                            &settings,
+                            Rig { imu: calibration, body, ..Rig::default() },
+                            &mut recall,
+                        ));
                     }
                     Job::Close(open, reply) => {
                         let outcome = close(*open).inspect_err(|error| log::error!("{error}"));
@@ -85,25 +90,24 @@ impl Keeper {
     }
 }
 
-/// The latest map's IMU calibration, so that it need not be flown for again.
-fn stored_calibration(maps: &Maps, settings: &Settings) -> Option<ImuCalibration> {
-    let latest = maps.back_to_last_worthwhile().into_iter().filter(|_| settings.imu_calibration.is_none());
-    latest.filter_map(|map| MapReader::open(&map).ok()).find_map(|map| map.state().calibration)
+/// The latest calibrations of the IMU and of the base, so that they need not be flown or driven for again.
+fn stored_calibration(maps: &Maps, settings: &Settings) -> Rig {
+    let mut rig = Rig::default();
+    for map in maps.back_to_last_worthwhile().into_iter().filter_map(|map| MapReader::open(&map).ok()) {
+        rig.imu = rig.imu.or(map.state().calibration).filter(|_| settings.imu_calibration.is_none());
+        let is_current = |base: &BaseCalibration| !base.is_configured || settings.base_from_camera.is_some();
+        rig.learnt_base = rig.learnt_base.or(map.state().base.filter(is_current));
+    }
+    rig
 }
 
-fn open(
-    maps: &Maps,
-    settings: &Settings,
-    rig: Rig,
-    recall: &mut dyn FnMut() -> Option<ImuCalibration>,
-) -> Result<Open> {
-    let start = |folder: &Path, mode, imu| {
-        let mapper =
-            Mapper::start(Target::Map(folder, mode), settings, Input { rig: Rig { imu, ..rig }, ..Input::default() })?;
+fn open(maps: &Maps, settings: &Settings, rig: Rig, recall: &mut dyn FnMut() -> Rig) -> Result<Open> {
+    let start = |folder: &Path, mode, rig| {
+        let mapper = Mapper::start(Target::Map(folder, mode), settings, Input { rig, ..Input::default() })?;
         maps.opened(folder);
         Ok(Open { mapper, folder: folder.into(), is_temporary: false })
     };
-    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, rig.imu));
+    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, rig));
     if let Some(Ok(open)) = continued {
         log::info!("continuing {}", open.folder.display());
         return Ok(open);

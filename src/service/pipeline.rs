@@ -162,10 +162,19 @@ impl Pipeline<'_> {
         let Some(Open { mapper, .. }) = &mut self.open else { return Ok(()) };
         let (hub, generation) = (self.hub, self.generation);
         samples.iter().for_each(|&sample| mapper.push_imu(sample));
+        std::iter::from_fn(|| hub.inbox.take_odometry()).for_each(|sample| mapper.push_odometry(sample));
         if let Some(odometry) = samples.last().and_then(|_| mapper.odometry()) {
             let (time, state) = (odometry.time, odometry.state);
             hub.poses.publish(
-                Update { time, state, generation, map_pose: None, map_frame: None, odometry: Some(odometry) },
+                Update {
+                    time,
+                    state,
+                    generation,
+                    map_pose: None,
+                    map_frame: None,
+                    odometry: Some(odometry),
+                    base_from_camera: mapper.base_from_camera(),
+                },
                 Some(odometry),
             );
             self.last_pose = Some((Time::monotonic(), state.into()));
@@ -234,7 +243,10 @@ impl Pipeline<'_> {
             };
             let (folder, input) = (
                 temporary.join(self.generation.to_string()),
-                Input { rig: Rig { imu: self.calibration_for_next(), body: *body }, ..Input::default() },
+                Input {
+                    rig: Rig { imu: self.calibration_for_next(), body: *body, ..Rig::default() },
+                    ..Input::default()
+                },
             );
             let mapper = Mapper::start(Target::Map(&folder, Mode::Overwrite), &settings, input)
                 .context(|| "beginning a temporary map")?;
@@ -326,6 +338,8 @@ impl Pipeline<'_> {
         status.storage_problem = self.problem.clone().or(mapper.storage_problem);
         status.imu_warnings = mapper.imu_warnings;
         status.camera_warnings = mapper.camera_warnings;
+        (status.base, status.wheels) = (mapper.base, mapper.wheels);
+        (status.wheel_slips, status.wheel_warnings) = (mapper.wheel_slips, mapper.wheel_warnings);
         status.backend = mapper.backend;
         status.calibration = serde_json::to_value(mapper.calibration).unwrap_or_default();
         mapper.busy_seconds > STUCK_SECONDS && status.storage_problem.is_none()

@@ -67,7 +67,18 @@ mod tests {
         assert_eq!(lock(&poses.clients).len(), 1);
         for _ in 0..2 * BACKLOG {
             let (time, state) = (Time::default(), TrackingState::Tracking);
-            poses.publish(Update { time, state, generation: 1, map_pose: None, map_frame: None, odometry: None }, None);
+            poses.publish(
+                Update {
+                    time,
+                    state,
+                    generation: 1,
+                    map_pose: None,
+                    map_frame: None,
+                    odometry: None,
+                    base_from_camera: None,
+                },
+                None,
+            );
         }
         assert_eq!(staying.updates.try_iter().count(), BACKLOG);
     }

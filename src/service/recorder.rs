@@ -5,7 +5,7 @@ use super::{lock, machine, maps};
 use std::path::Path;
 use std::sync::Arc;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::geometry::{Camera, Frame, ImuSample, Measurement};
+use voxroam_core::geometry::{Camera, Frame, Measurement};
 use voxroam_sensors::recording::Writer;
 
 /// A recording grows far faster than a map, and must leave it this much of the disk.
@@ -41,7 +41,9 @@ pub(super) fn run(hub: &Hub) -> Result<()> {
         let Some(take) = &mut take else { continue };
         let Some(writer) = &mut take.writer else { continue };
         hub.status().recorder.get_or_insert_default().count += u64::from(fresh);
-        if let Err(error) = save(writer, &take.map, &samples, fresh.then_some(&frame)) {
+        let odometry = std::iter::from_fn(|| tap.take_odometry()).map(Measurement::Odometry);
+        let samples = samples.iter().map(|&sample| Measurement::Imu(sample)).chain(odometry);
+        if let Err(error) = save(writer, &take.map, samples, fresh.then_some(&frame)) {
             take.writer = None;
             report(None, Some(&error.to_string()));
         }
@@ -49,9 +51,14 @@ pub(super) fn run(hub: &Hub) -> Result<()> {
     take.and_then(|take| take.writer).map_or(Ok(()), Writer::finish)
 }
 
-fn save(writer: &mut Writer, map: &Path, samples: &[ImuSample], frame: Option<&Frame>) -> Result<()> {
-    for &sample in samples {
-        writer.push(Measurement::Imu(sample))?;
+fn save<'a>(
+    writer: &mut Writer,
+    map: &Path,
+    samples: impl Iterator<Item = Measurement<'a>>,
+    frame: Option<&Frame>,
+) -> Result<()> {
+    for sample in samples {
+        writer.push(sample)?;
     }
     if let Some(frame) = frame {
         writer.push(Measurement::Frame(frame))?;

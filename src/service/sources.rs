@@ -127,7 +127,10 @@ pub(super) fn play(hub: &Hub, pulse: &Pulse, mut recording: Recording, name: &st
                 }
                 continue;
             }
-            Measurement::Odometry(_) => continue,
+            Measurement::Odometry(sample) => {
+                hub.deliver_odometry(sample);
+                continue;
+            }
             Measurement::Frame(next) => next,
         };
         if !std::mem::replace(&mut started, true) {

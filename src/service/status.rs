@@ -1,5 +1,6 @@
 //! What the service says about itself: the JSON of `status`, and the same in words.
 
+use crate::base::{self, Base, WheelState};
 use serde::{Deserialize, Serialize};
 use std::fmt;
 use voxroam_core::model::TrackingState;
@@ -156,6 +157,15 @@ pub(crate) struct Status {
     /// What it has found wrong with the camera's images or intrinsics.
     #[serde(default)]
     pub camera_warnings: Vec<String>,
+    /// These four are the mapper's own.
+    #[serde(default)]
+    pub base: Option<Base>,
+    #[serde(default)]
+    pub wheels: WheelState,
+    #[serde(default)]
+    pub wheel_slips: u64,
+    #[serde(default)]
+    pub wheel_warnings: Vec<String>,
 }
 
 impl Status {
@@ -254,6 +264,15 @@ impl fmt::Display for Status {
             )?,
             _ if self.imu.is_some() => writeln!(f, "calibration  none yet: move and turn the robot about every axis")?,
             _ => {}
+        }
+        if self.wheels != WheelState::Absent {
+            writeln!(f, "odometry     {}; {} slip(s)", self.wheels, self.wheel_slips)?;
+        }
+        for warning in &self.wheel_warnings {
+            writeln!(f, "odometry     {warning}")?;
+        }
+        for (name, line) in self.base.iter().flat_map(base::describe) {
+            writeln!(f, "{name:<12} {line}")?;
         }
         write!(f, "board        {}, {} of {} MiB", self.board, self.memory >> 20, self.memory_limit >> 20)?;
         match self.temperature {

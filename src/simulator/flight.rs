@@ -61,7 +61,7 @@ impl Flight {
         Vector5::from_column_slice(&self.waypoints[index][1..])
     }
 
-    fn path(&self, seconds: f64) -> Vector5<f64> {
+    pub(crate) fn path(&self, seconds: f64) -> Vector5<f64> {
         let next = self.waypoints.partition_point(|waypoint| waypoint[0] <= seconds);
         if next == 0 || next == self.waypoints.len() {
             return self.value(next.saturating_sub(1));

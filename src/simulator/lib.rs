@@ -1,4 +1,4 @@
-//! A seeded, deterministic RGB-D and IMU simulator, for the demo and the tests.
+//! A seeded, deterministic simulator of an RGB-D camera, an IMU and wheels, for the demo and the tests.
 //!
 //! A [`World`], a [`Flight`] and a [`Rig`] are plain data. A [`Simulation`] of them yields what a recording would.
 
@@ -9,17 +9,19 @@ mod render;
 mod rig;
 #[cfg(test)]
 mod tests;
+mod wheels;
 mod world;
 
 pub use corridors::{Circuit, Corridors};
 pub use flight::Flight;
 pub use rig::{Imu, Rig};
+pub use wheels::Wheels;
 pub use world::Block;
 pub use world::World;
 
 use nalgebra::Vector3;
 use voxroam_core::geometry::IMU_LEAD;
-use voxroam_core::geometry::{Frame, ImuSample, Measurement, Pose, Time, pose};
+use voxroam_core::geometry::{Frame, ImuSample, Measurement, OdometrySample, Pose, Time, pose};
 
 /// Metres a count: TUM's, so that a simulation is saved without loss.
 const DEPTH_UNIT: f32 = 1.0 / 5000.0;
@@ -34,12 +36,23 @@ pub struct Simulation {
     seed: u64,
     next_frame: u64,
     next_sample: u64,
+    /// The number of the wheels' next sample, and what they last reported.
+    odometry: (u64, Vector3<f64>),
     frame: Frame,
 }
 
 impl Simulation {
     pub fn new(world: World, flight: Flight, rig: Rig, seed: u64) -> Self {
-        Self { world, flight, rig, seed, next_frame: 0, next_sample: 0, frame: Frame::default() }
+        Self {
+            world,
+            flight,
+            rig,
+            seed,
+            next_frame: 0,
+            next_sample: 0,
+            odometry: Default::default(),
+            frame: Frame::default(),
+        }
     }
 
     /// Twenty seconds, a lap and a quarter of a furnished room, with an IMU.
@@ -62,11 +75,23 @@ impl Simulation {
             self.next_sample += 1;
             return Some(Measurement::Imu(sample));
         }
+        if let Some(sample) = self.next_odometry(time.plus(IMU_LEAD)) {
+            return Some(Measurement::Odometry(sample));
+        }
         self.next_frame += 1;
         let mut frame = std::mem::take(&mut self.frame);
         self.render(time, &mut frame);
         self.frame = frame;
         Some(Measurement::Frame(&self.frame))
+    }
+
+    /// The wheels' next sample, if there are wheels and it is not after `until`.
+    pub fn next_odometry(&mut self, until: Time) -> Option<OdometrySample> {
+        let (index, reported) = &mut self.odometry;
+        let wheels =
+            self.rig.wheels.as_ref().filter(|wheels| Time::from_seconds(*index as f64 / wheels.rate) <= until)?;
+        *index += 1;
+        Some(wheels.sample(&self.flight, *index - 1, self.seed, reported))
     }
 
     /// Draws the frame of any instant.
@@ -79,7 +104,7 @@ impl Simulation {
 
     /// The IMU's sample with this index, if there is an IMU.
     pub fn imu_sample(&self, index: u64) -> Option<ImuSample> {
-        Some(self.rig.imu.as_ref()?.sample(&self.flight, index, self.seed))
+        Some(self.rig.imu.as_ref()?.sample(|seconds| self.camera_at(seconds), index, self.seed))
     }
 
     /// All the IMU's samples for the flight, without rendering anything.
@@ -90,7 +115,14 @@ impl Simulation {
 
     /// `world_from_camera`.
     pub fn true_pose(&self, time: Time) -> Pose {
-        self.flight.pose(time.since(Time::default()))
+        self.camera_at(time.since(Time::default()))
+    }
+
+    fn camera_at(&self, seconds: f64) -> Pose {
+        match &self.rig.wheels {
+            Some(wheels) => self.flight.base_pose(seconds) * wheels.base_from_camera,
+            None => self.flight.pose(seconds),
+        }
     }
 
     /// Metres from a point in the world's frame to the nearest lasting surface.

@@ -59,7 +59,7 @@ pub(crate) fn render(simulation: &Simulation, seconds: f64, frame: &mut Frame) {
 /// Draws depth, and colour too if there is a `light` level.
 #[simd]
 fn pass<S: Simd>(simd: S, simulation: &Simulation, seconds: f64, light: Option<f32>, frame: &mut Frame) {
-    let Simulation { world, flight, rig, seed, .. } = simulation;
+    let Simulation { world, rig, seed, .. } = simulation;
     let (camera, mut random) = (rig.camera(), fastrand::Rng::with_seed(seed ^ seconds.to_bits()));
     let place = |world_from_camera: Pose| {
         let present = world.blocks.iter().filter(move |block| block.present.contains(&seconds));
@@ -74,7 +74,9 @@ fn pass<S: Simd>(simd: S, simulation: &Simulation, seconds: f64, light: Option<f
     for y in 0..rig.height {
         if y == 0 || rig.readout != 0.0 {
             placed.clear();
-            placed.extend(place(flight.pose(seconds + rig.readout * ((y as f64 + 0.5) / rig.height as f64 - 0.5))));
+            placed.extend(place(
+                simulation.camera_at(seconds + rig.readout * ((y as f64 + 0.5) / rig.height as f64 - 0.5)),
+            ));
         }
         views.clear();
         views.extend(placed.iter().filter_map(|&(block, block_from_world, block_from_camera)| {

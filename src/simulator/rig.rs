@@ -1,6 +1,6 @@
 //! The simulated sensors and their faults. Times are seconds into the flight.
 
-use super::Flight;
+use super::Wheels;
 use nalgebra::Vector3;
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -36,6 +36,7 @@ pub struct Rig {
     pub lights_off: Vec<Range<f64>>,
     pub depth_only: bool,
     pub imu: Option<Imu>,
+    pub wheels: Option<Wheels>,
 }
 
 impl Default for Rig {
@@ -55,6 +56,7 @@ impl Default for Rig {
             lights_off: Vec::new(),
             depth_only: false,
             imu: None,
+            wheels: None,
         }
     }
 }
@@ -105,10 +107,10 @@ impl Default for Imu {
 
 impl Imu {
     /// Sample number `index`, which is stamped `index / rate`.
-    pub(crate) fn sample(&self, flight: &Flight, index: u64, seed: u64) -> ImuSample {
+    pub(crate) fn sample(&self, camera_at: impl Fn(f64) -> Pose, index: u64, seed: u64) -> ImuSample {
         let stamp = index as f64 / self.rate;
         let (seconds, camera_from_imu) = (stamp - self.timeshift, self.imu_from_camera.inverse());
-        let [before, now, after] = [-STEP, 0.0, STEP].map(|step| flight.pose(seconds + step) * camera_from_imu);
+        let [before, now, after] = [-STEP, 0.0, STEP].map(|step| camera_at(seconds + step) * camera_from_imu);
         let turn_rate = pose::log(&(before.rotation.inverse() * after.rotation)) / (2.0 * STEP);
         let bend = before.translation.vector + after.translation.vector - 2.0 * now.translation.vector;
         let force = now.rotation.inverse() * (bend / (STEP * STEP) + Vector3::z() * GRAVITY);

@@ -4,7 +4,7 @@ use nalgebra::Matrix6;
 use std::collections::VecDeque;
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{
-    Anchor, Batch, BodyMask, Edge, FramePose, Keyframe, Origin, PoseSample, Reading, TrackingState,
+    Anchor, Batch, BodyMask, Edge, FramePose, Keyframe, Origin, PoseSample, Reading, TrackingState, WheelLog,
 };
 
 /// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
@@ -59,6 +59,10 @@ impl Batcher {
             self.open.readings.drain(..MAX_ITEMS / 2);
         }
         self.open.readings.push(reading);
+    }
+
+    pub(crate) fn wheel_log(&mut self) -> &mut WheelLog {
+        &mut self.open.wheels
     }
 
     pub(crate) fn drop_readings(&mut self) {
@@ -177,8 +181,8 @@ impl Batcher {
         if keyframe.is_some() || (!is_empty && self.outbox.len() < MAX_BATCHES) {
             self.outbox.push_back(Batch { keyframe, ..std::mem::take(&mut self.open) });
         }
-        self.open =
-            Batch { readings: std::mem::take(&mut self.open.readings), body: self.open.body, ..Batch::default() };
+        let Batch { readings, wheels, body, .. } = std::mem::take(&mut self.open);
+        self.open = Batch { readings, wheels, body, ..Batch::default() };
         self.open.frames.reserve(ROOM_FOR_FRAMES);
         self.open.pose_samples.reserve(ROOM_FOR_SAMPLES);
         self.open.readings.reserve(ROOM_FOR_READINGS.saturating_sub(self.open.readings.len()));

@@ -1,8 +1,9 @@
-//! The motion model without an IMU: the camera goes on as it went between the last two frames.
+//! The motion model without an IMU: the camera goes as the wheels say, or else as it went between the last two frames.
 
 use crate::kalman::{self, isotropic};
 use nalgebra::{Matrix3, Matrix6, SMatrix};
 use voxroam_core::geometry::{Pose, Twist, pose};
+use voxroam_wheels::Stride;
 
 /// How the turn rate and the velocity wander, in rad/s/√s and m/s/√s: a hand-held camera's, or an agile drone's.
 const WANDER: (f64, f64) = (2.0, 1.0);
@@ -22,6 +23,9 @@ pub(crate) struct ConstantVelocity {
     pub velocity: Twist,
     /// Of a step in the camera's frame, and then of `velocity`.
     covariance: SMatrix<f64, 12, 12>,
+    /// Of the scale of the reference's landmarks, which only wheels can tell, and its covariance with such a step.
+    scale_variance: f64,
+    with_scale: Twist,
 }
 
 impl Default for ConstantVelocity {
@@ -46,7 +50,7 @@ impl ConstantVelocity {
         let mut covariance = SMatrix::<f64, 12, 12>::zeros();
         covariance.fixed_view_mut::<6, 6>(0, 0).copy_from(pose_covariance);
         covariance.fixed_view_mut::<6, 6>(6, 6).copy_from(velocity_covariance);
-        Self { world_from_camera, velocity, covariance }
+        Self { world_from_camera, velocity, covariance, scale_variance: 0.0, with_scale: Twist::zeros() }
     }
 
     pub(crate) fn pose_covariance(&self) -> Matrix6<f64> {
@@ -72,21 +76,57 @@ impl ConstantVelocity {
         self.covariance = transition * self.covariance * transition.transpose();
     }
 
+    /// Moves as the wheels say.
+    pub(crate) fn roll(&mut self, stride: &Stride) {
+        let (step, back) = (stride.earlier_from_camera, pose::adjoint(&stride.earlier_from_camera.inverse()));
+        let mut rolled = Self::new(
+            pose::normalised(self.world_from_camera * step),
+            pose::to_twist(&step) / stride.seconds,
+            &(back * self.pose_covariance() * back.transpose() + stride.chained_covariance()),
+            &(stride.covariance() / stride.seconds.powi(2)),
+        );
+        (rolled.scale_variance, rolled.with_scale) = (self.scale_variance, back * self.with_scale);
+        *self = rolled;
+    }
+
     /// Takes in a pose that vision found, `seconds` after the camera was at `before`. The pose follows `information`,
-    /// and the covariance follows the part of it that is `earned`.
+    /// and the covariance follows the part of it that is `earned`. Unless the speed `is_steady`, it dies away unseen.
     pub(crate) fn update(
         &mut self,
         (before, seconds): (&Pose, f64),
         seen: &Pose,
-        information: &Matrix6<f64>,
-        earned: &Matrix6<f64>,
+        (information, earned): (&Matrix6<f64>, &Matrix6<f64>),
         is_firm: bool,
+        is_steady: bool,
     ) {
         let seconds = seconds.max(1e-3);
         self.world_from_camera = if is_firm { *seen } else { self.held_to(seen, information) };
-        let fading = if is_firm { 1.0 } else { (-seconds / COASTING).exp() };
+        let fading = if is_firm || is_steady { 1.0 } else { (-seconds / COASTING).exp() };
         self.velocity = pose::to_twist(&before.inv_mul(&self.world_from_camera)) * (fading / seconds);
         kalman::update(&mut self.covariance, &SMatrix::identity(), earned, &Twist::zeros());
+        self.with_scale = Twist::zeros();
+    }
+
+    /// Takes in a pose that vision found after [`Self::roll`], weighing the two. `by_scale` is the step that an error of
+    /// the landmarks' scale makes. Returns that error, and the standard deviation that is left of it.
+    pub(crate) fn weigh(
+        &mut self,
+        seen: &Pose,
+        information: &Matrix6<f64>,
+        (by_scale, sigma): (&Twist, f64),
+    ) -> (f64, f64) {
+        let (mut covariance, mut view) = (SMatrix::<f64, 7, 7>::zeros(), SMatrix::<f64, 6, 7>::identity());
+        covariance.fixed_view_mut::<6, 6>(0, 0).copy_from(&self.pose_covariance());
+        covariance.set_column(6, &self.with_scale.push(self.scale_variance));
+        covariance.set_row(6, &self.with_scale.push(self.scale_variance).transpose());
+        kalman::set_sigma(&mut covariance, 6, sigma);
+        view.set_column(6, by_scale);
+        let step =
+            kalman::update(&mut covariance, &view, information, &pose::to_twist(&self.world_from_camera.inv_mul(seen)));
+        self.world_from_camera *= pose::from_twist(&step.fixed_rows::<6>(0).into());
+        self.covariance.fixed_view_mut::<6, 6>(0, 0).copy_from(&covariance.fixed_view::<6, 6>(0, 0));
+        (self.scale_variance, self.with_scale) = (covariance[(6, 6)], covariance.fixed_view::<6, 1>(0, 6).into());
+        (step[6], self.scale_variance.max(0.0).sqrt())
     }
 
     /// What vision found in the directions that it fixes, and this prediction in those that it leaves loose.
@@ -101,6 +141,7 @@ impl ConstantVelocity {
     pub(crate) fn anchor_here(&mut self) {
         self.covariance.fixed_rows_mut::<6>(0).fill(0.0);
         self.covariance.fixed_columns_mut::<6>(0).fill(0.0);
+        self.with_scale = Twist::zeros();
     }
 }
 
@@ -112,7 +153,7 @@ fn the_doubt_grows_only_along_a_direction_that_nothing_shows() {
         information[(5, 5)] = if is_firm { 1e6 } else { 0.0 };
         model.propagate(1.0 / 30.0);
         let seen = Pose::translation(0.0, 0.0, f64::from(frame.min(30)) / 30.0);
-        model.update((&before, 1.0 / 30.0), &seen, &information, &information, is_firm);
+        model.update((&before, 1.0 / 30.0), &seen, (&information, &information), is_firm, false);
     }
     let sigmas = model.pose_covariance().diagonal().map(f64::sqrt);
     // A random walk of the velocity gives 1/√3 m in a second.

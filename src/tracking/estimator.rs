@@ -1,17 +1,22 @@
-//! Where the camera is: the one estimate that the IMU and vision both feed, with the IMU optional.
+//! Where the camera is: the one estimate that vision, the IMU and the wheels all feed. The last two are optional.
 
 use crate::consistency::{Consistency, Observation};
 use crate::constant_velocity::ConstantVelocity;
 use crate::filter::{InertialFilter, SlowStates};
 use crate::kalman::{self, blurred, isotropic};
+use crate::wheels::{Sight, Wheels};
 use nalgebra::{Matrix3, Matrix6, Vector3};
 use voxroam_align::Scale;
 use voxroam_core::geometry::{Pose, Time, Twist, pose};
 use voxroam_core::model::{InertialEstimate, Preintegrated, Reading};
 use voxroam_inertial::{GRAVITY, History};
+use voxroam_wheels::Stride;
 
 /// Seconds of readings that are kept. When no frame comes, the estimate is advanced before they are lost.
 const HISTORY: f64 = 8.0;
+/// Seconds for which the IMU alone may carry the pose, and for which it may be carried with the wheels.
+const INERTIAL_ALLOWANCE: f64 = 4.0;
+const ROLLING_ALLOWANCE: f64 = 30.0;
 /// Successive alignments share the reference's errors, so none counts as better than these radians and metres.
 const SHARED_ERROR: (f64, f64) = (0.0007, 0.0015);
 /// Alignments err alike for about this many seconds, so those of so long count as one.
@@ -46,6 +51,10 @@ pub(crate) struct Belief {
     /// While there is a filter, this mirrors it, and is ready to take over.
     camera: ConstantVelocity,
     filter: Option<InertialFilter>,
+    sight: Sight,
+    /// Whether something has followed the camera here from a pose that vision gave, and whether the wheels have.
+    is_followed: bool,
+    is_rolling: bool,
 }
 
 impl Belief {
@@ -85,6 +94,15 @@ impl Belief {
         self.filter.is_some()
     }
 
+    pub(crate) fn is_rolling(&self) -> bool {
+        self.is_rolling
+    }
+
+    /// Whether the IMU or the wheels hold the pose where vision does not.
+    pub(crate) fn is_reckoned(&self) -> bool {
+        self.is_inertial() || self.is_rolling
+    }
+
     /// Whether the velocity is so uncertain that it can no longer speak against vision.
     pub(crate) fn is_adrift(&self) -> bool {
         self.velocity_covariance().trace() > ADRIFT.powi(2)
@@ -102,18 +120,22 @@ impl Belief {
         velocity_covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&filter.velocity_covariance());
         let (pose, velocity) = (filter.world_from_camera(), filter.camera_velocity(gyro));
         let camera = ConstantVelocity::new(pose, velocity, &filter.pose_covariance(), &velocity_covariance);
-        Self { time, camera, filter: Some(filter) }
+        Self { time, camera, filter: Some(filter), is_followed: true, ..Self::default() }
     }
 
-    fn after(&self, time: Time, interval: Option<&Interval>) -> Self {
+    fn after(&self, time: Time, interval: Option<&Interval>, stride: Option<&Stride>) -> Self {
         if let (Some(mut filter), Some(Interval { delta, gyro })) = (self.filter, interval) {
+            stride.inspect(|stride| filter.take_in_stride(delta, stride));
             filter.propagate(delta);
             filter.stop_if_adrift();
-            return Self::of(time, filter, gyro);
+            return Self { is_rolling: stride.is_some(), ..Self::of(time, filter, gyro) };
         }
-        let mut camera = self.camera;
-        camera.propagate(time.since(self.time).clamp(0.0, HISTORY));
-        Self { time, camera, filter: None }
+        let (mut camera, stride) = (self.camera, stride.filter(|_| self.is_followed));
+        match stride {
+            Some(stride) => camera.roll(stride),
+            None => camera.propagate(time.since(self.time).clamp(0.0, HISTORY)),
+        }
+        Self { time, camera, is_followed: stride.is_some(), is_rolling: stride.is_some(), ..Self::default() }
     }
 
     fn rebase(&mut self, new_from_old: &Pose) {
@@ -136,6 +158,10 @@ pub(crate) struct Estimator {
     /// At the frame before, and the way from there.
     previous: Belief,
     interval: Option<Interval>,
+    /// The wheels' account of that way, whether it is used, and when one last was.
+    stride: Option<(Stride, bool)>,
+    last_rolled: Option<Time>,
+    pub wheels: Wheels,
     /// Kept across a gap in the readings.
     slow: Option<SlowStates>,
     suspended_until: Option<Time>,
@@ -146,7 +172,7 @@ pub(crate) struct Estimator {
 }
 
 impl Estimator {
-    pub(crate) fn new(imu: Option<InertialEstimate>) -> Self {
+    pub(crate) fn new(imu: Option<InertialEstimate>, wheels: Wheels) -> Self {
         let (belief, previous, free_drift, consistency) = Default::default();
         let history = History::new(HISTORY);
         Self {
@@ -155,6 +181,9 @@ impl Estimator {
             belief,
             previous,
             interval: None,
+            stride: None,
+            last_rolled: None,
+            wheels,
             slow: None,
             suspended_until: None,
             free_drift,
@@ -187,17 +216,48 @@ impl Estimator {
 
     /// The belief at a later time, by the IMU. Changes nothing.
     pub(crate) fn extrapolate(&self, time: Time) -> Option<Belief> {
-        Some(self.belief.after(time, Some(&self.integrate(time)?)))
+        Some(self.belief.after(time, Some(&self.integrate(time)?), None))
+    }
+
+    /// Until when the pose may be carried, if the images were last aligned at this time.
+    pub(crate) fn deadline(&self, last_seen: Time) -> Time {
+        let last_checked = self.last_rolled.map_or(last_seen, |rolled| rolled.max(last_seen));
+        last_checked.plus(INERTIAL_ALLOWANCE).min(last_seen.plus(ROLLING_ALLOWANCE))
     }
 
     pub(crate) fn predict(&mut self, time: Time) {
+        self.review_stride();
         (self.interval, self.free_drift) = (self.integrate(time), Matrix6::zeros());
-        (self.previous, self.belief) = (self.belief, self.belief.after(time, self.interval.as_ref()));
+        self.stride = self.wheels.stride(self.belief.time, time).map(|stride| {
+            let inertial = self.belief.filter.as_ref().zip(self.interval.as_ref());
+            (stride, self.wheels.admit(&stride, inertial.map(|(filter, own)| filter.expects(&own.delta, &stride))))
+        });
+        (self.previous, self.belief.time) = (self.belief, time);
+        self.predict_again();
+        self.last_rolled = self.belief.is_rolling.then_some(time).or(self.last_rolled);
         match &self.interval {
             Some(interval) => self.consistency.propagate(&interval.delta),
             None => self.consistency.forget_copies(),
         }
         self.slow = self.previous.filter.map(|filter| filter.slow_states()).or(self.slow);
+    }
+
+    /// Makes the belief follow from the previous one.
+    fn predict_again(&mut self) {
+        let stride = self.stride.as_ref().and_then(|(stride, is_used)| is_used.then_some(stride));
+        self.belief = self.previous.after(self.belief.time, self.interval.as_ref(), stride);
+    }
+
+    /// Tells the wheels what became of their last stride. A view that shows more than the last may have moved the pose
+    /// by an error that is older, and says nothing of it.
+    fn review_stride(&mut self) {
+        let (before, now) = (&self.previous, &self.belief);
+        if let Some((stride, _)) =
+            self.stride.filter(|_| before.is_followed && now.is_followed && now.sight <= before.sight)
+        {
+            let earlier_from_camera = before.world_from_camera().inv_mul(now.world_from_camera());
+            self.wheels.review(&stride, &earlier_from_camera, now.sight == Sight::Firm || now.is_inertial());
+        }
     }
 
     fn integrate(&self, time: Time) -> Option<Interval> {
@@ -216,7 +276,7 @@ impl Estimator {
         let covariance = self.previous.pose_covariance();
         self.previous.camera.anchor_here();
         self.previous.filter.iter_mut().for_each(InertialFilter::anchor_here);
-        self.belief = self.previous.after(self.belief.time, self.interval.as_ref());
+        self.predict_again();
         covariance
     }
 
@@ -239,7 +299,9 @@ impl Estimator {
 
     /// What the belief's own covariance leaves out.
     pub(crate) fn unmodelled_covariance(&self) -> Matrix6<f64> {
-        self.belief.pose_covariance() * (self.inflation() - 1.0) + self.free_drift * self.inflation()
+        self.belief.pose_covariance() * (self.inflation() - 1.0)
+            + self.free_drift * self.inflation()
+            + self.wheels.dispute().filter(|_| !self.belief.is_inertial()).unwrap_or_default()
     }
 
     /// Goes back to what the IMU alone says of the last moments. Returns when those began.
@@ -250,7 +312,7 @@ impl Estimator {
     }
 
     /// Takes in vision's pose. `all` is its information with the directions that it hardly knows left in.
-    /// If the pose rests on landmarks and the IMU has a word on their scale, returns the factor that their distances
+    /// If the pose rests on landmarks and the IMU or the wheels have a word on their scale, returns the factor that their distances
     /// need, and its standard deviation.
     pub(crate) fn correct(
         &mut self,
@@ -259,16 +321,16 @@ impl Estimator {
         is_firm: bool,
         scale: Option<Scale>,
     ) -> Option<(f64, f64)> {
-        let (time, mut rescaled) = (self.belief.time, None);
+        let (Belief { time, is_rolling, .. }, mut rescaled) = (self.belief, None);
+        let (information, by_scale, scale_sigma) =
+            scale.map_or((seen.information, Twist::zeros(), 0.0), |it| (it.information, -it.step, it.sigma));
         if let (Some(mut filter), Some(interval)) = (self.belief.filter, &self.interval) {
             let surprise = self.surprise(seen);
             self.consistency.sudden.learn(surprise);
             // Cauchy's weight, so that a pose near the gate cannot kick the velocity.
             let weight = 1.0 / (1.0 + surprise / HALF_WEIGHT_AT);
             let share = (interval.delta.seconds / CORRELATION_TIME).min(1.0) / self.consistency.gradual.inflation();
-            let (information, by_scale) =
-                scale.map_or((seen.information, Twist::zeros()), |it| (it.information, -it.step));
-            filter.set_scale_sigma(scale.map_or(0.0, |scale| scale.sigma));
+            filter.set_scale_sigma(scale_sigma);
             let too_long = filter.update(
                 &seen.world_from_camera,
                 &(blurred(&(information * share), &seen.unmodelled(SHARED_ERROR)) * weight),
@@ -282,12 +344,27 @@ impl Estimator {
             self.consistency.renew(time, &filter, seen);
             self.belief = Belief::of(time, filter, &interval.gyro);
         } else {
-            let before = (self.previous.world_from_camera(), time.since(self.previous.time));
-            // However unsure the landmarks' scale is, nothing else has a better one.
-            let all = scale.as_ref().map_or(all, |scale| &scale.information);
-            self.belief.camera.update(before, &seen.world_from_camera, all, &seen.information, is_firm);
+            if is_rolling && self.surprise(seen) <= 1.0 {
+                let (too_long, sigma) =
+                    self.belief.camera.weigh(&seen.world_from_camera, &information, (&by_scale, scale_sigma));
+                rescaled = scale.map(|_| ((-too_long).exp(), sigma));
+            } else {
+                let before = (self.previous.world_from_camera(), time.since(self.previous.time));
+                // However unsure the landmarks' scale is, nothing else has a better one.
+                let all = scale.as_ref().map_or(all, |scale| &scale.information);
+                let is_steady = is_rolling || self.wheels.is_slipping();
+                self.belief.camera.update(
+                    before,
+                    &seen.world_from_camera,
+                    (all, &seen.information),
+                    is_firm,
+                    is_steady,
+                );
+            }
             self.belief.filter = self.start_filter();
         }
+        let sight = if is_firm { Sight::Firm } else { Sight::Partial };
+        self.belief = Belief { sight, is_followed: true, is_rolling, ..self.belief };
         if !is_firm {
             self.free_drift = self.belief.step_covariance(DRIFT_HORIZON);
             kalman::update(&mut self.free_drift, &Matrix6::identity(), &seen.information, &Twist::zeros());
@@ -321,15 +398,15 @@ impl Estimator {
     /// Forgets the velocity and the filter, and takes the previous frame to have been at this pose.
     pub(crate) fn restart_at(&mut self, world_from_camera: Pose) {
         self.previous =
-            Belief { time: self.previous.time, camera: ConstantVelocity::at(world_from_camera), filter: None };
-        self.belief = self.previous.after(self.belief.time, None);
+            Belief { time: self.previous.time, camera: ConstantVelocity::at(world_from_camera), ..Belief::default() };
+        self.belief = self.previous.after(self.belief.time, None, None);
         self.consistency.forget_copies();
     }
 
     /// The velocity may be off by this many m/s more than the filter knows.
     pub(crate) fn doubt_velocity(&mut self, sigma: f64) {
         self.previous.filter.iter_mut().for_each(|filter| filter.doubt_velocity(sigma));
-        self.belief = self.previous.after(self.belief.time, self.interval.as_ref());
+        self.predict_again();
     }
 
     /// Nothing follows the camera, so it is taken to be where it was last.

@@ -9,6 +9,7 @@ use nalgebra::{Matrix3, Matrix6, SMatrix, SVector, Vector3, Vector6};
 use voxroam_core::geometry::{Pose, Twist, pose};
 use voxroam_core::model::Preintegrated;
 use voxroam_core::preintegration::carried;
+use voxroam_wheels::Stride;
 
 type Covariance = SMatrix<f64, STATES, STATES>;
 
@@ -31,6 +32,11 @@ const RECTIFICATION: f64 = 0.2;
 const USELESS_VELOCITY: f64 = 2.0;
 /// A direction has long been free once the velocity along it is uncertain by this many m/s.
 const LONG_FREE: f64 = 0.15;
+
+/// The chi-square above which the wheels contradict the IMU.
+const WHEEL_GATE: f64 = 20.0;
+/// rad/s at which a base may pitch and roll. The gyroscope knows better than the wheels.
+const ROCKING: f64 = 1.0;
 
 /// What a filter has learnt that outlasts its pose.
 #[derive(Clone, Copy, Debug)]
@@ -125,9 +131,13 @@ impl InertialFilter {
 
     /// Advances over an interval, which may have been summed at another bias.
     pub(crate) fn propagate(&mut self, delta: &Preintegrated) {
-        let (start, seconds) = (self.world_from_imu.rotation, delta.seconds);
         let (transition, noise) = self.transition(delta);
         self.covariance = transition * self.covariance * transition.transpose() + noise;
+        self.advance(delta);
+    }
+
+    fn advance(&mut self, delta: &Preintegrated) {
+        let (start, seconds) = (self.world_from_imu.rotation, delta.seconds);
         let (rotation, velocity, position) = delta.corrected(&self.bias, delta.timeshift);
         self.world_from_imu.translation.vector +=
             (self.velocity + self.gravity * (seconds / 2.0)) * seconds + start * position;
@@ -149,6 +159,40 @@ impl InertialFilter {
         noise.fixed_view_mut::<3, 3>(BIAS, BIAS).fill_diagonal(BIAS_WALK.0.powi(2) * seconds);
         noise.fixed_view_mut::<3, 3>(ACCEL_BIAS, ACCEL_BIAS).fill_diagonal(BIAS_WALK.1.powi(2) * seconds + rectified);
         (transition, noise)
+    }
+
+    /// The camera's motion over the coming interval, the step in its last frame that each present error makes of that,
+    /// and the covariance that the interval adds.
+    fn coming_motion(&self, delta: &Preintegrated) -> (Pose, SMatrix<f64, 6, STATES>, Matrix6<f64>) {
+        let ((transition, noise), mut after) = (self.transition(delta), *self);
+        after.advance(delta);
+        let (motion, last) = (self.world_from_camera().inv_mul(&after.world_from_camera()), after.camera_step());
+        let view = last * transition - pose::adjoint(&motion.inverse()) * self.camera_step();
+        (motion, view, last * noise * last.transpose())
+    }
+
+    fn rocking(stride: &Stride) -> Matrix6<f64> {
+        stride.spread(&(Twist::new(ROCKING, ROCKING, 0.0, 0.0, 0.0, 0.0) * stride.seconds))
+    }
+
+    /// Whether the wheels' account of the coming interval agrees with the IMU's.
+    pub(crate) fn expects(&self, delta: &Preintegrated, stride: &Stride) -> bool {
+        let ((motion, view, noise), rocking) = (self.coming_motion(delta), Self::rocking(stride));
+        let (error, spread) = (stride.error(&motion), view * self.covariance * view.transpose() + noise + rocking);
+        (spread + stride.covariance()).cholesky().is_some_and(|spread| error.dot(&spread.solve(&error)) < WHEEL_GATE)
+    }
+
+    /// Takes in the wheels' account of the coming interval. The pose has been given out, so it is left as it is, as in
+    /// Schmidt's filter.
+    pub(crate) fn take_in_stride(&mut self, delta: &Preintegrated, stride: &Stride) {
+        let (motion, view, noise) = self.coming_motion(delta);
+        let Some(information) = (noise + Self::rocking(stride) + stride.chained_covariance()).try_inverse() else {
+            return;
+        };
+        let held = Covariance::from_diagonal(&SVector::from_fn(|i, _| {
+            [ROTATION, POSITION, SCALE].contains(&(i - i % 3)).into()
+        }));
+        self.update_except(&held, &view, &information, &pose::to_twist(&motion.inv_mul(&stride.earlier_from_camera)));
     }
 
     pub(crate) fn doubt_velocity(&mut self, sigma: f64) {
@@ -176,12 +220,7 @@ impl InertialFilter {
 
     /// The landmarks' scale has drifted, or has been measured, and now has this standard deviation.
     pub(crate) fn set_scale_sigma(&mut self, sigma: f64) {
-        if sigma < self.scale_sigma() {
-            let left = sigma / self.scale_sigma();
-            self.covariance.column_mut(SCALE).scale_mut(left);
-            self.covariance.row_mut(SCALE).scale_mut(left);
-        }
-        self.covariance[(SCALE, SCALE)] = sigma * sigma;
+        kalman::set_sigma(&mut self.covariance, SCALE, sigma);
     }
 
     /// Takes in a pose that vision found, with `information` about a step in the camera's frame. `by_scale` is the
@@ -189,8 +228,19 @@ impl InertialFilter {
     pub(crate) fn update(&mut self, seen: &Pose, information: &Matrix6<f64>, by_scale: &Twist) -> f64 {
         let (mut view, innovation) = (self.camera_step(), pose::to_twist(&self.world_from_camera().inv_mul(seen)));
         view.set_column(SCALE, by_scale);
-        let (before, held) = (self.covariance, self.along_free_shifts(information));
-        let step = kalman::update(&mut self.covariance, &view, information, &innovation);
+        self.update_except(&self.along_free_shifts(information), &view, information, &innovation)
+    }
+
+    /// Leaves the errors that `held` picks as they are. Returns the error of the scale.
+    fn update_except(
+        &mut self,
+        held: &Covariance,
+        view: &SMatrix<f64, 6, STATES>,
+        information: &Matrix6<f64>,
+        innovation: &Twist,
+    ) -> f64 {
+        let before = self.covariance;
+        let step = kalman::update(&mut self.covariance, view, information, innovation);
         self.covariance += held * (before - self.covariance) * held.transpose();
         self.apply(&(step - held * step));
         step[SCALE]
@@ -323,6 +373,17 @@ mod tests {
         };
         assert_jacobian(&filter.transition(&delta).0, 1e-6, |error| {
             difference(&after(filter), &after(moved(filter, &error))) + scale_of(&error)
+        });
+    }
+
+    #[test]
+    fn the_jacobian_of_the_coming_motion_matches_finite_differences() {
+        let random = &mut Rng::with_seed(6);
+        let filter = filter(random);
+        let delta = interval(&filter, &vector(random, 2.0));
+        let (motion, view, _) = filter.coming_motion(&delta);
+        assert_jacobian(&view, 1e-6, |error| {
+            pose::to_twist(&motion.inv_mul(&moved(filter, &error).coming_motion(&delta).0))
         });
     }
 

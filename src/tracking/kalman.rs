@@ -25,6 +25,16 @@ pub(crate) fn update<const N: usize>(
     gain * innovation
 }
 
+/// Gives one state a standard deviation. If that is smaller than before, what it shares with the others shrinks too.
+pub(crate) fn set_sigma<const N: usize>(covariance: &mut SMatrix<f64, N, N>, state: usize, sigma: f64) {
+    let before = covariance[(state, state)].max(0.0).sqrt();
+    if sigma < before {
+        covariance.column_mut(state).scale_mut(sigma / before);
+        covariance.row_mut(state).scale_mut(sigma / before);
+    }
+    covariance[(state, state)] = sigma * sigma;
+}
+
 /// A covariance with these standard deviations for every turn and every shift.
 pub(crate) fn isotropic(turn: f64, shift: f64) -> Matrix6<f64> {
     Matrix6::from_diagonal(&Twist::from_fn(|i, _| if i < 3 { turn * turn } else { shift * shift }))

@@ -24,8 +24,10 @@ mod search;
 mod selection;
 mod shutter;
 mod state;
+mod wheels;
 
 pub use odometry::SmoothPose;
+pub use wheels::Grip;
 
 use batcher::Batcher;
 use camera_fixed::{CameraFixed, Step};
@@ -43,21 +45,22 @@ use reference::{ReferencePose, References};
 use search::{Basis, Expectation, Found, Searcher, observation};
 use selection::{Selector, Switch};
 use shutter::Shutter;
-use state::{Blind, Event, INERTIAL_ALLOWANCE, Quality, State};
+use state::{Blind, Event, Quality, State};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use voxroam_align::{Aligner, Alignment, Fit, FrameMotion, Request, Search};
-use voxroam_core::geometry::{Frame, ImuSample, Pose, Time, Twist, pose};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, Pose, Time, Twist, pose};
 use voxroam_core::model::{
     Anchor, Batch, BodyMask, Edge, EdgeKind, KeyframeId, Keyframes, Origin, Snapshot, TrackingState,
 };
 use voxroam_inertial::Screen;
+use voxroam_wheels::Warnings;
 
 /// A given pose counts as known to a millimetre and a milliradian.
 const GIVEN_INFORMATION: f64 = 1e6;
 /// The share of the motion that may have been missed while something that moves with the camera was tracked.
 const DRAGGED: f64 = 0.25;
-/// A pose that rests on landmarks alone is good while the IMU holds their scale to this share.
+/// A pose that rests on landmarks alone is good while the IMU or the wheels hold their scale to this share.
 const GOOD_SCALE: f32 = 0.03;
 /// Seconds without a frame, or without an alignment in a conflict, after which the pose counts as inertial only.
 const SILENCE: f64 = 0.3;
@@ -95,7 +98,9 @@ impl Tracker {
         snapshot: Arc<Snapshot>,
         next_keyframe: KeyframeId,
         body: BodyMask,
+        wheel_warnings: Warnings,
     ) -> Self {
+        let wheels = wheels::Wheels::new(snapshot.wheels, wheel_warnings);
         let map = LocalMap::new(keyframes, snapshot, next_keyframe);
         Self {
             state: State::Starting,
@@ -107,7 +112,7 @@ impl Tracker {
             screen: Screen::default(),
             focal_length: FocalLength::default(),
             camera_fixed: CameraFixed::new(body),
-            estimator: Estimator::new(map.inertial()),
+            estimator: Estimator::new(map.inertial(), wheels),
             map,
             odometry: OdometryFrame::default(),
         }
@@ -118,6 +123,16 @@ impl Tracker {
             self.estimator.push(reading);
             self.batcher.add_reading(reading);
         }
+    }
+
+    pub fn push_odometry(&mut self, sample: &OdometrySample) {
+        self.estimator.wheels.push(sample);
+    }
+
+    /// What is made of the wheels now, how often they have slipped, and what has been wrong with them.
+    pub fn wheels(&self) -> (Grip, u64, &Warnings) {
+        let wheels = &self.estimator.wheels;
+        (wheels.grip(), wheels.slips, &wheels.warnings)
     }
 
     /// Tracks a frame that is later than the last, or takes `given` as its pose.
@@ -152,6 +167,7 @@ impl Tracker {
 
     /// Takes on the back end's latest estimate.
     pub fn update(&mut self, snapshot: Arc<Snapshot>) {
+        self.estimator.wheels.estimate = snapshot.wheels;
         self.map.update(snapshot);
         self.follow_map();
         if self.estimator.set_imu(self.map.inertial()) && !self.map.is_level() {
@@ -162,7 +178,7 @@ impl Tracker {
     /// The smooth pose at the newest IMU sample. None without a calibrated IMU, or once it may no longer carry the pose.
     pub fn odometry(&self) -> Option<SmoothPose> {
         let (last_frame, time) = (self.frames.current.time, self.estimator.newest()?.max(self.estimator.belief().time));
-        if !self.state.has_pose() || time.since(self.state.last_seen(last_frame)?) >= INERTIAL_ALLOWANCE {
+        if !self.state.has_pose() || time >= self.estimator.deadline(self.state.last_seen(last_frame)?) {
             return None;
         }
         let state = if time.since(last_frame) > SILENCE { TrackingState::InertialOnly } else { self.state.public() };
@@ -177,6 +193,7 @@ impl Tracker {
     /// Moves all that is still held to the outbox.
     pub fn finish(&mut self) {
         self.batcher.abandon_carried();
+        self.estimator.wheels.hand_over(self.batcher.wheel_log());
         self.batcher.flush(self.references.seal(), self.frames.current.time);
     }
 
@@ -207,7 +224,7 @@ impl Tracker {
         self.estimator.predict(time);
         let belief = self.estimator.belief();
         self.frames.current.motion.velocity = *belief.velocity();
-        if belief.is_inertial() && self.state.is_visual() && self.frames.interval() > INERTIAL_ALLOWANCE {
+        if belief.is_reckoned() && self.state.is_visual() && time > self.estimator.deadline(self.frames.previous.time) {
             // Frames that never came are a blackout like any other.
             self.state = State::Lost(Blind { last_seen: self.frames.previous.time });
             self.frames.previous.is_frozen = true;
@@ -335,8 +352,7 @@ impl Tracker {
                 self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
             }
         }
-        let is_inertial = self.estimator.belief().is_inertial();
-        if !is_inertial && !self.state.is_visual() {
+        if !self.estimator.belief().is_reckoned() && !self.state.is_visual() {
             // Which way is up is not known either.
             self.estimator.forget_imu();
             self.odometry.lose_level();
@@ -405,6 +421,7 @@ impl Tracker {
     }
 
     fn end_batch(&mut self) {
+        self.estimator.wheels.hand_over(self.batcher.wheel_log());
         let held = if self.estimator.belief().is_inertial() { LOOK_BACK } else { 0.0 };
         self.batcher.flush(self.references.seal(), self.frames.current.time.plus(-held));
     }
@@ -416,7 +433,7 @@ impl Tracker {
             return self.start_conflict(alignment, world_from_source);
         }
         let is_inertial = self.estimator.belief().is_inertial();
-        if !is_inertial && !self.state.is_visual() {
+        if !self.estimator.belief().is_reckoned() && !self.state.is_visual() {
             self.batcher.abandon_carried();
             self.restart_at(seen.world_from_camera);
         }
@@ -429,8 +446,8 @@ impl Tracker {
             template.landmarks.rescale(factor as f32);
             template.landmarks.scale_sigma = sigma as f32;
         }
-        let is_scale_adrift =
-            !template.sample.has_depth() && (!is_inertial || template.landmarks.scale_sigma > GOOD_SCALE);
+        let is_held = is_inertial || self.estimator.belief().is_rolling();
+        let is_scale_adrift = !template.sample.has_depth() && (!is_held || template.landmarks.scale_sigma > GOOD_SCALE);
         let corrected = *self.estimator.belief().world_from_camera();
         if is_surprise {
             let jump = pose::to_twist(&predicted.inv_mul(&corrected));
@@ -444,7 +461,7 @@ impl Tracker {
         let is_doubted = is_surprise
             || is_scale_adrift
             || self.focal_length.suspected_error().is_some()
-            || (!is_inertial && alignment.has_rival());
+            || (!is_inertial && (alignment.has_rival() || self.estimator.wheels.dispute().is_some()));
         let quality = if !is_full {
             Quality::Partial
         } else if is_doubted {
@@ -452,7 +469,7 @@ impl Tracker {
         } else {
             Quality::Firm
         };
-        self.frames.current.world_from_camera = if is_full { seen.world_from_camera } else { corrected };
+        self.frames.current.world_from_camera = if is_full && is_inertial { seen.world_from_camera } else { corrected };
         self.frames.current.motion = alignment.motion;
         self.searcher.learn_noise(alignment);
         self.file(alignment, quality, &predicted);
@@ -486,7 +503,7 @@ impl Tracker {
     /// The images gave no pose.
     fn unseen(&mut self) -> Event {
         let belief = self.estimator.belief();
-        let inertial_sigma = belief.is_inertial().then(|| belief.position_sigma());
+        let inertial_sigma = belief.is_reckoned().then(|| belief.position_sigma());
         if inertial_sigma.is_none() && self.state.is_visual() && self.frames.is_brief_repeat() {
             self.frames.current.world_from_camera = *belief.world_from_camera();
             return Event::Seen(Quality::Partial);
@@ -495,7 +512,9 @@ impl Tracker {
             self.estimator.stand_still();
         }
         self.frames.current.world_from_camera = *self.estimator.belief().world_from_camera();
-        Event::Unseen { inertial_sigma }
+        let last_seen = self.state.last_seen(self.frames.previous.time);
+        let is_in_time = last_seen.is_some_and(|seen| self.frames.current.time <= self.estimator.deadline(seen));
+        Event::Unseen { inertial_sigma: inertial_sigma.filter(|_| is_in_time) }
     }
 
     /// The images gave a pose that the IMU does not allow.
@@ -591,7 +610,7 @@ impl Tracker {
     /// Makes the transition, and does what goes with the new state. Returns the camera's step, if it was followed.
     fn enter(&mut self, event: Event) -> Option<Step> {
         let (before, Frames { current, previous, .. }) = (self.state, &self.frames);
-        self.state = before.after(event, previous.time, current.time);
+        self.state = before.after(event, previous.time);
         let anchor = self.references.pose.and_then(|reference| reference.anchor_of(&current.world_from_camera));
         match (self.state, anchor) {
             (State::Conflict(conflict), Some(anchor)) => self.batcher.add_carried(
@@ -675,6 +694,7 @@ impl Tracker {
         // The IMU has nothing to add to given poses.
         self.batcher.drop_readings();
         self.estimator.set_imu(None);
+        self.estimator.wheels.estimate = None;
         self.estimator.predict(time);
         if !self.state.is_visual() {
             self.estimator.restart_at(world_from_camera);

@@ -213,7 +213,7 @@ impl Selector<'_> {
     /// How the previous frame would hang on the map. None if it would have to start a part, and cannot.
     fn origin_of_previous(&self, fit: Fit) -> Option<Origin> {
         let (reference, belief) = (self.references.pose, self.estimator.previous());
-        let is_reckoned = belief.is_inertial() && !self.state.is_visual() && belief.position_sigma() < WORST_RECKONING;
+        let is_reckoned = belief.is_reckoned() && !self.state.is_visual() && belief.position_sigma() < WORST_RECKONING;
         let parent = reference.and_then(|reference| reference.anchor_of(&self.frames.previous.world_from_camera));
         let is_adjacent = reference.and_then(|reference| reference.keyframe()).is_some();
         match parent.filter(|_| self.state.is_visual() || is_reckoned) {

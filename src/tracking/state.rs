@@ -4,8 +4,7 @@ use crate::conflict::Conflict;
 use voxroam_core::geometry::Time;
 use voxroam_core::model::TrackingState;
 
-/// Seconds for which the IMU alone may carry the pose, and the position's deviation in metres at which it must stop.
-pub(crate) const INERTIAL_ALLOWANCE: f64 = 4.0;
+/// The position's deviation in metres at which the IMU and the wheels must stop carrying the pose.
 const WORST_SIGMA: f64 = 0.4;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,7 +17,7 @@ pub(crate) enum State {
     Visual(Quality),
     /// The images and the IMU disagree.
     Conflict(Conflict),
-    /// The IMU alone carries the pose.
+    /// The IMU or the wheels carry the pose.
     Inertial(Blind),
     Lost(Blind),
 }
@@ -44,7 +43,7 @@ pub(crate) struct Blind {
 pub(crate) enum Event {
     Seen(Quality),
     Disputed(Conflict),
-    /// The images gave no pose. With an IMU, this is the deviation of its position.
+    /// The images gave no pose. While the IMU or the wheels may carry it, this is the deviation of its position.
     Unseen {
         inertial_sigma: Option<f64>,
     },
@@ -57,14 +56,14 @@ impl Quality {
 }
 
 impl State {
-    /// The state after the frame at `time`. `last_frame` is the time of the one before it.
-    pub(crate) fn after(self, event: Event, last_frame: Time, time: Time) -> Self {
+    /// The state after a frame. `last_frame` is the time of the one before it.
+    pub(crate) fn after(self, event: Event, last_frame: Time) -> Self {
         match (event, self.last_seen(last_frame)) {
             (Event::Seen(quality), _) => Self::Visual(quality),
             (Event::Disputed(conflict), _) => Self::Conflict(conflict),
             (Event::Unseen { .. }, None) => Self::Starting,
             (Event::Unseen { inertial_sigma: Some(sigma) }, Some(last_seen))
-                if self.has_pose() && sigma < WORST_SIGMA && time.since(last_seen) <= INERTIAL_ALLOWANCE =>
+                if self.has_pose() && sigma < WORST_SIGMA =>
             {
                 Self::Inertial(Blind { last_seen })
             }

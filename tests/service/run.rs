@@ -64,6 +64,11 @@ fn a_played_recording_is_mapped_reported_on_and_recorded_for_replay() {
     let probes = service.ask(&format!("probe {} {} {} 40 0 0", ahead.x, ahead.y, ahead.z))["points"].clone();
     assert!(probes[0]["occupancy"] == "free" && probes[1]["occupancy"] == "unknown", "{probes}");
     assert!((0.2..2.0).contains(&number(&probes[0]["distance"])), "{probes}");
+    for x in ["0", "0.001"] {
+        assert_eq!(service.ask(&format!("odometry now {x} 0 0"))["ok"], true);
+    }
+    assert!(service.ask("odometry now 1 2")["error"].as_str().unwrap().contains("TIME X Y HEADING"));
+    service.await_status("wheels", |status| status["wheels"] == "calibrating");
     let mesh = service.ask("mesh 0");
     assert!(mesh["reset"] == true && !mesh["blocks"].as_array().unwrap().is_empty());
     assert_eq!(service.ask(&format!("mesh {}", mesh["version"]))["reset"], false);
@@ -77,6 +82,8 @@ fn a_played_recording_is_mapped_reported_on_and_recorded_for_replay() {
     let messages = messages.join().unwrap();
     assert!(messages.starts_with("READY=1") && messages.contains("WATCHDOG=1") && messages.contains("STATUS=tracking"));
     assert_true_to_the_flight(folder.path(), "maps/map-0001");
+    let recorded = fs::read_to_string(folder.path().join("maps/map-0001/recordings/001/odometry.txt")).unwrap();
+    assert!(recorded.ends_with(" 0.001 0.0 0.0 0.0 0.0 0.0 1.0\n"), "{recorded}");
     succeeds(voxroam(folder.path()).args([
         "map",
         "maps/map-0001/recordings/001",

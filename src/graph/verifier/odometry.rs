@@ -39,7 +39,7 @@ impl Graph {
         let [from, to] = [target, source].map(|node| self.node(node).state.part_from_camera);
         let claimed = from * edge.constraint.target_from_source;
         let turn = claimed.rotation * to.rotation.inverse();
-        let is_level = self.is_level(own_part) && self.is_level(other_part);
+        let is_level = self.is_held_level(own_part) && self.is_held_level(other_part);
         if own_part != other_part {
             return !is_level || (turn * Vector3::z()).angle(&Vector3::z()) < WORST_TILT;
         }

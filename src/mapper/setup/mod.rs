@@ -24,11 +24,12 @@ use voxroam_align::Aligner;
 use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{Keyframes, MapFrameId, Record, Session};
-use voxroam_graph::{Graph, ImuSupervisor, Verifier};
+use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
 use voxroam_places::Places;
 use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
+use voxroam_wheels::{Warnings, up_in_camera};
 
 /// The graph has a table by keyframe number. Damage leaves gaps in the numbers, but never this many.
 const MOST_MISSING_KEYFRAMES: usize = 1 << 20;
@@ -108,6 +109,7 @@ impl Mapper {
         let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
+        let wheel_warnings = Warnings::default();
         let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
         let (volume_thread, shared) = match target {
             Target::Map(map, _) => {
@@ -135,6 +137,8 @@ impl Mapper {
             status: Status { backend: compute.name(), ..Status::default() },
             graph,
             imu,
+            wheels: WheelSupervisor::new(rig.base_from_camera, state.base.or(rig.learnt_base), wheel_warnings.clone()),
+            logged_base: state.base,
             places,
             writer,
             overlay,
@@ -151,6 +155,7 @@ impl Mapper {
                 Arc::new(builder.snapshot()),
                 state.next_keyframe(),
                 state.body_mask.unwrap_or_default(),
+                wheel_warnings,
             ),
             worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),
@@ -199,6 +204,9 @@ pub(super) fn restore(
         places.remember(*id, &keyframes.features(*id).unwrap_or_default(), ferns.remove(id).unwrap_or_default());
     }
     state.level.iter().for_each(|part| graph.mark_level(*part));
+    if let Some(base) = state.base.filter(|base| base.wheels.is_some()) {
+        graph.set_base_up(up_in_camera(&base.base_from_camera));
+    }
     edges.into_edges().for_each(|edge| graph.add_edge(&edge));
     links.into_iter().for_each(|link| graph.restore_link(*link));
     graph.pin_stored_parts(|part| stored.map_frame(part));

@@ -70,9 +70,14 @@ fn a_replayed_graph_solves_to_the_poses_that_the_live_one_had() {
 
 #[test]
 fn a_longer_session_with_an_imu_joins_a_map_that_has_none_and_leaves_its_frame_alone() {
-    let first = fly(laps(0.45, rig()));
-    let again =
-        fly_into(&first.map, laps(1.6, rig_with_imu()), &settings(), Some, |_, frame| seconds(frame.time) > 7.5);
+    let floorless = |mut simulation: Simulation| {
+        simulation.world.blocks[0] = Block::new([0.0, 0.0, -8.7], [6.0, 5.0, 22.6], 7);
+        simulation
+    };
+    let first = fly(floorless(laps(0.45, rig())));
+    let again = fly_into(&first.map, floorless(laps(1.6, rig_with_imu())), &settings(), Some, |_, frame| {
+        seconds(frame.time) > 7.5
+    });
     assert!(again.status.parts == 1 && again.status.calibration.is_some(), "{:?}", again.status);
     assert!(furthest_moved(&first.path, &again.path) < 0.01, "{}", furthest_moved(&first.path, &again.path));
     assert!(frame_ids(&first).len() == 1 && frame_ids(&again).last() == frame_ids(&first).last());

@@ -14,8 +14,9 @@ fn a_room_is_tracked_to_millimetres_and_planners_see_it() {
     let mut probes = None;
     let flown = fly_into(&folder.path().join("map"), laps(1.2, rig()), &settings(), Some, |mapper, frame| {
         if seconds(frame.time) > 14.0 {
+            // Ahead of the first camera and far above it: the floor in view has levelled the map.
             probes = Some(
-                [[0.0, 0.0, 0.8], [0.0, -9.0, 0.0]].map(|point| mapper.surroundings().probe(point).unwrap().occupancy),
+                [[0.8, 0.0, -0.15], [0.0, 0.0, 9.0]].map(|point| mapper.surroundings().probe(point).unwrap().occupancy),
             );
         }
         true

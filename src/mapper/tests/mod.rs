@@ -9,6 +9,7 @@ mod landmarks;
 mod loops;
 mod mapping;
 mod surroundings;
+mod wheels;
 
 use crate::{Backend, Estimate, Map, Mapper, Mode, Settings, Status, TrackingState};
 use std::path::{Path, PathBuf};
@@ -99,7 +100,7 @@ fn fly_editing(
         (simulation.clone(), Vec::new(), Mapper::open(map, Mode::Resume, settings).unwrap());
     while let Some(measurement) = simulation.next() {
         match measurement {
-            Measurement::Odometry(_) => {}
+            Measurement::Odometry(sample) => mapper.push_odometry(sample),
             Measurement::Imu(sample) => spoil(sample).into_iter().for_each(|sample| mapper.push_imu(sample)),
             Measurement::Frame(frame) => {
                 let mut frame = frame.clone();

@@ -40,7 +40,7 @@ struct Bundle {
 
 impl Source for Bundle {
     fn fill(&mut self, window: &Window, batch: &mut Batch) -> Result<bool> {
-        let Batch { imu, frame, has_frame, skipped } = batch;
+        let Batch { imu, frame, has_frame, skipped, .. } = batch;
         let damaged = self.replay.losses.damaged;
         let more = loop {
             let mut keep = |sample| imu.extend(Some(sample).filter(|_| !self.no_imu));

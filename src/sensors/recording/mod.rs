@@ -6,6 +6,7 @@ mod bag;
 mod bundle;
 mod folder;
 mod imu;
+mod odometry;
 mod options;
 mod pairing;
 mod plausible;
@@ -103,15 +104,18 @@ impl Recording {
 
     /// The next measurement, or None at the end.
     pub fn next(&mut self) -> Result<Option<Measurement<'_>>> {
-        while self.delivered == self.batch.imu.len() + usize::from(self.batch.has_frame) {
+        while self.delivered == self.batch.imu.len() + self.batch.odometry.len() + usize::from(self.batch.has_frame) {
             if !self.next_batch()? {
                 return Ok(None);
             }
         }
+        let (Batch { imu, odometry, frame, .. }, index) = (&self.batch, self.delivered);
         self.delivered += 1;
-        Ok(Some(match self.batch.imu.get(self.delivered - 1) {
+        Ok(Some(match imu.get(index) {
             Some(&sample) => Measurement::Imu(sample),
-            None => Measurement::Frame(&self.batch.frame),
+            None => {
+                odometry.get(index - imu.len()).map_or(Measurement::Frame(frame), |&own| Measurement::Odometry(own))
+            }
         }))
     }
 

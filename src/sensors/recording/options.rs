@@ -20,6 +20,9 @@ pub struct Options {
     /// Ignore the recording's IMU
     #[arg(long)]
     pub no_imu: bool,
+    /// Ignore the recording's wheel odometry
+    #[arg(long, visible_alias = "no-wheels")]
+    pub no_odometry: bool,
     /// The camera's focal lengths and principal point, in pixels
     #[arg(long, value_name = "FX,FY,CX,CY", value_parser = intrinsics, conflicts_with = "calibration")]
     pub intrinsics: Option<Camera>,
@@ -50,6 +53,9 @@ pub struct Options {
     /// A bag's IMU topic, or its gyroscope's and its accelerometer's
     #[arg(long, value_name = "TOPIC[,TOPIC]", conflicts_with = "no_imu")]
     pub imu_topic: Option<String>,
+    /// A bag's topic of wheel odometry, where it has several
+    #[arg(long, value_name = "TOPIC", conflicts_with = "no_odometry")]
+    pub odometry_topic: Option<String>,
 }
 
 impl Options {

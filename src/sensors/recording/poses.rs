@@ -6,8 +6,8 @@ use std::path::Path;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::{Pose, Rotation, Time};
 
-const LAYOUT: &str = "t tx ty tz qx qy qz qw";
-const NAMES: [&str; 7] =
+pub(super) const LAYOUT: &str = "t tx ty tz qx qy qz qw";
+pub(super) const NAMES: [&str; 7] =
     ["tx x px prsrx", "ty y py prsry", "tz z pz prsrz", "qx qrsx", "qy qrsy", "qz qrsz", "qw qrsw"];
 /// How far a quaternion's length may be from one. Two decimals stay within this; angles in its place do not.
 const ROUNDING: f64 = 0.02;

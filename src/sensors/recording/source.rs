@@ -4,7 +4,7 @@ use super::Options;
 use crate::calibration::Mounting;
 use std::fmt::Display;
 use voxroam_core::error::{Result, bail};
-use voxroam_core::geometry::{Frame, ImuSample, Time};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, Time};
 
 /// Frames in the ring: one in use, one being decoded, and two to ride out a keyframe's extra work.
 pub(super) const RING: usize = 4;
@@ -31,10 +31,11 @@ pub(super) struct Opened {
     pub memory: usize,
 }
 
-/// A frame, after the IMU samples that go before it.
+/// A frame, after the IMU samples and the wheel odometry that go before it.
 #[derive(Default)]
 pub(super) struct Batch {
     pub imu: Vec<ImuSample>,
+    pub odometry: Vec<OdometrySample>,
     pub frame: Frame,
     pub has_frame: bool,
     /// Bad frames met since the last batch.
@@ -44,6 +45,7 @@ pub(super) struct Batch {
 impl Batch {
     pub(super) fn clear(&mut self) {
         self.imu.clear();
+        self.odometry.clear();
         (self.has_frame, self.skipped) = (false, 0);
     }
 }

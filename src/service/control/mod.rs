@@ -25,6 +25,7 @@ use std::sync::mpsc::RecvTimeoutError;
 use std::thread::JoinHandle;
 use std::time::Duration;
 use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::geometry::OdometrySample;
 use voxroam_sensors::serial::port::readable;
 
 /// Each has a thread.
@@ -136,6 +137,10 @@ fn converse(mut stream: UnixStream, hub: &Hub, commands: &Commands) -> io::Resul
                     &json!({"points": points.into_iter().map(|point| map.probe(point)).collect::<Result<Vec<_>>>()?}),
                 )
             }),
+            Ok(Request::Odometry(sample, is_now)) => {
+                hub.deliver_odometry(OdometrySample { time: if is_now { hub.now() } else { sample.time }, ..sample });
+                to_line(&json!({"ok": true}))
+            }
             Ok(Request::Mesh(version)) => hub.surroundings().and_then(|map| to_line(&map.mesh_changes(version)?)),
             Ok(Request::Grid) => hub.surroundings().and_then(|map| to_line(&grid::reply(&map.drivable_grid()?))),
             Err(error) => Err(error),

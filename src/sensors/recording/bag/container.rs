@@ -16,6 +16,7 @@ pub(super) enum Kind {
     CompressedImage,
     CameraInfo,
     Imu,
+    Odometry,
     StaticTransforms,
     /// A calibration, setting or time in a file of the RealSense Viewer.
     Detail,
@@ -38,6 +39,7 @@ impl Topic {
             "sensor_msgs/CompressedImage" => Kind::CompressedImage,
             "sensor_msgs/CameraInfo" => Kind::CameraInfo,
             "sensor_msgs/Imu" => Kind::Imu,
+            "nav_msgs/Odometry" => Kind::Odometry,
             "tf2_msgs/TFMessage" | "tf/tfMessage" if name.ends_with("tf_static") => Kind::StaticTransforms,
             other if is_detail(&name, other) => Kind::Detail,
             _ => return None,

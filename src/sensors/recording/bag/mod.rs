@@ -16,6 +16,7 @@ mod streams;
 mod survey;
 mod topics;
 mod viewer;
+mod wheels;
 mod wire;
 
 pub(super) use parts::find;
@@ -47,8 +48,8 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         chosen.colour.filter(|_| chosen.is_stereo).map(|left| optics::stereo(&survey, [left, chosen.depth], options));
     let pair = pair.transpose().context(|| path.display())?;
     let mut given = pair.as_ref().map_or_else(|| options.given_calibration(), |pair| Ok(Some(pair.left.clone())))?;
-    let mut names =
-        [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel].map(|topic| topic.map(TopicSample::name));
+    let mut names = [Some(chosen.depth), chosen.colour, chosen.gyro, chosen.accel, chosen.odometry]
+        .map(|topic| topic.map(TopicSample::name));
     for topic in [Some(chosen.depth), chosen.colour, chosen.gyro].into_iter().flatten() {
         if let [first, .., last] = topic.stamps[..]
             && first == last
@@ -64,7 +65,8 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         let (streams, faults) = (Streams::new(&files, names, &survey.details), Faults { quiet, ..Faults::default() });
         Frames::new(streams, chosen, &survey.details, options.depth_scale, faults)
     };
-    let probe = Probe::take(frames(&chosen, [names[0], names[1], None, None], true)).context(|| path.display())?;
+    let probe =
+        Probe::take(frames(&chosen, [names[0], names[1], None, None, None], true)).context(|| path.display())?;
     if let Some(colour) = chosen.colour.take_if(|_| probe.sizes[2] == 0) {
         // The frames are then the depth camera's own, with its whole view. Only registered depth has colour's lens.
         names[1] = None;
@@ -101,6 +103,7 @@ pub(super) fn open(path: &Path, paths: Vec<PathBuf>, options: &Options) -> Resul
         frames: frames(&chosen, names, false),
         rectifier,
         inertial: Inertial::default(),
+        wheels: wheels::Wheels::default(),
         waiting: None,
         span: (probe.first, probe.first),
         counted: 0,
@@ -121,6 +124,7 @@ struct Bag {
     frames: Frames,
     rectifier: Rectifier,
     inertial: Inertial,
+    wheels: wheels::Wheels,
     /// A frame whose IMU samples did not fit in one batch.
     waiting: Option<PairedDepth>,
     /// The times of the first frame and of the latest.
@@ -145,6 +149,7 @@ impl Source for Bag {
                 self.waiting = Some(shot);
                 break true;
             }
+            self.wheels.take(&mut frames.streams, from, until, &mut batch.odometry)?;
             if !window.contains(shot.time) {
                 continue;
             }
@@ -168,11 +173,15 @@ impl Source for Bag {
             if let Some(complaint) = frames.complaint()? {
                 log::warn!("{}: {complaint}", self.path.display());
             }
-            if frames.streams.has(Role::Gyro) && self.delivered && !self.inertial.started {
-                log::warn!(
-                    "{}: no IMU sample is stamped near the frames. Is it on another clock?",
-                    self.path.display()
-                );
+            for (role, name, started) in
+                [(Role::Gyro, "IMU", self.inertial.started), (Role::Odometry, "odometry", self.wheels.started)]
+            {
+                if frames.streams.has(role) && self.delivered && !started {
+                    log::warn!(
+                        "{}: no {name} sample is stamped near the frames. Is it on another clock?",
+                        self.path.display()
+                    );
+                }
             }
         }
         Ok(more)

@@ -25,6 +25,7 @@ pub(super) enum Role {
     Colour,
     Gyro,
     Accel,
+    Odometry,
 }
 
 /// A message with its stamp, if that is readable.
@@ -56,14 +57,14 @@ impl Stream {
 pub(super) struct Streams {
     files: Arc<Files>,
     shared: Cursor,
-    streams: [Stream; 4],
+    streams: [Stream; 5],
     /// Bytes in all the queues.
     queued: usize,
 }
 
 impl Streams {
     /// `names` are in the order of [`Role`].
-    pub(super) fn new(files: &Arc<Files>, names: [Option<&str>; 4], details: &Details) -> Self {
+    pub(super) fn new(files: &Arc<Files>, names: [Option<&str>; 5], details: &Details) -> Self {
         let streams = names.map(|name| Stream {
             name: name.map(str::to_owned),
             stamping: name.and_then(|name| details.stamping(name)),
@@ -164,7 +165,7 @@ mod tests {
     fn an_imu_read_far_ahead_queues_no_more_than_the_limit_and_the_images_still_share_one_pass() {
         let (file, flight) = (tempfile::NamedTempFile::new().unwrap(), Contents::flight(60, 64));
         write(file.path(), Form::Mcap(""), &realsense(&flight));
-        let names = [Some(DEPTH), Some(COLOUR), Some("/camera/imu"), None];
+        let names = [Some(DEPTH), Some(COLOUR), Some("/camera/imu"), None, None];
         let mut streams = Streams::new(&Files::new(vec![file.path().into()]), names, &Details::default());
         let mut next_stamp = |role| {
             let (stamp, _) = streams.next(role).unwrap().unwrap();
@@ -178,6 +179,6 @@ mod tests {
         for frame in &flight.frames {
             assert_eq!([Role::Depth, Role::Colour].map(&mut next_stamp), [frame.depth_time, frame.time]);
         }
-        assert_eq!(streams.streams.each_ref().map(|stream| stream.own.is_some()), [false, false, true, false]);
+        assert_eq!(streams.streams.each_ref().map(|stream| stream.own.is_some()), [false, false, true, false, false]);
     }
 }

@@ -18,7 +18,7 @@ const PATIENCE: f64 = 10.0;
 /// Bytes kept of a topic's first message. All but an image fit.
 const MAX_KEPT: usize = 4096;
 
-/// What an image or IMU topic carries.
+/// What a topic carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Content {
     /// One number of 16 bits or more a pixel.
@@ -28,6 +28,7 @@ pub(super) enum Content {
     Imu,
     Gyro,
     Accel,
+    Odometry,
     Other,
 }
 
@@ -59,6 +60,7 @@ impl TopicSample {
                 [false, true] => Content::Accel,
                 [false, false] => Content::Other,
             },
+            Kind::Odometry => first.odometry().map(|_| Content::Odometry)?,
             Kind::CameraInfo | Kind::StaticTransforms | Kind::Detail => Content::Other,
         };
         let (stamp, frame) = first.header().map(|(stamp, frame)| (stamp, frame.chars().take(MAX_KEPT).collect()))?;

@@ -1,4 +1,4 @@
-//! Picks a bag's depth, colour and IMU topics by what they carry and by ROS's customs for names.
+//! Picks a bag's depth, colour, IMU and odometry topics by what they carry and by ROS's customs for names.
 
 use super::super::Options;
 use super::container::Kind;
@@ -21,6 +21,7 @@ pub(super) struct Chosen<'a> {
     /// The topic with the turn rate, which may have the force too.
     pub gyro: Option<&'a TopicSample>,
     pub accel: Option<&'a TopicSample>,
+    pub odometry: Option<&'a TopicSample>,
 }
 
 impl TopicSample {
@@ -161,7 +162,7 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
             }
         }
     };
-    Ok(Chosen { depth, colour, is_stereo: pair.is_some(), gyro, accel })
+    Ok(Chosen { depth, colour, is_stereo: pair.is_some(), gyro, accel, odometry: odometry(survey, options)? })
 }
 
 /// The left and right topics, if the flags ask for them or there is no depth.
@@ -205,6 +206,26 @@ fn depths(survey: &Survey) -> Candidates<'_> {
     let mut deep = Candidates::of(survey, &[Content::Deep]);
     deep.0.retain(|topic| topic.says(&["depth"]) || !topic.says(&["ir", "infra", "infrared", "amplitude", "thermal"]));
     deep.without(&["disparity", "confidence"])
+}
+
+/// Many estimators publish `nav_msgs/Odometry` too. Where the wheels' cannot be told from theirs, none is taken.
+fn odometry<'a>(survey: &'a Survey, options: &Options) -> Result<Option<&'a TopicSample>> {
+    const NOT_WHEELS: &[&str] = &[
+        "visual", "vio", "vo", "slam", "rtabmap", "camera", "zed", "lidar", "laser", "icp", "lio", "gps", "mavros",
+        "truth", "gt", "voxroam",
+    ];
+    let all = Candidates::of(survey, &[Content::Odometry]);
+    match &options.odometry_topic {
+        _ if options.no_odometry => Ok(None),
+        Some(name) => all.named(name, "--odometry-topic").map(Some),
+        None => (all.without(NOT_WHEELS).prefer(|topic| topic.says(&["wheel", "wheels", "encoder", "encoders"])))
+            .prefer(|topic| !topic.says(&["filtered", "ekf", "fused", "combined"]))
+            .only("wheel odometry", "--odometry-topic")
+            .or_else(|doubt| {
+                log::warn!("{doubt}. Mapping without it");
+                Ok(None)
+            }),
+    }
 }
 
 fn depth<'a>(survey: &'a Survey, options: &Options) -> Result<&'a TopicSample> {

@@ -7,6 +7,7 @@ mod stray;
 
 use super::Options;
 use super::imu::ImuTable;
+use super::odometry::OdometryTable;
 use super::pairing::{Outcome, Simultaneity};
 use super::plausible::DepthSample;
 use super::registration::EdgeSamples;
@@ -86,12 +87,14 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
 
     let Layout { depth, colour, imu, is_stray, .. } = &images.layout;
     let imu = imu.as_ref().map(|table| ImuTable::open(table, *is_stray, survey.first, survey.last)).transpose()?;
+    let odometry = locate(&images.layout.folder, "odometry.txt").filter(|_| !options.no_odometry);
+    let odometry = odometry.and_then(|table| OdometryTable::open(&table, survey.first, survey.last));
     let pairs = Pairs::open(depth, colour.as_ref(), Faults::default())?;
     Ok(Opened {
         // The budget has room for the tables of images that keep their size.
         memory: if colour_width > width || pair.is_some() { rectifier.bytes(RING) } else { 0 },
         mounting: calibration.mounting.map(|mounting| rectifier.mounting(mounting)),
-        source: Box::new(Folder { images, pairs, rectifier, imu, waiting: None, counted: 0 }),
+        source: Box::new(Folder { images, pairs, rectifier, imu, odometry, waiting: None, counted: 0 }),
         identity: survey.identity.finish(),
         frame_count: Some(survey.selected),
         window: Window::new(survey.first, options),
@@ -217,6 +220,7 @@ struct Folder {
     pairs: Pairs,
     rectifier: Rectifier,
     imu: Option<ImuTable>,
+    odometry: Option<OdometryTable>,
     /// A frame whose IMU samples did not fit in one batch.
     waiting: Option<Pair>,
     /// Faults that earlier batches have reported.
@@ -239,6 +243,9 @@ impl Source for Folder {
             {
                 self.waiting = Some(pair);
                 break true;
+            }
+            if let Some(odometry) = &mut self.odometry {
+                odometry.take(window.first_imu(), pair.time(), &mut batch.odometry)?;
             }
             let loaded = self.images.load(&pair, &mut batch.frame).and_then(|()| {
                 self.rectifier.apply(&mut batch.frame).context(|| self.images.layout.depth.describe(&pair.depth))

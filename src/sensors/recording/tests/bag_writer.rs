@@ -4,7 +4,7 @@ use super::Contents;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
-use voxroam_core::geometry::{Camera, Frame, ImuSample, Pose, Time};
+use voxroam_core::geometry::{Camera, Frame, ImuSample, OdometrySample, Pose, Time};
 
 pub const DEPTH: &str = "/camera/aligned_depth_to_color/image_raw";
 pub const COLOUR: &str = "/camera/color/image_raw";
@@ -110,6 +110,11 @@ impl Message {
     pub fn imu(topic: &str, ImuSample { time, gyro, accel }: ImuSample) -> Self {
         let message = Self::new(topic, "sensor_msgs/Imu", time, "imu").floats(&[0.0; 13]);
         message.floats(&gyro).floats(&[0.0; 9]).floats(&accel).floats(&[0.0; 9])
+    }
+
+    pub fn odometry(topic: &str, OdometrySample { time, position, orientation }: OdometrySample) -> Self {
+        let message = Self::new(topic, "nav_msgs/Odometry", time, "odom").text("base_link");
+        message.floats(&position).floats(&orientation).floats(&[0.0; 36 + 6 + 36])
     }
 
     pub fn transform(parent: &str, child: &str, parent_from_child: &Pose) -> Self {

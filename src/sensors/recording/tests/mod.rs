@@ -6,12 +6,14 @@ mod bags;
 #[cfg(test)]
 mod folders;
 #[cfg(test)]
+mod odometry;
+#[cfg(test)]
 mod reading;
 #[cfg(test)]
 mod viewer;
 pub mod viewer_writer;
 
-use voxroam_core::geometry::{Frame, ImuSample, Measurement};
+use voxroam_core::geometry::{Frame, ImuSample, Measurement, OdometrySample};
 use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
 
 /// All of a stream.
@@ -19,6 +21,7 @@ use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
 pub struct Contents {
     pub frames: Vec<Frame>,
     pub imu: Vec<ImuSample>,
+    pub odometry: Vec<OdometrySample>,
     /// How many IMU samples came before each frame.
     leads: Vec<usize>,
     skipped: u64,
@@ -33,7 +36,7 @@ impl std::fmt::Debug for Contents {
 impl Contents {
     fn push(&mut self, measurement: Measurement) {
         match measurement {
-            Measurement::Odometry(_) => {}
+            Measurement::Odometry(sample) => self.odometry.push(sample),
             Measurement::Imu(sample) => self.imu.push(sample),
             Measurement::Frame(frame) => {
                 self.frames.push(frame.clone());
