@@ -5,7 +5,7 @@
 //! that the graph grows with the space covered and not with the hours.
 
 use super::factors::{ImuFactor, Shared, State};
-use super::{Graph, Node, NodeId, PoseFactor, Role};
+use super::{Graph, Node, NodeId, PoseFactor, Role, Source};
 use nalgebra::{Vector3, Vector6};
 use voxroam_core::geometry::{Pose, Rotation, pose};
 use voxroam_core::model::{
@@ -97,26 +97,28 @@ impl Graph {
 
     /// The node for a pose sample: its keyframe's, or a new IMU state.
     pub(crate) fn add_pose_sample(&mut self, pose_sample: &PoseSample) -> Option<NodeId> {
-        let keyframe = self.node_of(pose_sample.anchor.keyframe)?;
+        let keyframe = self.wake(pose_sample.anchor.keyframe)?;
         let Some(information) = &pose_sample.information else {
-            return self.node(keyframe).link.is_none().then_some(keyframe);
+            let node = self.node(keyframe).link.is_none().then_some(keyframe)?;
+            self.chain_end = Some((node, keyframe));
+            return Some(node);
         };
         let (part, part_from_keyframe) = (self.node(keyframe).part, self.node(keyframe).state.part_from_camera);
         let state = State {
             part_from_camera: part_from_keyframe * pose_sample.anchor.keyframe_from_camera,
             ..State::default()
         };
-        let node = self.add_node(Node {
-            role: Role::ImuState,
-            time: pose_sample.time,
-            part,
-            is_fixed: false,
-            state,
-            link: None,
-        });
+        let node = self.add_node(Node::new(Role::ImuState, pose_sample.time, part, state));
+        self.chain_end = Some((node, keyframe));
         let information = information + nalgebra::Matrix6::identity();
         let constraint = Constraint::from_information(pose_sample.anchor.keyframe_from_camera.inverse(), &information);
-        self.pose_factors.push(PoseFactor { target: node, source: keyframe, kind: EdgeKind::Odometry, constraint });
+        self.pose_factors.push(PoseFactor {
+            target: node,
+            source: keyframe,
+            kind: EdgeKind::Odometry,
+            origin: Source::Measured,
+            constraint,
+        });
         self.imu_states.push_back(node);
         Some(node)
     }
@@ -219,24 +221,25 @@ impl Graph {
     /// Removes every IMU state and IMU factor: they were made with a calibration that has proved wrong.
     pub(crate) fn forget_inertia(&mut self) {
         for index in 0..self.nodes.len() {
-            self.nodes[index].link = None;
+            (self.nodes[index].link, self.nodes[index].up) = (None, None);
             if self.nodes[index].role == Role::ImuState {
                 self.vacate(NodeId(index));
             }
         }
         self.imu_states.clear();
+        self.chain_end = None;
         self.parts.values_mut().for_each(|part| part.is_level = false);
         self.prior = None;
         self.drop_orphaned_factors();
     }
 
-    fn vacate(&mut self, id: NodeId) -> Option<Link> {
+    pub(crate) fn vacate(&mut self, id: NodeId) -> Option<Link> {
         self.nodes[id.0].role = Role::Vacant;
         self.vacant.push(id);
         self.nodes[id.0].link.take()
     }
 
-    fn drop_orphaned_factors(&mut self) {
+    pub(crate) fn drop_orphaned_factors(&mut self) {
         self.pose_factors.retain(|factor| self.nodes[factor.target.0].role != Role::Vacant);
         self.solver.invalidate();
     }

@@ -18,7 +18,7 @@ const TILT: f64 = 0.01;
 const SHORTEST: f64 = 0.05;
 
 /// The turn about the part's x and y by which a base is tilted.
-fn tilt(part_from_camera: &Pose, up: &Vector3<f64>) -> Vector3<f64> {
+pub(crate) fn tilt(part_from_camera: &Pose, up: &Vector3<f64>) -> Vector3<f64> {
     pose::log(&pose::turn_between(&Vector3::z(), &(part_from_camera.rotation * up)))
 }
 

@@ -7,6 +7,7 @@
 mod block;
 mod chain;
 mod cholesky;
+mod condense;
 mod device;
 #[cfg(test)]
 mod device_tests;
@@ -17,15 +18,19 @@ mod linearise;
 mod ordering;
 mod parts;
 mod solver;
+mod submaps;
 pub mod synthetic;
 mod system;
 #[cfg(test)]
 mod tests;
 mod verifier;
+mod vicinity;
 mod wheel_supervisor;
 
+pub use condense::{Condensed, MOST_ACTIVE};
 pub use imu_supervisor::ImuSupervisor;
 pub use verifier::{Claim, Prediction, Verdict, Verifier};
+pub use vicinity::Vicinity;
 pub use wheel_supervisor::WheelSupervisor;
 
 use chain::Link;
@@ -60,6 +65,27 @@ struct Node {
     state: State,
     /// Set once the node has a velocity and a bias.
     link: Option<Link>,
+    /// The count of [`Graph::uses`] when it was made, or when a factor last needed it.
+    last_use: u64,
+    /// Whether it stayed when the keyframes round it went cold, and which way was up in its frame then, if that was known.
+    is_in_skeleton: bool,
+    up: Option<nalgebra::Vector3<f64>>,
+}
+
+impl Node {
+    fn new(role: Role, time: Time, part: PartId, state: State) -> Self {
+        Self { role, time, part, is_fixed: false, state, link: None, last_use: 0, is_in_skeleton: false, up: None }
+    }
+}
+
+/// Where a pose factor comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Source {
+    Measured,
+    /// It stands for a chain of edges that have left the graph.
+    Condensed,
+    /// It holds a woken keyframe to its sub-map.
+    Tie,
 }
 
 /// A constraint between two nodes: an edge of the map, or what tracking measured from a keyframe to an IMU state.
@@ -68,6 +94,7 @@ struct PoseFactor {
     target: NodeId,
     source: NodeId,
     kind: EdgeKind,
+    origin: Source,
     constraint: Constraint,
 }
 
@@ -75,14 +102,20 @@ impl PoseFactor {
     /// Whether its ends have no view in common.
     fn is_blind(&self) -> bool {
         matches!(self.kind, EdgeKind::Plane | EdgeKind::Wheels)
-            || (self.kind == EdgeKind::Odometry && !self.constraint.has_points())
+            || (self.kind == EdgeKind::Odometry && !self.constraint.has_points() && self.origin != Source::Tie)
     }
 }
 
 #[derive(Default)]
 pub struct Graph {
     nodes: Vec<Node>,
+    /// By keyframe number. None for one that is cold.
     keyframes: Vec<Option<NodeId>>,
+    submaps: submaps::Submaps,
+    skeleton: condense::Skeleton,
+    uses: u64,
+    /// The newest node of the IMU's chain, and that of its keyframe.
+    chain_end: Option<(NodeId, NodeId)>,
     /// Oldest first.
     imu_states: VecDeque<NodeId>,
     vacant: Vec<NodeId>,
@@ -100,7 +133,7 @@ impl Graph {
     pub fn add_keyframe(&mut self, placement: &Placement, time: Time, is_fixed: bool) {
         let Placement { keyframe, part, part_from_camera } = *placement;
         let state = State { part_from_camera, ..State::default() };
-        let node = self.add_node(Node { role: Role::Keyframe(keyframe), time, part, is_fixed, state, link: None });
+        let node = self.add_node(Node { is_fixed, ..Node::new(Role::Keyframe(keyframe), time, part, state) });
         self.keyframes.resize(self.keyframes.len().max(keyframe.index() + 1), None);
         self.keyframes[keyframe.index()] = Some(node);
         let part = self.parts.entry(part).or_insert(Part::new(node, MapFrameId(part.0).then(time.nanos() as u64)));
@@ -111,11 +144,17 @@ impl Graph {
 
     /// Adds an edge within a part, unquestioned. One that names an unknown keyframe is ignored.
     pub fn add_edge(&mut self, edge: &Edge) {
-        if let (Some(target), Some(source)) = (self.node_of(edge.target), self.node_of(edge.source))
+        if let (Some(target), Some(source)) = (self.wake(edge.target), self.wake(edge.source))
             && target != source
             && self.node(target).part == self.node(source).part
         {
-            self.pose_factors.push(PoseFactor { target, source, kind: edge.kind, constraint: edge.constraint.clone() });
+            self.pose_factors.push(PoseFactor {
+                target,
+                source,
+                kind: edge.kind,
+                origin: Source::Measured,
+                constraint: edge.constraint.clone(),
+            });
         }
     }
 
@@ -127,6 +166,20 @@ impl Graph {
         }
     }
 
+    /// Replaces the edge of the same kind between the same keyframes, or else adds this one.
+    pub fn put_edge(&mut self, edge: &Edge) {
+        if self.find_edge(edge).is_some() { self.replace_edge(edge) } else { self.add_edge(edge) }
+    }
+
+    /// Takes out the edges from a source to a target: those of one kind, or all.
+    pub fn remove_edges(&mut self, ends: [KeyframeId; 2], kind: Option<EdgeKind>) {
+        let mut factors = std::mem::take(&mut self.pose_factors);
+        factors.retain(|factor| self.ends_of(factor) != Some(ends) || kind.is_some_and(|kind| kind != factor.kind));
+        self.pose_factors = factors;
+        self.solver.invalidate();
+    }
+
+    /// Those that have not been condensed.
     pub fn edges(&self) -> impl Iterator<Item = Edge> {
         self.pose_factors.iter().filter_map(|factor| self.edge_of(factor))
     }
@@ -154,12 +207,22 @@ impl Graph {
     }
 
     pub fn placement(&self, keyframe: KeyframeId) -> Option<Placement> {
-        let node = self.node(self.node_of(keyframe)?);
+        let Some(node) = self.node_of(keyframe).map(|node| self.node(node)) else {
+            return self.cold_placement(keyframe);
+        };
         Some(Placement { keyframe, part: node.part, part_from_camera: node.state.part_from_camera })
     }
 
-    /// By rising keyframe number.
-    pub fn placements(&self) -> impl Iterator<Item = Placement> {
+    pub fn contains(&self, keyframe: KeyframeId) -> bool {
+        self.node_near(keyframe).is_some()
+    }
+
+    pub fn keyframe_count(&self) -> usize {
+        self.parts.values().map(|part| part.keyframes).sum()
+    }
+
+    /// All of them, by rising keyframe number. Work that is done for each keyframe uses [`Self::placements_round`].
+    pub fn placements(&self) -> impl DoubleEndedIterator<Item = Placement> {
         (0..self.keyframes.len() as u32).filter_map(|number| self.placement(KeyframeId(number)))
     }
 
@@ -176,32 +239,13 @@ impl Graph {
         self.parts.iter().filter(|(_, part)| part.is_level).map(|(id, _)| *id)
     }
 
-    /// For each keyframe's number, whether it is within `hops` edges of this one, by edges that were seen.
-    pub fn vicinity(&self, keyframe: KeyframeId, hops: u8) -> Vec<bool> {
-        let mut distances = vec![u8::MAX; self.nodes.len()];
-        if let Some(node) = self.node_of(keyframe) {
-            distances[node.0] = 0;
-        }
-        for hop in 0..hops {
-            for (a, b) in self
-                .pose_factors
-                .iter()
-                .filter(|factor| !factor.is_blind())
-                .flat_map(|factor| [(factor.target, factor.source), (factor.source, factor.target)])
-            {
-                if distances[a.0] == hop {
-                    distances[b.0] = distances[b.0].min(hop + 1);
-                }
-            }
-        }
-        self.keyframes.iter().map(|node| node.is_some_and(|node| distances[node.0] <= hops)).collect()
-    }
-
-    /// The memory held, which grows with the map.
+    /// The memory held. Once the graph is condensed, it grows by about 100 bytes a keyframe.
     pub fn bytes(&self) -> usize {
         self.nodes.len() * (size_of::<Node>() + size_of::<factors::ImuFactor>())
             + self.pose_factors.len() * size_of::<PoseFactor>()
             + self.solver.bytes()
+            + size_of_val(&self.keyframes[..])
+            + self.submaps.bytes()
     }
 
     fn node_of(&self, keyframe: KeyframeId) -> Option<NodeId> {
@@ -212,9 +256,10 @@ impl Graph {
         &self.nodes[id.0]
     }
 
-    /// None for an IMU state's factor.
+    /// None unless it is an edge of the map.
     fn ends_of(&self, factor: &PoseFactor) -> Option<[KeyframeId; 2]> {
-        Some([self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?])
+        let ends = [self.keyframe_of(factor.target)?, self.keyframe_of(factor.source)?];
+        (factor.origin == Source::Measured).then_some(ends)
     }
 
     fn edge_of(&self, factor: &PoseFactor) -> Option<Edge> {
@@ -227,6 +272,8 @@ impl Graph {
     }
 
     fn add_node(&mut self, node: Node) -> NodeId {
+        self.uses += 1;
+        let node = Node { last_use: self.uses, ..node };
         let id = self.vacant.pop().unwrap_or(NodeId(self.nodes.len()));
         match self.nodes.get_mut(id.0) {
             Some(place) => *place = node,

@@ -2,7 +2,7 @@
 
 use super::factors::{self, Shared, State};
 use super::system::{Equations, Var};
-use super::{Graph, NodeId, PoseFactor, Role};
+use super::{Graph, NodeId, PoseFactor, Role, floor};
 use voxroam_core::geometry::{Twist, pose};
 use voxroam_core::model::EdgeKind;
 use voxroam_inertial::ACCEL_BIAS_SIGMA;
@@ -13,6 +13,8 @@ pub(crate) const MAX_ITERATIONS: usize = 8;
 const HELD: f64 = 1e12;
 /// Keeps a level part's tilt within about 0.1 rad where nothing observes it.
 const GENTLY_HELD: f64 = 100.0;
+/// Radians to which a node of the skeleton keeps the tilt that gravity gave it.
+const SKELETON_TILT: f64 = 0.002;
 /// What is known of a gyroscope's bias beforehand, in rad/s.
 pub(crate) const GYRO_BIAS_SIGMA: f64 = 0.1;
 
@@ -92,6 +94,10 @@ impl Graph {
             let tilt = if !node.is_fixed && part.is_some_and(|part| part.is_level) { GENTLY_HELD } else { HELD };
             equations.add_prior(var, &Twist::new(tilt, tilt, HELD, HELD, HELD, HELD), &Twist::zeros());
         }
+        if let Some(up) = node.up.filter(|_| self.parts.get(&node.part).is_some_and(|part| part.is_level)) {
+            let residual = pose::twist(floor::tilt(&node.state.part_from_camera, &up), Default::default());
+            equations.add_prior(var, &(Twist::new(1.0, 1.0, 0.0, 0.0, 0.0, 0.0) / SKELETON_TILT.powi(2)), &residual);
+        }
     }
 
     pub(crate) fn enter_motion(&mut self, id: NodeId, equations: &mut impl Equations) {
@@ -115,7 +121,9 @@ impl Graph {
     /// Adds those that are not held yet.
     pub(crate) fn add_pose_factors(&mut self, equations: &mut impl Equations) {
         let point = &self.solver.point;
-        for factor @ PoseFactor { target, source, constraint, kind } in &self.pose_factors[point.pose_factors_held..] {
+        for factor @ PoseFactor { target, source, constraint, kind, .. } in
+            &self.pose_factors[point.pose_factors_held..]
+        {
             let ends = [&point.entries[target.0], &point.entries[source.0]];
             let (Some(target), Some(source)) = (ends[0].pose, ends[1].pose) else { continue };
             let relative = ends[0].origin.part_from_camera.inv_mul(&ends[1].origin.part_from_camera);

@@ -146,7 +146,8 @@ impl Graph {
         };
         let leaving: Vec<NodeId> = (0..self.nodes.len()).filter(leaves).map(NodeId).collect();
         let keyframes = leaving.iter().filter_map(|node| Some((PartId(self.keyframe_of(*node)?.0), *node)));
-        let count = keyframes.clone().count();
+        let goes = |number: u32| self.node_near(KeyframeId(number)).is_some_and(|node| leaves(&node.0));
+        let count = (0..self.keyframes.len() as u32).filter(|number| goes(*number)).count();
         let Some((id, root)) = keyframes.filter(|(id, _)| !self.parts.contains_key(id)).min_by_key(|(id, _)| *id)
         else {
             return;

@@ -63,6 +63,11 @@ impl Solver {
         }
     }
 
+    /// The graph has no more nodes than this.
+    pub(crate) fn forget_nodes_from(&mut self, count: usize) {
+        self.recent.retain(|node| node.0 < count);
+    }
+
     pub(crate) fn note_link(&mut self, node: NodeId) {
         self.new_links.push(node);
         self.settled_factors = None;

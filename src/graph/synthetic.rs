@@ -149,6 +149,7 @@ impl Synthetic {
         let bias = from.map_or(Twist::zeros(), |from| self.graph.node(from).state.motion.bias);
         let delta = from.map(|_| self.measure(number as f64 - 1.0));
         self.graph.link(from, to, delta, &bias);
+        self.graph.chain_end = Some((to, to));
         if from.is_none() {
             self.graph.mark_level(PartId(0));
         }

@@ -16,8 +16,8 @@ use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::memory::resident_bytes;
 use voxroam_core::model::{
-    BaseCalibration, Batch, BodyMask, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample, Reading,
-    Record, Snapshot, Vitals,
+    Anchor, BaseCalibration, Batch, BodyMask, FramePose, KeyframeId, Loop, MapFrameId, PartId, Placement, PoseSample,
+    Reading, Record, Snapshot, Vitals,
 };
 use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
 use voxroam_places::Places;
@@ -27,6 +27,8 @@ use voxroam_volume::MIN_MEMORY;
 /// A placement is logged anew once it has moved a point at [`LEVER`] metres by this many.
 const WORTH_LOGGING: f64 = 0.002;
 const LEVER: f64 = 3.0;
+/// Tracking is told of the cold keyframes within this many metres: further than it gets between two snapshots.
+const TRACKING_REACH: f64 = 25.0;
 
 pub(super) struct MapBuilder {
     pub graph: Graph,
@@ -42,7 +44,9 @@ pub(super) struct MapBuilder {
     pub compute: Compute,
     /// Made from the run's first frame. The ids of new parts' frames follow from it.
     pub first_frame: MapFrameId,
-    /// What the log last said of each keyframe, of which parts have z up, of their frames and of each loop.
+    /// Where the camera last was.
+    pub newest_frame: Option<Anchor>,
+    /// What the log last said of each keyframe that is a node, of which parts have z up, of their frames and of each loop.
     pub logged: FxHashMap<KeyframeId, Placement>,
     pub logged_level: Vec<PartId>,
     pub logged_frames: BTreeMap<PartId, MapFrameId>,
@@ -88,12 +92,18 @@ impl MapBuilder {
         self.optimise(new.is_some() || !crossings.is_empty())?;
         self.log_health(new.as_ref(), load, start)?;
         self.publish(WORTH_LOGGING, self.camera_position(&frames))?;
+        self.condense()?;
+        self.newest_frame = frames.last().map(|frame| frame.anchor).or(self.newest_frame);
         Ok(self.snapshot())
     }
 
     pub(super) fn snapshot(&self) -> Snapshot {
+        let camera = self.newest_frame.and_then(|anchor| {
+            let own = self.graph.placement(anchor.keyframe)?;
+            Some((own.part, (own.part_from_camera * anchor.keyframe_from_camera).translation.vector))
+        });
         Snapshot {
-            placements: self.graph.placements().collect(),
+            placements: self.graph.placements_round(camera, TRACKING_REACH.max(self.places.range())),
             level_parts: self.graph.level_parts().collect(),
             main_part: self.main_part(),
             inertial: self.imu.estimate(&self.graph),
@@ -118,7 +128,7 @@ impl MapBuilder {
             loops_accepted: count_loops(true),
             loops_rejected: count_loops(false),
             map_frame: self.map_frame().map(|frame| frame.id.0),
-            keyframes: self.logged.len() as u64,
+            keyframes: self.graph.keyframe_count() as u64,
             volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
             parts: self.graph.part_count() as u64,
             calibration: self.imu.calibration(&self.graph).as_ref().map(Calibration::of),
@@ -211,6 +221,35 @@ impl MapBuilder {
         if has_changed { self.verify(Verifier::settle) } else { Ok(()) }
     }
 
+    /// Keeps the graph to its size. Keyframes that go cold are logged as they are, since nothing looks at them again.
+    fn condense(&mut self) -> Result<()> {
+        let condensed = timed(&mut self.status.graph_seconds, || self.graph.condense());
+        self.verifier.make_final(&condensed);
+        let has_moved = |now: &Placement| self.logged.remove(&now.keyframe).as_ref() != Some(now);
+        let cold: Vec<_> =
+            condensed.keyframes.iter().filter_map(|id| self.graph.map_placement(*id)).filter(has_moved).collect();
+        if cold.is_empty() { Ok(()) } else { self.log(&Record::Placements(cold)) }
+    }
+
+    /// The keyframes that are new or have moved by more than `threshold`, by rising number. They then count as logged.
+    fn moved_since_logged(&mut self, threshold: f64) -> Vec<Placement> {
+        let mut moved = Vec::new();
+        for now in self.graph.resident().filter_map(|keyframe| self.graph.map_placement(keyframe)) {
+            let (followers, reach) = self.graph.followers(now.keyframe);
+            let has_moved = self.logged.get(&now.keyframe).is_none_or(|then| {
+                let shift = pose::displacement(&then.part_from_camera, &now.part_from_camera, LEVER + reach);
+                then.part != now.part || shift > threshold
+            });
+            if has_moved {
+                self.logged.insert(now.keyframe, now);
+                moved.extend(followers.iter().chain([&now.keyframe]));
+            }
+        }
+        moved.sort_unstable();
+        moved.dedup();
+        moved.into_iter().filter_map(|keyframe| self.graph.map_placement(keyframe)).collect()
+    }
+
     /// Logs the placements that have moved by more than `threshold`, and passes them on to the volume.
     fn publish(&mut self, threshold: f64, camera: Option<Vector3<f64>>) -> Result<()> {
         // A frame's new id goes before the poses in it, so that a power cut cannot hide a change of frame.
@@ -220,14 +259,7 @@ impl MapBuilder {
             self.logged_frames.extend(frames.iter().copied());
             self.log(&Record::MapFrames(frames))?;
         }
-        let has_moved = |now: &Placement| {
-            self.logged.get(&now.keyframe).is_none_or(|then| {
-                then.part != now.part
-                    || pose::displacement(&then.part_from_camera, &now.part_from_camera, LEVER) > threshold
-            })
-        };
-        let moved: Vec<Placement> = self.graph.map_placements().filter(has_moved).collect();
-        self.logged.extend(moved.iter().map(|placement| (placement.keyframe, *placement)));
+        let moved = self.moved_since_logged(threshold);
         if !moved.is_empty() {
             self.log(&Record::Placements(moved.clone()))?;
         }
@@ -241,7 +273,7 @@ impl MapBuilder {
         if room.is_none() && !std::mem::replace(&mut self.is_out_of_memory, true) {
             log::warn!(
                 "the memory budget has no room for more than {} keyframes: the map has stopped growing, and tracking goes on. Raise the budget and resume",
-                self.logged.len()
+                self.graph.keyframe_count()
             );
         }
         let was_full = std::mem::replace(&mut self.status.map_full, self.is_out_of_memory || self.writer.is_full());

@@ -87,7 +87,7 @@ impl MapBuilder {
             },
             Origin::Given(part_from_camera) => {
                 let part = self.graph.main_part().unwrap_or(alone.part);
-                let last = self.graph.placements().filter(|p| p.part == part).last();
+                let last = self.graph.placements().rfind(|p| p.part == part);
                 let parent = last.map(|p| Anchor {
                     keyframe: p.keyframe,
                     keyframe_from_camera: p.part_from_camera.inv_mul(&part_from_camera),
@@ -126,12 +126,17 @@ impl MapBuilder {
         Edge { target: parent.keyframe, source, kind: EdgeKind::Odometry, constraint }
     }
 
+    /// The keyframes that may see some of what the one being linked does, were it at this placement.
+    pub(super) fn round(&self, own: &Placement) -> impl Iterator<Item = Placement> + use<> {
+        let centre = (own.part, own.part_from_camera.translation.vector);
+        self.graph.placements_round(Some(centre), self.places.range()).into_iter()
+    }
+
     pub(super) fn link_neighbours(&mut self, added: Option<&Added>) -> Result<()> {
         let Some(added) = added else { return Ok(()) };
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
         let vicinity = self.graph.vicinity(added.id, VICINITY);
-        let others =
-            self.graph.placements().filter(|p| vicinity[p.keyframe.index()] && Some(p.keyframe) != added.parent);
+        let others = self.round(&own).filter(|p| vicinity.contains(p.keyframe) && Some(p.keyframe) != added.parent);
         for candidate in self.places.near(&own, others).into_iter().take(NEIGHBOURS) {
             self.try_neighbour(&candidate)?;
         }

@@ -4,7 +4,7 @@ use super::builder::{MapBuilder, timed};
 use super::linking::{Added, VICINITY};
 use voxroam_core::error::Result;
 use voxroam_core::model::{Edge, EdgeKind, Loop, Placement, Record};
-use voxroam_graph::{Claim, Graph, Verdict, Verifier};
+use voxroam_graph::{Claim, Graph, Verdict, Verifier, Vicinity};
 use voxroam_places::{Candidate, Places};
 
 /// From each source of candidates: the most loops that a keyframe closes, and the most that it tries.
@@ -20,13 +20,13 @@ impl MapBuilder {
         let Some(added) = added else { return Ok(()) };
         if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
             let mut is_known = self.graph.vicinity(added.id, VICINITY);
-            let near = self.places.near(&own, self.graph.placements().filter(|p| !is_known[p.keyframe.index()]));
+            let near = self.places.near(&own, self.round(&own).filter(|p| !is_known.contains(p.keyframe)));
             self.try_loops(added, &near, &mut is_known)?;
             // Places that the new loops have brought close need no recognising.
             let is_known_now = self.graph.vicinity(added.id, VICINITY);
             let is_lost = self.main_part() != Some(own.part);
             let alike = timed(&mut self.status.places_seconds, || {
-                self.places.alike(&added.features, &added.ferns, is_lost, |id| !is_known_now[id.index()])
+                self.places.alike(&added.features, &added.ferns, is_lost, |id| !is_known_now.contains(id))
             });
             self.try_loops(added, &alike, &mut is_known)?;
             // Testing a claim solves the graph, which moves the keyframe.
@@ -41,7 +41,8 @@ impl MapBuilder {
     /// Tracking's own way back to an old keyframe is a claim too, if nothing else has linked the two.
     pub(super) fn add_crossings(&mut self, crossings: &[Edge]) -> Result<()> {
         for edge in crossings {
-            let is_known = self.graph.vicinity(edge.source, VICINITY).get(edge.target.index()).is_none_or(|near| *near);
+            let is_known =
+                !self.graph.contains(edge.target) || self.graph.vicinity(edge.source, VICINITY).contains(edge.target);
             if is_known || self.status.map_full {
                 continue;
             }
@@ -66,11 +67,13 @@ impl MapBuilder {
     }
 
     /// Looks where each open hypothesis says that the keyframe is.
-    fn check_hypotheses(&mut self, added: &Added, own: &Placement, is_known: &mut [bool]) -> Result<()> {
+    fn check_hypotheses(&mut self, added: &Added, own: &Placement, is_known: &mut Vicinity) -> Result<()> {
         let (mut candidates, own_side) = (Vec::new(), self.graph.vicinity(added.id, VICINITY));
         for prediction in self.verifier.predictions(&self.graph, own) {
             let in_reach = self.graph.vicinity(prediction.near, CONFIRMING_REACH);
-            let old = self.graph.placements().filter(|p| in_reach[p.keyframe.index()] && !own_side[p.keyframe.index()]);
+            let old = self
+                .round(&prediction.placement)
+                .filter(|p| in_reach.contains(p.keyframe) && !own_side.contains(p.keyframe));
             let near = self.places.near(&prediction.placement, old);
             if near.first().is_some_and(|best| self.places.conflict([best.keyframe, added.id], &best.guess)) {
                 self.verifier.oppose(&prediction);
@@ -83,22 +86,22 @@ impl MapBuilder {
     /// Looks whether the keyframe sees what each recent closure says that it should.
     fn check_closures(&mut self, own: &Placement) {
         for closure in self.verifier.closures_to_check(&self.graph, own.keyframe) {
-            let near = self.places.near(own, self.graph.placements().filter(|p| closure.is_old(p.keyframe)));
+            let near = self.places.near(own, self.round(own).filter(|p| closure.is_old(p.keyframe)));
             if near.first().is_some_and(|best| self.places.conflict([best.keyframe, own.keyframe], &best.guess)) {
                 self.verifier.oppose_closure(&closure, own.keyframe);
             }
         }
     }
 
-    fn try_loops(&mut self, added: &Added, candidates: &[Candidate], is_known: &mut [bool]) -> Result<()> {
+    fn try_loops(&mut self, added: &Added, candidates: &[Candidate], is_known: &mut Vicinity) -> Result<()> {
         let mut closed = 0;
         for candidate in candidates.iter().take(ATTEMPTS) {
-            if closed == LOOPS || is_known[candidate.keyframe.index()] {
+            if closed == LOOPS || is_known.contains(candidate.keyframe) {
                 continue;
             }
             let found = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, EdgeKind::Loop));
             let Some(edge) = found else { continue };
-            is_known[candidate.keyframe.index()] = true;
+            is_known.insert(candidate.keyframe);
             let claim = Claim { edge, range: self.places.range(), has_texture: Places::has_texture(&added.features) };
             closed = match self.verify(|verifier, graph, records| verifier.submit(graph, claim, records))? {
                 Verdict::Accepted => closed + 1,

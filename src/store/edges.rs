@@ -25,6 +25,12 @@ impl Edges {
         }
     }
 
+    /// Takes out those whose source is before this keyframe.
+    pub fn take_before(&mut self, source: KeyframeId) -> Self {
+        let later = self.0.split_off(&(source, KeyframeId(0), EdgeKind::Odometry));
+        Self(std::mem::replace(&mut self.0, later))
+    }
+
     pub fn into_edges(self) -> impl Iterator<Item = Box<Edge>> {
         self.0.into_values()
     }

@@ -1,5 +1,6 @@
 //! The factors' Jacobians, against finite differences.
 
+mod condense;
 mod loops;
 mod verifier;
 

@@ -57,7 +57,7 @@ impl Standing {
     pub(super) fn revoke(&self, graph: &mut Graph) -> (Vec<Record>, Vec<Edge>) {
         let first = self.closure.first;
         let end = self.end.unwrap_or(KeyframeId(graph.keyframes.len() as u32));
-        let from = graph.node_of(first).map_or(Time::default(), |node| graph.node(node).time);
+        let from = graph.time_of(first).unwrap_or_default();
         let during = [from, self.last_frame.unwrap_or(from)];
         let anchors: Vec<_> =
             self.visited.iter().filter_map(|old| Some((*old, self.look_alike(graph, *old, end)?))).collect();
@@ -74,7 +74,7 @@ impl Standing {
             graph.drop_edge(edge, &mut records);
         }
         records.push(Record::Revocation(Revocation { closure: self.closure.clone(), end, during, anchors }));
-        if let Some(node) = graph.node_of(first) {
+        if let Some(node) = graph.node_near(first) {
             let is_linked: Vec<bool> = graph.distances_from(node, None).iter().map(Option::is_some).collect();
             let is_old = |index: usize| graph.keyframe_of(NodeId(index)).is_some_and(|id| self.closure.is_old(id));
             if !(0..is_linked.len()).any(|index| is_linked[index] && is_old(index)) {
@@ -116,7 +116,8 @@ impl Graph {
         let is_join = self.node(target).part != self.node(source).part;
         let [to_old, to_new] = [target, source].map(|node| self.distances_from(node, None));
         let mut old_side: Vec<Range<u32>> = Vec::new();
-        for (number, node) in (0..).zip(&self.keyframes).filter_map(|(number, node)| Some((number, (*node)?))) {
+        let numbers = 0..self.keyframes.len() as u32;
+        for (number, node) in numbers.filter_map(|number| Some((number, self.node_near(KeyframeId(number))?))) {
             let is_nearer = to_old[node.0].is_some_and(|old| to_new[node.0].is_none_or(|new| old < new));
             let is_old =
                 if is_join { self.node(node).part == self.node(target).part } else { is_nearer && number < first.0 };

@@ -8,7 +8,7 @@ mod hypothesis;
 mod odometry;
 pub(crate) mod trial;
 
-use crate::Graph;
+use crate::{Condensed, Graph};
 use closures::Standing;
 use hypothesis::Hypothesis;
 use std::cmp::Reverse;
@@ -102,6 +102,11 @@ impl Verifier {
             Record::Revocation(undone) => self.closures.retain(|standing| standing.closure != undone.closure),
             other => self.observe(other),
         }
+    }
+
+    /// A closure can no longer be undone once an edge that relies on it has been condensed.
+    pub fn make_final(&mut self, condensed: &Condensed) {
+        self.closures.retain(|standing| condensed.edges.iter().all(|ends| standing.new_end(*ends).is_none()));
     }
 
     /// Takes a claim. One that is pending is judged by [`Self::decide`].

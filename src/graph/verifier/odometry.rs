@@ -31,7 +31,7 @@ const LEVER: f64 = 1.0;
 impl Graph {
     /// Between two parts there is no odometry, and only gravity can disagree.
     pub(crate) fn agrees_with_odometry(&mut self, edge: &Edge) -> bool {
-        let (Some(target), Some(source)) = (self.node_of(edge.target), self.node_of(edge.source)) else { return false };
+        let (Some(target), Some(source)) = (self.wake(edge.target), self.wake(edge.source)) else { return false };
         let [own_part, other_part] = [source, target].map(|node| self.node(node).part);
         if own_part == other_part {
             self.optimise_with_covariances();

@@ -5,7 +5,7 @@
 
 use crate::factors::Shared;
 use crate::parts::Part;
-use crate::{Graph, Node, NodeId, PoseFactor};
+use crate::{Graph, Node, NodeId, PoseFactor, Role, Source};
 use std::collections::BTreeMap;
 use voxroam_core::geometry::pose;
 use voxroam_core::model::{Edge, EdgeKind, PartId, Record};
@@ -15,7 +15,8 @@ const HARMLESS: f64 = 0.08;
 /// An edge whose points end up a mean of three standard deviations from where it saw them is wrong.
 const WORST_EDGE_ERROR: f64 = 9.0;
 /// A slightly wrong calibration errs the same way in every edge, far beyond their noise. So no edge counts as
-/// wrong until it is also off by this many metres, at [`LEVER`] metres from the camera.
+/// wrong until it is also off by this many metres, at [`LEVER`] metres from the camera. A condensed factor
+/// may be off by as much for each metre of its length.
 const SYSTEMATIC: f64 = 0.04;
 const LEVER: f64 = 2.0;
 /// Drift gathers in the few weakest edges of a chain, so a loop may bend one this many times as far.
@@ -60,6 +61,7 @@ impl Evidence {
 /// All that a trial may change.
 pub(crate) struct Saved {
     nodes: Vec<Node>,
+    vacant: Vec<NodeId>,
     parts: BTreeMap<PartId, Part>,
     shared: Shared,
     /// None if factors will only be added, after this many.
@@ -89,6 +91,7 @@ impl Graph {
 
     /// Solves with the edges, which may join two parts, and goes back unless `accepts` the outcome.
     pub(crate) fn try_out(&mut self, edges: &[Edge], accepts: impl FnOnce(&Evidence) -> bool) -> bool {
+        edges.iter().flat_map(|edge| [edge.target, edge.source]).for_each(|end| _ = self.wake(end));
         self.optimise_with_covariances();
         let Some(edge) = edges.last() else { return false };
         let (Some(target), Some(source)) = (self.placement(edge.target), self.placement(edge.source)) else {
@@ -143,15 +146,30 @@ impl Graph {
 
     fn save_estimates(&self) -> Saved {
         let pose_factors = (self.pose_factors.len(), None);
-        Saved { nodes: self.nodes.clone(), parts: self.parts.clone(), shared: self.shared, pose_factors }
+        Saved {
+            nodes: self.nodes.clone(),
+            vacant: self.vacant.clone(),
+            parts: self.parts.clone(),
+            shared: self.shared,
+            pose_factors,
+        }
     }
 
     pub(crate) fn save(&self) -> Saved {
         Saved { pose_factors: (self.pose_factors.len(), Some(self.pose_factors.clone())), ..self.save_estimates() }
     }
 
-    pub(crate) fn go_back_to(&mut self, Saved { nodes, parts, shared, pose_factors: (count, all) }: Saved) {
-        (self.nodes, self.parts, self.shared) = (nodes, parts, shared);
+    pub(crate) fn go_back_to(&mut self, Saved { nodes, vacant, parts, shared, pose_factors: (count, all) }: Saved) {
+        for (index, now) in self.nodes.iter().enumerate() {
+            // A keyframe that has been woken since is cold again.
+            if let (Role::Keyframe(woken), false) =
+                (now.role, nodes.get(index).is_some_and(|then| then.role == now.role))
+            {
+                self.keyframes[woken.index()] = None;
+            }
+        }
+        self.solver.forget_nodes_from(nodes.len());
+        (self.nodes, self.vacant, self.parts, self.shared) = (nodes, vacant, parts, shared);
         match all {
             Some(all) => self.pose_factors = all,
             None => self.pose_factors.truncate(count),
@@ -188,8 +206,12 @@ impl Graph {
     fn edge_errors(&self) -> impl Iterator<Item = f64> {
         self.pose_factors.iter().map(|factor| {
             let relative = self.relative(factor);
-            let bend = pose::displacement(&relative, &factor.constraint.target_from_source, LEVER) / SYSTEMATIC;
-            factor.constraint.chi2_per_point(&relative).min(WORST_EDGE_ERROR * bend * bend)
+            let (chi2, allowed) = match factor.origin {
+                Source::Measured => (factor.constraint.chi2_per_point(&relative), SYSTEMATIC),
+                _ => (factor.constraint.excess(&relative), SYSTEMATIC * relative.translation.vector.norm().max(1.0)),
+            };
+            let bend = pose::displacement(&relative, &factor.constraint.target_from_source, LEVER) / allowed;
+            chi2.min(WORST_EDGE_ERROR * bend * bend)
         })
     }
 

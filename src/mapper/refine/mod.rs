@@ -11,7 +11,7 @@ pub(crate) use undo::undo;
 
 use super::budget::Budget;
 use super::linking::{self, VICINITY};
-use super::setup::restore;
+use super::setup::{Purpose, restore};
 use crate::settings::Settings;
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -55,7 +55,7 @@ pub(crate) fn refine(
     if let Some(known) = stored.state().calibration {
         graph.start_from_calibration(known);
     }
-    restore(&stored, &mut graph, &mut places, keyframes.as_ref(), false, &budget)?;
+    restore(&stored, &mut graph, &mut places, keyframes.as_ref(), Purpose::Whole, &budget)?;
     // Refining makes no new keyframes, so it has no evidence against the stored closures.
     let (mut outcome, mut verifier, mut changes) = (Refinement::default(), Verifier::for_a_finished_map(), Vec::new());
     let before = keys(&graph);
@@ -159,13 +159,13 @@ fn add_edges(
     let linked: BTreeSet<_> = graph.edges_from(source).map(|edge| edge.target).collect();
     let mut candidates = places.near(&own, graph.placements().filter(|p| !linked.contains(&p.keyframe)));
     let (features, ferns) = places.describe();
-    let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near[candidate.keyframe.index()]).copied();
+    let far = candidates.iter().skip(OVERLAPS).find(|candidate| !is_near.contains(candidate.keyframe)).copied();
     candidates.truncate(OVERLAPS);
     candidates.extend(far.into_iter().chain(places.alike(
         &features,
         &ferns,
         graph.main_part() != Some(own.part),
-        |id| !is_near[id.index()],
+        |id| !is_near.contains(id),
     )));
     let mut tried = BTreeSet::new();
     for candidate in candidates {
@@ -173,7 +173,7 @@ fn add_edges(
         // The views that once misled the mapper still look alike.
         let was_undone =
             stored.revocations.iter().any(|(_, undone)| undone.closure.new_end(ends, undone.end).is_some());
-        let kind = if is_near[candidate.keyframe.index()] { EdgeKind::Neighbour } else { EdgeKind::Loop };
+        let kind = if is_near.contains(candidate.keyframe) { EdgeKind::Neighbour } else { EdgeKind::Loop };
         if tried.contains(&candidate.keyframe) || (was_undone && kind == EdgeKind::Loop) {
             continue;
         }

@@ -1,7 +1,10 @@
 //! Builds the pipeline, on an empty map or from what a log holds.
 
+mod replay;
 #[cfg(test)]
 mod tests;
+
+pub(crate) use replay::Purpose;
 
 use super::Mapper;
 use super::budget::Budget;
@@ -26,7 +29,7 @@ use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{Keyframes, MapFrameId, Record, Session};
 use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
 use voxroam_places::Places;
-use voxroam_store::{Archives, Edges, MapReader, MapWriter, Mode};
+use voxroam_store::{Archives, MapReader, MapWriter, Mode};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
 use voxroam_wheels::{Warnings, up_in_camera};
@@ -110,7 +113,8 @@ impl Mapper {
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
         let wheel_warnings = Warnings::default();
-        let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), overlay.is_some(), &budget)?;
+        let purpose = if overlay.is_some() { Purpose::Localise } else { Purpose::Resume };
+        let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), purpose, &budget)?;
         let (volume_thread, shared) = match target {
             Target::Map(map, _) => {
                 let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
@@ -126,7 +130,8 @@ impl Mapper {
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
         let mut builder = MapBuilder {
-            logged: state.placements().map(|placement| (placement.keyframe, placement)).collect(),
+            logged: graph.resident().filter_map(|id| Some((id, state.placement(id)?))).collect(),
+            newest_frame: None,
             logged_level: graph.level_maps().collect(),
             logged_frames: state.map_frames.clone(),
             loops: state.loops.clone(),
@@ -166,49 +171,40 @@ impl Mapper {
     }
 }
 
-/// Puts a stored map into the graph and the place index. Fixed keyframes need no factors.
+/// Puts a stored map into the graph and the place index.
 /// The verifier that it returns knows the closures that can still be undone.
 pub(super) fn restore(
     stored: &MapReader,
     graph: &mut Graph,
     places: &mut Places,
     keyframes: &dyn Keyframes,
-    is_fixed: bool,
+    purpose: Purpose,
     budget: &Budget,
 ) -> Result<Verifier> {
     let state = stored.state();
     let count = state.keyframes.len();
-    if let Some(least) = budget.shortfall(count, state.calibration.is_some()) {
+    if let Some(least) = budget.shortfall(count, state.calibration.is_some()).filter(|_| purpose == Purpose::Whole) {
         bail!(OutOfMemory: "the memory budget is too small for this map's {count} keyframes; the minimum is {}M", least >> 20);
     }
     if state.next_keyframe().index() > count + MOST_MISSING_KEYFRAMES {
         bail!(DamagedMap: "the map's keyframes have impossible numbers, so it cannot be added to. It can still be exported");
     }
-    let (mut edges, mut links, mut ferns) = (Edges::default(), Vec::new(), BTreeMap::new());
-    let mut verifier = Verifier::default();
+    if let Some(base) = state.base.filter(|base| base.wheels.is_some()) {
+        graph.set_base_up(up_in_camera(&base.base_from_camera));
+    }
+    let (mut replay, mut ferns) = (replay::Replay::new(state, graph, purpose), BTreeMap::new());
     for record in stored.records() {
         match record? {
             Record::Ferns(keyframe, code) => {
                 ferns.insert(keyframe, code);
             }
-            _ if is_fixed => {}
-            Record::Inertial(link) => links.push(link),
-            other => {
-                verifier.restore(&other);
-                edges.replay(other);
-            }
+            other => replay.take(other),
         }
     }
-    for (id, keyframe) in &state.keyframes {
-        graph.add_keyframe(&keyframe.placement, keyframe.time, is_fixed);
+    let verifier = replay.finish();
+    for id in state.keyframes.keys() {
         places.remember(*id, &keyframes.features(*id).unwrap_or_default(), ferns.remove(id).unwrap_or_default());
     }
-    state.level.iter().for_each(|part| graph.mark_level(*part));
-    if let Some(base) = state.base.filter(|base| base.wheels.is_some()) {
-        graph.set_base_up(up_in_camera(&base.base_from_camera));
-    }
-    edges.into_edges().for_each(|edge| graph.add_edge(&edge));
-    links.into_iter().for_each(|link| graph.restore_link(*link));
     graph.pin_stored_parts(|part| stored.map_frame(part));
     Ok(verifier)
 }

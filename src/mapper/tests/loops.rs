@@ -17,7 +17,7 @@ fn replayed(map: &Path) -> Graph {
     let (keyframes, mut graph) = (Arc::new(Archives(vec![stored.archive()])), Graph::default());
     let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
     stored.state().calibration.into_iter().for_each(|known| graph.start_from_calibration(known));
-    setup::restore(&stored, &mut graph, &mut places, keyframes.as_ref(), false, &budget).unwrap();
+    setup::restore(&stored, &mut graph, &mut places, keyframes.as_ref(), setup::Purpose::Resume, &budget).unwrap();
     graph
 }
 
