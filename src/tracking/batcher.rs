@@ -9,6 +9,8 @@ use voxroam_core::model::{
 
 /// A batch covers at most this many seconds. With the log's own sync, a power cut then costs under two.
 const BATCH_SECONDS: f64 = 0.6;
+/// While the camera seeks its place in the map, batches are this short, so that it hears the answer sooner.
+const SEEKING_SECONDS: f64 = 0.15;
 /// Seconds between IMU states: long enough for vision to measure the change in velocity.
 const SAMPLE_STRIDE: f64 = 0.25;
 /// Inertial poses that never meet vision again are kept for only this many seconds.
@@ -50,8 +52,9 @@ impl Batcher {
         self.outbox.len() >= CONGESTED
     }
 
-    pub(crate) fn is_due(&self, now: Time) -> bool {
-        self.opened.is_some_and(|opened| now.since(opened) >= BATCH_SECONDS) || self.open.frames.len() >= MAX_ITEMS
+    pub(crate) fn is_due(&self, now: Time, is_seeking: bool) -> bool {
+        let seconds = if is_seeking { SEEKING_SECONDS } else { BATCH_SECONDS };
+        self.opened.is_some_and(|opened| now.since(opened) >= seconds) || self.open.frames.len() >= MAX_ITEMS
     }
 
     pub(crate) fn add_reading(&mut self, reading: Reading) {

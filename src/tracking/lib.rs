@@ -23,6 +23,7 @@ mod reference;
 mod search;
 mod selection;
 mod shutter;
+mod stages;
 mod state;
 mod wheels;
 
@@ -31,8 +32,7 @@ pub use wheels::Grip;
 
 use batcher::Batcher;
 use camera_fixed::{CameraFixed, Step};
-use conflict::{Conflict, Verdict};
-use consistency::{LOOK_BACK, Observation};
+use consistency::LOOK_BACK;
 use constant_velocity::STALE;
 use estimator::Estimator;
 use focal_length::FocalLength;
@@ -41,25 +41,18 @@ use kalman::isotropic;
 use local_map::LocalMap;
 use nalgebra::{Matrix6, Vector3};
 use odometry::OdometryFrame;
-use reference::{ReferencePose, References};
+use reference::References;
 use search::{Basis, Expectation, Found, Searcher, observation};
-use selection::{Selector, Switch};
 use shutter::Shutter;
 use state::{Blind, Event, Quality, State};
 use std::collections::VecDeque;
 use std::sync::Arc;
-use voxroam_align::{Aligner, Alignment, Fit, FrameMotion, Request, Search};
-use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, Pose, Time, Twist, pose};
-use voxroam_core::model::{
-    Anchor, Batch, BodyMask, Edge, EdgeKind, KeyframeId, Keyframes, Origin, Snapshot, TrackingState,
-};
+use voxroam_align::{Aligner, Alignment, Fit};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, Pose, Time, pose};
+use voxroam_core::model::{Batch, BodyMask, KeyframeId, Keyframes, Snapshot, TrackingState};
 use voxroam_inertial::Screen;
 use voxroam_wheels::Warnings;
 
-/// A given pose counts as known to a millimetre and a milliradian.
-const GIVEN_INFORMATION: f64 = 1e6;
-/// The share of the motion that may have been missed while something that moves with the camera was tracked.
-const DRAGGED: f64 = 0.25;
 /// A pose that rests on landmarks alone is good while the IMU or the wheels hold their scale to this share.
 const GOOD_SCALE: f32 = 0.03;
 /// Seconds without a frame, or without an alignment in a conflict, after which the pose counts as inertial only.
@@ -75,7 +68,7 @@ pub struct Tracked {
     pub odometry: Option<SmoothPose>,
 }
 
-/// The front end. Only this file changes its fields; the other modules are given the parts that they need.
+/// The front end. Only this file and [`stages`] change its fields; the other modules are given the parts that they need.
 pub struct Tracker {
     state: State,
     frames: Frames,
@@ -249,128 +242,6 @@ impl Tracker {
         self.searcher.align(&self.references.active, current, &Expectation { source_from_camera, basis })
     }
 
-    /// What a sure alignment shows of the shutter, of the lens, and of changes in the scene.
-    fn learn_from(&mut self, found: Option<Alignment>) {
-        let Some(sure) = found.filter(|found| found.fit == Fit::Full && self.state.is_visual()) else { return };
-        let (active, current) = (&self.references.active, &self.frames.current.pyramid);
-        if let Some(motion) = &active.motion {
-            self.shutter.observe(self.searcher.aligner.rows_of(&sure), &sure, current, motion);
-        }
-        if self.focal_length.wants(&sure.target_from_source)
-            && active.template.pyramid.camera == current.camera
-            && active.template.landmarks.is_empty()
-            && self.searcher.aligner.holds(&sure)
-        {
-            let request = Request::new(&active.template, current, sure.target_from_source, Search::Narrow);
-            let constraint = self.searcher.aligner.constraint(&request, &sure);
-            if let Some(error) = self.focal_length.observe(&constraint, &self.frames.given_camera) {
-                self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(error));
-                self.frames.set_camera(&self.focal_length.corrected(&self.frames.given_camera));
-                self.map.outdate_all();
-            }
-        }
-        self.look_for_change(&sure.target_from_source, &sure.motion);
-    }
-
-    fn look_for_change(&mut self, camera_from_reference: &Pose, motion: &FrameMotion) {
-        if let Some(reference) = self.references.pose.filter(|_| !self.map.is_full())
-            && let Some(keyframe) = reference.keyframe()
-            && change::has_changed(
-                &self.references.active.template,
-                reference.time,
-                &self.frames.current,
-                camera_from_reference,
-                motion,
-            )
-        {
-            self.map.mark_outdated(keyframe);
-        }
-    }
-
-    fn measure_unseen(&mut self, camera_from_reference: &Pose) {
-        if let Some(reference) = &self.references.pose {
-            self.frames.current.unseen =
-                selection::unseen_share(&self.map, reference, &self.frames.current.sample, camera_from_reference);
-        }
-    }
-
-    fn selector(&mut self) -> Selector<'_> {
-        let Self { map, frames, references, searcher, estimator, camera_fixed, state, .. } = self;
-        Selector { map, frames, references, searcher, estimator, body: camera_fixed.body(), state: *state }
-    }
-
-    /// Changes the reference if need be. Returns the frame's best alignment, and where its source is.
-    fn select_reference(&mut self, found: Option<Found>) -> Option<(Found, Pose)> {
-        if !self.frames.current.is_usable() {
-            return None;
-        }
-        let expected = found.and_then(Found::expected);
-        expected.inspect(|found| self.measure_unseen(&found.target_from_source));
-        let alignment = match self.selector().choose(expected.as_ref()) {
-            Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
-            Some(Switch::Promoted(origin, alignment)) => {
-                self.promote_previous(origin);
-                Some(alignment)
-            }
-            Some(Switch::Disputed(_)) if !self.state.has_pose() && self.estimator.belief().is_adrift() => {
-                self.estimator.restart_at(self.frames.previous.world_from_camera);
-                None
-            }
-            Some(Switch::Disputed(alignment)) => {
-                return self
-                    .state
-                    .has_pose()
-                    .then_some((Found { alignment, is_expected: false }, self.frames.previous.world_from_camera));
-            }
-            None => expected,
-        };
-        Some((Found { alignment: alignment?, is_expected: true }, self.references.pose?.world_from_reference))
-    }
-
-    /// Goes back to a stored keyframe.
-    fn return_to(&mut self, old: ReferencePose, alignment: &Alignment, found: &Alignment) -> Option<()> {
-        let left = self.references.pose?;
-        let world_from_camera = left.world_from_reference * found.target_from_source.inverse();
-        let new_from_old =
-            old.world_from_reference * alignment.target_from_source.inverse() * world_from_camera.inverse();
-        if let (Some(target), Some(source), Fit::Full) = (old.keyframe(), left.keyframe(), found.fit) {
-            let constraint = alignment.through(found);
-            self.batcher.add_crossing(Edge { target, source, kind: EdgeKind::Loop, constraint });
-        }
-        self.rebase(&new_from_old);
-        self.leave_reference();
-        self.references.switch(old, None);
-        Some(())
-    }
-
-    /// Makes the previous frame the reference.
-    fn promote_previous(&mut self, origin: Origin) {
-        let (time, world_from_camera) = (self.frames.previous.time, self.frames.previous.world_from_camera);
-        if let Some(anchor) = self.open_keyframe(time, origin, world_from_camera, self.state.is_firm()) {
-            self.batcher.smooth_carried(time, &anchor, &world_from_camera);
-            if !self.state.has_pose() {
-                self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
-            }
-        }
-        if !self.estimator.belief().is_reckoned() && !self.state.is_visual() {
-            // Which way is up is not known either.
-            self.estimator.forget_imu();
-            self.odometry.lose_level();
-            self.restart_at(world_from_camera);
-        } else if !self.state.is_firm() || !self.references.spare.template.landmarks.is_empty() {
-            let unknown = self.estimator.anchor_at_previous();
-            self.odometry.add_drift(&world_from_camera, &unknown);
-        }
-        if !self.state.has_pose() {
-            self.odometry.reset();
-            self.state = State::Visual(Quality::Firm);
-        }
-        if matches!(origin, Origin::Unknown) {
-            self.follow_map();
-            self.estimator.set_imu(self.map.inertial());
-        }
-    }
-
     /// Nothing has followed the camera to where the previous frame is now taken to be.
     fn restart_at(&mut self, world_from_camera: Pose) {
         self.estimator.restart_at(world_from_camera);
@@ -380,42 +251,13 @@ impl Tracker {
         }
     }
 
-    /// Makes the spare the reference, and a keyframe too if the map may grow. Returns its anchor.
-    fn open_keyframe(
-        &mut self,
-        time: Time,
-        origin: Origin,
-        world_from_reference: Pose,
-        is_firm: bool,
-    ) -> Option<Anchor> {
-        let id = (!self.map.is_full() && !self.batcher.is_congested()).then(|| self.map.add_keyframe(origin));
-        let anchor = id.map(Anchor::at).or_else(|| match origin {
-            Origin::Tracked(parent) | Origin::Reckoned(parent, _) => Some(parent),
-            Origin::Given(_) => self.references.pose?.anchor_of(&world_from_reference),
-            Origin::Unknown => None,
-        });
-        self.leave_reference();
-        self.references.switch(
-            ReferencePose { anchor, world_from_reference, time, novelty_limit: 1.0 },
-            id.map(|id| (id, origin)),
-        );
-        id.inspect(|id| self.batcher.add_keyframe(time, Anchor::at(*id), is_firm));
-        anchor
-    }
-
-    fn leave_reference(&mut self) {
-        if self.references.is_draft() {
-            self.end_batch();
-        }
-        self.frames.current.unseen = 0.0;
-    }
-
     fn batch(&mut self, tracked: &Tracked) {
         if let Some(odometry) = &tracked.odometry {
             self.batcher
                 .set_sigma(tracked.time, odometry.pose_covariance.fixed_view::<3, 3>(0, 0).trace().sqrt() as f32);
         }
-        if self.batcher.is_due(tracked.time) {
+        let is_seeking = !self.map.is_in_main_part() && self.map.is_in_a_new_part();
+        if self.batcher.is_due(tracked.time, is_seeking) {
             self.end_batch();
         }
     }
@@ -517,96 +359,6 @@ impl Tracker {
         Event::Unseen { inertial_sigma: inertial_sigma.filter(|_| is_in_time) }
     }
 
-    /// The images gave a pose that the IMU does not allow.
-    fn start_conflict(&mut self, alignment: &Alignment, world_from_source: &Pose) -> Event {
-        let seen = observation(alignment, world_from_source);
-        self.estimator.roll_back().into_iter().for_each(|since| self.batcher.withdraw_samples(since));
-        let belief = self.estimator.belief();
-        log::debug!("vision and the IMU are in conflict at {} s", belief.time);
-        self.frames.current.world_from_camera = *belief.world_from_camera();
-        let conflict = Conflict::new(
-            belief.time,
-            belief.world_from_camera().inv_mul(&seen.world_from_camera),
-            alignment.is_unanimous(),
-        );
-        if self.estimator.doubts_its_calibration() {
-            self.suspend_imu();
-        }
-        Event::Disputed(conflict)
-    }
-
-    /// None unless there is a conflict that goes on.
-    fn follow_conflict(&mut self) -> Option<Event> {
-        let State::Conflict(mut conflict) = self.state else { return None };
-        let before = conflict;
-        let verdict = if self.estimator.belief().is_inertial() {
-            probation::try_vision(
-                &mut conflict,
-                &self.frames,
-                &mut self.references,
-                &mut self.searcher,
-                &self.estimator,
-                self.camera_fixed.body(),
-            )
-        } else {
-            Verdict::ImuAtFault
-        };
-        let (belief, last_seen) = (*self.estimator.belief(), conflict.last_aligned);
-        match verdict {
-            Verdict::Undecided if belief.time.since(last_seen) <= SILENCE => {
-                self.frames.current.world_from_camera = *belief.world_from_camera();
-                return Some(Event::Disputed(conflict));
-            }
-            Verdict::ImuAtFault => {
-                self.blame_the_imu(&before);
-                self.give_way_to_vision(&before);
-            }
-            Verdict::Agreed if before.was_a_false_alarm() => {
-                self.estimator.consistency.gradual.learn(1.0);
-                self.give_way_to_vision(&before);
-            }
-            Verdict::Undecided | Verdict::Agreed => {
-                if verdict == Verdict::Agreed {
-                    self.estimator.doubt_velocity(conflict.slight_gap());
-                }
-                self.odometry.add_drift(belief.world_from_camera(), &conflict.lasting_covariance(belief.time));
-                self.state = State::Inertial(Blind { last_seen });
-            }
-        }
-        log::debug!("the conflict has ended at {} s: {verdict:?}", belief.time);
-        None
-    }
-
-    /// The IMU is at fault, or has fallen silent.
-    fn blame_the_imu(&mut self, conflict: &Conflict) {
-        if self.estimator.belief().is_inertial() {
-            self.screen.warnings.raise("the IMU disagrees with the camera in a way that no moving scene explains. Going on by vision alone until it agrees again");
-            self.suspend_imu();
-            self.odometry.reset();
-        } else if !conflict.is_slight() {
-            self.odometry.reset();
-        }
-    }
-
-    fn suspend_imu(&mut self) {
-        self.estimator.suspend_imu();
-        if !self.map.is_level() {
-            self.odometry.lose_level();
-        }
-    }
-
-    /// Goes on from where vision had the previous frame.
-    fn give_way_to_vision(&mut self, conflict: &Conflict) {
-        let previous = &mut self.frames.previous;
-        previous.world_from_camera = pose::normalised(previous.world_from_camera * conflict.camera_from_vision);
-        if conflict.is_slight() {
-            self.odometry.add_drift(&previous.world_from_camera, &conflict.covariance());
-        }
-        self.estimator.restart_at(previous.world_from_camera);
-        self.batcher.prefer_vision();
-        self.state = State::Visual(Quality::Doubted);
-    }
-
     /// Makes the transition, and does what goes with the new state. Returns the camera's step, if it was followed.
     fn enter(&mut self, event: Event) -> Option<Step> {
         let (before, Frames { current, previous, .. }) = (self.state, &self.frames);
@@ -635,23 +387,6 @@ impl Tracker {
         (is_sure || (before.is_visual() && self.state.is_visual())).then_some(Step { earlier_from_camera, is_sure })
     }
 
-    fn learn_what_moves_with_the_camera(&mut self, step: Option<Step>) {
-        let (current, before) = (&self.frames.current, *self.camera_fixed.body());
-        let had_pattern = self.camera_fixed.has_fixed_pattern();
-        if !current.is_frozen {
-            self.camera_fixed.learn(&current.pyramid, current.time, step);
-        }
-        let body = *self.camera_fixed.body();
-        if body != before {
-            self.references.active.erase(&body);
-            self.batcher.add_body(body);
-        }
-        let cells = |mask: &BodyMask| mask.rows.iter().map(|row| row.count_ones()).sum::<u32>();
-        if cells(&body) > 2 * cells(&before) || (self.camera_fixed.has_fixed_pattern() && !had_pattern) {
-            self.doubt_the_last_moments(DRAGGED);
-        }
-    }
-
     /// What the belief's own covariance leaves out: of a step in the camera's frame, and of the speed.
     fn doubts(&self) -> (Matrix6<f64>, f64) {
         let (speed, mut covariance) =
@@ -678,71 +413,6 @@ impl Tracker {
             share * turn_rate.norm(),
             share * (velocity.norm() + turn_rate.norm() * self.frames.current.sample.range),
         )
-    }
-
-    /// Something has come to light that has been misleading tracking, by up to this share of the motion.
-    fn doubt_the_last_moments(&mut self, share: f64) {
-        self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(share));
-        if self.state.is_firm() {
-            self.state = State::Visual(Quality::Doubted);
-        }
-    }
-
-    /// Files the current frame at a pose from the user.
-    fn follow_given(&mut self, world_from_camera: Pose) -> Event {
-        let time = self.frames.current.time;
-        // The IMU has nothing to add to given poses.
-        self.batcher.drop_readings();
-        self.estimator.set_imu(None);
-        self.estimator.wheels.estimate = None;
-        self.estimator.predict(time);
-        if !self.state.is_visual() {
-            self.estimator.restart_at(world_from_camera);
-        }
-        let information = Matrix6::identity() * GIVEN_INFORMATION;
-        self.estimator.correct(
-            &Observation { world_from_camera, information, velocity: Twist::zeros() },
-            &information,
-            true,
-            None,
-        );
-        self.frames.current.world_from_camera = world_from_camera;
-        self.frames.current.motion.velocity = *self.estimator.belief().velocity();
-        self.select_given_reference(world_from_camera);
-        if let Some(reference) = self.references.pose {
-            let (current, reference_from_camera) =
-                (&self.frames.current, reference.world_from_reference.inv_mul(&world_from_camera));
-            if self.references.is_draft() && !current.is_reference {
-                self.references.active.absorb(&current.pyramid, &reference_from_camera.inverse(), &current.motion);
-            }
-            if let Some(anchor) = reference.anchor_of(&world_from_camera) {
-                self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
-            }
-        }
-        Event::Seen(Quality::Firm)
-    }
-
-    /// Keeps the reference while it serves. Otherwise takes an old keyframe, or makes one of the current frame.
-    fn select_given_reference(&mut self, world_from_camera: Pose) {
-        if let Some(reference) = self.references.pose {
-            self.measure_unseen(&world_from_camera.inv_mul(&reference.world_from_reference));
-            if !self.selector().shows_new_ground() {
-                let reference_from_camera = reference.world_from_reference.inv_mul(&world_from_camera);
-                self.look_for_change(&reference_from_camera.inverse(), &{ self.frames.current.motion });
-                if !self.frames.current.sample.has_depth() || self.selector().serves(&reference_from_camera, Fit::Full)
-                {
-                    return;
-                }
-                if let Some(old) = self.selector().recall(&world_from_camera) {
-                    self.leave_reference();
-                    return self.references.switch(old, None);
-                }
-            }
-        }
-        self.references.start_still_spare(&self.frames.current, self.camera_fixed.body());
-        self.open_keyframe(self.frames.current.time, Origin::Given(world_from_camera), world_from_camera, true);
-        self.frames.current.is_reference = true;
-        self.map.enter_main_part();
     }
 
     fn report(&self) -> Tracked {

@@ -17,7 +17,8 @@ pub(crate) struct LocalMap {
     /// So are all those before this one.
     outdated_before: KeyframeId,
     next_keyframe: KeyframeId,
-    /// Whether z is up in the part that the camera is in.
+    /// The part that the camera is in, and whether z is up there.
+    part: Option<PartId>,
     is_level: bool,
     is_in_main_part: bool,
 }
@@ -32,6 +33,7 @@ impl LocalMap {
             outdated,
             outdated_before,
             next_keyframe,
+            part: None,
             is_level: false,
             is_in_main_part: false,
         }
@@ -44,6 +46,7 @@ impl LocalMap {
 
     /// Notes which part the camera is in.
     pub(crate) fn enter(&mut self, part: Option<PartId>) {
+        self.part = part;
         self.is_level = part.is_some_and(|part| self.snapshot.level_parts.contains(&part));
         self.is_in_main_part = self.snapshot.main_part.is_none_or(|main| part == Some(main));
     }
@@ -80,6 +83,13 @@ impl LocalMap {
 
     pub(crate) fn is_in_main_part(&self) -> bool {
         self.is_in_main_part
+    }
+
+    /// Whether the camera's part has only just begun. A part is named after its first keyframe.
+    pub(crate) fn is_in_a_new_part(&self) -> bool {
+        /// As many as a join needs, and one more.
+        const KEYFRAMES: u32 = 4;
+        self.part.is_some_and(|part| self.age_of(KeyframeId(part.0)) <= KEYFRAMES)
     }
 
     /// Whether the disk or the memory has no room for more keyframes.

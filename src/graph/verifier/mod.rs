@@ -231,11 +231,16 @@ impl Verifier {
         if lead >= if old == new { CONFIRM_LOOP } else { CONFIRM_JOIN } {
             return true;
         }
-        // With no more keyframes to come, several old ones may confirm it instead, if nothing speaks against it.
+        // With no more keyframes to come, several old ones may confirm it instead, if nothing speaks against it. So may
+        // they for a part that has seen nothing else yet.
         let size = |part| graph.parts.get(&part).map_or(0, |part| part.keyframes);
         let is_newest =
             hypothesis.supporters.last().is_some_and(|last| last.0.saturating_add(1) == self.next_keyframe.0);
-        let is_all = if old == new { is_newest && is_at_rest } else { lead == size(new) && (is_at_rest || !is_newest) };
+        let is_all = if old == new {
+            is_newest && is_at_rest
+        } else {
+            lead == size(new) && (is_at_rest || !is_newest || lead >= CONFIRM_LOOP)
+        };
         is_all
             && lead == hypothesis.supporters.len()
             && hypothesis.claims.iter().filter(|claim| claim.has_texture).count() >= size(old).min(2)

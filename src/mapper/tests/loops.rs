@@ -17,7 +17,7 @@ fn replayed(map: &Path) -> Graph {
     let (keyframes, mut graph) = (Arc::new(Archives(vec![stored.archive()])), Graph::default());
     let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
     stored.state().calibration.into_iter().for_each(|known| graph.start_from_calibration(known));
-    setup::restore(&stored, &mut graph, &mut places, keyframes.as_ref(), setup::Purpose::Resume, &budget).unwrap();
+    setup::restore(&stored, &mut graph, &mut places, keyframes.as_ref(), setup::Purpose::Whole, &budget).unwrap();
     graph
 }
 
@@ -29,8 +29,13 @@ pub(super) fn assert_log_replays_to(map: &Path, live: &Graph) {
         edges.sort_by_key(|edge| (edge.source, edge.target, edge.kind));
         edges
     };
-    assert_eq!(graph.edges().count(), live.edges().count());
-    for (a, b) in sorted(&graph).into_iter().zip(sorted(live)) {
+    // A condensed graph has only some of the edges, and keeps its cold poses in single precision.
+    let is_whole = live.resident().count() == live.keyframe_count();
+    let held: Vec<_> = live.edges().map(|edge| edge.dropped()).collect();
+    let stored: Vec<Edge> =
+        sorted(&graph).into_iter().filter(|edge| is_whole || held.contains(&edge.dropped())).collect();
+    assert_eq!(stored.len(), held.len());
+    for (a, b) in stored.into_iter().zip(sorted(live)) {
         // The log has one triangle of the moments, and rounding leaves the other slightly different.
         let [stored, own] = [&a, &b]
             .map(|edge| (edge.dropped(), edge.constraint.target_from_source, edge.constraint.moments.lower_triangle()));
@@ -40,7 +45,10 @@ pub(super) fn assert_log_replays_to(map: &Path, live: &Graph) {
     assert_eq!(graph.placements().count(), live.placements().count());
     for (a, b) in graph.map_placements().zip(live.map_placements()) {
         let moved = pose::displacement(&a.part_from_camera, &b.part_from_camera, 1.0);
-        assert!((a.keyframe, a.part) == (b.keyframe, b.part) && moved < 1e-9, "{a:?} {b:?}");
+        assert!(
+            (a.keyframe, a.part) == (b.keyframe, b.part) && moved < if is_whole { 1e-9 } else { 1e-4 },
+            "{a:?} {b:?}"
+        );
     }
 }
 

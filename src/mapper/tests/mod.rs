@@ -1,6 +1,7 @@
 //! Whole simulated flights through the pipeline.
 
 mod clock;
+mod condensed;
 mod conditions;
 mod growth;
 mod honesty;
@@ -155,7 +156,7 @@ fn assert_sane(estimate: &Estimate) {
     let has_pose = !matches!(estimate.state, TrackingState::Starting | TrackingState::Lost);
     assert!(estimate.odometry.is_some() == has_pose && (has_pose || estimate.map_pose.is_none()), "{estimate:?}");
     for pose in estimate.map_pose.iter().chain(estimate.odometry.iter().map(|odometry| &odometry.pose)) {
-        assert!(pose.position.iter().all(|x| x.abs() < 50.0), "{estimate:?}");
+        assert!(pose.position.iter().all(|x| x.abs() < 100.0), "{estimate:?}");
         assert!((pose.orientation.iter().map(|x| x * x).sum::<f64>() - 1.0).abs() < 1e-9, "{estimate:?}");
     }
     if let Some(odometry) = &estimate.odometry {

@@ -1,0 +1,6 @@
+//! The longer stages of [`crate::Tracker::track`].
+
+mod disputes;
+mod given;
+mod learning;
+mod switching;
