@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Measurement;
 use voxroam_sensors::recording::Writer;
-use voxroam_simulator::{Flight, Imu, Rig, Simulation, World};
+use voxroam_simulator::{Flight, Imu, Rig, RightCamera, Simulation, World};
 
 /// Save a simulated flight round a room as a recording
 #[derive(clap::Args)]
@@ -27,6 +27,9 @@ pub(crate) struct Args {
     /// Warp the depth by this share, so that tracking drifts
     #[arg(long, default_value_t = 0.0)]
     warp: f32,
+    /// Film with a stereo pair, and save no depth
+    #[arg(long)]
+    stereo: bool,
     /// Fly through these points, each T,X,Y,Z,YAW,PITCH, in place of laps
     #[arg(long, value_delimiter = ',', allow_hyphen_values = true)]
     through: Vec<f64>,
@@ -46,6 +49,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
         rate: args.rate.into(),
         depth_warp: args.warp,
         blackouts,
+        right: args.stereo.then(RightCamera::default),
         imu: Some(Imu::default()),
         ..Rig::default()
     };

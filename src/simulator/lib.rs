@@ -1,4 +1,4 @@
-//! A seeded, deterministic simulator of an RGB-D camera, an IMU and wheels, for the demo and the tests.
+//! A seeded, deterministic simulator of an RGB-D or stereo camera, an IMU and wheels, for the demo and the tests.
 //!
 //! A [`World`], a [`Flight`] and a [`Rig`] are plain data. A [`Simulation`] of them yields what a recording would.
 
@@ -14,7 +14,7 @@ mod world;
 
 pub use corridors::{Circuit, Corridors};
 pub use flight::Flight;
-pub use rig::{Imu, Rig};
+pub use rig::{Imu, Rig, RightCamera};
 pub use wheels::Wheels;
 pub use world::Block;
 pub use world::World;

@@ -43,24 +43,37 @@ pub(crate) fn render(simulation: &Simulation, seconds: f64, frame: &mut Frame) {
     frame.depth.reshape(rig.width, rig.height);
     frame.colour.reshape(if rig.depth_only { 0 } else { rig.width }, if rig.depth_only { 0 } else { rig.height });
     let during = |spans: &[std::ops::Range<f64>]| spans.iter().any(|span| span.contains(&seconds));
-    if during(&rig.blackouts) {
-        frame.depth.pixels_mut().fill(0);
-        frame.colour.pixels_mut().fill([0; 3]);
-        return;
-    }
     let light = if during(&rig.lights_off) { 0.0 } else { 1.0 + rig.exposure_drift * (0.9 * seconds).sin() as f32 };
-    let light = (!rig.depth_only).then_some(light);
-    dispatch!(Level::new(), simd => pass(simd, simulation, seconds, light, frame));
-    if rig.depth_lag != 0.0 {
-        dispatch!(Level::new(), simd => pass(simd, simulation, seconds + rig.depth_lag, None, frame));
+    let draw = |seconds: f64, place: Pose, light: Option<f32>, frame: &mut Frame| {
+        if during(&rig.blackouts) {
+            frame.depth.pixels_mut().fill(0);
+            return frame.colour.pixels_mut().fill([0; 3]);
+        }
+        dispatch!(Level::new(), simd => pass(simd, simulation, seconds, place, light, frame));
+    };
+    frame.right.reshape(0, 0);
+    if let Some(right) = rig.right {
+        draw(seconds + right.lag, right.left_from_right, Some(light * right.gain), frame);
+        frame.right.reshape(rig.width, rig.height);
+        for (grey, [red, green, blue]) in frame.right.pixels_mut().iter_mut().zip(frame.colour.pixels()) {
+            *grey = (0.299 * f32::from(*red) + 0.587 * f32::from(*green) + 0.114 * f32::from(*blue) + 0.5) as u8;
+        }
+        frame.baseline = right.left_from_right.translation.vector.norm() as f32;
+    }
+    draw(seconds, Pose::identity(), (!rig.depth_only).then_some(light), frame);
+    if rig.right.is_some() {
+        frame.depth.reshape(0, 0);
+    } else if rig.depth_lag != 0.0 {
+        draw(seconds + rig.depth_lag, Pose::identity(), None, frame);
     }
 }
 
-/// Draws depth, and colour too if there is a `light` level.
+/// Draws depth, and colour too if there is a `light` level, from a camera at `offset` from the flight's.
 #[simd]
-fn pass<S: Simd>(simd: S, simulation: &Simulation, seconds: f64, light: Option<f32>, frame: &mut Frame) {
+fn pass<S: Simd>(simd: S, simulation: &Simulation, seconds: f64, offset: Pose, light: Option<f32>, frame: &mut Frame) {
     let Simulation { world, rig, seed, .. } = simulation;
-    let (camera, mut random) = (rig.camera(), fastrand::Rng::with_seed(seed ^ seconds.to_bits()));
+    let (camera, mut random) =
+        (rig.camera(), fastrand::Rng::with_seed(seed ^ seconds.to_bits() ^ offset.translation.x.to_bits()));
     let place = |world_from_camera: Pose| {
         let present = world.blocks.iter().filter(move |block| block.present.contains(&seconds));
         present.map(move |block| {
@@ -75,7 +88,7 @@ fn pass<S: Simd>(simd: S, simulation: &Simulation, seconds: f64, light: Option<f
         if y == 0 || rig.readout != 0.0 {
             placed.clear();
             placed.extend(place(
-                simulation.camera_at(seconds + rig.readout * ((y as f64 + 0.5) / rig.height as f64 - 0.5)),
+                simulation.camera_at(seconds + rig.readout * ((y as f64 + 0.5) / rig.height as f64 - 0.5)) * offset,
             ));
         }
         views.clear();

@@ -35,8 +35,26 @@ pub struct Rig {
     /// While colour is black and depth still works.
     pub lights_off: Vec<Range<f64>>,
     pub depth_only: bool,
+    /// With a second camera, frames are stereo pairs and have no depth.
+    pub right: Option<RightCamera>,
     pub imu: Option<Imu>,
     pub wheels: Option<Wheels>,
+}
+
+/// The right camera of a stereo pair. Frames claim that it is in step, and that it lies along x and faces as the left does.
+#[derive(Clone, Copy, Debug)]
+pub struct RightCamera {
+    pub left_from_right: Pose,
+    /// Seconds by which it fires after the left one.
+    pub lag: f64,
+    /// Its brightness over the left one's.
+    pub gain: f32,
+}
+
+impl Default for RightCamera {
+    fn default() -> Self {
+        Self { left_from_right: Pose::translation(0.12, 0.0, 0.0), lag: 0.0, gain: 0.9 }
+    }
 }
 
 impl Default for Rig {
@@ -55,6 +73,7 @@ impl Default for Rig {
             blackouts: Vec::new(),
             lights_off: Vec::new(),
             depth_only: false,
+            right: None,
             imu: None,
             wheels: None,
         }
