@@ -21,7 +21,7 @@ pub(crate) const NOISE: u8 = 2;
 pub(crate) const OUTSIDE: u8 = 6;
 /// What a path pays for a change of disparity by one, and by more.
 pub(crate) const STEP: u8 = 10;
-pub(crate) const JUMP: u8 = 40;
+pub(crate) const JUMP: u8 = 24;
 /// A match must cost at least this much less than any that is not its neighbour.
 pub(crate) const MARGIN: u8 = 6;
 

@@ -8,6 +8,8 @@ mod monitor;
 mod refine;
 mod speckle;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use speckle::SpeckleFilter;
 
@@ -73,21 +75,22 @@ impl StereoDepth {
         let near = frame.raw_depth.get_or_insert_with(RawDepth::default);
         (near.camera, near.frame_from_depth) = (pair.camera.scaled(1.0 / left.reduction as f32), Pose::identity());
         near.depth.reshape(left.coarse.width(), left.coarse.height());
-        if !is_trusted {
-            frame.depth.pixels_mut().fill(0);
-            return near.depth.pixels_mut().fill(0);
+        if is_trusted {
+            self.matcher.disparities(&left.coarse, &right.coarse, &mut self.matched);
+            self.speckles.apply(&mut self.matched);
+            refiner.apply(&self.matched, [&left.fine, &right.fine], left.scale);
+            refiner.drop_speckles(&mut self.matched, &mut self.speckles);
+            let (counts, scale) = (focal_baseline / frame.depth_unit, left.scale as f32);
+            // A roll of the right camera, which shows as rows that slope, shifts its columns too.
+            let excess = |y: usize| monitor.rows().per_column * ((y as f32 + 0.5) * scale - 0.5 - fine.cy);
+            greys::depth_of(&refiner.sure, scale, excess, counts, &mut near.depth);
+            greys::enlarge(&near.depth, left.reduction, &mut frame.depth);
+            greys::depth_of(&refiner.likely, scale, excess, counts, &mut near.depth);
         }
-
-        self.matcher.disparities(&left.coarse, &right.coarse, &mut self.matched);
-        self.speckles.apply(&mut self.matched);
-        refiner.apply(&self.matched, [&left.fine, &right.fine], left.scale);
-        let (counts, scale) = (focal_baseline / frame.depth_unit, left.scale as f32);
-        // A roll of the right camera, which shows as rows that slope, shifts its columns too.
-        let excess = |y: usize| monitor.rows().per_column * ((y as f32 + 0.5) * scale - 0.5 - fine.cy);
-        greys::depth_of(&refiner.sure, scale, excess, counts, &mut near.depth);
-        greys::enlarge(&near.depth, left.reduction, &mut frame.depth);
-        greys::depth_of(&refiner.likely, scale, excess, counts, &mut near.depth);
-        monitor.note_depth(&near.depth);
+        if !is_trusted || !monitor.check_depth(&near.depth) {
+            frame.depth.pixels_mut().fill(0);
+            near.depth.pixels_mut().fill(0);
+        }
     }
 
     /// What is wrong with the pair now.

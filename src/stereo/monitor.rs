@@ -31,7 +31,7 @@ const PATIENCE: u32 = 8;
 const LAG_EVIDENCE: f64 = 0.15;
 /// A pair that is out of step still gets depth while its image moves less than this within the lag.
 const STILL: f32 = 0.2;
-/// The share of an image with corners that a working pair matches, at the least.
+/// The share of the image that a working pair matches, at the least.
 const LEAST_MATCHED: f32 = 0.05;
 
 /// How far the right image's rows lie below the left one's.
@@ -109,8 +109,10 @@ impl Monitor {
         self.surveyed = Some(time);
         self.survey.take(greys);
         let before = (self.named, self.lag.is_some());
-        let finding = self.judge(interval);
-        self.latest = (finding, if finding == self.latest.0 { self.latest.1.saturating_add(1) } else { 1 });
+        if let Some(finding) = self.judge(interval) {
+            self.latest = (finding, if finding == self.latest.0 { self.latest.1.saturating_add(1) } else { 1 });
+        }
+        let finding = self.latest.0;
         if self.latest.1 >= PATIENCE {
             self.named = finding;
         }
@@ -125,9 +127,11 @@ impl Monitor {
         is_in_step && !matches!(finding, Finding::Swapped | Finding::Misaligned)
     }
 
-    pub(crate) fn note_depth(&mut self, depth: &Image<u16>) {
+    /// False if so little is matched that it may all be chance.
+    pub(crate) fn check_depth(&mut self, depth: &Image<u16>) -> bool {
         let sample = depth.pixels().iter().step_by(61);
         self.matched = sample.clone().filter(|&&depth| depth > 0).count() as f32 / sample.len() as f32;
+        self.matched >= LEAST_MATCHED
     }
 
     pub(crate) fn rows(&self) -> RowError {
@@ -156,7 +160,7 @@ impl Monitor {
             ),
             Finding::Misaligned => format!(
                 "the stereo pair's rows no longer line up, by {degrees:.2}°, which cannot be corrected. There is no \
-                 depth. Calibrate the pair again"
+                 depth. Check that left and right are the right way round, and calibrate the pair again"
             ),
             Finding::Swapped => {
                 "the stereo pair's cameras are swapped: the image given as the left one is from the right. There is no \
@@ -171,14 +175,15 @@ impl Monitor {
         })
     }
 
-    fn judge(&mut self, interval: Option<f32>) -> Finding {
+    /// None if the survey has too few corners to tell.
+    fn judge(&mut self, interval: Option<f32>) -> Option<Finding> {
         let sightings = &self.survey.sightings;
         let Some((rows, scatter)) = fit(sightings) else {
             let is_unmatched = self.survey.corners >= MOST_CORNERS / 3 && self.matched < LEAST_MATCHED;
             return match self.latest.0 {
-                _ if is_unmatched => Finding::Unmatched,
-                Finding::Unmatched if self.matched >= LEAST_MATCHED => Finding::Sound,
-                unchanged => unchanged,
+                _ if is_unmatched => Some(Finding::Unmatched),
+                Finding::Unmatched if self.matched >= LEAST_MATCHED => Some(Finding::Sound),
+                _ => None,
             };
         };
         let spread = |of: &dyn Fn(&Sighting) -> f32| {
@@ -192,9 +197,9 @@ impl Monitor {
 
         let degrees = ((self.error - scatter) / self.camera.fy).to_degrees();
         if is_swapped {
-            return Finding::Swapped;
+            return Some(Finding::Swapped);
         } else if degrees > UNUSABLE || scatter > WIDEST_SCATTER {
-            return Finding::Misaligned;
+            return Some(Finding::Misaligned);
         }
         if surprise > SURPRISE {
             (self.fits, self.latest.1) = (0, 0);
@@ -209,7 +214,7 @@ impl Monitor {
         };
         // The margin keeps an error at the limit from being named and withdrawn over and over.
         let limit = if self.latest.0 == Finding::Bent { 0.8 * NOTABLE } else { NOTABLE };
-        if degrees > limit { Finding::Bent } else { Finding::Sound }
+        Some(if degrees > limit { Finding::Bent } else { Finding::Sound })
     }
 
     /// Regresses the row errors of the last twenty surveys or so on the corners' speed, beside a fixed linear error.

@@ -6,6 +6,7 @@
 //!
 //! A cell is a pixel of the matched size. NaN stands for no disparity.
 
+use crate::SpeckleFilter;
 use fearless_simd::{Level, dispatch, f32x8, prelude::*, u32x8};
 use fearless_simd_macros::simd;
 use voxroam_compute::stereo::{SUBPIXELS, UNMATCHED};
@@ -20,21 +21,23 @@ const STEPS: usize = 2;
 /// Cells of disparity. A cell this far from its window's mean is at an edge, and is not smoothed.
 const EDGE: f32 = 1.2;
 /// Fine pixels: the largest standard deviation of a sure disparity, and of a likely one.
-const SURE: f32 = 0.12;
-const LIKELY: f32 = 0.35;
+const SURE: f32 = 0.25;
+const LIKELY: f32 = 0.5;
 /// Cells of disparity. A second difference over [`REACH`] above this is a bend.
 const BEND: f32 = 0.35;
 /// A sure cell's window has at most so many bends, where a hole counts as that share of one.
-const MOST_BENDS: f32 = 8.0;
-const HOLE: f32 = 0.4;
+const MOST_BENDS: f32 = 10.0;
+const HOLE: f32 = 0.3;
 /// Cells of disparity by which a thin thing stands out from what is behind it.
-const RIDGE: f32 = 1.5;
+const RIDGE: f32 = 2.0;
 /// The least share of a window that must be matched.
 const FILLED: f32 = 0.2;
 /// Fine pixels. A longer step is beyond what the gradients can tell.
 const LONGEST_STEP: f32 = 1.5;
 /// The variance that rounding and noise leave in the difference of two images, however well they fit.
 const LEAST_VARIANCE: f32 = 0.25;
+/// Noise has gradients too. Their squares come to a quarter of the misfit if it is white, and to more if it is not.
+const NOISE_GRADIENT: f32 = 0.33;
 
 #[derive(Default)]
 pub(crate) struct Refiner {
@@ -66,6 +69,19 @@ impl Refiner {
         match scale {
             1 => dispatch!(Level::new(), simd => refine::<_, 1>(simd, self, matched, fine)),
             _ => dispatch!(Level::new(), simd => refine::<_, 2>(simd, self, matched, fine)),
+        }
+    }
+
+    /// Runs the speckle filter on what is left of `matched`. A false match that has passed is part of a small island.
+    pub(crate) fn drop_speckles(&mut self, matched: &mut Image<u16>, filter: &mut SpeckleFilter) {
+        for (parts, likely) in matched.pixels_mut().iter_mut().zip(self.likely.pixels()) {
+            *parts = if likely.is_nan() { UNMATCHED } else { *parts };
+        }
+        filter.apply(matched);
+        for image in [&mut self.sure, &mut self.likely] {
+            for (disparity, &parts) in image.pixels_mut().iter_mut().zip(matched.pixels()) {
+                *disparity = if parts == UNMATCHED { f32::NAN } else { *disparity };
+            }
         }
     }
 }
@@ -176,8 +192,10 @@ impl Refiner {
             let (mean_g, mean_e) = (g[i] / n[i], e[i] / n[i]);
             let (gg, ge, ee) = (gg[i] - g[i] * mean_g, ge[i] - g[i] * mean_e, ee[i] - e[i] * mean_e);
             let step = ge / gg;
-            let variance = ((ee - step * ge) / n[i]).max(LEAST_VARIANCE) / gg;
-            let is_solved = (n[i] >= least) & (gg > 0.0) & (step.abs() < LONGEST_STEP);
+            let misfit = (ee - step * ge).max(LEAST_VARIANCE * n[i]);
+            let texture = gg - NOISE_GRADIENT * misfit;
+            let variance = misfit / (n[i] * texture);
+            let is_solved = (n[i] >= least) & (texture > 0.0) & (step.abs() < LONGEST_STEP);
             let refined = smooth + step / scale;
             sure[i] = if is_solved & (variance < SURE * SURE) { refined } else { f32::NAN };
             likely[i] = if is_solved & (variance < LIKELY * LIKELY) { refined } else { f32::NAN };
@@ -189,7 +207,7 @@ impl Refiner {
     fn drop_edges(&mut self) {
         let Self { sure, likely, sums: [bends, ..], spare, line, .. } = self;
         bends.pixels_mut().fill(0.0);
-        with_neighbours(likely, REACH, bends, |bent, own, [before, after, above, below]| {
+        with_neighbours([likely, likely], REACH, bends, |bent, own, [before, after, above, below]| {
             let is_bent = ((before + after - 2.0 * own).abs() > BEND) | ((above + below - 2.0 * own).abs() > BEND);
             *bent = if is_bent {
                 1.0
@@ -209,7 +227,7 @@ impl Refiner {
     #[inline(always)]
     fn keep_thin_things(&mut self) {
         let Self { sure, likely, matched, .. } = self;
-        with_neighbours(matched, 2 * REACH + 1, sure, |sure, own, [before, after, above, below]| {
+        with_neighbours([matched, likely], 2 * REACH + 1, sure, |sure, own, [before, after, above, below]| {
             // One side may be in the thing's shadow, and so unmatched: `max` passes over NaN.
             let is_thin = (own - before.max(after) > RIDGE) | (own - above.max(below) > RIDGE);
             *sure = if is_thin & sure.is_nan() { own } else { *sure };
@@ -226,14 +244,20 @@ impl Refiner {
     }
 }
 
-/// Visits the cells of `out` with the same cell of `image`, and those `step` before, after, above and below that.
-/// The first and last `step` columns are left out.
+/// Visits the cells of `out` with the same cell of `own`, and those of `around` that are `step` before, after, above
+/// and below it. The first and last `step` columns are left out.
 #[inline(always)]
-fn with_neighbours(image: &Image<f32>, step: usize, out: &mut Image<f32>, visit: impl Fn(&mut f32, f32, [f32; 4])) {
-    let (inner, last) = (image.width() - 2 * step, image.height() - 1);
+fn with_neighbours(
+    [own, around]: [&Image<f32>; 2],
+    step: usize,
+    out: &mut Image<f32>,
+    visit: impl Fn(&mut f32, f32, [f32; 4]),
+) {
+    let (inner, last) = (own.width() - 2 * step, own.height() - 1);
     for y in 0..=last {
-        let places = [(y, step), (y, 0), (y, 2 * step), (y.saturating_sub(step), step), (last.min(y + step), step)];
-        let [own, before, after, above, below] = places.map(|(y, x)| &image.row(y)[x..][..inner]);
+        let places = [(y, 0), (y, 2 * step), (y.saturating_sub(step), step), (last.min(y + step), step)];
+        let [before, after, above, below] = places.map(|(y, x)| &around.row(y)[x..][..inner]);
+        let own = &own.row(y)[step..][..inner];
         for (x, out) in out.row_mut(y)[step..][..inner].iter_mut().enumerate() {
             visit(out, own[x], [before[x], after[x], above[x], below[x]]);
         }

@@ -143,3 +143,19 @@ pub(crate) fn correction(texels: &mut [Texel], width: usize, correction: &Colour
         }
     }
 }
+
+#[test]
+fn stereo_depth_is_weighted_by_its_own_noise_and_ends_where_that_outgrows_the_band() {
+    let weight = |metres: f32, inverse_depth_sigma: f32, voxel: f32| {
+        let camera = Camera { fx: 100.0, fy: 100.0, cx: 8.0, cy: 8.0 };
+        let depth = Image::from_fn(16, 16, |_, _| (metres / DEPTH_UNIT) as u16);
+        let mut texels = Vec::new();
+        prepare(&View { camera, inverse_depth_sigma, ..View::default() }, &depth, Grid { voxel }, &mut texels);
+        texels[8 * 16 + 8].trust & 255
+    };
+    // A depth camera's range is the same for any voxel.
+    assert_eq!([weight(3.0, 0.0, 0.02), weight(3.0, 0.0, 0.1), weight(5.1, 0.0, 0.1)], [16, 16, 0]);
+    // The same noise in metres earns the same weight, and twice the noise a quarter.
+    assert_eq!([weight(3.0, 0.002, 0.02), weight(6.0, 0.0005, 0.02), weight(3.0, 0.004, 0.02)], [16, 16, 4]);
+    assert_eq!([weight(3.6, 0.004, 0.02), weight(20.0, 0.0005, 0.02), weight(20.0, 0.0005, 0.1)], [0, 0, 3]);
+}
