@@ -36,8 +36,12 @@ pub(crate) struct Config {
 /// Reads and checks a file. Relative paths in it start at its folder.
 pub(crate) fn load(path: &Path) -> Result<Config> {
     let mut config = parse(&text::read(path)?, &path.display().to_string(), &board::device_tree())?;
-    let Config { service, map, .. } = &mut config;
-    for named in [&mut service.maps, &mut service.socket].into_iter().chain(&mut map.imu_calibration) {
+    let Config { service, map, camera, .. } = &mut config;
+    for named in [&mut service.maps, &mut service.socket]
+        .into_iter()
+        .chain(&mut map.imu_calibration)
+        .chain(&mut camera.stereo_calibration)
+    {
         *named = path.parent().unwrap_or(Path::new("")).join(&named);
     }
     Ok(config)

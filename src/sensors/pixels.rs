@@ -16,11 +16,13 @@ pub(crate) enum Format {
     Uyvy,
     Grey,
     Mjpeg,
+    /// A RealSense's two infrared images, with the left and the right byte of each pixel in turn.
+    Y8i,
 }
 
 impl Format {
     pub fn from_fourcc(fourcc: &[u8; 4]) -> Option<Self> {
-        [Self::Z16, Self::Y16, Self::Yuyv, Self::Uyvy, Self::Grey, Self::Mjpeg]
+        [Self::Z16, Self::Y16, Self::Yuyv, Self::Uyvy, Self::Grey, Self::Mjpeg, Self::Y8i]
             .into_iter()
             .find(|f| f.fourcc() == fourcc)
     }
@@ -33,6 +35,7 @@ impl Format {
             Self::Uyvy => b"UYVY",
             Self::Grey => b"GREY",
             Self::Mjpeg => b"MJPG",
+            Self::Y8i => b"Y8I ",
         }
     }
 

@@ -60,7 +60,8 @@ fn beside(socket: &Path, ending: &str) -> PathBuf {
 
 /// The `[map]` table, checked, less the memory that goes to the driver's buffers and the recorder.
 fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
-    let sizes = [config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
+    let stereo = if playing { None } else { config.camera.stereo_size()? };
+    let sizes = [stereo, config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
     let pixels = sizes.into_iter().flatten().map(|[width, height]| u64::from(width * height)).max().unwrap_or(0);
     let driver = if playing { 0 } else { DRIVER_BYTES_PER_PIXEL };
     let recorder = if config.service.record { RECORDER_BYTES_PER_PIXEL } else { 0 };

@@ -5,10 +5,12 @@ use super::hub::TICK;
 use super::imu_choice::ImuChoice;
 use super::sources::NO_BUILT_IN_IMU;
 use crate::config::Config;
+use voxroam_compute::Compute;
 use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::{Frame, ImuSample, Time};
 use voxroam_sensors::serial::{Imu, Search};
 use voxroam_sensors::uvc::{Capture, Losses, Recovery};
+use voxroam_stereo::StereoDepth;
 
 /// A sound cable loses next to no frames, and even a far, bare scene gives more depth than this.
 const MOST_LOST_PERCENT: u64 = 10;
@@ -59,17 +61,25 @@ fn camera(config: &Config, choice: &ImuChoice, imu: &mut Result<Finding>) -> Res
     let mut capture = Capture::open(&config.camera, &mut recovery, || choice.offer_built_in(|| false))?;
     while !capture.read(&mut frame, &mut losses, &mut |_| {})? {}
     let (start, mut frames, mut force) = (Time::monotonic(), 0, Force::default());
+    let (mut stereo, mut matched) = (StereoDepth::new(Compute::default().matcher()), Frame::default());
     losses = Losses::default();
     while Time::monotonic().since(start) < WATCH_SECONDS {
-        frames += u64::from(capture.read(&mut frame, &mut losses, &mut |sample| force.add(sample))?);
+        let is_new = capture.read(&mut frame, &mut losses, &mut |sample| force.add(sample))?;
+        frames += u64::from(is_new);
+        if is_new && frame.is_stereo() {
+            stereo.apply(&frame, &mut matched);
+        }
     }
     let silent = (force.samples == 0.0).then_some("it sends nothing. Replug the camera, or update its firmware");
     let name = capture.describe_imu().unwrap_or(Err(Error::new(NO_BUILT_IN_IMU)));
     *imu = name.map(|name| force.finding(&name, force.samples / WATCH_SECONDS, silent, "Hold the camera still"));
-    let depth = frame.depth.pixels();
+    let (depth, warning) = (if frame.is_stereo() { &matched } else { &frame }.depth.pixels(), stereo.warning());
     let readings = depth.iter().filter(|&&count| count != 0).count() * 100 / depth.len().max(1);
     let lossy = (losses.lost + losses.damaged) * 100 > frames * MOST_LOST_PERCENT;
-    let problem = capture.problem().or(lossy.then_some("many frames are lost. Use a shorter cable and no hub"));
+    let problem = warning
+        .as_deref()
+        .or(capture.problem())
+        .or(lossy.then_some("many frames are lost. Use a shorter cable and no hub"));
     let problem =
         problem.or((readings < LEAST_DEPTH_PERCENT).then_some("it sees almost no depth. Is the lens covered?"));
     let rate = frames as f64 / WATCH_SECONDS;

@@ -4,7 +4,7 @@ use super::{part, parts, with_file};
 use std::path::Path;
 use voxroam_core::geometry::testing::edited;
 use voxroam_core::geometry::{Frame, ImuSample, Measurement, Pose};
-use voxroam_sensors::calibration::{Calibration, Mounting};
+use voxroam_sensors::calibration::{Calibration, Mounting, StereoCalibration};
 use voxroam_sensors::recording::tests::bag_writer::{Form, Message, realsense, rvl, write};
 use voxroam_sensors::recording::tests::viewer_writer::Viewer;
 use voxroam_sensors::recording::tests::{Contents, colour_png, depth_png};
@@ -136,6 +136,12 @@ pub(super) fn folder_seeds() -> Vec<Vec<u8>> {
 pub(super) fn calibration(bytes: &[u8]) {
     with_file(bytes, |path| {
         Mounting::read(path).ok();
+        StereoCalibration::read_extrinsics(path).ok();
+        if let Ok(mut rectifier) = StereoCalibration::read(path).and_then(|pair| pair.rectifier([8, 6], [8, 6])) {
+            let mut frame = edited(Frame::default(), |frame| frame.right.reshape(8, 6));
+            frame.colour.reshape(8, 6);
+            rectifier.apply(&mut frame).unwrap();
+        }
         let Ok(lens) = Calibration::read(path).and_then(|calibration| calibration.lens(8, 6)) else { return };
         for motion in [Pose::identity(), Pose::translation(0.1, 0.0, 0.0)] {
             let mut frame = edited(Frame::default(), |frame| frame.depth_unit = 0.001);
@@ -158,6 +164,8 @@ pub(super) fn calibration_seeds() -> Vec<Vec<u8>> {
         "cam0:\n  T_cam_imu:\n  - [1,0,0,0]\n  - [0,1,0,0]\n  - [0,0,1,0]\n  - [0,0,0,1]\n  \
          intrinsics: [6,6,3.5,2.5]\n  distortion_model: equidistant\n  distortion_coeffs: [0.1,0,0,0]\n  \
          resolution: [8,6]\n  timeshift_cam_imu: 0.01",
+        "M1: [6,0,3.5,0,6,2.5,0,0,1]\nD1: [0.1,0,0,0,0]\nM2: [6,0,3,0,6,2.5,0,0,1]\nD2: [0,0,0,0,0]\nR: [0,0.1,0]\nT: [-0.1,0,0]",
+        "P0: 6 0 3.5 0 0 6 2.5 0 0 0 1 0\nP1: 6 0 3.5 -1 0 6 2.5 0 0 0 1 0",
     ];
     seeds.map(Vec::from).into()
 }

@@ -6,6 +6,8 @@ mod orb_slam;
 mod plain;
 mod stereo;
 #[cfg(test)]
+mod stereo_tests;
+#[cfg(test)]
 mod tests;
 
 pub use stereo::{StereoCalibration, pair_from_camera};

@@ -1,12 +1,12 @@
 //! A stereo pair's calibration, from the files of Kalibr, OpenCV, ORB-SLAM, KITTI, EuRoC and ETH3D.
 
 use super::document::Document;
-use super::{Calibration, Mounting, distortion, from_matrix, of_camera, orb_slam, rigid, uncommented};
+use super::{Calibration, Mounting, distortion, from_matrix, of_camera, orb_slam, rigid};
 use crate::rectify::Rectifier;
 use crate::text;
 use nalgebra::Vector3;
 use std::path::Path;
-use voxroam_core::error::{Context, Result, bail};
+use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_core::geometry::{Pose, pose};
 
 /// What OpenCV's samples and tutorials call a camera's matrix and its distortion. `#` is its number, and `@` its side.
@@ -32,45 +32,53 @@ impl StereoCalibration {
 
     /// Reads a file that describes both cameras. Of KITTI's, that is the grey pair.
     pub fn read(path: &Path) -> Result<Self> {
-        match Self::read_if_stereo(path)? {
-            Some(pair) => Ok(pair),
-            None => bail!(
-                "{} does not describe a stereo pair. Give Kalibr's camchain with `cam0` and `cam1`, or OpenCV's file \
-                 with `M1`, `D1`, `M2`, `D2`, `R` and `T`",
-                path.display()
-            ),
-        }
+        Self::read_if_stereo(path)?.ok_or_else(|| Self::not_stereo(path))
     }
 
     /// None if the file has no second camera.
     pub fn read_if_stereo(path: &Path) -> Result<Option<Self>> {
-        let mut text = text::read_lossy(path)?;
-        if projection(&text, 1).is_some() {
-            return Self::of_kitti(path, 0).map(Some);
+        Self::parse(&Self::text_of(path)?, path)
+    }
+
+    /// A file's text. OpenCV's sample writes its result as two files, which are joined here.
+    pub(crate) fn text_of(path: &Path) -> Result<String> {
+        let (text, name) = (text::read_lossy(path)?, path.file_name().unwrap_or_default().to_string_lossy());
+        let halves = [["intrinsics.", "extrinsics."], ["extrinsics.", "intrinsics."]];
+        let other = halves.iter().find_map(|[own, other]| Some(format!("{other}{}", name.strip_prefix(own)?)));
+        let other = other.and_then(|other| text::read_lossy(&path.with_file_name(other)).ok());
+        Ok(match other.filter(|other| other.contains("opencv-matrix")) {
+            Some(other) => format!("{text}\n{}", other.replace("\n---", "\n")),
+            None => text,
+        })
+    }
+
+    /// The text of the file at `path`. None if it has no second camera.
+    pub(crate) fn parse(text: &str, path: &Path) -> Result<Option<Self>> {
+        if projection(text, 1).is_some() {
+            return Self::parse_kitti(text, path, 0).map(Some);
         }
-        // OpenCV's sample writes its result as two files.
-        if let Some(name) = path.file_name().and_then(|name| name.to_str()) {
-            let other = [["intrinsics.", "extrinsics."], ["extrinsics.", "intrinsics."]].into_iter();
-            for other in other.filter_map(|[own, other]| Some(format!("{other}{}", name.strip_prefix(own)?))) {
-                let is_opencvs = |text: &String| text.contains("opencv-matrix");
-                text.extend(
-                    text::read_lossy(&path.with_file_name(other)).ok().filter(is_opencvs).map(|t| format!("\n{t}")),
-                );
-            }
-        }
-        if !text.contains("<opencv_storage>") && !text.lines().any(|line| uncommented(line).contains(':')) {
-            return Ok(None);
-        }
-        let document = Document::parse(&text.replace("\n---", "\n")).context(|| path.display())?;
-        let pair = from_document(&document).context(|| path.display())?;
-        Ok(pair.map(|pair| pair.named(path)))
+        // A single camera may be written as plain numbers, in ways that are not YAML.
+        let is_pair = ["opencv", "cam1", "Camera.fx", "Camera1.fx", "T:", "T\":"].iter().any(|key| text.contains(key));
+        let pair = is_pair.then(|| Document::parse(text).and_then(|document| from_document(&document)));
+        Ok(pair.transpose().context(|| path.display())?.flatten().map(|pair| pair.named(path)))
+    }
+
+    pub(crate) fn not_stereo(path: &Path) -> Error {
+        Error::new(format!(
+            "{} does not describe a stereo pair. Give Kalibr's camchain with `cam0` and `cam1`, or OpenCV's file with \
+             `M1`, `D1`, `M2`, `D2`, `R` and `T`",
+            path.display()
+        ))
     }
 
     /// The cameras `first` and `first + 1` of KITTI's `calib.txt`.
     pub fn of_kitti(path: &Path, first: usize) -> Result<Self> {
-        let text = text::read_lossy(path)?;
+        Self::parse_kitti(&text::read_lossy(path)?, path, first)
+    }
+
+    fn parse_kitti(text: &str, path: &Path, first: usize) -> Result<Self> {
         let camera = |number: usize| {
-            let matrix = projection(&text, number).filter(|matrix| matrix.len() == 12);
+            let matrix = projection(text, number).filter(|matrix| matrix.len() == 12);
             match matrix.and_then(|matrix| Some((from_matrix(&matrix)?, -matrix[3] / matrix[0]))) {
                 Some((intrinsics, x)) => Ok((Calibration::pinhole(intrinsics, ""), x)),
                 None => bail!("{} has no row `P{number}:` with the 12 numbers of a projection", path.display()),

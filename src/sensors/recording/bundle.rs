@@ -22,6 +22,7 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     }
     identity.times.update(&frame.time.nanos().to_le_bytes());
     identity.content.update(bytemuck::cast_slice(frame.depth.pixels()));
+    identity.content.update(frame.right.pixels());
     Ok(Opened {
         source: Box::new(Bundle { path: path.into(), replay: replay()?, no_imu: options.no_imu }),
         identity: identity.finish(),

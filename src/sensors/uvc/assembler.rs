@@ -9,6 +9,7 @@ use super::metadata::Metadata;
 use super::motion::{Merger, Report};
 use super::pairing::{Pairing, Side};
 use super::plan::Plan;
+use super::stereo::Splitter;
 use super::timing::Timing;
 use crate::pixels::Layout;
 use crate::rectify::Rectifier;
@@ -36,6 +37,8 @@ pub(super) struct Assembler {
     /// Depth, and then the image if there is one.
     pub streams: Vec<Stream>,
     pub rectifier: Rectifier,
+    /// Set if the first stream is a stereo pair.
+    splitter: Option<Splitter>,
     pairing: Pairing,
     clock: DeviceClock,
     /// The arrival of the first depth buffer, and of the IMU's last report.
@@ -64,7 +67,10 @@ impl Assembler {
         let lens = calibration.image.as_ref().map(|(lens, pose)| (lens, pose));
         Ok(Self {
             streams: Side::BOTH.into_iter().zip([&plan.depth].into_iter().chain(image)).map(stream).collect(),
-            rectifier: Rectifier::new(&calibration.depth, lens)?,
+            rectifier: calibration
+                .pair
+                .map_or_else(|| Rectifier::new(&calibration.depth, lens), |pair| pair.rectifier())?,
+            splitter: calibration.pair.as_ref().map(Splitter::new),
             pairing: Pairing::new(image.map(|image| 1.0 / image.rate().min(plan.depth.rate()))),
             clock: DeviceClock::default(),
             first_depth: None,
@@ -159,8 +165,14 @@ impl Assembler {
         });
         returned?;
         let Some((depth, image)) = pair else { return Ok(false) };
-        self.streams[0].layout.depth(pool.bytes(Side::Depth, &depth), &mut frame.depth);
+        let (layout, bytes) = (&self.streams[0].layout, pool.bytes(Side::Depth, &depth));
         (frame.time, frame.depth_time, frame.depth_unit) = (depth.time, depth.time, self.depth_unit);
+        if let Some(splitter) = &mut self.splitter {
+            let is_sound = splitter.split(layout, bytes, &mut self.scratch, frame);
+            losses.damaged += u64::from(!is_sound);
+            return pool.give_back(Side::Depth, depth).map(|()| is_sound);
+        }
+        layout.depth(bytes, &mut frame.depth);
         frame.global_shutter_depth = self.global_shutter;
         pool.give_back(Side::Depth, depth)?;
         let mut has_image = false;

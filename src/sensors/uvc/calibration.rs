@@ -4,6 +4,7 @@ use super::firmware::{ExtensionUnit, Family};
 use super::motion::BuiltInImu;
 use super::plan::Plan;
 use super::settings::{ImageChoice, Imager, Settings, rigid};
+use super::stereo::Pair;
 use crate::calibration::Mounting;
 use crate::rectify::{Distortion, Lens};
 use voxroam_core::error::{Error, Result};
@@ -18,7 +19,9 @@ pub(super) struct Calibration {
     /// Whether the depth imagers have one.
     pub global_shutter: bool,
     pub imu: Option<BuiltInImu>,
-    /// Why the planned image is not used.
+    /// Set if the camera sends a stereo pair in place of depth.
+    pub pair: Option<Pair>,
+    /// Why the planned image is not used, or is not at its best.
     pub problem: Option<String>,
 }
 
@@ -30,6 +33,22 @@ impl Calibration {
     pub fn gather(plan: &Plan, settings: &Settings, unit: &dyn ExtensionUnit) -> Result<Self> {
         let device = Family::of(&plan.camera).map(|family| family.firmware(unit));
         let factory = || device.as_ref().ok_or_else(|| Error::new("it cannot report its calibration"));
+        if settings.wants_stereo() {
+            let pair = match &settings.pair {
+                Some(pair) => Pair::side_by_side(pair, &plan.depth)?,
+                None => Pair::infrared(factory()?.as_ref(), &plan.depth)?,
+            };
+            let shows_dots = device.as_ref().is_some_and(|device| !device.set_projector(false));
+            return Ok(Self {
+                depth: pair.left,
+                depth_unit: 0.0,
+                image: None,
+                global_shutter: false,
+                imu: device.and_then(|device| device.imu()),
+                pair: Some(pair),
+                problem: shows_dots.then(|| "its projector would not switch off, and its dots hinder tracking".into()),
+            });
+        }
         let depth = settings.depth.map(configured).map_or_else(|| factory()?.depth(plan.depth.size), Ok)?;
         // It is asked in any case, since that is what makes a Gemini send depth.
         let depth_unit = settings.depth_unit.map_or(factory().and_then(|device| device.depth_unit()), Ok)?;
@@ -48,7 +67,7 @@ impl Calibration {
             image.as_ref().and_then(|image| image.as_ref().err()).map(|why| format!("using depth alone: {why}"));
         let global_shutter = device.as_ref().is_some_and(|device| device.has_global_shutter());
         let imu = device.and_then(|device| device.imu());
-        Ok(Self { depth, depth_unit, image: image.and_then(Result::ok), global_shutter, imu, problem })
+        Ok(Self { depth, depth_unit, image: image.and_then(Result::ok), global_shutter, imu, pair: None, problem })
     }
 
     /// The built-in IMU's, for the camera that the frames are seen through.

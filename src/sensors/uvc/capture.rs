@@ -105,9 +105,11 @@ impl<'a> Capture<'a> {
         wants_imu: impl FnOnce() -> bool,
         tap: Tap<'a>,
     ) -> Result<Self> {
+        let text = settings.stereo_text()?;
+        let settings = &settings.with_pair(&text)?;
         let look = || {
             let cameras = discovery::plugged_in(settings.device.as_deref());
-            tap(&Event::Cameras { cameras: cameras.clone(), settings: Box::new(settings.clone()) }, &[]);
+            tap(&Event::Cameras { cameras: cameras.clone(), settings: Box::new(settings.clone()) }, text.as_bytes());
             cameras
         };
         let plan = Plan::when_settled(look, settings, SETTLING)?;
@@ -206,7 +208,8 @@ impl<'a> Capture<'a> {
         })?;
         let now = Time::monotonic();
         if now.since(self.assembler.streams[0].inspector.last_good) > STALL_SECONDS {
-            bail!(Device: "{} sends no whole depth frames. Check the cable and the power supply", self.plan.camera);
+            let kind = if self.calibration.pair.is_some() { "stereo" } else { "depth" };
+            bail!(Device: "{} sends no whole {kind} frames. Check the cable and the power supply", self.plan.camera);
         }
         if filled {
             if now.since(self.started) > HEALTHY_SECONDS {

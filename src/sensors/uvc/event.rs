@@ -23,7 +23,7 @@ pub(super) struct Buffer {
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Event {
-    /// What was plugged in, and what was asked for.
+    /// What was plugged in, and what was asked for, with the text of a stereo calibration.
     Cameras { cameras: Vec<UsbCamera>, settings: Box<Settings> },
     /// A query of the extension unit, with the bytes sent or received, and the system's error number if it failed.
     Control { selector: u8, query: u8, error: Option<i32> },

@@ -54,7 +54,10 @@ pub(super) const TURNED: [f32; 9] = [0.9998, -0.02, 0.0, 0.02, 0.9998, 0.0, 0.0,
 impl Default for FakeUnit {
     fn default() -> Self {
         Self {
-            depth_table: table(512, &[(256, &[960.0, 960.0, 950.0, 545.0]), (304, &[424.0, 424.5, 420.0, 241.0])]),
+            depth_table: table(
+                512,
+                &[(160, &[-50.0]), (256, &[960.0, 960.0, 950.0, 545.0]), (304, &[424.0, 424.5, 420.0, 241.0])],
+            ),
             colour_table: colour_table(TURNED, [15.0, 0.0, 0.0]),
             imu_table: None,
             depth_unit: None,

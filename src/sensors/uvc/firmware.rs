@@ -6,7 +6,7 @@ use super::orbbec::Gemini;
 use super::realsense::{Model, RealSense};
 use crate::rectify::Lens;
 use std::io;
-use voxroam_core::error::Result;
+use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Pose;
 
 pub(super) const SET_CUR: u8 = 0x01;
@@ -23,6 +23,11 @@ pub(super) trait Firmware {
 
     /// The lens of the colour image at this size, and `colour_from_depth`.
     fn colour(&self, size: [u32; 2]) -> Result<(Lens, Pose)>;
+
+    /// Metres from the left infrared imager to the right one.
+    fn baseline(&self) -> Result<f64> {
+        bail!("it does not report its baseline")
+    }
 
     /// Makes sure that the camera sends depth, and returns its metres a count.
     fn depth_unit(&self) -> Result<f32>;

@@ -1,4 +1,4 @@
-//! USB depth cameras behind the kernel's UVC driver, and the IMUs inside them.
+//! USB depth and stereo cameras behind the kernel's UVC driver, and the IMUs inside them.
 //!
 //! `discovery` lists the cameras, `plan` picks the modes, and `calibration` asks the `firmware` for the lenses.
 //! `capture` then talks to the drivers. What they deliver goes to the `assembler`, where buffers pass the `inspector`,
@@ -36,6 +36,9 @@ mod plan;
 mod realsense;
 mod recovery;
 mod settings;
+mod stereo;
+#[cfg(test)]
+mod stereo_tests;
 #[cfg(test)]
 mod stream_tests;
 #[cfg(test)]

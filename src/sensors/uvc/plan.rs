@@ -4,6 +4,7 @@ use super::discovery::{Mode, UsbCamera};
 use super::firmware::Family;
 use super::realsense::Model;
 use super::settings::{ImageChoice, Settings};
+use super::stereo;
 use crate::pixels::Format;
 use std::time::Duration;
 use voxroam_core::error::{Result, bail};
@@ -24,6 +25,7 @@ const MJPEG_BYTES_PER_PIXEL: f64 = 0.4;
 #[derive(Debug)]
 pub(super) struct Plan {
     pub camera: UsbCamera,
+    /// The stream of depth, or of a stereo pair.
     pub depth: Mode,
     pub image: Option<Mode>,
 }
@@ -38,19 +40,27 @@ impl Plan {
     ) -> Result<Self> {
         let cameras = look();
         let (none, plan) = (cameras.is_empty(), Self::new(cameras, settings));
-        if none || plan.as_ref().is_ok_and(|plan| plan.image.is_some() || settings.image == ImageChoice::None) {
+        let needs_image = settings.image != ImageChoice::None && !settings.wants_stereo();
+        if none || plan.as_ref().is_ok_and(|plan| plan.image.is_some() || !needs_image) {
             return plan;
         }
         std::thread::sleep(pause);
         let plan = Self::new(look(), settings)?;
         match &plan.camera.fault {
-            Some(fault) if plan.image.is_none() => bail!(Device: "{fault}"),
+            Some(fault) if plan.image.is_none() && !settings.wants_stereo() => bail!(Device: "{fault}"),
             _ => Ok(plan),
         }
     }
 
     pub fn new(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<Self> {
         let camera = choose(cameras, settings)?;
+        let cost = |depth: &Mode, image: Option<&Mode>| cost(depth, image, &camera, settings);
+        if settings.wants_stereo()
+            && let Some(mode) =
+                stereo::modes(&camera, settings).into_iter().min_by(|a, b| cost(a, None).total_cmp(&cost(b, None)))
+        {
+            return Ok(Self { depth: mode.clone(), image: None, camera });
+        }
         if Family::of(&camera).is_none() && (settings.depth.is_none() || settings.depth_unit.is_none()) {
             bail!(
                 "{camera} cannot report its calibration. Give camera.depth and camera.depth_unit in the configuration"
@@ -93,7 +103,7 @@ impl Plan {
             }
             pairs.extend(depths.iter().map(|&depth| (depth, None)));
         }
-        let cost = |&(depth, image): &(&Mode, Option<&Mode>)| cost(depth, image, &camera, settings);
+        let cost = |&(depth, image): &(&Mode, Option<&Mode>)| cost(depth, image);
         let (depth, image) =
             pairs.iter().fold(pairs[0], |best, pair| if cost(pair) < cost(&best) { *pair } else { best });
         Ok(Self { depth: depth.clone(), image: image.cloned(), camera })
@@ -115,16 +125,24 @@ fn choose(cameras: Vec<UsbCamera>, settings: &Settings) -> Result<UsbCamera> {
         cameras.into_iter().filter(|c| settings.device.as_ref().is_none_or(|name| c.answers_to(name))).collect();
     // Without a calibration in the configuration, only a camera that reports its own can serve.
     wanted.sort_by_key(|camera| settings.depth.is_none() && Family::of(camera).is_none());
-    if let Some(index) = wanted.iter().position(|camera| camera.modes.iter().any(|mode| mode.format.is_depth())) {
+    let serves = |camera: &UsbCamera| match settings.wants_stereo() {
+        true => !stereo::modes(camera, settings).is_empty(),
+        false => camera.modes.iter().any(|mode| mode.format.is_depth()),
+    };
+    let is_named = settings.device.is_none() || !wanted.is_empty();
+    if let Some(index) = wanted.iter().position(serves) {
         return Ok(wanted.swap_remove(index));
     }
     match (wanted.into_iter().find_map(|camera| camera.fault), &settings.device) {
         (Some(fault), _) => bail!(Device: "{fault}"),
         _ if seen.is_empty() => bail!(Device: "no USB camera. Plug one in, and see that `lsusb` lists it"),
+        _ if settings.wants_stereo() && is_named => bail!(Device: "{}. Plugged in: {seen}", stereo::lack(settings)),
         (None, Some(name)) => {
             bail!(Device: "no depth camera answers to camera.device = \"{name}\". Plugged in: {seen}")
         }
-        (None, None) => bail!(Device: "no camera sends Z16 or Y16 depth. Plugged in: {seen}"),
+        (None, None) => {
+            bail!(Device: "no camera sends Z16 or Y16 depth. Plugged in: {seen}. For a stereo camera, give camera.stereo_calibration")
+        }
     }
 }
 
@@ -141,7 +159,7 @@ fn is_image(camera: &UsbCamera, mode: &Mode, settings: &Settings) -> bool {
         ImageChoice::Auto | ImageChoice::Colour => colour,
         ImageChoice::Grey => mode.format == Format::Grey && !is_realsense && settings.colour.is_some(),
         ImageChoice::Infrared => mode.format == Format::Grey && family.is_some() && mode.interface == 0,
-        ImageChoice::None => false,
+        ImageChoice::Stereo | ImageChoice::None => false,
     }
 }
 

@@ -50,6 +50,8 @@ const DEPTH_SIZES: [[u32; 2]; 13] = [
 const LARGEST_TILT: f64 = 0.1;
 /// On every model but the D405 the colour camera stands at least this many metres from the left imager.
 const SMALLEST_BASELINE: f64 = 0.005;
+/// Metres between the two imagers: from the D405's 18 mm to the D455's 95 mm, with room to spare.
+const BASELINES: std::ops::Range<f64> = 0.01..0.2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Model {
@@ -195,6 +197,14 @@ impl Firmware for RealSense<'_> {
             Ok((imager.lens(Distortion::RealSense(imager.distortion)), pose))
         };
         read().context(|| "its colour calibration cannot be used (camera.colour can replace it)")
+    }
+
+    fn baseline(&self) -> Result<f64> {
+        let read = || match floats(&self.table(Query::DepthTable)?, 160)?.map(|mm| f64::from(mm).abs() * 1e-3) {
+            [metres] if BASELINES.contains(&metres) => Ok(metres),
+            [metres] => bail!("{metres} m is not that of a D400"),
+        };
+        read().context(|| "its baseline cannot be used")
     }
 
     /// Outside advanced mode the unit cannot be changed, nor read.

@@ -1,8 +1,10 @@
 //! The configuration's `[camera]` table.
 
+use crate::calibration::StereoCalibration;
 use crate::rectify::{Distortion, Lens};
 use nalgebra::{Matrix3, Vector3};
 use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::{Camera, Pose, pose};
 
@@ -31,6 +33,12 @@ pub struct Settings {
     pub colour: Option<Imager>,
     /// Three rows of [R | t], in metres.
     pub colour_from_depth: Option<[[f64; 4]; 3]>,
+    /// A Kalibr or OpenCV file, for a camera that sends a stereo pair side by side.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stereo_calibration: Option<PathBuf>,
+    /// What that file says, once it has been read.
+    #[serde(skip)]
+    pub(super) pair: Option<Box<StereoCalibration>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +54,8 @@ pub enum ImageChoice {
     Grey,
     /// A RealSense's or a Gemini's left imager, with the projector switched off.
     Infrared,
+    /// Two images and no depth: a RealSense's infrared pair, with the projector switched off, or a side-by-side camera.
+    Stereo,
     None,
 }
 

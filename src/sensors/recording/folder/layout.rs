@@ -247,7 +247,7 @@ fn associated(list: &Path) -> Result<(Listing, Option<Listing>)> {
 }
 
 /// The images in `directory` whose names end in a number and `suffix`, by that number. It is a frame's index, unless
-/// it has decimals or the size of a time in nanoseconds.
+/// it has decimals or the size or the steps of a time.
 pub(super) fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64) -> Result<Option<Names>> {
     let mut names = Vec::new();
     for entry in directory.read_dir().context(|| directory.display())? {
@@ -261,15 +261,8 @@ pub(super) fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64)
         let digits = stem.rsplit(|c: char| !c.is_ascii_digit() && c != '.').next().unwrap_or_default();
         let digits = digits.trim_start_matches('.');
         let Some(Stamp { billionths }) = Stamp::parse(digits) else { continue };
-        let nanos = match billionths / 1_000_000_000 {
-            _ if digits.contains('.') => billionths,
-            nanos @ 100_000_000_000_000_000.. => nanos,
-            micros @ 100_000_000_000_000.. => micros * 1000,
-            millis @ 100_000_000_000.. => millis * 1_000_000,
-            index => (index as f64 * 1e6 / rate).round() as i128 * 1000,
-        };
-        let Ok(nanos) = i64::try_from(nanos) else { continue };
-        names.push((Time::from_nanos(nanos), path.strip_prefix(folder).unwrap_or(&path).to_string_lossy().into()));
+        let relative: String = path.strip_prefix(folder).unwrap_or(&path).to_string_lossy().into();
+        names.push((billionths, digits.contains('.'), relative));
         if names.len() > MAX_NAMES {
             bail!(
                 "{} is over the limit of {MAX_NAMES} images. List them in depth.txt and rgb.txt",
@@ -277,6 +270,21 @@ pub(super) fn numbered(folder: &Path, directory: &Path, suffix: &str, rate: f64)
             );
         }
     }
+    names.sort_unstable();
+    // A clock that counts nanoseconds from a boot shows only in its steps, which no other unit makes so long.
+    let are_nanos =
+        names.len() > 1 && names.windows(2).all(|pair| (pair[1].0 - pair[0].0) / 1_000_000_000 >= 1_000_000);
+    let timed = |(billionths, has_decimals, name): (i128, bool, String)| {
+        let nanos = match billionths / 1_000_000_000 {
+            _ if has_decimals => billionths,
+            nanos if are_nanos || nanos >= 100_000_000_000_000_000 => nanos,
+            micros @ 100_000_000_000_000.. => micros * 1000,
+            millis @ 100_000_000_000.. => millis * 1_000_000,
+            index => (index as f64 * 1e6 / rate).round() as i128 * 1000,
+        };
+        Some((Time::from_nanos(nanos.try_into().ok()?), name))
+    };
+    let mut names: Vec<_> = names.into_iter().filter_map(timed).collect();
     names.sort_unstable();
     Ok((!names.is_empty()).then(|| names.into()))
 }

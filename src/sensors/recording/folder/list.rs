@@ -22,6 +22,8 @@ pub(super) type Names = Arc<[(Time, String)]>;
 pub(super) enum Listing {
     /// A text file, and which `time path` pair of each row.
     File(PathBuf, usize),
+    /// EuRoC's `data.csv`, whose rows name images in this folder.
+    Within(PathBuf, PathBuf),
     /// The names in a folder, sorted.
     Names(Names),
 }
@@ -38,7 +40,9 @@ impl Listing {
     /// An entry as a message names it: the list, the line and the image.
     pub(super) fn describe(&self, entry: &Entry) -> String {
         match self {
-            Self::File(list, _) => format!("{} line {}: {}", list.display(), entry.line, entry.path),
+            Self::File(list, _) | Self::Within(list, _) => {
+                format!("{} line {}: {}", list.display(), entry.line, entry.path)
+            }
             Self::Names(_) => entry.path.clone(),
         }
     }
@@ -60,6 +64,7 @@ impl List {
     fn open(listing: &Listing) -> Result<Self> {
         let rows = match listing {
             Listing::File(path, pair) => Rows::File(Box::new(Table::open(path)?), *pair),
+            Listing::Within(path, _) => Rows::File(Box::new(Table::open(path)?), 0),
             Listing::Names(names) => Rows::Names(names.clone(), 0),
         };
         Ok(Self { listing: listing.clone(), rows, ahead: VecDeque::new(), latest: None })
@@ -74,7 +79,11 @@ impl List {
             Rows::File(table, pair) => {
                 while table.advance()? {
                     let entry = image_entries(&table.lines.text).nth(*pair);
-                    match entry.and_then(|(stamp, path)| Some((table.time(stamp)?, path.to_owned()))) {
+                    let place = |path: &str| match &self.listing {
+                        Listing::Within(_, folder) => folder.join(path).to_string_lossy().into(),
+                        _ => path.to_owned(),
+                    };
+                    match entry.and_then(|(stamp, path)| Some((table.time(stamp)?, place(path)))) {
                         Some((time, path)) => return Ok(Some(Entry { time, path, line: table.lines.number })),
                         None if !table.lines.whole => faults.report(format!("{}: cut short", table.lines.place())),
                         None => faults.report(format!("{}: not a row of `seconds path`", table.lines.place())),

@@ -144,7 +144,7 @@ impl Survey {
             frames += 1;
         }
         let name = |listing: &Listing| match listing {
-            Listing::File(list, _) => list.display().to_string(),
+            Listing::File(list, _) | Listing::Within(list, _) => list.display().to_string(),
             Listing::Names(_) => layout.folder.display().to_string(),
         };
         if pairs.faults.count > frames.max(1) / 2 + 1 || (frames == 0 && pairs.faults.count > 0) {

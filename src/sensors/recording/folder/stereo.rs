@@ -49,9 +49,13 @@ pub(super) fn find(folder: &Path, rate: f64) -> Result<Option<(Kind, Listing, Li
         }
     }
     if let Some([left, right]) = both(["mav0/cam0", "mav0/cam1"]).or(both(["cam0", "cam1"])) {
-        // The images' names are their stamps, which is all that data.csv says.
-        let listing =
-            |camera: &Path| images(&locate(camera, "data").unwrap_or(camera.into()), rate).map(Listing::Names);
+        let listing = |camera: &Path| {
+            let directory = locate(camera, "data").unwrap_or(camera.into());
+            match locate(camera, "data.csv") {
+                Some(list) => Ok(Listing::Within(list, directory.strip_prefix(folder).unwrap_or(&directory).into())),
+                None => images(&directory, rate).map(Listing::Names),
+            }
+        };
         return Ok(Some((Kind::Euroc(left.parent().unwrap_or(folder).into()), listing(&right)?, listing(&left)?)));
     }
     let Some([left, right]) = both(["left", "right"]) else { return Ok(None) };

@@ -94,15 +94,24 @@ impl Message {
     }
 
     pub(super) fn info_of_model(topic: &str, frame_id: &str, frame: &Frame, model: &str, k1: f64) -> Self {
+        Self::any_info(topic, frame_id, frame, model, [k1, 0.0])
+    }
+
+    /// Of a rectified camera that is `x` metres right of its pair's left one.
+    pub fn info_of_pair(topic: &str, frame_id: &str, frame: &Frame, x: f64) -> Self {
+        Self::any_info(topic, frame_id, frame, "plumb_bob", [0.0, x])
+    }
+
+    fn any_info(topic: &str, frame_id: &str, frame: &Frame, model: &str, [k1, x]: [f64; 2]) -> Self {
         let Camera { fx, fy, cx, cy } = frame.camera;
         let [fx, fy, cx, cy] = [fx, fy, cx, cy].map(f64::from);
         (Self::new(topic, "sensor_msgs/CameraInfo", frame.time, frame_id))
-            .sizes(&[frame.depth.height(), frame.depth.width()])
+            .sizes(&[frame.size()[1], frame.size()[0]])
             .text(model)
             .sizes(&[5])
             .floats(&[k1, 0.0, 0.0, 0.0, 0.0, fx, 0.0, cx, 0.0, fy, cy, 0.0, 0.0, 1.0])
             .floats(&[1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0])
-            .floats(&[fx, 0.0, cx, 0.0, 0.0, fy, cy, 0.0, 0.0, 0.0, 1.0, 0.0])
+            .floats(&[fx, 0.0, cx, -fx * x, 0.0, fy, cy, 0.0, 0.0, 0.0, 1.0, 0.0])
             .sizes(&[0; 6])
             .with([Field::Number(vec![0])])
     }

@@ -10,6 +10,8 @@ mod odometry;
 #[cfg(test)]
 mod reading;
 #[cfg(test)]
+mod stereo;
+#[cfg(test)]
 mod viewer;
 pub mod viewer_writer;
 

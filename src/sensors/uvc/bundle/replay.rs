@@ -109,7 +109,9 @@ impl Replay {
             match log.next(&mut bytes)? {
                 None => break None,
                 Some(Event::Started { strides, uses_imu, time }) => break Some((strides, uses_imu, time)),
-                Some(Event::Cameras { cameras, settings }) => found = Some((cameras, settings)),
+                Some(Event::Cameras { cameras, settings }) => {
+                    found = Some((cameras, settings.with_pair(&String::from_utf8_lossy(&bytes))?))
+                }
                 Some(Event::Control { .. })
                     if transcript.queries.len() == MOST_QUERIES || bytes.len() > LONGEST_QUERY =>
                 {
