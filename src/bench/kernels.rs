@@ -4,8 +4,10 @@ use super::{DeviceRun, Line, Timing, traffic};
 use voxroam_compute::Compute;
 use voxroam_compute::fusion::Block;
 use voxroam_compute::registration::{Nearest, RegistrationKernels};
+use voxroam_compute::stereo::DISPARITIES;
 use voxroam_compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
 use voxroam_core::error::Result;
+use voxroam_core::geometry::Image;
 
 const SAMPLES: usize = 80 * 60;
 const ROWS: usize = 600;
@@ -42,6 +44,7 @@ pub(crate) fn kernels(device: Option<&Compute>, rate: f64) -> Result<Vec<Line>> 
             0.0,
         ),
         bench.fusion()?,
+        bench.stereo(),
     ])
 }
 
@@ -71,6 +74,24 @@ impl Bench<'_> {
         let compare =
             |(timing, result)| DeviceRun { timing, gap: gap(&expected, &result), tolerance, iterations: None };
         Line { job, floor: traffic(bytes, self.rate), cpu, device: self.device.map(run).map(compare) }
+    }
+
+    fn stereo(&self) -> Line {
+        let [left, right] = trials::stereo_pair(1, 320, 240);
+        let run = |compute: &Compute| {
+            let (mut matcher, mut out) = (compute.matcher(), Image::default());
+            (Timing::typical(compute, || matcher.disparities(&left, &right, &mut out)), out)
+        };
+        let (cpu, expected) = run(&Compute::default());
+        let device = self.device.map(run).map(|(timing, out)| DeviceRun {
+            timing,
+            gap: share_unequal(expected.pixels(), out.pixels()),
+            tolerance: 0.0,
+            iterations: None,
+        });
+        // Each of a pixel's costs is written once and read once.
+        let floor = traffic(2 * DISPARITIES * left.pixels().len(), self.rate);
+        Line { job: format!("stereo, 320x240, {DISPARITIES} disparities"), floor, cpu, device }
     }
 
     /// Adding and removing take turns, so the time is that of either.

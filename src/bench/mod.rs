@@ -4,12 +4,14 @@ mod clock;
 mod frames;
 mod kernels;
 mod near;
+mod stereo;
 mod updates;
 
 pub(crate) use clock::{Timing, copy_rate};
 pub(crate) use frames::frames;
 pub(crate) use kernels::kernels;
 pub(crate) use near::near_field_cost;
+pub(crate) use stereo::match_files;
 pub(crate) use updates::updates;
 
 /// One job, measured.

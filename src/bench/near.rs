@@ -7,7 +7,7 @@ use crate::settings::Settings;
 use rustix::time::ClockId;
 use std::path::Path;
 use voxroam_compute::{Backend, Compute};
-use voxroam_core::error::{Context, Result};
+use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::Measurement;
 use voxroam_obstacles::{Body, NearField};
 use voxroam_sensors::recording::{Options, Recording};
@@ -34,6 +34,7 @@ pub(crate) fn near_field_cost(recording: &Path) -> Result<NearFieldCost> {
         match measurement {
             Measurement::Odometry(sample) => mapper.push_odometry(sample),
             Measurement::Imu(sample) => mapper.push_imu(sample),
+            Measurement::Frame(frame) if frame.is_stereo() => bail!("the near field is timed on recordings with depth"),
             Measurement::Frame(frame) => {
                 let poses = depth_poses(frame, &mapper.push_frame(frame)?);
                 near_field += Timing::once(&cpu, || field.update(frame, poses, |_, _| false)).thread;

@@ -16,11 +16,19 @@ pub(crate) struct Args {
     /// Instead, map this recording and say what the near field adds to the CPU time. Fails above 15%
     #[arg(long, value_name = "RECORDING", conflicts_with_all = ["backend", "quick"])]
     near_field: Option<std::path::PathBuf>,
+    /// Instead, match a rectified pair at its own size, and save its disparities in sixteenths of a pixel as a new PNG
+    #[arg(long, num_args = 3, value_names = ["LEFT", "RIGHT", "OUT"], conflicts_with_all = ["backend", "quick", "near_field"])]
+    stereo: Vec<std::path::PathBuf>,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
     if let Some(recording) = &args.near_field {
         return near_field(recording);
+    }
+    if let [left, right, out] = &args.stereo[..] {
+        let time = milliseconds(bench::match_files(left, right, out)?);
+        remark(&format!("Matching takes {time} ms of CPU time on {}.", machine()));
+        return Ok(());
     }
     let opened = match args.backend.unwrap_or_default() {
         Backend::Auto => Compute::open(Backend::Vulkan, u64::MAX),

@@ -12,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import motorcycle
 import numpy as np
 from dataset import Dataset
 
@@ -80,12 +81,19 @@ def compare(program: str, data: Dataset, peers: list[str]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
-    parser.add_argument("recordings", nargs="+", type=Path, help="folders in the TUM layout, with groundtruth.txt")
+    parser.add_argument("recordings", nargs="*", type=Path, help="TUM or KITTI folders, with groundtruth.txt")
+    parser.add_argument("--motorcycle", action="store_true", help="compare stereo matching with OpenCV's")
     parser.add_argument("--peer", action="append", choices=PEERS, help="run only this peer; may be repeated")
     parser.add_argument("--voxroam", required=True, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    for folder in arguments.recordings:
-        compare(arguments.voxroam, Dataset(folder), arguments.peer or PEERS)
+    if arguments.motorcycle:
+        motorcycle.compare(arguments.voxroam)
+    elif not arguments.recordings:
+        parser.error("give a recording, or --motorcycle")
+    for data in map(Dataset, arguments.recordings):
+        peers = arguments.peer or PEERS
+        # Open3D needs depth.
+        compare(arguments.voxroam, data, [name for name in peers if name == "orbslam3" or data.baseline is None])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A recording in the TUM layout, and the error of a trajectory against its ground truth."""
+"""A recording in TUM's layout or KITTI's, and the error of a trajectory against its ground truth."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +20,7 @@ PUBLISHED = {
 class Shot:
     time: float
     colour: Path
-    depth: Path
+    depth: Path  # or the right image of a stereo pair
 
 
 def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -37,7 +37,16 @@ def read_list(file: Path) -> np.ndarray:
 class Dataset:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        colour, depth = read_list(folder / "rgb.txt"), read_list(folder / "depth.txt")
+        self.baseline: float | None = None
+        if (folder / "calib.txt").exists():
+            times = (folder / "times.txt").read_text().split()
+            colour, depth = (np.array([[t, f"image_{n}/{i:06}.png"] for i, t in enumerate(times)]) for n in (0, 1))
+            self.baseline = -self.projection(1)[3] / self.projection(1)[0]
+        elif (folder / "depth.txt").exists():
+            colour, depth = read_list(folder / "rgb.txt"), read_list(folder / "depth.txt")
+        else:
+            colour, depth = read_list(folder / "rgb.txt"), read_list(folder / "right.txt")
+            self.baseline = float(np.loadtxt(folder / "extrinsics_1_2.txt")[0, 3])
         colour_times, depth_times = colour[:, 0].astype(float), depth[:, 0].astype(float)
         partner = nearest(colour_times, depth_times)
         close = np.flatnonzero(abs(colour_times[partner] - depth_times) <= SAME_INSTANT)
@@ -46,7 +55,12 @@ class Dataset:
         self.shots = [Shot(colour_times[c], folder / colour[c, 1], folder / depth[d, 1]) for c, d in pairs]
         self.truth = np.loadtxt(folder / "groundtruth.txt")
 
+    def projection(self, camera: int) -> list[float]:
+        return [float(word) for word in (self.folder / "calib.txt").read_text().splitlines()[camera].split()[1:]]
+
     def camera(self) -> list[float]:
+        if (self.folder / "calib.txt").exists():
+            return [*(self.projection(0)[i] for i in (0, 5, 2, 6)), 0.0, 0.0, 0.0, 0.0, 0.0]
         if (self.folder / "calibration.txt").exists():
             return [*np.loadtxt(self.folder / "calibration.txt").tolist(), 0.0, 0.0, 0.0, 0.0, 0.0]
         for name, values in PUBLISHED.items():

@@ -22,7 +22,8 @@ def play(data: Dataset, paced: bool, take: Callable[[Shot, np.ndarray, np.ndarra
     for shot in data.shots:
         if paced:
             time.sleep(max(started + shot.time - data.shots[0].time - time.monotonic(), 0))
-        colour, depth = cv2.imread(str(shot.colour)), cv2.imread(str(shot.depth), cv2.IMREAD_UNCHANGED)
+        forms = (cv2.IMREAD_GRAYSCALE,) * 2 if data.baseline else (cv2.IMREAD_COLOR, cv2.IMREAD_UNCHANGED)
+        colour, depth = cv2.imread(str(shot.colour), forms[0]), cv2.imread(str(shot.depth), forms[1])
         called = time.monotonic()
         take(shot, colour, depth)
         calls.append(1000 * (time.monotonic() - called))
@@ -69,11 +70,19 @@ def orbslam3(data: Dataset, folder: Path) -> dict[str, float]:
         "ORBextractor": {"nFeatures": 1000, "scaleFactor": 1.2, "nLevels": 8, "iniThFAST": 20, "minThFAST": 7},
         "Viewer": dict.fromkeys([*sizes, "ViewpointX", "ViewpointY", "ViewpointZ", "ViewpointF"], 1.0),
     }
+    if data.baseline:
+        # It crashes on a rectified pair in the newer form of settings, so the older form is used.
+        tables["Camera"] |= tables.pop("Camera1") | {"bf": data.baseline * data.camera()[0], "fps": float(rate)}
+        del tables["File"]
+        # As in its examples for KITTI, whose images are that wide, and for EuRoC.
+        tables["ORBextractor"]["nFeatures"] = 2000 if width > 1000 else 1200
     lines = [f"{table}.{key}: {json.dumps(value)}" for table, keys in tables.items() for key, value in keys.items()]
-    (folder / "orb.yaml").write_text("\n".join(["%YAML:1.0", *lines, ""]))
+    (folder / "orb.yaml").write_text("\n".join(["%YAML:1.0", *lines, "ThDepth: 40.0", ""]))
     write_vocabulary(data, folder / "words.txt")
-    system = pyorbslam3.Slam(folder / "words.txt", folder / "orb.yaml", pyorbslam3.Sensor.RGBD)
-    figures = play(data, True, lambda shot, colour, depth: system.track_rgbd(colour, depth, shot.time))
+    sensor = pyorbslam3.Sensor.STEREO if data.baseline else pyorbslam3.Sensor.RGBD
+    system = pyorbslam3.Slam(folder / "words.txt", folder / "orb.yaml", sensor)
+    track = system.track_stereo if data.baseline else system.track_rgbd
+    figures = play(data, True, lambda shot, colour, depth: track(colour, depth, shot.time))
     system.shutdown()
     # This writer gives the largest map alone, as voxroam does, with times in nanoseconds.
     system.save_trajectory_euroc(str(folder / "path.txt"))
