@@ -17,7 +17,10 @@ pub fn check_paths(map: &Path, paths: &[&Path]) -> Result<()> {
     let mut targets = Vec::new();
     for path in paths.iter().filter(|path| !is_stream(path)) {
         let target = resolve(path);
-        if [folder::LOG, folder::BLOCKS, folder::CHECKPOINT].iter().any(|own| target.starts_with(map.join(own))) {
+        if [folder::LOG, folder::BLOCKS, folder::CHECKPOINT, folder::PLACES]
+            .iter()
+            .any(|own| target.starts_with(map.join(own)))
+        {
             bail!("{}: that place belongs to the map itself. Choose another", path.display());
         }
         if targets.contains(&target) {

@@ -148,6 +148,8 @@ impl MapBuilder {
         self.status.volume_seconds = self.volume_thread.take().map_or(0.0, VolumeThread::finish);
         self.note_backend()?;
         let mut status = self.status();
+        // Its thread must end while the map is still locked.
+        drop(self.places);
         self.writer.finish()?;
         if let Some(overlay) = self.overlay {
             status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.map_placement(keyframe))?;
@@ -268,7 +270,7 @@ impl MapBuilder {
             self.log(&Record::Level(level.clone()))?;
             self.logged_level = level;
         }
-        self.status.grown_bytes = self.graph.bytes() + self.places.bytes();
+        self.status.grown_bytes = self.graph.bytes();
         let room = self.budget.for_volume(self.status.grown_bytes);
         if room.is_none() && !std::mem::replace(&mut self.is_out_of_memory, true) {
             log::warn!(

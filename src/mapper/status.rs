@@ -55,7 +55,7 @@ pub struct Status {
     pub wheel_warnings: Vec<String>,
     /// The bytes of the process that are resident now.
     pub resident_bytes: u64,
-    /// The bytes of those that the graph and the place index hold.
+    /// The bytes of those that the graph holds.
     #[serde(skip)]
     pub(crate) grown_bytes: usize,
     /// How long the back end has been at its current batch. More than a few seconds means that it is stuck.

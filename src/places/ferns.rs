@@ -32,6 +32,11 @@ pub(crate) fn encode(view: &Pyramid) -> Ferns {
     code
 }
 
+/// The two bits of a fern that test depth. The numbers wrap round.
+pub(crate) fn depth_tests(code: &Ferns, fern: usize) -> u32 {
+    code[fern % FERNS / 8] >> (4 * (fern % 8)) & DEPTH_BITS & 15
+}
+
 /// The share of the ferns that agree, on depth alone unless both views are lit.
 pub(crate) fn similarity(a: &Ferns, b: &Ferns) -> f32 {
     let is_lit = |code: &Ferns| code.iter().any(|word| word & !DEPTH_BITS != 0);

@@ -10,6 +10,8 @@ mod planes;
 #[cfg(test)]
 mod tests;
 
+pub use index::Access;
+
 use index::Index;
 use planes::Plane;
 use std::collections::VecDeque;
@@ -19,17 +21,24 @@ use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::model::{
     Constraint, Descriptor, Edge, EdgeKind, Feature, Ferns, KeyframeId, Keyframes, Placement, View,
 };
+use voxroam_store::{IndexFolder, MapState};
 
 /// A keyframe is near if it has this share of the view, from within [`NEAR_BASELINE`] of the scene's distance.
 const NEAR_OVERLAP: f64 = 0.35;
 const NEAR_BASELINE: f64 = 0.7;
 /// The most candidates that are taken from the index, and the score that one needs.
 const RECOGNISED: usize = 4;
-const LEAST_SCORE: f32 = 2.0;
+const LEAST_SCORE: f32 = 3.0;
 /// The same while the camera does not know where it is in the map. In another light, the right keyframes score little
 /// more than chance.
 const RECOGNISED_WHEN_LOST: usize = 16;
-const LEAST_SCORE_WHEN_LOST: f32 = 1.0;
+const LEAST_SCORE_WHEN_LOST: f32 = 1.5;
+/// The index knows only a part of each descriptor. So it proposes this many times more keyframes, which are then scored
+/// by their whole descriptors; and this many in all by their ferns.
+const SHORTLIST: usize = 4;
+const FERN_SHORTLIST: usize = 64;
+/// Descriptors this many bits apart add nothing to a score; equal ones add 2.
+const FARTHEST: u16 = 56;
 /// The descriptor matches that must agree on one motion before it is worth aligning.
 const LEAST_INLIERS: usize = 10;
 /// The share of the ferns that must agree. They only propose: the dense check decides.
@@ -79,7 +88,6 @@ pub struct Places {
     aligner: Aligner,
     keyframes: Arc<dyn Keyframes>,
     index: Index,
-    ferns: Vec<(KeyframeId, Ferns)>,
     /// Of the newest keyframes, oldest first.
     planes: VecDeque<(KeyframeId, Vec<Plane>)>,
     /// The keyframe being linked, and the old one that it is being compared with.
@@ -92,14 +100,18 @@ impl Places {
     pub fn new(aligner: Aligner, keyframes: Arc<dyn Keyframes>) -> Self {
         Self {
             aligner,
+            index: Index::new(keyframes.clone()),
             keyframes,
-            index: Index::new(),
-            ferns: Vec::new(),
             planes: VecDeque::new(),
             new: Template::default(),
             new_id: KeyframeId(0),
             old: Template::default(),
         }
+    }
+
+    /// With the index that a stored map has. Each of the map's keyframes must then be [restored](Self::restore).
+    pub fn in_map(self, folder: IndexFolder, state: &MapState, access: Access) -> Self {
+        Self { index: Index::open(self.keyframes.clone(), folder, state, access), ..self }
     }
 
     /// Takes a keyframe as the one to be linked.
@@ -125,12 +137,12 @@ impl Places {
     }
 
     pub fn remember(&mut self, keyframe: KeyframeId, features: &[Feature], ferns: Ferns) {
-        self.index.insert(keyframe, features);
-        self.ferns.push((keyframe, ferns));
+        self.index.insert(keyframe, features, &ferns);
     }
 
-    pub fn bytes(&self) -> usize {
-        self.index.bytes() + self.ferns.capacity() * size_of::<(KeyframeId, Ferns)>()
+    /// Remembers a stored keyframe, whose features are read only if the index lacks it. They come by rising number.
+    pub fn restore(&mut self, keyframe: KeyframeId, ferns: Ferns) {
+        self.index.restore(keyframe, &ferns);
     }
 
     /// The keyframes that should see much of the same, by the current estimate; the most overlapping first.
@@ -164,22 +176,14 @@ impl Places {
         is_lost: bool,
         wanted: impl Fn(KeyframeId) -> bool,
     ) -> Vec<Candidate> {
-        let best = |mut scores: Vec<(f32, KeyframeId)>, least: f32, most: usize| {
-            scores.retain(|(score, keyframe)| *score >= least && wanted(*keyframe));
-            scores.sort_by(|a, b| b.0.total_cmp(&a.0));
-            scores.into_iter().take(most).map(|(_, keyframe)| keyframe)
-        };
         if !Self::has_texture(own) {
-            let scores =
-                self.ferns.iter().map(|(keyframe, code)| (ferns::similarity(code, own_ferns), *keyframe)).collect();
+            let proposed = self.index.by_ferns(own_ferns).filter(|(id, _)| wanted(*id)).take(FERN_SHORTLIST);
+            let scored = proposed.map(|(id, code)| (ferns::similarity(&code, own_ferns), id));
+            let stored = best(scored, LEAST_FERN_SIMILARITY).filter(|id| self.keyframes.features(*id).is_some());
             let candidate = |keyframe| Candidate { keyframe, guess: Pose::identity(), search: Search::Wide };
-            return best(scores, LEAST_FERN_SIMILARITY, RECOGNISED).map(candidate).collect();
+            return stored.take(RECOGNISED).map(candidate).collect();
         }
-        let (least, most) =
-            if is_lost { (LEAST_SCORE_WHEN_LOST, RECOGNISED_WHEN_LOST) } else { (LEAST_SCORE, RECOGNISED) };
-        let olds: Vec<_> = best(self.index.query(own), least, most)
-            .filter_map(|id| Some((id, self.keyframes.features(id)?)))
-            .collect();
+        let olds = self.recognise(own, is_lost, wanted);
         let sets: Vec<Vec<Descriptor>> = olds.iter().map(|(_, old)| features::descriptors(old)).collect();
         let nearest = self
             .aligner
@@ -193,6 +197,29 @@ impl Places {
             Some(Candidate { keyframe: *keyframe, guess: new_from_old.inverse(), search: Search::Narrow })
         });
         fitted.collect()
+    }
+
+    /// The stored keyframes whose descriptors are most like these, with their features; the best first.
+    fn recognise(
+        &mut self,
+        own: &[Feature],
+        is_lost: bool,
+        wanted: impl Fn(KeyframeId) -> bool,
+    ) -> Vec<(KeyframeId, Vec<Feature>)> {
+        let (least, most) =
+            if is_lost { (LEAST_SCORE_WHEN_LOST, RECOGNISED_WHEN_LOST) } else { (LEAST_SCORE, RECOGNISED) };
+        let proposed = self.index.by_features(own).into_iter().filter(|id| wanted(*id));
+        let olds: Vec<_> =
+            proposed.filter_map(|id| Some((id, self.keyframes.features(id)?))).take(SHORTLIST * most).collect();
+        let first = |all: &[Feature], count: usize| features::descriptors(&all[..all.len().min(count)]);
+        let (asked, sets): (_, Vec<_>) =
+            (first(own, index::ASKED), olds.iter().map(|(_, old)| first(old, index::FILED)).collect());
+        let nearest = self.aligner.kernels.nearest(&asked, &sets.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let scores = nearest.chunks(asked.len()).map(|nearest| {
+            let closeness = nearest.iter().map(|found| f32::from(FARTHEST.saturating_sub(found.distance)));
+            2.0 * closeness.sum::<f32>() / f32::from(FARTHEST)
+        });
+        best(scores.zip(olds), least).take(most).collect()
     }
 
     /// The edge to a candidate, if their images bear it out well enough for its kind.
@@ -273,6 +300,13 @@ impl Places {
             && patches_agree(&back)
             && pose::displacement(&back.target_from_source, &guess, range) < SAME_BOTH_WAYS * range
     }
+}
+
+/// What scores at least `least`, the highest first.
+fn best<T>(scored: impl Iterator<Item = (f32, T)>, least: f32) -> impl Iterator<Item = T> {
+    let mut kept: Vec<_> = scored.filter(|(score, _)| *score >= least).collect();
+    kept.sort_by(|a, b| b.0.total_cmp(&a.0));
+    kept.into_iter().map(|(_, item)| item)
 }
 
 fn patches_agree(alignment: &Alignment) -> bool {

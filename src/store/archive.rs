@@ -23,6 +23,7 @@ struct Shared {
     identity: u64,
     quota: Option<u64>,
     log_bytes: AtomicU64,
+    index_bytes: AtomicU64,
     contents: Mutex<Contents>,
 }
 
@@ -69,7 +70,7 @@ impl Archive {
             cache_bytes: DEFAULT_CACHE_BYTES,
             hidden: BodyMask::default(),
         });
-        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), contents }))
+        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), index_bytes: 0.into(), contents }))
     }
 
     pub fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
@@ -141,9 +142,15 @@ impl Archive {
         self.0.quota.is_some()
     }
 
-    /// What the log has left of the quota.
+    /// What the log and the place index have left of the quota.
     pub(crate) fn quota_left(&self) -> u64 {
-        self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(self.log_bytes()))
+        let used = self.log_bytes() + self.0.index_bytes.load(Ordering::Relaxed);
+        self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(used))
+    }
+
+    pub(crate) fn count_index_bytes(&self, change: i64) {
+        // The sum wraps, which subtracts a negative change.
+        self.0.index_bytes.fetch_add(change as u64, Ordering::Relaxed);
     }
 
     pub(crate) fn count_bytes(&self, bytes: u64) {

@@ -228,7 +228,7 @@ impl BlockFile {
     }
 
     fn room(&self) -> u64 {
-        let disk = rustix::fs::statvfs(&self.map).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
+        let disk = folder::free_bytes(&self.map);
         disk.min(self.archive.quota_left().saturating_sub(self.granted + self.checkpoint_bytes))
     }
 

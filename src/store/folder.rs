@@ -8,6 +8,8 @@ use voxroam_core::error::{self, Context, Result, bail};
 pub const LOG: &str = "log";
 pub const BLOCKS: &str = "blocks.bin";
 pub const CHECKPOINT: &str = "blocks.index";
+/// The folder of the place index.
+pub const PLACES: &str = "places";
 /// The extension of a file that is still being written, and means nothing until it is renamed.
 pub const UNFINISHED: &str = "part";
 
@@ -98,6 +100,19 @@ pub(crate) fn blocks_size(map: &Path) -> u64 {
 pub fn remove_blocks(map: &Path) -> io::Result<()> {
     let checkpoint = map.join(CHECKPOINT);
     [checkpoint.with_extension(UNFINISHED), checkpoint, map.join(BLOCKS)].iter().try_for_each(|f| remove_if_present(f))
+}
+
+/// Removes the place index, which the log can rebuild.
+pub fn remove_places(map: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(map.join(PLACES)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        other => other,
+    }
+}
+
+/// On the disk that holds `path`. Without limit if the system does not say.
+pub(crate) fn free_bytes(path: &Path) -> u64 {
+    rustix::fs::statvfs(path).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 
 pub fn is_out_of_space(error: &io::Error) -> bool {

@@ -173,7 +173,7 @@ fn prepare(map: &Path, mode: Mode) -> Result<File> {
         Some(numbers) => {
             // Refuses a map of a newer format.
             Layout::read(map)?;
-            folder::remove_blocks(map).context(|| map.display())?;
+            folder::remove_blocks(map).and_then(|()| folder::remove_places(map)).context(|| map.display())?;
             // From the end, so that a sound map is left at every step.
             for path in numbers.iter().rev().map(|&number| folder::segment_path(&log, number)) {
                 fs::remove_file(&path).and_then(|()| folder::sync_parent(&path)).context(|| path.display())?;

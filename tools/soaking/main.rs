@@ -1,7 +1,9 @@
 //! Long simulated runs, which `tools/soak` builds and starts. Frames are drawn as they are needed, and never stored.
 
 mod corridors;
+mod hours;
 mod measure;
+mod places;
 mod process;
 mod report;
 
@@ -14,6 +16,10 @@ use std::process::ExitCode;
 enum Run {
     /// Map kilometres of corridor with loops; then export the map, reopen it and relocalise in it
     Corridors(corridors::Args),
+    /// Map a room live for hours, through faults of the sensors, the disk and the GPU
+    Hours(hours::Args),
+    /// Fill the place index with views of the corridors, and see how recall, time and memory go with its size
+    Places(places::Args),
 }
 
 fn main() -> ExitCode {
@@ -21,10 +27,14 @@ fn main() -> ExitCode {
         return code;
     }
     let run = Run::parse();
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(tracing::Level::WARN).without_time().init();
+    let warnings = tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(tracing::Level::WARN);
+    // While the disk is made to fail, so does a file that the warnings go to.
+    warnings.without_time().log_internal_errors(false).init();
     let mut report = report::Report::default();
     let outcome = match run {
         Run::Corridors(args) => corridors::run(&args, &mut report),
+        Run::Hours(args) => hours::run(&args, &mut report),
+        Run::Places(args) => places::run(&args, &mut report),
     };
     if let Err(error) = &outcome {
         eprintln!("error: {error}");

@@ -63,7 +63,7 @@ pub struct Feeder {
 
 impl Feeder {
     pub fn new() -> Self {
-        Self { other_seconds: 0.0, left_mapper: seconds(ClockId::ThreadCPUTime) }
+        Self { other_seconds: 0.0, left_mapper: thread_seconds() }
     }
 
     /// Feeds the next frame and the IMU's samples before it. None at the end of the flight.
@@ -84,13 +84,13 @@ impl Feeder {
 
     /// The CPU time of all the mapper's threads so far, less an arbitrary constant.
     pub fn mapper_seconds(&self) -> f64 {
-        process_seconds() - self.other_seconds - (seconds(ClockId::ThreadCPUTime) - self.left_mapper)
+        process_seconds() - self.other_seconds - (thread_seconds() - self.left_mapper)
     }
 
     fn counted<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        self.other_seconds += seconds(ClockId::ThreadCPUTime) - self.left_mapper;
+        self.other_seconds += thread_seconds() - self.left_mapper;
         let result = work();
-        self.left_mapper = seconds(ClockId::ThreadCPUTime);
+        self.left_mapper = thread_seconds();
         result
     }
 }
@@ -98,6 +98,10 @@ impl Feeder {
 /// The CPU time of the whole process.
 pub fn process_seconds() -> f64 {
     seconds(ClockId::ProcessCPUTime)
+}
+
+pub fn thread_seconds() -> f64 {
+    seconds(ClockId::ThreadCPUTime)
 }
 
 fn seconds(clock: ClockId) -> f64 {

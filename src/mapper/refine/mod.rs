@@ -21,8 +21,8 @@ use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::pose;
 use voxroam_core::model::{Constraint, Edge, EdgeKind, KeyframeId, Keyframes, Loop, Record, Session};
 use voxroam_graph::{Claim, Graph, Verifier};
-use voxroam_places::{Candidate, Places};
-use voxroam_store::{Archives, MapReader, MapState, MapWriter, Mode, folder};
+use voxroam_places::{Access, Candidate, Places};
+use voxroam_store::{Archives, IndexFolder, MapReader, MapState, MapWriter, Mode, folder};
 
 /// The sources that the sessions of a refinement and of its undoing name.
 const REFINE: &str = "refine";
@@ -50,12 +50,16 @@ pub(crate) fn refine(
     let (budget, compute) = Budget::open(settings, 0)?;
     let (writer, stored) = open(map)?;
     let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![stored.archive()]));
-    let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
+    let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone()).in_map(
+        IndexFolder::of(map, &stored),
+        stored.state(),
+        Access::Read,
+    );
     let mut graph = Graph::with_kernels(compute.solver());
     if let Some(known) = stored.state().calibration {
         graph.start_from_calibration(known);
     }
-    restore(&stored, &mut graph, &mut places, keyframes.as_ref(), Purpose::Whole, &budget)?;
+    restore(&stored, &mut graph, &mut places, Purpose::Whole, &budget)?;
     // Refining makes no new keyframes, so it has no evidence against the stored closures.
     let (mut outcome, mut verifier, mut changes) = (Refinement::default(), Verifier::for_a_finished_map(), Vec::new());
     let before = keys(&graph);
@@ -66,7 +70,7 @@ pub(crate) fn refine(
         let Some(keyframe) = keyframes.load(*id) else { continue };
         places.look_at(*id, &keyframe.view);
         outcome.rebuilt += rebuild_edges(&mut graph, &mut places, *id);
-        if budget.for_volume(graph.bytes() + places.bytes()).is_some() {
+        if budget.for_volume(graph.bytes()).is_some() {
             add_edges(&mut graph, &mut places, &mut verifier, stored.state(), *id, &mut changes);
             verifier.decide(&mut graph, false, &mut changes);
             // All edges are written at the end.

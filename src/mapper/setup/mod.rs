@@ -28,8 +28,8 @@ use voxroam_compute::cpu::registration::CpuRegistration;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{Keyframes, MapFrameId, Record, Session};
 use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
-use voxroam_places::Places;
-use voxroam_store::{Archives, MapReader, MapWriter, Mode};
+use voxroam_places::{Access, Places};
+use voxroam_store::{Archives, IndexFolder, MapReader, MapWriter, Mode};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
 use voxroam_wheels::{Warnings, up_in_camera};
@@ -109,15 +109,21 @@ impl Mapper {
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
         let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![writer.archive(), stored.archive()]));
-        let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
+        let (index, access) = match target {
+            Target::Map(map, _) if settings.live => (IndexFolder::of(map, &stored), Access::WriteLive),
+            Target::Map(map, _) => (IndexFolder::of(map, &stored), Access::Write),
+            Target::Trajectory { map, .. } => (IndexFolder::of(map, &stored), Access::Read),
+        };
+        let mut places =
+            Places::new(Aligner::new(compute.registration()), keyframes.clone()).in_map(index, state, access);
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
         let wheel_warnings = Warnings::default();
         let purpose = if overlay.is_some() { Purpose::Localise } else { Purpose::Resume };
-        let verifier = restore(&stored, &mut graph, &mut places, keyframes.as_ref(), purpose, &budget)?;
+        let verifier = restore(&stored, &mut graph, &mut places, purpose, &budget)?;
         let (volume_thread, shared) = match target {
             Target::Map(map, _) => {
-                let memory = budget.for_volume(graph.bytes() + places.bytes()).unwrap_or(MIN_MEMORY);
+                let memory = budget.for_volume(graph.bytes()).unwrap_or(MIN_MEMORY);
                 let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (volume_thread, shared) = VolumeThread::spawn(volume, settings.live)?;
@@ -177,7 +183,6 @@ pub(super) fn restore(
     stored: &MapReader,
     graph: &mut Graph,
     places: &mut Places,
-    keyframes: &dyn Keyframes,
     purpose: Purpose,
     budget: &Budget,
 ) -> Result<Verifier> {
@@ -203,7 +208,7 @@ pub(super) fn restore(
     }
     let verifier = replay.finish();
     for id in state.keyframes.keys() {
-        places.remember(*id, &keyframes.features(*id).unwrap_or_default(), ferns.remove(id).unwrap_or_default());
+        places.restore(*id, ferns.remove(id).unwrap_or_default());
     }
     graph.pin_stored_parts(|part| stored.map_frame(part));
     Ok(verifier)

@@ -15,9 +15,9 @@ use voxroam_store::Archives;
 fn replayed(map: &Path) -> Graph {
     let (stored, (budget, compute)) = (MapReader::open(map).unwrap(), Budget::open(&settings(), 0).unwrap());
     let (keyframes, mut graph) = (Arc::new(Archives(vec![stored.archive()])), Graph::default());
-    let mut places = Places::new(Aligner::new(compute.registration()), keyframes.clone());
+    let mut places = Places::new(Aligner::new(compute.registration()), keyframes);
     stored.state().calibration.into_iter().for_each(|known| graph.start_from_calibration(known));
-    setup::restore(&stored, &mut graph, &mut places, keyframes.as_ref(), setup::Purpose::Whole, &budget).unwrap();
+    setup::restore(&stored, &mut graph, &mut places, setup::Purpose::Whole, &budget).unwrap();
     graph
 }
 
