@@ -25,6 +25,8 @@ const CORRELATION_TIME: f64 = 0.3;
 const DRIFT_HORIZON: f64 = 1.5;
 /// Views that leave a direction free also tilt the frame a little, each in the same way. In m/s²/√s of gravity.
 const FREE_TILT_WALK: f64 = 0.02;
+/// Radians by which each new reference may tilt it.
+const REFERENCE_TILT: f64 = 0.0004;
 /// The share of the gate at which a pose counts half.
 const HALF_WEIGHT_AT: f64 = 0.2;
 /// What a filter starts from: the standard deviations of the two biases and of gravity, when the graph has
@@ -280,6 +282,13 @@ impl Estimator {
         covariance
     }
 
+    /// Each change of reference tilts the frame a little, by the error of the alignment that led there. Over hundreds
+    /// of them, gravity would otherwise be held in the wrong place, and the next corner would look like a fault.
+    pub(crate) fn change_reference(&mut self) {
+        let sigma = REFERENCE_TILT * GRAVITY.norm();
+        self.belief.filter.iter_mut().chain(self.consistency.copies()).for_each(|filter| filter.doubt_gravity(sigma));
+    }
+
     /// Whether vision's pose lies too far from the prediction, as a share of what is allowed.
     pub(crate) fn surprise(&self, seen: &Observation) -> f64 {
         let gate = if self.belief.is_inertial() { &self.consistency.sudden } else { &self.consistency.gradual };
@@ -459,3 +468,7 @@ impl Estimator {
         self.slow.iter_mut().for_each(|slow| slow.rebase(new_from_old));
     }
 }
+
+#[cfg(test)]
+#[path = "estimator_tests.rs"]
+mod tests;

@@ -31,7 +31,7 @@ impl Tracker {
         if !self.frames.current.is_usable() {
             return None;
         }
-        let expected = found.and_then(Found::expected);
+        let (expected, before) = (found.and_then(Found::expected), self.references.pose.map(|pose| pose.time));
         expected.inspect(|found| self.measure_unseen(&found.target_from_source));
         let alignment = match self.selector().choose(expected.as_ref()) {
             Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
@@ -51,6 +51,9 @@ impl Tracker {
             }
             None => expected,
         };
+        if self.references.pose.map(|pose| pose.time) != before {
+            self.estimator.change_reference();
+        }
         Some((Found { alignment: alignment?, is_expected: true }, self.references.pose?.world_from_reference))
     }
 
