@@ -92,13 +92,14 @@ impl Wheels {
     }
 
     pub(crate) fn push(&mut self, sample: &OdometrySample) {
-        let Some(step) = self.screen.check(sample, &self.warnings) else { return };
+        let step = self.screen.check(sample, &self.warnings);
+        self.has_news |= step.is_some() || self.screen.is_running_away();
+        let Some(step) = step else { return };
         self.history.get_or_insert_with(|| History::new(HISTORY)).push(step);
         if self.log.steps.len() >= MOST_LOGGED {
             self.log.steps.drain(..MOST_LOGGED / 2);
         }
         self.log.steps.push(step);
-        self.has_news = true;
     }
 
     /// Moves what the back end has not had yet to the end of `log`.
@@ -112,6 +113,7 @@ impl Wheels {
     pub(crate) fn grip(&self) -> Grip {
         match self.doubt {
             _ if !self.has_news && self.last_heard.is_none_or(|heard| self.now.since(heard) > SILENCE) => Grip::Absent,
+            _ if self.screen.is_running_away() => Grip::Faulty,
             None => Grip::Holding,
             Some(Doubt { is_lifted: true, .. }) => Grip::Lifted,
             Some(_) if self.is_slipping() => Grip::Slipping,

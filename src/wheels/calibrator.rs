@@ -22,8 +22,8 @@ const STORED_SIGMA: f64 = 0.01;
 const CONFIGURED_SIGMA: f64 = 0.03;
 /// Radians and metres by which two mountings must differ, beyond their uncertainty, to be different.
 const DIFFERENT: (f64, f64) = (0.05, 0.1);
-/// Metres that a robot may back up before its odometry is called reversed.
-const BACKING_UP: f64 = 2.0;
+/// Metres that a robot may seem to drive backwards or upside down before its odometry is called reversed.
+const PATIENCE: f64 = 2.0;
 /// Odometry whose stamps are this many seconds from where the calibration expects them is on another clock.
 const OTHER_CLOCK: f64 = 2.0;
 
@@ -263,7 +263,7 @@ impl Calibrator {
         up: Option<Vector3<f64>>,
         floor: &Floor,
     ) -> Result<bool, Fault> {
-        /// The cosine within which a camera faces forwards.
+        /// The cosine within which a camera faces forwards, or has its image upside down.
         const FORWARDS: f64 = 0.3;
         let (rotation, own_up) = (found.base_from_camera.rotation, up_in_camera(&found.base_from_camera));
         let known = self.configured.or(self.fit.filter(|_| self.is_verified).map(|(_, old)| old.base_from_camera));
@@ -274,10 +274,12 @@ impl Calibrator {
             (None, None) => floor.is_overhead(&own_up),
         };
         let forward: f64 = self.legs.iter().map(|leg| (rotation * leg.earlier_from_camera.translation.vector).x).sum();
-        let may_be_backwards = known.is_none() && forward < 0.0 && (rotation * Vector3::z()).x < FORWARDS;
-        if is_upside_down || agreement.is_some_and(|own| own.x < -0.5) || (may_be_backwards && forward < -BACKING_UP) {
+        let may_be_backwards = forward < 0.0 && (rotation * Vector3::z()).x < FORWARDS;
+        let may_be_upside_down = up.is_none() && own_up.y > FORWARDS && floor.height(&own_up).is_none();
+        let is_open = known.is_none() && (may_be_backwards || may_be_upside_down);
+        if is_upside_down || agreement.is_some_and(|own| own.x < -0.5) || (is_open && forward.abs() > PATIENCE) {
             return Err(Fault::Reversed);
         }
-        Ok(!may_be_backwards)
+        Ok(!is_open)
     }
 }

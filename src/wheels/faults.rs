@@ -57,7 +57,7 @@ impl Fault {
                 "the wheel odometry is frozen: it stands still while the robot moves. It is left out until it agrees with the camera"
             }
             Self::Reversed => {
-                "the wheel odometry is reversed: it drives or turns the opposite way to the camera, and is left out. It must have x forward and turn to the left about z. If the robot is only backing up with a camera that faces backwards, set base_from_camera"
+                "the wheel odometry is reversed: it drives or turns the opposite way to the camera, and is left out. It must have x forward and turn to the left about z. If instead the camera is upside down, or faces backwards while the robot backs up, set base_from_camera"
             }
             Self::WrongUnit => {
                 "the wheel odometry is in the wrong unit: its distances are far from the camera's, and it is left out. It must be in metres"

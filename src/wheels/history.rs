@@ -86,8 +86,8 @@ impl History {
     pub fn is_abrupt(&self, from: Time, to: Time) -> bool {
         const STRIDE: f64 = MOMENT / 8.0;
         let moment = self.steps.back().map_or(MOMENT, |last| last.to.since(last.from).max(MOMENT));
-        let instants = (0..).map(|index| from.plus(f64::from(index) * STRIDE - MOMENT));
-        instants.take_while(|time| *time <= to).any(|time| {
+        let count = ((to.since(from).min(self.seconds) + MOMENT) / STRIDE) as u32;
+        (0..=count).map(|index| from.plus(f64::from(index) * STRIDE - MOMENT)).any(|time| {
             self.rate(time.plus(-moment), time).zip(self.rate(time, time.plus(moment))).is_some_and(|(a, b)| {
                 (b - a).xy().norm() > HARDEST.0 * moment + JITTER * a.xy().norm().min(b.xy().norm())
                     || (b - a).z.abs() > HARDEST.1 * moment

@@ -34,6 +34,11 @@ pub struct Screen {
 }
 
 impl Screen {
+    /// Whether the odometry is being left out for a unit that is too small.
+    pub fn is_running_away(&self) -> bool {
+        self.jumps >= RUNAWAY
+    }
+
     /// The step from the last sample to this one, if it is of use.
     pub fn check(&mut self, sample: &OdometrySample, warnings: &Warnings) -> Option<WheelStep> {
         let quaternion = Quaternion::from(sample.orientation);

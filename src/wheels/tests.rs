@@ -41,7 +41,7 @@ fn calibrate(
         }
         let plane =
             Plane { normal: up_in_camera(&wheels.base_from_camera), distance: wheels.base_from_camera.translation.z };
-        floor.add(KeyframeId(index), vec![plane]);
+        floor.add(KeyframeId(index), Vec::from_iter((plane.distance < 8.0).then_some(plane)));
         let earlier_from_camera =
             simulation.true_pose(from).inv_mul(&simulation.true_pose(to)) * random_pose(random, 0.0007);
         let arrival = calibrator.history().newest().map_or(0.0, |newest| newest.since(to));
@@ -114,6 +114,15 @@ fn faulty_odometry_is_named_and_left_out_from_the_start_and_in_mid_run() {
             assert_eq!(calibrator.estimate(), None, "change {index} from {start} s");
         }
     }
+}
+
+#[test]
+fn swapped_wheels_are_not_taken_for_a_camera_that_is_upside_down_while_no_floor_is_seen() {
+    let mut simulation = drive(CAR, Wheels::default());
+    // So far above the floor that none is seen.
+    simulation.rig.wheels.iter_mut().for_each(|wheels| wheels.base_from_camera.translation.z = 20.0);
+    let (calibrator, faults) = calibrate(simulation, restepped(0.0, |step| step.xy().push(-step.z)));
+    assert_eq!((calibrator.calibration(), faults), (None, vec![Fault::Reversed]));
 }
 
 #[test]

@@ -98,7 +98,7 @@ impl Record {
                 anchors: anchors.iter().map(|(old, anchor)| (KeyframeId(*old), anchor.to_model())).collect(),
             }),
             Self::NamedAnchor(name, anchor) => Model::NamedAnchor(name, anchor.as_ref().map(Anchor::to_model)),
-            Self::Base(base) => Model::Base(Box::new(base.to_model())),
+            Self::Base(base) => Model::Base(Box::new(base.is_finite().then(|| base.to_model())?)),
         })
     }
 }
@@ -113,6 +113,18 @@ impl Base {
                 .wheels
                 .map(|own| (own.scales.into(), own.scale_sigmas.into(), own.timeshift, own.timeshift_sigma)),
         }
+    }
+
+    fn is_finite(&self) -> bool {
+        let (mounting, (scales, sigmas, timeshift, timeshift_sigma)) =
+            (self.base_from_camera.to_model().to_matrix(), self.wheels.unwrap_or_default());
+        mounting
+            .iter()
+            .chain(&self.sigmas)
+            .chain(&scales)
+            .chain(&sigmas)
+            .chain([&timeshift, &timeshift_sigma])
+            .all(|x| x.is_finite())
     }
 
     fn to_model(&self) -> model::BaseCalibration {
