@@ -9,6 +9,7 @@ mod inertial;
 mod landmarks;
 mod loops;
 mod mapping;
+mod stereo;
 mod surroundings;
 mod wheels;
 
