@@ -179,16 +179,20 @@ fn fly(simulation: &mut Simulation, mapper: &mut Mapper) -> Result<Counts> {
             Err(_) if fault == Some(Fault::StuckClock) => continue,
             other => other?,
         };
-        // Frames come far faster than a camera's, so the back end is given its time; and the disk real time to come back.
+        // Frames come far faster than a camera's, so the back end is given its time.
         let mut status = mapper.status();
         while (1e-9..1.0).contains(&status.busy_seconds) {
             sleep(Duration::from_millis(1));
             status = mapper.status();
         }
         let is_calm = latest_fault(frame.time).is_none_or(|(_, age)| age > FAULT + RECOVERY);
-        if status.storage_problem.is_some() {
-            counts.outages_reported += u64::from(outage.is_some() && !std::mem::replace(&mut was_reported, true));
-            sleep(if is_calm { Duration::ZERO } else { period });
+        let has_problem = status.storage_problem.is_some();
+        if has_problem && outage.is_some() {
+            counts.outages_reported += u64::from(!std::mem::replace(&mut was_reported, true));
+        }
+        // The log is synced and tried again by the clock, so an outage and its end pass in real time.
+        if !is_calm && (has_problem || outage.is_some()) {
+            sleep(period);
         }
         if !is_calm {
             continue;
