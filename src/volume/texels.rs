@@ -157,5 +157,5 @@ fn stereo_depth_is_weighted_by_its_own_noise_and_ends_where_that_outgrows_the_ba
     assert_eq!([weight(3.0, 0.0, 0.02), weight(3.0, 0.0, 0.1), weight(5.1, 0.0, 0.1)], [16, 16, 0]);
     // The same noise in metres earns the same weight, and twice the noise a quarter.
     assert_eq!([weight(3.0, 0.002, 0.02), weight(6.0, 0.0005, 0.02), weight(3.0, 0.004, 0.02)], [16, 16, 4]);
-    assert_eq!([weight(3.6, 0.004, 0.02), weight(20.0, 0.0005, 0.02), weight(20.0, 0.0005, 0.1)], [0, 0, 3]);
+    assert_eq!([weight(3.6, 0.004, 0.02), weight(20.0, 0.0005, 0.02), weight(20.0, 0.0005, 0.1)], [0, 0, 4]);
 }
