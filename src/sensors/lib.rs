@@ -17,6 +17,7 @@ pub mod stereo_names;
 pub mod text;
 #[cfg(feature = "devices")]
 pub mod uvc;
+pub mod wire;
 
 /// Standard gravity in m/s²: the size of the unit g.
 pub const GRAVITY: f64 = 9.80665;

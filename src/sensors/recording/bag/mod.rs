@@ -17,7 +17,6 @@ mod survey;
 mod topics;
 mod viewer;
 mod wheels;
-mod wire;
 
 pub(super) use parts::find;
 
@@ -25,6 +24,7 @@ use super::Options;
 use super::source::{Batch, Faults, Opened, RING, Source, Window};
 use crate::calibration::Calibration;
 use crate::rectify::Rectifier;
+use crate::wire;
 use files::Files;
 use frames::{Frames, PairedDepth};
 use inertial::Inertial;

@@ -3,7 +3,7 @@
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Time;
 
-pub(super) struct Wire<'a> {
+pub struct Wire<'a> {
     bytes: &'a [u8],
     at: usize,
     /// The most that a field is aligned to.
@@ -12,11 +12,16 @@ pub(super) struct Wire<'a> {
 }
 
 impl<'a> Wire<'a> {
-    pub(super) fn packed(bytes: &'a [u8]) -> Self {
+    pub fn packed(bytes: &'a [u8]) -> Self {
         Self { bytes, at: 0, alignment: 1, big_endian: false }
     }
 
-    pub(super) fn cdr(bytes: &'a [u8]) -> Result<Self> {
+    /// Fields of at most four bytes each, with no header before them, as in DDS's own messages.
+    pub fn aligned(bytes: &'a [u8], big_endian: bool) -> Self {
+        Self { bytes, at: 0, alignment: 4, big_endian }
+    }
+
+    pub fn cdr(bytes: &'a [u8]) -> Result<Self> {
         match bytes {
             // Plain CDR, or its second version, which aligns to four bytes at most.
             [0, kind @ (0 | 1 | 6 | 7), _, _, bytes @ ..] => {
@@ -26,13 +31,18 @@ impl<'a> Wire<'a> {
         }
     }
 
-    pub(super) fn take(&mut self, length: usize) -> Result<&'a [u8]> {
+    pub fn take(&mut self, length: usize) -> Result<&'a [u8]> {
         let Some(bytes) = self.rest().get(..length) else { bail!("is truncated") };
         self.at += length;
         Ok(bytes)
     }
 
-    pub(super) fn rest(&self) -> &'a [u8] {
+    /// Bytes as they stand, whatever the byte order.
+    pub fn octets<const N: usize>(&mut self) -> Result<[u8; N]> {
+        self.take(N).map(|bytes| std::array::from_fn(|i| bytes[i]))
+    }
+
+    pub fn rest(&self) -> &'a [u8] {
         self.bytes.get(self.at..).unwrap_or_default()
     }
 
@@ -43,23 +53,23 @@ impl<'a> Wire<'a> {
         Ok(std::array::from_fn(|i| bytes[if self.big_endian { N - 1 - i } else { i }]))
     }
 
-    pub(super) fn u16(&mut self) -> Result<u16> {
+    pub fn u16(&mut self) -> Result<u16> {
         self.number().map(u16::from_le_bytes)
     }
 
-    pub(super) fn u32(&mut self) -> Result<u32> {
+    pub fn u32(&mut self) -> Result<u32> {
         self.number().map(u32::from_le_bytes)
     }
 
-    pub(super) fn u64(&mut self) -> Result<u64> {
+    pub fn u64(&mut self) -> Result<u64> {
         self.number().map(u64::from_le_bytes)
     }
 
-    pub(super) fn size(&mut self) -> Result<usize> {
+    pub fn size(&mut self) -> Result<usize> {
         Ok(self.u32()? as usize)
     }
 
-    pub(super) fn floats<const N: usize>(&mut self) -> Result<[f64; N]> {
+    pub fn floats<const N: usize>(&mut self) -> Result<[f64; N]> {
         let mut values = [0.0; N];
         for value in &mut values {
             *value = f64::from_bits(self.u64()?);
@@ -68,21 +78,21 @@ impl<'a> Wire<'a> {
     }
 
     /// Bytes after their count.
-    pub(super) fn bytes(&mut self) -> Result<&'a [u8]> {
+    pub fn bytes(&mut self) -> Result<&'a [u8]> {
         self.size().and_then(|length| self.take(length))
     }
 
-    pub(super) fn text(&mut self) -> Result<&'a str> {
+    pub fn text(&mut self) -> Result<&'a str> {
         let Ok(text) = std::str::from_utf8(self.bytes()?) else { bail!("has a name that is not text") };
         Ok(text.trim_end_matches('\0'))
     }
 
-    pub(super) fn time(&mut self) -> Result<Time> {
+    pub fn time(&mut self) -> Result<Time> {
         Ok(Time::from_nanos(i64::from(self.u32()?) * 1_000_000_000 + i64::from(self.u32()?)))
     }
 
     /// A ROS header's stamp and frame.
-    pub(super) fn header(&mut self) -> Result<(Time, &'a str)> {
+    pub fn header(&mut self) -> Result<(Time, &'a str)> {
         if self.alignment == 1 {
             let _sequence = self.u32()?;
         }
