@@ -6,7 +6,7 @@ use std::io::Cursor;
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Frame, Image};
 use zune_jpeg::JpegDecoder;
-use zune_jpeg::zune_core::{colorspace::ColorSpace, options::DecoderOptions};
+use zune_jpeg::zune_core::{bytestream::ZCursor, colorspace::ColorSpace, options::DecoderOptions};
 
 const PNG_MAGIC: &[u8] = b"\x89PNG\r\n\x1a\n";
 const JPEG_MAGIC: &[u8] = b"\xFF\xD8";
@@ -16,6 +16,15 @@ const SWAPPED: &str = "Are the colour and depth images swapped?";
 #[inline(always)]
 pub fn reading(count: u16) -> u16 {
     if count == u16::MAX { 0 } else { count }
+}
+
+/// The width and height of a PNG or JPEG, from its header.
+pub fn size(bytes: &[u8]) -> Result<[usize; 2]> {
+    if bytes.starts_with(JPEG_MAGIC) {
+        return Ok(jpeg_decoder(bytes, ColorSpace::RGB)?.dimensions().unwrap_or_default().into());
+    }
+    let reader = png_reader(bytes, png::Transformations::IDENTITY)?;
+    Ok([reader.info().width as usize, reader.info().height as usize])
 }
 
 /// Decodes a 16-bit grey PNG.
@@ -123,18 +132,26 @@ fn damaged_png(cause: png::DecodingError) -> Error {
     }
 }
 
+fn damaged_jpeg(cause: zune_jpeg::errors::DecodeErrors) -> Error {
+    Error::new(format!("is a damaged JPEG ({})", format!("{cause}").trim()))
+}
+
+/// With the headers read.
+fn jpeg_decoder(bytes: &[u8], space: ColorSpace) -> Result<JpegDecoder<ZCursor<&[u8]>>> {
+    let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(space);
+    let options = options.set_max_width(usize::MAX).set_max_height(usize::MAX);
+    let mut decoder = JpegDecoder::new_with_options(ZCursor::new(bytes), options);
+    decoder.decode_headers().map_err(damaged_jpeg).map(|()| decoder)
+}
+
 fn jpeg<T: bytemuck::Pod + Default>(bytes: &[u8], space: ColorSpace, image: &mut Image<T>) -> Result<()> {
     // The decoder paints the rest of a truncated image grey, so look for an end marker after the last scan.
     if bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) != Some(&[0xFF, 0xD9]) {
         bail!("is truncated");
     }
-    let damaged = |cause| Error::new(format!("is a damaged JPEG ({})", format!("{cause}").trim()));
-    let options = DecoderOptions::new_fast().jpeg_set_out_colorspace(space);
-    let options = options.set_max_width(usize::MAX).set_max_height(usize::MAX);
-    let mut decoder = JpegDecoder::new_with_options(zune_jpeg::zune_core::bytestream::ZCursor::new(bytes), options);
-    decoder.decode_headers().map_err(damaged)?;
+    let mut decoder = jpeg_decoder(bytes, space)?;
     let (width, height) = decoder.dimensions().unwrap_or_default();
     check_size(width, height)?;
     image.reshape(width, height);
-    decoder.decode_into(bytemuck::cast_slice_mut(image.pixels_mut())).map_err(damaged)
+    decoder.decode_into(bytemuck::cast_slice_mut(image.pixels_mut())).map_err(damaged_jpeg)
 }

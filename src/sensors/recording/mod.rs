@@ -17,6 +17,8 @@ mod source;
 pub mod tests;
 mod writer;
 
+#[cfg(feature = "bags")]
+pub use bag::live;
 pub use options::Options;
 pub use poses::read_poses;
 pub use writer::Writer;

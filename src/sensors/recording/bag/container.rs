@@ -60,6 +60,7 @@ fn is_detail(topic: &str, message_type: &str) -> bool {
             || is_text && (topic.ends_with("/camera_info") || topic.ends_with("/metadata")))
 }
 
+#[derive(Clone)]
 pub(super) struct Message {
     pub topic: Arc<Topic>,
     /// When the recorder got it, in nanoseconds. Only its differences are used.

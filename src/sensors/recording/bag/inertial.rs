@@ -20,6 +20,15 @@ pub(super) struct Inertial {
     faults: Faults,
 }
 
+/// A gyroscope's sample with the force between the accelerometer's on either side of it, if they are near enough.
+pub(super) fn with_force(sample: ImuSample, before: Option<ImuSample>, after: ImuSample) -> Option<ImuSample> {
+    let before = before.filter(|_| after.time != sample.time).unwrap_or(after);
+    let span = after.time.since(before.time);
+    let share = if span > 0.0 { sample.time.since(before.time) / span } else { 0.0 };
+    let accel = std::array::from_fn(|i| before.accel[i] + (after.accel[i] - before.accel[i]) * share);
+    (before.time <= sample.time && span <= MAX_ACCEL_GAP).then_some(ImuSample { accel, ..sample })
+}
+
 impl Inertial {
     fn read(&mut self, streams: &mut Streams, role: Role) -> Result<Option<ImuSample>> {
         while let Some((stamp, message)) = streams.next(role)? {
@@ -41,12 +50,8 @@ impl Inertial {
                 self.forces = [self.forces[1], Some(next)];
             }
             let Some(after) = self.forces[1] else { break };
-            let before = self.forces[0].filter(|_| after.time != sample.time).unwrap_or(after);
-            let span = after.time.since(before.time);
-            if before.time <= sample.time && span <= MAX_ACCEL_GAP {
-                let share = if span > 0.0 { sample.time.since(before.time) / span } else { 0.0 };
-                let accel = std::array::from_fn(|i| before.accel[i] + (after.accel[i] - before.accel[i]) * share);
-                return Ok(Some(ImuSample { accel, ..sample }));
+            if let Some(whole) = with_force(sample, self.forces[0], after) {
+                return Ok(Some(whole));
             }
         }
         Ok(None)

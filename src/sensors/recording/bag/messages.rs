@@ -75,20 +75,26 @@ pub(super) struct Transforms(BTreeMap<String, (String, Pose)>);
 impl Transforms {
     /// Adds those of a `TFMessage`.
     pub(super) fn add(&mut self, message: &Message) -> Result<()> {
-        let mut wire = message.wire()?;
+        self.add_within(message, MAX_FRAMES).map(drop)
+    }
+
+    /// The same, but keeping no more than `most` frames. Tells whether anything has changed.
+    pub(super) fn add_within(&mut self, message: &Message, most: usize) -> Result<bool> {
+        let (mut wire, mut is_changed) = (message.wire()?, false);
         for _ in 0..wire.size()? {
             let ((_, parent), child) = (wire.header()?, wire.text()?.trim_start_matches('/'));
             let [x, y, z, qx, qy, qz, qw] = wire.floats()?;
             let quaternion = Quaternion::new(qw, qx, qy, qz);
             if (quaternion.norm() - 1.0).abs() < 0.02
-                && self.0.len() < MAX_FRAMES
+                && (self.0.len() < most || self.0.contains_key(child))
                 && parent.len() + child.len() < MAX_NAMES
             {
                 let pose = Pose::from_parts(Vector3::new(x, y, z).into(), Rotation::from_quaternion(quaternion));
-                self.0.insert(child.to_owned(), (parent.to_owned(), pose));
+                let earlier = self.0.insert(child.to_owned(), (parent.to_owned(), pose));
+                is_changed |= earlier.as_ref() != self.0.get(child);
             }
         }
-        Ok(())
+        Ok(is_changed)
     }
 
     /// `a_from_b`, if the two frames are in one tree.
@@ -97,7 +103,7 @@ impl Transforms {
         (a_root == b_root).then(|| root_from_a.inv_mul(&root_from_b))
     }
 
-    fn root<'a>(&'a self, mut frame: &'a str) -> Option<(&'a str, Pose)> {
+    pub(super) fn root<'a>(&'a self, mut frame: &'a str) -> Option<(&'a str, Pose)> {
         let mut pose = Pose::identity();
         for _ in 0..MAX_LINKS {
             let Some((parent, parent_from_frame)) = self.0.get(frame) else { return Some((frame, pose)) };

@@ -4,6 +4,7 @@ mod container;
 mod files;
 mod frames;
 mod inertial;
+pub mod live;
 mod mcap_file;
 mod messages;
 mod optics;

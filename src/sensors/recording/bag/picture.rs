@@ -57,6 +57,25 @@ impl<'a> Picture<'a> {
         is_deep_png || ["16uc1", "mono16", "32fc1", "compresseddepth"].iter().any(|name| self.encoding.contains(name))
     }
 
+    /// Its width and height, without unpacking it.
+    pub(super) fn size(&self) -> Result<[usize; 2]> {
+        match (self.rows, self.after_depth_header()?) {
+            (Some(Rows { width, height, .. }), _) => Ok([width, height]),
+            (None, Some((mut wire, _))) if self.encoding.ends_with("rvl") => Ok([wire.size()?, wire.size()?]),
+            (None, packed) => decode::size(packed.map_or(self.data, |(wire, _)| wire.rest())),
+        }
+    }
+
+    /// For `compressedDepth` with its header: what follows that, and the two numbers that quantise floats.
+    fn after_depth_header(&self) -> Result<Option<(Wire<'a>, [f32; 2])>> {
+        if self.rows.is_some() || !self.encoding.contains("compresseddepth") || self.data.starts_with(b"\x89PNG") {
+            return Ok(None);
+        }
+        let mut wire = Wire::packed(self.data);
+        let (_format, quantisation) = (wire.u32()?, [wire.u32()?, wire.u32()?].map(f32::from_bits));
+        Ok(Some((wire, quantisation)))
+    }
+
     pub(super) fn is_grey(&self) -> bool {
         ["mono", "8uc1"].iter().any(|name| self.encoding.starts_with(name))
     }
@@ -99,17 +118,17 @@ impl<'a> Picture<'a> {
                 decode::reading(if rows.big_endian { u16::from_be_bytes(bytes) } else { u16::from_le_bytes(bytes) })
             })?,
             Some(_) => bail!("is {}, not 16UC1, mono16 or 32FC1 depth", self.encoding),
-            None if self.encoding.contains("compresseddepth") && !self.data.starts_with(b"\x89PNG") => {
-                let mut wire = Wire::packed(self.data);
-                let (_format, a, b) = (wire.u32()?, f32::from_bits(wire.u32()?), f32::from_bits(wire.u32()?));
-                if self.encoding.ends_with("rvl") { rvl(wire, depth) } else { decode::depth(wire.rest(), depth) }?;
-                if is_float {
-                    let readings = depth.pixels_mut().iter_mut().filter(|inverse| **inverse != 0);
-                    readings.for_each(|inverse| *inverse = quantise(a / (f32::from(*inverse) - b)));
+            None => match self.after_depth_header()? {
+                Some((wire, [a, b])) => {
+                    if self.encoding.ends_with("rvl") { rvl(wire, depth) } else { decode::depth(wire.rest(), depth) }?;
+                    if is_float {
+                        let readings = depth.pixels_mut().iter_mut().filter(|inverse| **inverse != 0);
+                        readings.for_each(|inverse| *inverse = quantise(a / (f32::from(*inverse) - b)));
+                    }
                 }
-            }
-            None if is_float => bail!("is 32FC1 as `compressed`, which loses its values. Record compressedDepth"),
-            None => decode::depth(self.data, depth)?,
+                None if is_float => bail!("is 32FC1 as `compressed`, which loses its values. Record compressedDepth"),
+                None => decode::depth(self.data, depth)?,
+            },
         }
         Ok(if is_float { 1.0 / FLOAT_COUNTS } else { (1.0 / scale.unwrap_or(1000.0)) as f32 })
     }

@@ -47,7 +47,14 @@ impl TopicSample {
         &self.first.topic.name
     }
 
-    fn new(mut first: Message) -> Result<Self> {
+    /// Takes the stamp of a later message.
+    pub(super) fn note(&mut self, stamp: Time) {
+        if self.stamps.len() < STAMPS {
+            self.stamps.push(stamp);
+        }
+    }
+
+    pub(super) fn new(mut first: Message) -> Result<Self> {
         let content = match first.topic.kind {
             Kind::Image | Kind::CompressedImage => match Picture::parse(&first)? {
                 picture if picture.is_deep() => Content::Deep,
@@ -128,9 +135,7 @@ impl Survey {
         } else if message.topic.kind == Kind::Detail {
             self.details.add(message);
         } else if let Some(sighting) = self.topics.get_mut(&message.topic.name) {
-            if sighting.stamps.len() < STAMPS {
-                sighting.stamps.extend(message.header().ok().map(|(stamp, _)| stamp));
-            }
+            message.header().into_iter().for_each(|(stamp, _)| sighting.note(stamp));
         } else if let Ok(sighting) = TopicSample::new(message) {
             self.topics.insert(sighting.name().to_owned(), sighting);
         }

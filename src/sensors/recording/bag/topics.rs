@@ -162,7 +162,14 @@ pub(super) fn choose<'a>(survey: &'a Survey, options: &Options) -> Result<Chosen
             }
         }
     };
-    Ok(Chosen { depth, colour, is_stereo: pair.is_some(), gyro, accel, odometry: odometry(survey, options)? })
+    let odometry = match odometry(survey, options) {
+        Err(doubt) if options.odometry_topic.is_none() => {
+            log::warn!("{doubt}. Mapping without it");
+            None
+        }
+        chosen => chosen?,
+    };
+    Ok(Chosen { depth, colour, is_stereo: pair.is_some(), gyro, accel, odometry })
 }
 
 /// The left and right topics, if the flags ask for them or there is no depth.
@@ -208,8 +215,8 @@ fn depths(survey: &Survey) -> Candidates<'_> {
     deep.without(&["disparity", "confidence"])
 }
 
-/// Many estimators publish `nav_msgs/Odometry` too. Where the wheels' cannot be told from theirs, none is taken.
-fn odometry<'a>(survey: &'a Survey, options: &Options) -> Result<Option<&'a TopicSample>> {
+/// Many estimators publish `nav_msgs/Odometry` too. Where the wheels' cannot be told from theirs, that is an error.
+pub(super) fn odometry<'a>(survey: &'a Survey, options: &Options) -> Result<Option<&'a TopicSample>> {
     const NOT_WHEELS: &[&str] = &[
         "visual", "vio", "vo", "slam", "rtabmap", "camera", "zed", "lidar", "laser", "icp", "lio", "gps", "mavros",
         "truth", "gt", "voxroam",
@@ -220,11 +227,7 @@ fn odometry<'a>(survey: &'a Survey, options: &Options) -> Result<Option<&'a Topi
         Some(name) => all.named(name, "--odometry-topic").map(Some),
         None => (all.without(NOT_WHEELS).prefer(|topic| topic.says(&["wheel", "wheels", "encoder", "encoders"])))
             .prefer(|topic| !topic.says(&["filtered", "ekf", "fused", "combined"]))
-            .only("wheel odometry", "--odometry-topic")
-            .or_else(|doubt| {
-                log::warn!("{doubt}. Mapping without it");
-                Ok(None)
-            }),
+            .only("wheel odometry", "--odometry-topic"),
     }
 }
 

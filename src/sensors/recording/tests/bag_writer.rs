@@ -23,7 +23,7 @@ pub(super) enum Field {
 pub struct Message {
     pub topic: String,
     pub time: Time,
-    kind: &'static str,
+    pub kind: &'static str,
     fields: Vec<Field>,
 }
 
@@ -133,7 +133,7 @@ impl Message {
         message.floats(translation.vector.as_slice()).floats(rotation.coords.as_slice())
     }
 
-    fn serialise(&self, form: Form) -> Vec<u8> {
+    pub fn serialise(&self, form: Form) -> Vec<u8> {
         let (cdr, big_endian, mut out) = (!matches!(form, Form::Ros1(_)), form == Form::SqliteBigEndian, Vec::new());
         let number = |out: &mut Vec<u8>, bytes: &[u8]| {
             out.resize(out.len().next_multiple_of(if cdr { bytes.len() } else { 1 }), 0);
