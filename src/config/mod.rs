@@ -2,10 +2,14 @@
 
 mod board;
 mod diagnosis;
+mod ros2;
 mod service;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use ros2::Ros2;
+#[cfg(feature = "ros2")]
+pub(crate) use ros2::{OdomPublisher, Source};
 pub(crate) use service::{Autopilot, Link, LocalFrame, OnBoot, Service};
 
 use crate::settings::{Settings, parse_size};
@@ -31,6 +35,7 @@ pub(crate) struct Config {
     pub camera: uvc::Settings,
     pub imu: serial::Settings,
     pub autopilot: Autopilot,
+    pub ros2: Ros2,
 }
 
 /// Reads and checks a file. Relative paths in it start at its folder.
@@ -39,6 +44,7 @@ pub(crate) fn load(path: &Path) -> Result<Config> {
     let Config { service, map, camera, .. } = &mut config;
     for named in [&mut service.maps, &mut service.socket]
         .into_iter()
+        .chain(&mut service.localize)
         .chain(&mut map.imu_calibration)
         .chain(&mut camera.stereo_calibration)
     {
@@ -91,6 +97,10 @@ impl Config {
     fn check(&self) -> Result<()> {
         self.camera.check()?;
         self.autopilot.check()?;
+        self.ros2.check()?;
+        if self.ros2.imu_topic.as_ref().is_some_and(|topic| topic != "none") && !self.imu_is_ros() {
+            bail!("ros2.imu_topic is set, but the IMU would come from elsewhere. Set imu.port = \"camera\"");
+        }
         for (key, baud) in [("imu.baud", self.imu.baud), ("autopilot.baud", Some(self.autopilot.baud))] {
             if baud.is_some_and(|baud| !BAUD_RATES.contains(&baud)) {
                 bail!("{key} must be between {} and {}", BAUD_RATES.start(), BAUD_RATES.end());
@@ -119,6 +129,13 @@ impl Config {
         }
     }
 
+    /// Whether they come from the ROS driver that has the camera.
+    pub fn imu_is_ros(&self) -> bool {
+        self.ros2.has_camera()
+            && matches!(self.imu.port, PortChoice::Auto | PortChoice::Camera)
+            && !self.imu_is_autopilots()
+    }
+
     /// Where to look for an IMU that has a port of its own.
     pub fn imu_place(&self) -> Option<Place> {
         let except = match &self.autopilot.link {
@@ -126,7 +143,7 @@ impl Config {
             _ => None,
         };
         match &self.imu.port {
-            _ if self.imu_is_autopilots() => None,
+            _ if self.imu_is_autopilots() || self.imu_is_ros() => None,
             PortChoice::Auto | PortChoice::Usb => Some(Place::Usb { dev: "/dev".into(), except }),
             PortChoice::Path(path) => Some(Place::Port(path.clone())),
             PortChoice::Autopilot | PortChoice::Camera | PortChoice::None => None,

@@ -11,6 +11,9 @@ use voxroam_core::error::{Result, bail};
 pub(crate) struct Service {
     pub maps: PathBuf,
     pub on_boot: OnBoot,
+    /// A map to find the robot in without changing it, in place of mapping.
+    #[serde(alias = "localise")]
+    pub localize: Option<PathBuf>,
     pub keep_maps: Option<NonZeroUsize>,
     pub record: bool,
     pub socket: PathBuf,
@@ -19,7 +22,7 @@ pub(crate) struct Service {
 impl Default for Service {
     fn default() -> Self {
         let (maps, socket) = ("/var/lib/voxroam/maps".into(), "/run/voxroam/control.sock".into());
-        Self { maps, on_boot: OnBoot::New, keep_maps: None, record: false, socket }
+        Self { maps, on_boot: OnBoot::New, localize: None, keep_maps: None, record: false, socket }
     }
 }
 

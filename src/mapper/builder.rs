@@ -2,6 +2,7 @@
 //! go to the log and the volume.
 
 use super::budget::Budget;
+use super::guide::Guidance;
 use super::linking::Added;
 use super::overlay::Overlay;
 use super::status::{Calibration, Load, Status};
@@ -55,6 +56,7 @@ pub(super) struct MapBuilder {
     pub status: Status,
     pub is_out_of_memory: bool,
     pub body: BodyMask,
+    pub guidance: Guidance,
 }
 
 /// The frame that the map's poses are given to clients in.
@@ -63,6 +65,8 @@ pub(super) struct MapFrame {
     pub id: MapFrameId,
     /// None if it is the frame of the snapshot.
     pub map_from_part: Option<Pose>,
+    #[cfg(feature = "ros2")]
+    pub is_level: bool,
 }
 
 /// Adds the time that `work` takes to `seconds`.
@@ -88,12 +92,15 @@ impl MapBuilder {
         self.add_wheel_factors(arrival, &wheels, &frames)?;
         self.search_loops(new.as_ref())?;
         self.add_crossings(&crossings)?;
+        self.follow_hint(new.as_ref(), &frames)?;
         self.judge_claims(new.is_none())?;
         self.optimise(new.is_some() || !crossings.is_empty())?;
         self.log_health(new.as_ref(), load, start)?;
         self.publish(WORTH_LOGGING, self.camera_position(&frames))?;
         self.condense()?;
         self.newest_frame = frames.last().map(|frame| frame.anchor).or(self.newest_frame);
+        self.extend_path(&frames);
+        self.guidance.newest = new.or(self.guidance.newest.take());
         Ok(self.snapshot())
     }
 
@@ -115,7 +122,12 @@ impl MapBuilder {
     /// None while the map is empty.
     pub(super) fn map_frame(&self) -> Option<MapFrame> {
         let (part, id) = self.graph.map_frames().find(|(part, _)| Some(*part) == self.main_part())?;
-        Some(MapFrame { id, map_from_part: self.graph.map_from_part(part) })
+        Some(MapFrame {
+            id,
+            map_from_part: self.graph.map_from_part(part),
+            #[cfg(feature = "ros2")]
+            is_level: self.graph.level_maps().any(|level| level == part),
+        })
     }
 
     pub(super) fn main_part(&self) -> Option<PartId> {
@@ -159,6 +171,7 @@ impl MapBuilder {
 
     pub(super) fn log(&mut self, record: &Record) -> Result<()> {
         self.verifier.observe(record);
+        self.guidance.observe(record);
         match (record, &mut self.overlay) {
             (Record::Frames(frames), Some(overlay)) => return overlay.add_frames(frames),
             (Record::Revocation(revocation), Some(overlay)) => overlay.revoke(revocation),

@@ -93,7 +93,7 @@ impl MapBuilder {
         }
     }
 
-    fn try_loops(&mut self, added: &Added, candidates: &[Candidate], is_known: &mut Vicinity) -> Result<()> {
+    pub(super) fn try_loops(&mut self, added: &Added, candidates: &[Candidate], is_known: &mut Vicinity) -> Result<()> {
         let mut closed = 0;
         for candidate in candidates.iter().take(ATTEMPTS) {
             if closed == LOOPS || is_known.contains(candidate.keyframe) {

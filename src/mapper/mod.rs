@@ -10,6 +10,9 @@ mod budget;
 mod builder;
 mod clock;
 mod drivable;
+#[cfg_attr(not(feature = "ros2"), allow(dead_code))]
+mod guide;
+mod hint;
 mod linking;
 mod loops;
 mod overlay;
@@ -27,6 +30,10 @@ mod volume_thread;
 mod wheels;
 mod worker;
 
+#[cfg(any(test, feature = "ros2"))]
+pub(crate) use hint::Hint;
+#[cfg(feature = "ros2")]
+pub(crate) use priority::stand_back;
 #[cfg(feature = "service")]
 pub(crate) use rig::{Rig, calibration_of};
 pub(crate) use setup::{Input, Target};
@@ -129,6 +136,12 @@ impl Mapper {
     #[cfg(feature = "service")]
     pub(crate) fn is_past(&self, time: Time) -> bool {
         self.clock.must_follow(time).is_some_and(|last| time <= last)
+    }
+
+    /// The id of the map's frame, and whether its z is up. None while the map is empty.
+    #[cfg(feature = "ros2")]
+    pub(crate) fn map_frame(&self) -> Option<(u32, bool)> {
+        self.worker.map_frame.map(|frame| (frame.id.0, frame.is_level))
     }
 
     /// Whether the last frame's time leapt ahead, so that its estimate says nothing of tracking.

@@ -13,11 +13,11 @@ const SCRATCH: &str = "a scratch folder in TMPDIR";
 
 pub(super) struct Overlay {
     scratch: tempfile::TempDir,
-    /// Every batch's frames, as a length and a record, until the keyframes' final placements are known.
-    frames: BufWriter<File>,
+    /// The trajectory to write, if any. With it go every batch's frames, as a length and a record, until the keyframes'
+    /// final placements are known.
+    trajectory: Option<(PathBuf, BufWriter<File>)>,
     revocations: Vec<Revocation>,
     part: PartId,
-    trajectory: PathBuf,
 }
 
 impl Overlay {
@@ -26,7 +26,13 @@ impl Overlay {
         output::check_paths(map, &[trajectory])?;
         let scratch = tempfile::tempdir().context(|| SCRATCH)?;
         let frames = BufWriter::new(File::create(scratch.path().join("frames")).context(|| SCRATCH)?);
-        Ok(Self { scratch, frames, revocations: Vec::new(), part, trajectory: trajectory.into() })
+        Ok(Self { scratch, trajectory: Some((trajectory.into(), frames)), revocations: Vec::new(), part })
+    }
+
+    /// One that leaves nothing behind, with its scratch folder inside `folder`.
+    pub(super) fn within(folder: &Path, part: PartId) -> Result<Self> {
+        let scratch = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempdir_in(folder));
+        Ok(Self { scratch: scratch.context(|| folder.display())?, trajectory: None, revocations: Vec::new(), part })
     }
 
     pub(super) fn part(&self) -> PartId {
@@ -39,19 +45,20 @@ impl Overlay {
     }
 
     pub(super) fn add_frames(&mut self, frames: &[FramePose]) -> Result<()> {
+        let Some((_, kept)) = &mut self.trajectory else { return Ok(()) };
         let bytes = format::encode(&Record::Frames(frames.to_vec())).context(|| "encoding poses")?;
-        self.frames.write_all(&[&bytes.len().to_le_bytes()[..], &bytes].concat()).context(|| SCRATCH)
+        kept.write_all(&[&bytes.len().to_le_bytes()[..], &bytes].concat()).context(|| SCRATCH)
     }
 
     pub(super) fn revoke(&mut self, revocation: &Revocation) {
-        self.revocations.push(revocation.clone());
+        self.revocations.extend(self.trajectory.as_ref().map(|_| revocation.clone()));
     }
 
     /// Writes the frames that ended up in the map's main part. Returns their number.
     pub(super) fn write_trajectory(mut self, placement: impl Fn(KeyframeId) -> Option<Placement>) -> Result<u64> {
-        let stored =
-            self.frames.flush().and_then(|()| File::open(self.scratch.path().join("frames"))).context(|| SCRATCH)?;
-        trajectory::write_poses(&self.trajectory, |emit| {
+        let Some((path, mut kept)) = self.trajectory.take() else { return Ok(0) };
+        let stored = kept.flush().and_then(|()| File::open(self.scratch.path().join("frames"))).context(|| SCRATCH)?;
+        trajectory::write_poses(&path, |emit| {
             let mut stored = BufReader::new(stored);
             while let Some(frames) = read_frames(&mut stored).context(|| SCRATCH)? {
                 for mut frame in frames {

@@ -7,7 +7,7 @@ const NICER: i32 = 5;
 ///
 /// As a batch thread it does not take the core of whoever wakes it. That would be the tracker, with a pose in hand.
 /// A system that refuses only costs some latency.
-pub(super) fn stand_back() {
+pub(crate) fn stand_back() {
     // SAFETY: the call only reads the parameter, which outlives it. Zero names the calling thread.
     if unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &libc::sched_param { sched_priority: 0 }) } != 0 {
         log::debug!("not a batch thread: {}", std::io::Error::last_os_error());

@@ -1,6 +1,7 @@
 //! The handle through which planners ask what is round the robot, and the near field that feeds it beside the volume.
 
 use super::drivable::Drivable;
+use super::guide::Guide;
 use super::volume_thread::SharedVolume;
 use crate::estimate::Estimate;
 use nalgebra::Vector3;
@@ -23,6 +24,7 @@ pub struct Surroundings {
     volume: SharedVolume,
     grid: SharedGrid,
     near: Latest,
+    pub(crate) guide: Arc<Guide>,
     drivable: Weak<Drivable>,
     /// When the last frame came, if the mapper is live. It goes with the mapper.
     last_frame: Weak<Mutex<Option<Instant>>>,
@@ -120,6 +122,7 @@ impl Nearby {
             volume,
             grid,
             near,
+            guide: Arc::default(),
             drivable: Arc::downgrade(&drivable),
             last_frame: Arc::downgrade(&last_frame),
         };

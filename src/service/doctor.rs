@@ -59,6 +59,10 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
             for (role, device) in status.devices() {
                 check(role, Ok(as_reported(device)));
             }
+            if let Some(ros2) = &status.ros2 {
+                let warnings = Some(ros2.warnings.join("; ")).filter(|all| !all.is_empty());
+                check("ROS 2", Ok(found(ros2.to_string(), warnings.as_deref())));
+            }
             if status.autopilot.is_some() {
                 setup(status.autopilot_setup).for_each(|finding| check("parameters", Ok(finding)));
             }

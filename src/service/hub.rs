@@ -39,8 +39,11 @@ pub(super) struct Hub {
     pub obstacles: Mutex<Option<(Time, OBSTACLE_DISTANCE_DATA)>>,
     /// Where the IMU is, if the source of the frames knows.
     pub mounting: Mutex<Option<voxroam_sensors::calibration::Mounting>>,
+    /// Where each frame's pose goes, if the service is a ROS 2 node.
+    #[cfg(feature = "ros2")]
+    pub ros2_feed: std::sync::OnceLock<std::sync::mpsc::SyncSender<super::ros2::Framed>>,
     status: Mutex<Status>,
-    /// Nanoseconds from CLOCK_MONOTONIC to the sensors' clock. Zero unless a recording is played.
+    /// Nanoseconds from CLOCK_MONOTONIC to the sensors' clock. Zero unless frames come from a recording or from ROS.
     clock_offset: AtomicI64,
 }
 

@@ -38,7 +38,8 @@ impl Keeper {
         let ((jobs, inbox), (outbox, opened)) = (sync_channel(MOST_WAITING), sync_channel(1));
         let work = move || {
             // Ahead of the first frame, since it reads a whole map.
-            let mut stored = maps.to_continue().is_none().then(|| stored_calibration(&maps, &settings));
+            let is_new = maps.to_continue().is_none() && maps.to_localise().is_none();
+            let mut stored = is_new.then(|| stored_calibration(&maps, &settings));
             for job in inbox {
                 match job {
                     Job::Open { is_new, calibration } => {
@@ -102,6 +103,12 @@ fn stored_calibration(maps: &Maps, settings: &Settings) -> Rig {
 }
 
 fn open(maps: &Maps, settings: &Settings, rig: Rig, recall: &mut dyn FnMut() -> Rig) -> Result<Open> {
+    if let Some(map) = maps.to_localise() {
+        let (scratch, input) = (maps.fresh_scratch(), Input { rig, keeps_voxel: true, ..Input::default() });
+        let mapper = Mapper::start(Target::Localisation { map, scratch: &scratch }, settings, input)?;
+        log::info!("localising in {}", map.display());
+        return Ok(Open { mapper, folder: map.into(), is_temporary: false });
+    }
     let start = |folder: &Path, mode, rig| {
         let mapper = Mapper::start(Target::Map(folder, mode), settings, Input { rig, ..Input::default() })?;
         maps.opened(folder);

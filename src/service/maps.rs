@@ -11,6 +11,8 @@ use voxroam_store::folder;
 
 /// Holds the boot id and the name of the map that was last opened.
 const CURRENT: &str = ".current";
+/// Holds what is made while localising, until the map is closed.
+const SCRATCH: &str = ".localizing";
 /// In a map's folder, the folder of its recordings.
 pub(super) const RECORDINGS: &str = "recordings";
 /// A map whose log is smaller is a false start: this is about eight keyframes at 640x480.
@@ -95,6 +97,22 @@ impl Maps {
         (same_boot || self.settings.on_boot == OnBoot::Continue).then(|| self.path(latest))
     }
 
+    /// The map to localise in, until a new one is asked for.
+    pub fn to_localise(&self) -> Option<&Path> {
+        self.settings.localize.as_deref().filter(|_| !self.moved_on)
+    }
+
+    pub fn is_for_localising(&self, map: &Path) -> bool {
+        self.settings.localize.as_ref().is_some_and(|own| own == map)
+    }
+
+    /// The folder for localising's scratch files, without what a killed service has left there.
+    pub fn fresh_scratch(&self) -> PathBuf {
+        let scratch = self.settings.maps.join(SCRATCH);
+        let _ = fs::remove_dir_all(&scratch);
+        scratch
+    }
+
     pub fn next(&self) -> PathBuf {
         self.path(self.numbers().last().map_or(1, |latest| latest.saturating_add(1)))
     }
@@ -123,12 +141,14 @@ impl Maps {
     }
 
     /// Deletes the maps before the latest `keep_maps`, of which only the newest may be a false start.
-    /// Anything renamed, linked, in use or not a map is spared.
+    /// Anything renamed, linked, in use, named for localising or not a map is spared.
     pub fn prune(&self) {
         let Some(keep) = self.settings.keep_maps else { return };
         let is_map = |path: &PathBuf| !path.is_symlink() && folder::segments(path).is_ok_and(|found| found.is_some());
-        let mut kept = 0;
-        for old in self.newest_first().filter(is_map) {
+        let (mut kept, spared) = (0, self.settings.localize.as_ref().and_then(|map| map.canonicalize().ok()));
+        for old in
+            self.newest_first().filter(is_map).filter(|old| spared.is_none() || old.canonicalize().ok() != spared)
+        {
             if kept < keep.get() {
                 kept += usize::from(kept == 0 || is_worthwhile(&old));
                 continue;

@@ -1,7 +1,7 @@
 //! The mapper as a service on the robot, and the tools round it.
 //!
 //! `sources` fill the `inbox`; the `pipeline` feeds the mapper from it and publishes `poses`, which go to the
-//! `autopilot` and to clients of the `control` socket. The `keeper` opens and closes its maps, and the `supervisor`
+//! `autopilot`, to `ros2` and to clients of the `control` socket. The `keeper` opens and closes its maps, and the `supervisor`
 //! watches them all for systemd.
 
 mod autopilot;
@@ -22,6 +22,8 @@ mod poses;
 pub(crate) mod pull;
 mod pulse;
 mod recorder;
+#[cfg(feature = "ros2")]
+mod ros2;
 mod sensor_checks;
 mod sources;
 pub(crate) mod status;
@@ -37,7 +39,7 @@ use status::{Device, Status};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use supervisor::Supervisor;
-use voxroam_core::error::{Context, Result};
+use voxroam_core::error::{Context, Result, bail};
 use voxroam_sensors::recording::{Options, Recording};
 use voxroam_sensors::serial::{PortChoice, Search};
 
@@ -58,18 +60,20 @@ fn beside(socket: &Path, ending: &str) -> PathBuf {
     name.into()
 }
 
-/// The `[map]` table, checked, less the memory that goes to the driver's buffers and the recorder.
+/// The `[map]` table, checked, less the memory that goes to the driver's buffers, the recorder and ROS 2.
 fn mapper_settings(config: &Config, playing: bool) -> Result<Settings> {
     let stereo = if playing { None } else { config.camera.stereo_size()? };
     let sizes = [stereo, config.camera.size, config.camera.depth.map(|i| i.size), config.camera.colour.map(|i| i.size)];
     let pixels = sizes.into_iter().flatten().map(|[width, height]| u64::from(width * height)).max().unwrap_or(0);
-    let driver = if playing { 0 } else { DRIVER_BYTES_PER_PIXEL };
+    let driver = if playing || config.ros2.has_camera() { 0 } else { DRIVER_BYTES_PER_PIXEL };
     let recorder = if config.service.record { RECORDER_BYTES_PER_PIXEL } else { 0 };
     let own = pixels * (driver + recorder);
+    #[cfg(feature = "ros2")]
+    let own = own + ros2::memory(config, playing);
     Mapper::check_settings(&config.map).context(|| "[map]")?;
     let settings = Settings { memory: config.map.memory.saturating_sub(own), live: true, ..config.map.clone() };
     Mapper::check_settings(&settings)
-        .context(|| format!("map.memory, after {}M for frame buffers", own.div_ceil(1 << 20)))?;
+        .context(|| format!("map.memory, after {}M for buffers", own.div_ceil(1 << 20)))?;
     Ok(settings)
 }
 
@@ -92,10 +96,12 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
             Ok(())
         })?;
     }
-    supervisor.spawn("camera", move |hub, pulse| {
-        sources::camera(hub, pulse, &config.camera, &choice);
-        Ok(())
-    })?;
+    if !config.ros2.has_camera() {
+        supervisor.spawn("camera", move |hub, pulse| {
+            sources::camera(hub, pulse, &config.camera, &choice);
+            Ok(())
+        })?;
+    }
     supervisor.watch()
 }
 
@@ -113,6 +119,9 @@ fn start(config: &Config, boot: String, source: Source) -> Result<Supervisor> {
         settings.memory = settings.memory.saturating_sub(input.memory);
         Mapper::check_settings(&settings).context(|| "map.memory, after what reading the recording takes")?;
     }
+    if config.service.localize.is_some() && config.service.record {
+        bail!("service.record saves into the map's folder, which service.localize must leave as it is");
+    }
     let server = control::Server::bind(&socket)?;
     let (maps, temporary) = (Maps::new(&config.service, boot)?, beside(&socket, "maps"));
     // What a killed service has left there takes memory.
@@ -123,6 +132,7 @@ fn start(config: &Config, boot: String, source: Source) -> Result<Supervisor> {
         imu: (is_live && config.imu.port != PortChoice::None).then(Device::default),
         autopilot: config.autopilot.link.is_some().then(Device::default),
         recorder: config.service.record.then(Device::default),
+        ros2: config.ros2.enabled.then(Default::default),
         ..Status::default()
     }));
     *lock(&hub.handover) = Handover::read(&socket);
@@ -136,6 +146,8 @@ fn start(config: &Config, boot: String, source: Source) -> Result<Supervisor> {
 
     let mut supervisor = Supervisor::new(hub);
     let (commands, requests) = pipeline::commands();
+    #[cfg(feature = "ros2")]
+    ros2::start(&mut supervisor, config, commands.clone(), !is_live)?;
     let setup = pipeline::Setup { maps, settings, body: autopilot::obstacles::body(&config.autopilot), temporary };
     supervisor.spawn("tracker", move |hub, pulse| pipeline::run(hub, pulse, setup, requests))?;
     supervisor.spawn("handover", move |hub, pulse| {

@@ -193,6 +193,12 @@ impl Pipeline<'_> {
             return Ok(());
         }
         hub.poses.publish(Update::of_frame(&estimate, generation), mapper.odometry().or(odometry));
+        #[cfg(feature = "ros2")]
+        if let (Some(feed), Some(open)) = (hub.ros2_feed.get(), &self.open) {
+            let map = open.mapper.map_frame().filter(|_| !open.is_temporary);
+            // With a full queue, ROS misses this pose.
+            let _ = feed.try_send(super::ros2::Framed(Update::of_frame(&estimate, generation), map));
+        }
         self.last_pose = Some((Time::monotonic(), state.into()));
         let mut status = hub.status();
         status.frames += 1;
@@ -275,7 +281,7 @@ impl Pipeline<'_> {
         self.hub.status().map = stored.map(|folder| folder.display().to_string());
         *lock(&self.hub.map) = stored.map(|folder| folder.as_path().into());
         *lock(&self.hub.surroundings) = Some(open.mapper.surroundings());
-        self.pruned = open.is_temporary;
+        self.pruned = open.is_temporary || self.setup.maps.is_for_localising(&open.folder);
         self.open = Some(open);
         self.generation += 1;
         self.report();

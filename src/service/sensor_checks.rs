@@ -30,8 +30,12 @@ pub(super) fn examine(config: &Config, check: &mut dyn FnMut(&str, Result<Findin
     let (serial, choice) = find_serial_imu(config);
     let serial = serial.map(|imu| serial_imu(imu?));
     let mut built_in = Err(Error::new("it is the camera's, which does not work"));
-    check("camera", camera(config, &choice, &mut built_in));
-    if let Some(finding) = if choice.is_built_in() { Some(built_in) } else { serial } {
+    if config.ros2.has_camera() {
+        check("camera", Ok(found("a ROS driver's".into(), Some("only the running service can check it"))));
+    } else {
+        check("camera", camera(config, &choice, &mut built_in));
+    }
+    if let Some(finding) = if choice.is_built_in() && !config.ros2.has_camera() { Some(built_in) } else { serial } {
         check("IMU", finding);
     }
 }

@@ -116,6 +116,34 @@ pub(crate) struct Dropped {
     pub unrecorded: u64,
 }
 
+/// The ROS 2 node.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ros2Status {
+    /// The other processes that it hears.
+    pub peers: usize,
+    /// Messages that were dropped, and peers or endpoints that found no room.
+    pub malformed: u64,
+    pub oversized: u64,
+    pub overflowed: u64,
+    pub refused: u64,
+    /// How often `odom` has had to carry on across motion that is not known.
+    pub odom_resets: u64,
+    /// The wheels' topic.
+    pub odometry_topic: Option<String>,
+    pub warnings: Vec<String>,
+}
+
+impl fmt::Display for Ros2Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { peers, malformed, oversized, overflowed, refused, .. } = self;
+        write!(
+            f,
+            "{peers} peer(s); {malformed} malformed, {oversized} oversized, {overflowed} overflowed, {refused} refused"
+        )?;
+        self.odometry_topic.iter().try_for_each(|topic| write!(f, "; wheels from {topic}"))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub state: State,
@@ -145,6 +173,9 @@ pub(crate) struct Status {
     pub recorder: Option<Device>,
     #[serde(default)]
     pub autopilot_setup: Setup,
+    /// None if it is switched off.
+    #[serde(default)]
+    pub ros2: Option<Ros2Status>,
     /// Resident bytes.
     pub memory: u64,
     pub memory_limit: u64,
@@ -245,6 +276,10 @@ impl fmt::Display for Status {
         }
         for finding in self.autopilot_setup.faults.iter().chain(&self.autopilot_setup.warnings) {
             writeln!(f, "autopilot    {finding}")?;
+        }
+        if let Some(ros2) = &self.ros2 {
+            writeln!(f, "ROS 2        {ros2}")?;
+            ros2.warnings.iter().try_for_each(|warning| writeln!(f, "             {warning}"))?;
         }
         for warning in &self.camera_warnings {
             writeln!(f, "camera       {warning}")?;

@@ -25,7 +25,7 @@ struct Worker {
 }
 
 pub(super) struct Supervisor {
-    hub: Arc<Hub>,
+    pub hub: Arc<Hub>,
     workers: Vec<Worker>,
 }
 

@@ -6,6 +6,8 @@ mod bundle;
 #[path = "../common/program.rs"]
 mod program;
 mod pull;
+#[cfg(feature = "ros2")]
+mod ros2;
 mod run;
 mod support;
 mod unit;

@@ -46,12 +46,13 @@ need_build_tools() {
 }
 
 # need_python NAME REQUIREMENT...: puts a virtual environment under target/, with those packages, first on PATH.
+# PYTHON names the interpreter to make it from, if python3 will not do.
 need_python() {
     local home=$PWD/target/python/$1
     shift
     if [ "$(cat "$home/installed" 2>/dev/null)" != "$home $*" ]; then
         need_packages python3-venv
-        python3 -m venv --clear "$home"
+        "${PYTHON:-python3}" -m venv --clear "$home"
         "$home/bin/pip" install --quiet --disable-pip-version-check "$@"
         echo "$home $*" >"$home/installed"
     fi

@@ -13,7 +13,8 @@ use closures::Standing;
 use hypothesis::Hypothesis;
 use std::cmp::Reverse;
 use trial::Evidence;
-use voxroam_core::model::{Closure, Edge, EdgeKind, KeyframeId, Loop, Placement, Record};
+use voxroam_core::geometry::Pose;
+use voxroam_core::model::{Closure, Edge, EdgeKind, KeyframeId, Loop, PartId, Placement, Record};
 
 /// The new keyframes that must agree on a loop, and on a join, where no odometry can bear them out.
 const CONFIRM_LOOP: usize = 2;
@@ -143,6 +144,23 @@ impl Verifier {
         let (hypothesis, keyframe) = (&mut self.hypotheses[prediction.hypothesis], prediction.placement.keyframe);
         if !hypothesis.supporters.contains(&keyframe) {
             hypothesis.opponents.insert(keyframe);
+        }
+    }
+
+    /// Whether a claim between an old keyframe and a new one is pending.
+    pub fn has_claim(&self, ends: [KeyframeId; 2]) -> bool {
+        self.hypotheses.iter().flat_map(|own| &own.claims).any(|claim| [claim.edge.target, claim.edge.source] == ends)
+    }
+
+    /// Takes a hint of where in `part` a keyframe of another part is. If a hypothesis puts it at a pose that `fits`,
+    /// those that put it elsewhere are dropped.
+    pub fn favour(&mut self, graph: &Graph, own: &Placement, part: PartId, fits: impl Fn(&Pose) -> bool) {
+        let verdict = |hypothesis: &Hypothesis| {
+            let predicted = hypothesis.predict(graph, own).filter(|at| at.part == part && own.part != part);
+            predicted.filter(|_| !hypothesis.is_refused).map(|at| fits(&at.part_from_camera))
+        };
+        if self.hypotheses.iter().any(|hypothesis| verdict(hypothesis) == Some(true) && hypothesis.votes() > 0) {
+            self.hypotheses.retain(|hypothesis| verdict(hypothesis) != Some(false));
         }
     }
 

@@ -11,6 +11,7 @@ use super::budget::Budget;
 use super::builder::MapBuilder;
 use super::clock::FrameClock;
 use super::drivable::Drivable;
+use super::guide::Guidance;
 use super::overlay::Overlay;
 use super::prompt::PromptKeyframes;
 use super::rig::Rig;
@@ -46,6 +47,11 @@ pub(crate) enum Target<'a> {
         map: &'a Path,
         file: &'a Path,
     },
+    /// Nothing. The map stays as it is, and its volume is made again in a folder inside `scratch`.
+    Localisation {
+        map: &'a Path,
+        scratch: &'a Path,
+    },
 }
 
 impl Target<'_> {
@@ -56,12 +62,15 @@ impl Target<'_> {
                 let (writer, stored) = MapWriter::open(map, mode, quota)?;
                 Ok((writer, stored, None))
             }
-            Self::Trajectory { map, file } => {
+            Self::Trajectory { map, .. } | Self::Localisation { map, .. } => {
                 let stored = MapReader::open(map)?;
                 let Some(part) = stored.state().main_part() else {
                     bail!("{}: the map is empty. Make one with `voxroam map` first", map.display());
                 };
-                let overlay = Overlay::new(map, part, file)?;
+                let overlay = match self {
+                    Self::Trajectory { file, .. } => Overlay::new(map, part, file),
+                    Self::Map(folder, _) | Self::Localisation { scratch: folder, .. } => Overlay::within(folder, part),
+                }?;
                 let (writer, _) = MapWriter::open(&overlay.map(), Mode::Create, quota)?;
                 Ok((writer, stored, Some(overlay)))
             }
@@ -112,7 +121,9 @@ impl Mapper {
         let (index, access) = match target {
             Target::Map(map, _) if settings.live => (IndexFolder::of(map, &stored), Access::WriteLive),
             Target::Map(map, _) => (IndexFolder::of(map, &stored), Access::Write),
-            Target::Trajectory { map, .. } => (IndexFolder::of(map, &stored), Access::Read),
+            Target::Trajectory { map, .. } | Target::Localisation { map, .. } => {
+                (IndexFolder::of(map, &stored), Access::Read)
+            }
         };
         let mut places =
             Places::new(Aligner::new(compute.registration()), keyframes.clone()).in_map(index, state, access);
@@ -121,10 +132,12 @@ impl Mapper {
         let wheel_warnings = Warnings::default();
         let purpose = if overlay.is_some() { Purpose::Localise } else { Purpose::Resume };
         let verifier = restore(&stored, &mut graph, &mut places, purpose, &budget)?;
+        let archive = if overlay.is_some() { stored.archive() } else { writer.archive() };
         let (volume_thread, shared) = match target {
-            Target::Map(map, _) => {
+            Target::Map(map, _) | Target::Localisation { map, .. } => {
+                let folder = overlay.as_ref().map_or(map.into(), Overlay::map);
                 let memory = budget.for_volume(graph.bytes()).unwrap_or(MIN_MEMORY);
-                let mut volume = Volume::open(map, writer.archive(), voxel, memory, compute.fuser())?;
+                let mut volume = Volume::open(&folder, archive.clone(), voxel, memory, compute.fuser())?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (volume_thread, shared) = VolumeThread::spawn(volume, settings.live)?;
                 shared.0.grid_share.divide(memory);
@@ -132,10 +145,12 @@ impl Mapper {
             }
             Target::Trajectory { .. } => (None, Default::default()),
         };
-        let drivable = Drivable::new(writer.archive(), settings.drivable, shared.0.grid_share.clone());
+        let drivable = Drivable::new(archive, settings.drivable, shared.0.grid_share.clone());
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
+        let nearby = Nearby::new((!input.is_unqueried).then_some(rig.body), shared, drivable, settings.live);
         let mut builder = MapBuilder {
+            guidance: Guidance::new(&nearby.surroundings.guide),
             logged: graph.resident().filter_map(|id| Some((id, state.placement(id)?))).collect(),
             newest_frame: None,
             logged_level: graph.level_maps().collect(),
@@ -170,7 +185,7 @@ impl Mapper {
             ),
             worker: Worker::spawn(builder, health)?,
             tally: Tally::default(),
-            nearby: Nearby::new((!input.is_unqueried).then_some(rig.body), shared, drivable, settings.live),
+            nearby,
             clock: FrameClock::default(),
             resumes_after,
         })

@@ -4,6 +4,7 @@ mod clock;
 mod condensed;
 mod conditions;
 mod growth;
+mod hint;
 mod honesty;
 mod inertial;
 mod landmarks;

@@ -3,7 +3,7 @@
 mod link;
 mod local_frame;
 pub(super) mod obstacles;
-mod odometry;
+pub(super) mod odometry;
 mod parameters;
 mod requirements;
 mod session;
