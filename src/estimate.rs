@@ -1,6 +1,7 @@
 //! The poses that the mapper gives its user. They hold plain arrays, so that no other crate's types are part of the API.
 
 use nalgebra::Quaternion;
+use voxroam_core::error::{Error, Result};
 use voxroam_core::geometry::{Pose, Rotation, Time};
 use voxroam_core::model::{MapFrameId, TrackingState};
 use voxroam_tracking::{SmoothPose, Tracked};
@@ -17,6 +18,18 @@ pub struct CameraPose {
 impl CameraPose {
     pub(crate) fn of(pose: &Pose) -> Self {
         Self { position: pose.translation.vector.into(), orientation: pose.rotation.coords.into() }
+    }
+
+    /// Reads `X Y Z`, or `X Y Z QX QY QZ QW`.
+    pub(crate) fn parse(words: &[impl AsRef<str>]) -> Result<Self> {
+        let numbers: Option<Vec<f64>> = words.iter().map(|word| word.as_ref().parse().ok()).collect();
+        let pose = match numbers.unwrap_or_default()[..] {
+            [x, y, z] => Some(Self { position: [x, y, z], orientation: [0.0, 0.0, 0.0, 1.0] }),
+            [x, y, z, qx, qy, qz, qw] => Some(Self { position: [x, y, z], orientation: [qx, qy, qz, qw] }),
+            _ => None,
+        };
+        let form = "a pose is X Y Z in metres in the map's frame, and then perhaps a quaternion QX QY QZ QW";
+        pose.filter(|pose| pose.to_pose().is_some()).ok_or_else(|| Error::new(form))
     }
 
     /// None unless all is finite and the quaternion has a length.

@@ -39,6 +39,7 @@ pub use voxroam_core::error::{Error, ErrorKind, Result};
 pub use voxroam_core::geometry::{Camera, Frame, Image, ImuSample, OdometrySample, Time};
 pub use voxroam_core::model::TrackingState;
 pub use voxroam_export::Map;
+pub use voxroam_export::anchors::NamedAnchor;
 pub use voxroam_ground::{DrivableGrid, DriveLimits, Storey};
 pub use voxroam_obstacles::{Occupancy, Probe};
 pub use voxroam_store::Mode;

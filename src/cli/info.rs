@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use std::path::PathBuf;
 use voxroam_core::error::Result;
 use voxroam_core::model::ImuCalibration;
+use voxroam_export::anchors;
 use voxroam_ground::{Storey, Storeys, Views};
 use voxroam_store::MapReader;
 
@@ -41,6 +42,9 @@ fn as_json(map: &MapReader, storeys: &[Storey]) -> Value {
     let storeys = storeys.iter().enumerate().map(|(number, storey)| {
         json!({"storey": number, "floor": (storey.floor * 1e3).round() / 1e3, "keyframes": storey.keyframes})
     });
+    let anchors = anchors::of(state).map(|(part, own)| {
+        json!({"name": own.name, "part": part.0, "position": own.position, "orientation": own.orientation})
+    });
     json!({
         "format": map.format(),
         "keyframes": state.keyframes.len(),
@@ -53,6 +57,7 @@ fn as_json(map: &MapReader, storeys: &[Storey]) -> Value {
         "parts": parts.collect::<Vec<_>>(),
         "map_frame": main.map(|part| map.map_frame(part).0),
         "storeys": storeys.collect::<Vec<_>>(),
+        "anchors": anchors.collect::<Vec<_>>(),
         "closures_undone": state.revocations.len(),
         "log_bytes": map.archive().log_bytes(),
         "imu_from_camera": calibration.as_ref().map(rows),
@@ -88,6 +93,10 @@ fn as_text(map: &MapReader, storeys: &[Storey]) -> String {
     }));
     lines.extend(storeys.iter().enumerate().map(|(number, storey)| {
         format!("storey {number:<3} {} keyframes, with the floor at {:.2} m", storey.keyframes, storey.floor)
+    }));
+    lines.extend(anchors::of(state).map(|(part, anchor)| {
+        let [x, y, z] = anchor.position;
+        format!("anchor     {:?} at {x:.3} {y:.3} {z:.3} m in part {}", anchor.name, part.0)
     }));
     if let Some(c) = &state.calibration {
         let (degrees, millimetres) = (c.rotation_sigma.to_degrees(), c.translation_sigma * 1e3);

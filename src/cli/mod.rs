@@ -1,7 +1,9 @@
 //! The command line: one file a subcommand, with arguments and printing only. Not part of the library's API.
 
+mod anchor;
 mod bench;
 mod check;
+mod compact;
 #[cfg(feature = "service")]
 mod control;
 mod demo;
@@ -17,6 +19,7 @@ mod manual;
 mod map;
 #[cfg(feature = "service")]
 mod maps_folder;
+mod merge;
 mod output;
 mod pace;
 #[cfg(feature = "service")]
@@ -60,6 +63,12 @@ enum Command {
     Check(check::Args),
     /// Improve a finished map: find missed loops, and rebuild every edge
     Refine(refine::Args),
+    /// Make one map from those of several robots or days
+    Merge(merge::Args),
+    /// Shrink a map, by retiring the keyframes that later visits have replaced
+    Compact(compact::Args),
+    /// Name a pose in a map, such as a dock, so that it follows the map's corrections
+    Anchor(anchor::Args),
     /// Time every kernel on each back end, and check that they agree
     Bench(bench::Args),
     /// Map from the camera and the IMU until stopped
@@ -95,6 +104,9 @@ pub fn main() -> ExitCode {
         Command::Localize(args) => localize::run(args),
         Command::Demo(args) => demo::run(args),
         Command::Refine(args) => refine::run(args),
+        Command::Merge(args) => merge::run(args),
+        Command::Compact(args) => compact::run(args),
+        Command::Anchor(args) => anchor::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Check(args) => check::run(args),
         Command::Export(args) => export::run(args),

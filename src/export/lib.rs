@@ -1,5 +1,6 @@
 //! Files for people and planners, made from the log alone.
 
+pub mod anchors;
 pub mod drivable;
 pub mod extent;
 mod glb;

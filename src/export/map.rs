@@ -1,5 +1,6 @@
 //! A saved map, as the library's users see it.
 
+use super::anchors::{self, NamedAnchor};
 use super::surface::{self, Format};
 use super::{Selection, drivable, grid, output, report, trajectory};
 use std::fmt;
@@ -69,6 +70,12 @@ impl Map {
     /// The storeys, from the lowest up. There are none if no floor was seen.
     pub fn storeys(&self) -> Result<Vec<Storey>> {
         Ok(Selection::new(&self.reader, None, None)?.storeys()?.list.clone())
+    }
+
+    /// The poses that were stored by name in the main part, after all corrections.
+    pub fn anchors(&self) -> Vec<NamedAnchor> {
+        let main = self.reader.state().main_part();
+        anchors::of(self.reader.state()).filter(|(part, _)| Some(*part) == main).map(|(_, anchor)| anchor).collect()
     }
 
     /// The number of keyframes, in all parts.

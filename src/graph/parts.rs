@@ -50,6 +50,11 @@ impl Graph {
         }
     }
 
+    /// Makes every join keep this part's frame, in place of the main part's.
+    pub fn keep_frame_of(&mut self, kept: PartId) {
+        self.parts.iter_mut().for_each(|(id, part)| part.was_main = *id == kept);
+    }
+
     pub fn set_map_frame(&mut self, part: PartId, frame: MapFrameId) {
         self.parts.entry(part).and_modify(|part| part.frame = frame);
     }

@@ -16,6 +16,8 @@ use voxroam_volume::position;
 /// Metres of depth that are used, as in the volume, and metres from the camera within which all of that lies.
 const RANGE: f32 = 5.0;
 pub(crate) const REACH: f32 = 7.0;
+/// Metres. Stereo depth is used until its standard deviation is this, about a depth camera's at [`RANGE`].
+const NOISIEST: f32 = 0.05;
 /// The tangents of the most grazing view that is believed, and of the most that is if level ground would look so.
 /// Beyond them lie pixels that smear across an edge.
 const GRAZING: [f32; 2] = [3.0, 10.0];
@@ -101,6 +103,7 @@ impl Scan {
         };
         let (mut keys, mut above) = (Vec::new(), vec![(Vec3A::NAN, 0); width]);
         let (across, gradient) = (self.local_from_camera.x_axis / camera.fx, limits.gradient());
+        let range = (NOISIEST / self.view.inverse_depth_sigma).sqrt().min(RANGE);
         for y in 0..height {
             let first = self.local_from_camera.matrix3 * Vec3A::from(camera.unproject(Vec2::new(0.0, y as f32), 1.0));
             let [upper, row, lower] =
@@ -112,7 +115,7 @@ impl Scan {
                 let z = f32::from(count) * DEPTH_UNIT;
                 let ray = (first + across * x as f32) * z;
                 let grazing = (1.5 * z / ray.z.abs()).clamp(GRAZING[0], GRAZING[1]);
-                let is_sound = z <= RANGE && f32::from(rise) * camera.fx < grazing * f32::from(count);
+                let is_sound = z <= range && f32::from(rise) * camera.fx < grazing * f32::from(count);
                 // Nothing higher can be in the way of a robot on ground that this camera sees.
                 if !(is_sound && ray.length_squared() < REACH * REACH && ray.z < limits.headroom + gradient * z) {
                     (left, *above) = ((Vec3A::NAN, 0), (Vec3A::NAN, 0));

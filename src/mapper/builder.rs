@@ -1,16 +1,19 @@
 //! What happens to each batch: its keyframe is stored and linked, the whole graph is optimised, and the changes
 //! go to the log and the volume.
 
+use super::anchors::Anchors;
 use super::budget::Budget;
 use super::guide::Guidance;
 use super::linking::Added;
 use super::overlay::Overlay;
+use super::posted::Posted;
 use super::status::{Calibration, Load, Status};
 use super::volume_thread::{Update, VolumeThread};
 use crate::base::Base;
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 use voxroam_compute::Compute;
 use voxroam_core::error::Result;
@@ -57,6 +60,8 @@ pub(super) struct MapBuilder {
     pub is_out_of_memory: bool,
     pub body: BodyMask,
     pub guidance: Guidance,
+    pub anchors: Arc<Anchors>,
+    pub posted: Arc<Posted>,
 }
 
 /// The frame that the map's poses are given to clients in.
@@ -135,12 +140,14 @@ impl MapBuilder {
     }
 
     pub(super) fn status(&self) -> Status {
+        let has_stopped = self.writer.has_stopped();
         let count_loops = |verdict: bool| self.loops.values().filter(|accepted| **accepted == verdict).count() as u64;
         Status {
             loops_accepted: count_loops(true),
             loops_rejected: count_loops(false),
             map_frame: self.map_frame().map(|frame| frame.id.0),
-            keyframes: self.graph.keyframe_count() as u64,
+            keyframes: if has_stopped { self.writer.archive().keyframes() } else { self.graph.keyframe_count() } as u64,
+            may_search: has_stopped && !self.is_out_of_memory,
             volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
             parts: self.graph.part_count() as u64,
             calibration: self.imu.calibration(&self.graph).as_ref().map(Calibration::of),
@@ -175,6 +182,8 @@ impl MapBuilder {
         match (record, &mut self.overlay) {
             (Record::Frames(frames), Some(overlay)) => return overlay.add_frames(frames),
             (Record::Revocation(revocation), Some(overlay)) => overlay.revoke(revocation),
+            (Record::Revocation(revocation), None) => self.anchors.revoke(revocation),
+            (Record::Placements(moved), None) => self.posted.place(moved),
             (Record::Loop(Loop { old, new, accepted }), _) => drop(self.loops.insert((*old, *new), *accepted)),
             _ => {}
         }
@@ -227,12 +236,12 @@ impl MapBuilder {
     }
 
     /// Closes the loops and makes the joins that are confirmed, and undoes those that are outvoted.
-    fn judge_claims(&mut self, is_at_rest: bool) -> Result<()> {
+    pub(super) fn judge_claims(&mut self, is_at_rest: bool) -> Result<()> {
         self.verify(|verifier, graph, records| verifier.decide(graph, is_at_rest, records))
     }
 
     /// Solves the whole graph, and drops the edges that the others contradict.
-    fn optimise(&mut self, has_changed: bool) -> Result<()> {
+    pub(super) fn optimise(&mut self, has_changed: bool) -> Result<()> {
         if has_changed { self.verify(Verifier::settle) } else { Ok(()) }
     }
 

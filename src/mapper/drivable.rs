@@ -1,11 +1,10 @@
 //! The live drivable grid. It is brought up to date on the thread that asks for it, so it costs nothing until then.
 
-use super::builder::MapFrame;
+use super::posted::{Posted, PostedMap};
 use nalgebra::Vector3;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use voxroam_core::error::{Result, bail};
-use voxroam_core::model::{BodyMask, Snapshot};
 use voxroam_ground::{DrivableGrid, DriveLimits, LiveGrid, Views};
 use voxroam_store::Archive;
 use voxroam_volume::MIN_MEMORY;
@@ -35,31 +34,21 @@ impl GridShare {
     }
 }
 
-/// The map as tracking has it.
-type Posted = (Arc<Snapshot>, MapFrame, BodyMask);
-
 pub(super) struct Drivable {
     archive: Archive,
     limits: DriveLimits,
     share: Arc<GridShare>,
-    /// Locked only to copy a pointer, so that tracking never waits.
-    map: Mutex<Option<Posted>>,
     grid: Mutex<Option<LiveGrid>>,
 }
 
 impl Drivable {
     pub(super) fn new(archive: Archive, limits: DriveLimits, share: Arc<GridShare>) -> Self {
-        Self { archive, limits, share, map: Mutex::default(), grid: Mutex::default() }
+        Self { archive, limits, share, grid: Mutex::default() }
     }
 
-    pub(super) fn post(&self, snapshot: &Arc<Snapshot>, frame: Option<MapFrame>, body: &BodyMask) {
-        *self.map.lock().unwrap_or_else(PoisonError::into_inner) = frame.map(|frame| (snapshot.clone(), frame, *body));
-    }
-
-    pub(super) fn grid(&self, near: &voxroam_obstacles::Latest) -> Result<DrivableGrid> {
+    pub(super) fn grid(&self, posted: &Posted, near: &voxroam_obstacles::Latest) -> Result<DrivableGrid> {
         let mut slot = self.grid.lock().unwrap_or_else(PoisonError::into_inner);
-        let posted = self.map.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        let Some((snapshot, frame, body)) = posted else {
+        let Some(map) = posted.get() else {
             bail!(NotFound: "there is no drivable grid yet, since the map is empty");
         };
         // Taken out, so that it is let go if there is no room for it, or after a panic.
@@ -69,15 +58,13 @@ impl Drivable {
             bail!(OutOfMemory: "the memory budget has no room for a drivable grid. Raise it by {least}M or more");
         };
         self.share.is_asked.store(true, Relaxed);
-        let map_from_part = frame.map_from_part.unwrap_or_default();
-        let main = snapshot.placements.iter().filter(|placement| Some(placement.part) == snapshot.main_part);
-        let stored = main.filter(|placement| self.archive.contains(placement.keyframe));
+        let PostedMap { snapshot, frame, body, .. } = &map;
         let views = Views {
             archive: self.archive.clone(),
-            poses: stored.map(|placement| (placement.keyframe, map_from_part * placement.part_from_camera)).collect(),
+            poses: posted.poses(&map, &self.archive),
             z_is_up: snapshot.main_part.is_some_and(|part| snapshot.level_parts.contains(&part))
-                && (map_from_part * Vector3::z()).z > UPRIGHT,
-            body,
+                && (frame.map_from_part.unwrap_or_default() * Vector3::z()).z > UPRIGHT,
+            body: *body,
         };
         let answer = grid.update(&views, frame.id, near.get().as_deref(), memory);
         *slot = Some(grid);

@@ -25,8 +25,10 @@ const GIVEN_SIGMAS: (f64, f64) = (1e-5, 1e-5);
 pub(super) struct Added {
     pub id: KeyframeId,
     pub time: Time,
-    parent: Option<KeyframeId>,
+    pub parent: Option<KeyframeId>,
     pub is_given: bool,
+    /// When maps are merged, the first keyframe of its own. It then makes claims only on earlier maps.
+    pub own_map_from: Option<KeyframeId>,
     pub features: Vec<Feature>,
     pub ferns: Ferns,
 }
@@ -64,6 +66,7 @@ impl MapBuilder {
             time: keyframe.time,
             parent: parent.map(|parent| parent.keyframe),
             is_given,
+            own_map_from: None,
             features: keyframe.features,
             ferns,
         })

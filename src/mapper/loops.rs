@@ -19,12 +19,12 @@ impl MapBuilder {
     pub(super) fn search_loops(&mut self, added: Option<&Added>) -> Result<()> {
         let Some(added) = added else { return Ok(()) };
         if let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) {
-            let mut is_known = self.graph.vicinity(added.id, VICINITY);
+            let mut is_known = self.known_to(added);
             let near = self.places.near(&own, self.round(&own).filter(|p| !is_known.contains(p.keyframe)));
             self.try_loops(added, &near, &mut is_known)?;
             // Places that the new loops have brought close need no recognising.
-            let is_known_now = self.graph.vicinity(added.id, VICINITY);
-            let is_lost = self.main_part() != Some(own.part);
+            let is_known_now = self.known_to(added);
+            let is_lost = self.main_part() != Some(own.part) || added.own_map_from.is_some();
             let alike = timed(&mut self.status.places_seconds, || {
                 self.places.alike(&added.features, &added.ferns, is_lost, |id| !is_known_now.contains(id))
             });
@@ -36,6 +36,15 @@ impl MapBuilder {
         }
         self.places.remember(added.id, &added.features, added.ferns);
         Ok(())
+    }
+
+    /// The keyframes on which the new one has no claim to make.
+    fn known_to(&self, added: &Added) -> Vicinity {
+        let mut is_known = self.graph.vicinity(added.id, VICINITY);
+        if let Some(first) = added.own_map_from {
+            self.graph.resident().filter(|keyframe| *keyframe >= first).for_each(|keyframe| is_known.insert(keyframe));
+        }
+        is_known
     }
 
     /// Tracking's own way back to an old keyframe is a claim too, if nothing else has linked the two.
@@ -68,7 +77,7 @@ impl MapBuilder {
 
     /// Looks where each open hypothesis says that the keyframe is.
     fn check_hypotheses(&mut self, added: &Added, own: &Placement, is_known: &mut Vicinity) -> Result<()> {
-        let (mut candidates, own_side) = (Vec::new(), self.graph.vicinity(added.id, VICINITY));
+        let (mut candidates, own_side) = (Vec::new(), self.known_to(added));
         for prediction in self.verifier.predictions(&self.graph, own) {
             let in_reach = self.graph.vicinity(prediction.near, CONFIRMING_REACH);
             let old = self

@@ -6,6 +6,7 @@
 //!  the caller's thread          the back end's thread         its own thread
 //! ```
 
+pub(crate) mod anchors;
 mod budget;
 mod builder;
 mod clock;
@@ -15,7 +16,9 @@ mod guide;
 mod hint;
 mod linking;
 mod loops;
+pub(crate) mod merge;
 mod overlay;
+mod posted;
 mod priority;
 mod prompt;
 pub(crate) mod refine;
@@ -43,16 +46,17 @@ pub use surroundings::{Obstacles, Surroundings};
 use crate::estimate::{CameraPose, Estimate, Odometry};
 use crate::settings::Settings;
 use clock::FrameClock;
+use posted::PostedMap;
 use status::Tally;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 use stereo::Stereo;
 use surroundings::Nearby;
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
-use voxroam_core::model::MapFrameId;
+use voxroam_core::model::{MapFrameId, TrackingState};
 use voxroam_graph::Graph;
-use voxroam_store::Mode;
+use voxroam_store::{Mode, compact};
 use voxroam_tracking::Tracker;
 use worker::Worker;
 
@@ -71,6 +75,8 @@ pub struct Mapper {
     clock: FrameClock,
     /// The time of the last frame that the map already had from this input.
     resumes_after: Option<Time>,
+    /// The map and its quota, if it is to be compacted at the end.
+    compacts: Option<(PathBuf, Option<u64>)>,
 }
 
 impl Mapper {
@@ -108,7 +114,7 @@ impl Mapper {
         self.tracker.odometry().as_ref().map(Odometry::of)
     }
 
-    /// A handle for planners: free space, distances, the drivable grid and the mesh, as the map grows.
+    /// A handle for planners: free space, distances, the drivable grid, the mesh and named anchors, as the map grows.
     pub fn surroundings(&self) -> Surroundings {
         self.nearby.surroundings.clone()
     }
@@ -123,9 +129,14 @@ impl Mapper {
         status
     }
 
-    /// Optimises a last time, puts everything on the disk and releases the map.
+    /// Optimises a last time, puts everything on the disk and releases the map. Unless the mapper is live, the log
+    /// is then compacted if later visits have replaced a quarter of its keyframes.
     pub fn finish(mut self) -> Result<Status> {
-        self.close().map(|_| self.status())
+        self.close()?;
+        if let Some((map, quota)) = &self.compacts {
+            compact::compact_if_due(map, *quota);
+        }
+        Ok(self.status())
     }
 
     pub(crate) fn resumes_after(&self) -> Option<Time> {
@@ -163,11 +174,23 @@ impl Mapper {
         };
         let estimate = Estimate { base_from_camera: self.base_from_camera(), ..estimate };
         self.tally.count(estimate.state, start.elapsed());
-        self.nearby.drivable.post(&self.worker.snapshot, self.worker.map_frame, self.tracker.body_mask());
+        self.post(Some(&estimate));
         self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));
         matched.into_iter().for_each(|matched| self.stereo.spare = matched);
         self.worker.exchange(&mut self.tracker, &mut self.tally)?;
         Ok(estimate)
+    }
+
+    /// Tells other threads of the map that the estimate is in.
+    fn post(&self, estimate: Option<&Estimate>) {
+        let seen = estimate.filter(|own| matches!(own.state, TrackingState::Tracking | TrackingState::Degraded));
+        self.nearby.queries.posted.set(self.worker.map_frame.map(|frame| PostedMap {
+            snapshot: self.worker.snapshot.clone(),
+            frame,
+            body: *self.tracker.body_mask(),
+            reference: self.worker.reference,
+            camera: seen.and_then(|own| Some((own.time, own.map_pose?.to_pose()?))),
+        }));
     }
 
     fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Estimate {

@@ -58,6 +58,9 @@ pub struct Status {
     /// The bytes of those that the graph holds.
     #[serde(skip)]
     pub(crate) grown_bytes: usize,
+    /// Whether it is only the log that is full, so that keyframes can still serve to find the camera's place.
+    #[serde(skip)]
+    pub(crate) may_search: bool,
     /// How long the back end has been at its current batch. More than a few seconds means that it is stuck.
     pub busy_seconds: f64,
     /// Time spent tracking.

@@ -1,14 +1,17 @@
 //! The handle through which planners ask what is round the robot, and the near field that feeds it beside the volume.
 
+use super::anchors::Anchors;
 use super::drivable::Drivable;
 use super::guide::Guide;
+use super::posted::Posted;
 use super::volume_thread::SharedVolume;
-use crate::estimate::Estimate;
+use crate::estimate::{CameraPose, Estimate};
 use nalgebra::Vector3;
 use std::sync::{Arc, Mutex, PoisonError, RwLockReadGuard, Weak};
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Error, ErrorKind, Result, bail};
 use voxroam_core::geometry::{Frame, Time, pose};
+use voxroam_export::anchors::NamedAnchor;
 use voxroam_ground::DrivableGrid;
 use voxroam_obstacles::{Body, Latest, NearField, OccupancyGrid, Poses, Probe, probe};
 use voxroam_volume::{MeshChanges, SharedGrid};
@@ -25,9 +28,16 @@ pub struct Surroundings {
     grid: SharedGrid,
     near: Latest,
     pub(crate) guide: Arc<Guide>,
-    drivable: Weak<Drivable>,
+    queries: Weak<Queries>,
     /// When the last frame came, if the mapper is live. It goes with the mapper.
     last_frame: Weak<Mutex<Option<Instant>>>,
+}
+
+/// What answers from the map's keyframes. It goes with the mapper.
+pub(super) struct Queries {
+    pub posted: Arc<Posted>,
+    pub drivable: Drivable,
+    pub anchors: Arc<Anchors>,
 }
 
 /// The surfaces near the robot, as the camera last saw them.
@@ -45,12 +55,10 @@ impl Surroundings {
     ///
     /// The answer is the more cautious of the map's and the newest frames'. It never waits for fusion or the disk.
     pub fn probe(&self, point: [f64; 3]) -> Result<Probe> {
-        let Some(last_frame) = self.last_frame.upgrade() else { bail!(Stopped: "no map is being made") };
+        let is_current = self.is_current()?;
         if !point.iter().all(|x| x.is_finite()) {
             bail!("the point {point:?} is not finite");
         }
-        let last_frame = *last_frame.lock().unwrap_or_else(PoisonError::into_inner);
-        let is_current = last_frame.is_none_or(|then| then.elapsed() < CURRENT);
         Ok(probe(point.into(), &self.grid(), self.near.get().as_deref(), is_current))
     }
 
@@ -68,8 +76,35 @@ impl Surroundings {
     /// from the disk, so do not call it from the thread that pushes frames. Until a floor has been seen, it fails with
     /// [`ErrorKind::NotFound`].
     pub fn drivable_grid(&self) -> Result<DrivableGrid> {
-        let Some(drivable) = self.drivable.upgrade() else { bail!(Stopped: "no map is being made") };
-        drivable.grid(&self.near)
+        let queries = self.queries()?;
+        queries.drivable.grid(&queries.posted, &self.near)
+    }
+
+    /// The poses that were stored by name in the map's main part, where the latest corrections have put them.
+    pub fn anchors(&self) -> Result<Vec<NamedAnchor>> {
+        let queries = self.queries()?;
+        Ok(queries.posted.get().map(|map| queries.anchors.list(&queries.posted, &map)).unwrap_or_default())
+    }
+
+    /// Stores a pose of the map's frame by name, in place of any that had the name. None is the camera's pose now,
+    /// and is refused unless the images give it one in the map.
+    ///
+    /// The name has up to 64 bytes, and no spaces. The call writes to the map, and fails if that is full.
+    pub fn set_anchor(&self, name: &str, pose: Option<CameraPose>) -> Result<()> {
+        let queries = self.queries()?;
+        let Some(map) = queries.posted.get() else { bail!(NotFound: "the map is empty, so it can hold no anchor yet") };
+        let is_current = self.is_current()?;
+        let pose = match (pose.map(CameraPose::to_pose), map.camera.filter(|_| is_current)) {
+            (Some(Some(pose)), _) | (None, Some((_, pose))) => pose,
+            (Some(None), _) => bail!("the anchor's pose is not a finite rigid motion"),
+            (None, None) => bail!(NotFound: "the camera has no pose in the map just now"),
+        };
+        queries.anchors.set(name, &pose, &queries.posted, &map)
+    }
+
+    /// Removes the anchor of this name from the map.
+    pub fn remove_anchor(&self, name: &str) -> Result<()> {
+        self.queries()?.anchors.remove(name)
     }
 
     /// The mesh blocks that have changed since `version`, which is 0 at first.
@@ -94,6 +129,17 @@ impl Surroundings {
         &self.volume
     }
 
+    /// Whether frames are still coming.
+    fn is_current(&self) -> Result<bool> {
+        let Some(last_frame) = self.last_frame.upgrade() else { bail!(Stopped: "no map is being made") };
+        let last_frame = *last_frame.lock().unwrap_or_else(PoisonError::into_inner);
+        Ok(last_frame.is_none_or(|then| then.elapsed() < CURRENT))
+    }
+
+    fn queries(&self) -> Result<Arc<Queries>> {
+        self.queries.upgrade().ok_or_else(|| Error::of(ErrorKind::Stopped, "no map is being made"))
+    }
+
     fn grid(&self) -> RwLockReadGuard<'_, OccupancyGrid> {
         self.grid.read().unwrap_or_else(PoisonError::into_inner)
     }
@@ -104,7 +150,7 @@ pub(super) struct Nearby {
     /// None in a run that nobody asks.
     field: Option<NearField>,
     last_frame: Arc<Mutex<Option<Instant>>>,
-    pub drivable: Arc<Drivable>,
+    pub queries: Arc<Queries>,
     pub surroundings: Surroundings,
 }
 
@@ -112,21 +158,21 @@ impl Nearby {
     pub(super) fn new(
         body: Option<Body>,
         (volume, grid): (SharedVolume, SharedGrid),
-        drivable: Drivable,
+        queries: Queries,
         is_live: bool,
     ) -> Self {
         let (field, last_frame) = (body.map(NearField::new), Arc::new(Mutex::new(is_live.then(Instant::now))));
         let near = field.as_ref().map(NearField::latest).unwrap_or_default();
-        let drivable = Arc::new(drivable);
+        let queries = Arc::new(queries);
         let surroundings = Surroundings {
             volume,
             grid,
             near,
             guide: Arc::default(),
-            drivable: Arc::downgrade(&drivable),
+            queries: Arc::downgrade(&queries),
             last_frame: Arc::downgrade(&last_frame),
         };
-        Self { field, last_frame, drivable, surroundings }
+        Self { field, last_frame, queries, surroundings }
     }
 
     /// `covers` says whether the robot's own body is at a place in the image.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::geometry::Pose;
 use voxroam_core::memory::resident_bytes;
-use voxroam_core::model::{Batch, Snapshot};
+use voxroam_core::model::{Batch, KeyframeId, Snapshot};
 use voxroam_graph::Graph;
 use voxroam_store::Health;
 use voxroam_tracking::Tracker;
@@ -33,6 +33,9 @@ pub(super) struct Worker {
     /// As of that snapshot.
     pub map_frame: Option<MapFrame>,
     pub base_from_camera: Option<Pose>,
+    /// The keyframes that the last frames of that snapshot's batch, and of the batch in flight, were tracked from.
+    pub reference: Option<KeyframeId>,
+    next_reference: Option<KeyframeId>,
     shared: Arc<SharedStatus>,
     health: Health,
     is_live: bool,
@@ -77,6 +80,8 @@ impl Worker {
             snapshot,
             map_frame,
             base_from_camera,
+            reference: None,
+            next_reference: None,
             shared,
             health,
             is_live,
@@ -113,6 +118,8 @@ impl Worker {
                         (self.snapshot, self.map_frame) = (snapshot.clone(), map_frame);
                         self.base_from_camera = base_from_camera;
                         self.full_at = (self.is_live && snapshot.is_full).then(Instant::now);
+                        self.reference = self.next_reference;
+                        tracker.allow_search(snapshot.is_full && lock(&self.shared).0.may_search);
                         tracker.update(snapshot);
                     }
                     Err(TryRecvError::Empty) => return Ok(()),
@@ -129,6 +136,7 @@ impl Worker {
             else {
                 return Ok(());
             };
+            self.next_reference = batch.frames.last().map(|frame| frame.anchor.keyframe);
             // If the thread has ended, the wait for its snapshot finds out why.
             let _ = batches.send((batch, tally.load()));
             self.is_waiting = true;

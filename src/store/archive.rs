@@ -79,7 +79,7 @@ impl Archive {
         }
         let at = self.stored(id)?.view;
         let payload = self.read(id, at)?;
-        let (time, mut view) = super::codec::decode(&payload).ok_or_else(|| self.damaged(id, at))?;
+        let (time, mut view) = super::codec::decode(&payload, true).ok_or_else(|| self.damaged(id, at))?;
         let hidden = self.contents().hidden;
         hidden.erase_near(&mut view.depth);
         let keyframe = Arc::new(Keyframe { id, time, view, features: self.features(id)? });
@@ -95,10 +95,10 @@ impl Archive {
         contents.hidden = body;
     }
 
-    /// A keyframe's camera and depth as they were stored, without decoding the rest or disturbing the cache.
+    /// A keyframe's view as it was stored, without decoding its colour or disturbing the cache.
     pub fn depth(&self, id: KeyframeId) -> Result<View> {
         let at = self.stored(id)?.view;
-        super::codec::decode_depth_only(&self.read(id, at)?).ok_or_else(|| self.damaged(id, at))
+        super::codec::decode(&self.read(id, at)?, false).map(|(_, view)| view).ok_or_else(|| self.damaged(id, at))
     }
 
     /// A keyframe's features, without decoding its images or disturbing the cache.
@@ -110,6 +110,11 @@ impl Archive {
     /// False for a keyframe that came after the disk was full.
     pub fn contains(&self, id: KeyframeId) -> bool {
         self.contents().index.contains_key(&id)
+    }
+
+    /// How many it has.
+    pub fn keyframes(&self) -> usize {
+        self.contents().index.len()
     }
 
     /// Tells a keyframe from one that had its number before a power cut.
@@ -168,7 +173,12 @@ impl Archive {
         contents.newest = contents.newest.max(Some(stored.view.segment));
     }
 
-    fn keep(&self, keyframe: Arc<Keyframe>) {
+    /// A keyframe that is in the cache, whether or not the log has it.
+    pub(crate) fn cached(&self, id: KeyframeId) -> Option<Arc<Keyframe>> {
+        self.contents().touch(id)
+    }
+
+    pub(crate) fn keep(&self, keyframe: Arc<Keyframe>) {
         let mut contents = self.contents();
         contents.cache.retain(|cached| cached.id != keyframe.id);
         contents.cache.push_back(keyframe);

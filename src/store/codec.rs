@@ -42,16 +42,12 @@ pub(crate) fn encode(keyframe: &Keyframe) -> io::Result<Vec<u8>> {
 }
 
 /// A view entry's time and view. None if it is damaged.
-pub(crate) fn decode(payload: &[u8]) -> Option<(Time, View)> {
+/// Without `with_colour`, its luma and chroma are left empty.
+pub(crate) fn decode(payload: &[u8], with_colour: bool) -> Option<(Time, View)> {
     let (stored, tail) = postcard::take_from_bytes::<StoredView>(payload).ok()?;
-    let view = stored.decode()?;
+    let view = StoredView { luma: if with_colour { stored.luma } else { &[] }, ..stored }.decode()?;
     let view = if tail.is_empty() { view } else { postcard::from_bytes::<ViewTail>(tail).ok()?.added_to(view)? };
     Some((stored.time(), view))
-}
-
-/// A view entry's camera and depth alone. None if it is damaged.
-pub(crate) fn decode_depth_only(payload: &[u8]) -> Option<View> {
-    StoredView { luma: &[], ..postcard::from_bytes(payload).ok()? }.decode()
 }
 
 impl StoredView<'_> {

@@ -1,6 +1,8 @@
 //! Replays the log's edges. They are too large to be part of every [`super::MapState`].
 
+use super::MapReader;
 use std::collections::BTreeMap;
+use voxroam_core::error::Result;
 use voxroam_core::model::{Edge, EdgeKind, KeyframeId, Record};
 
 /// The edges that stand after some records, by source, target and kind.
@@ -29,6 +31,17 @@ impl Edges {
     pub fn take_before(&mut self, source: KeyframeId) -> Self {
         let later = self.0.split_off(&(source, KeyframeId(0), EdgeKind::Odometry));
         Self(std::mem::replace(&mut self.0, later))
+    }
+
+    /// Those that stand at the end of a log.
+    pub(crate) fn of(map: &MapReader) -> Result<Self> {
+        let mut edges = Self::default();
+        map.records().try_for_each(|record| record.map(|record| edges.replay(record)))?;
+        Ok(edges)
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Edge> {
+        self.0.values().map(|edge| &**edge)
     }
 
     pub fn into_edges(self) -> impl Iterator<Item = Box<Edge>> {

@@ -1,5 +1,6 @@
 //! The files of a map's folder, its one-writer lock, and the durable replacement of a file.
 
+use rustix::fs::{CWD, RenameFlags};
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -10,6 +11,8 @@ pub const BLOCKS: &str = "blocks.bin";
 pub const CHECKPOINT: &str = "blocks.index";
 /// The folder of the place index.
 pub const PLACES: &str = "places";
+/// The map in which a compacted log is put together.
+pub(crate) const COMPACTING: &str = "compacting.part";
 /// The extension of a file that is still being written, and means nothing until it is renamed.
 pub const UNFINISHED: &str = "part";
 
@@ -83,6 +86,15 @@ pub(crate) fn publish(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -
     fs::rename(&draft, path)?;
     sync_parent(path)?;
     Ok(file)
+}
+
+/// Swaps the logs of two maps in one step, so that each is a whole map whenever the power fails.
+pub fn exchange_logs(map: &Path, other: &Path) -> Result<()> {
+    let log = map.join(LOG);
+    remove_blocks(map).and_then(|()| remove_places(map)).context(|| map.display())?;
+    rustix::fs::renameat_with(CWD, &log, CWD, other.join(LOG), RenameFlags::EXCHANGE)
+        .context(|| format!("{}: this file system cannot replace the log in one step, so it stays", log.display()))?;
+    sync_parent(&log).context(|| map.display())
 }
 
 pub(crate) fn remove_if_present(path: &Path) -> io::Result<()> {

@@ -5,7 +5,7 @@ use super::segment::Location;
 use std::collections::BTreeMap;
 use voxroam_core::geometry::Time;
 use voxroam_core::model::{
-    self, BodyMask, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement, Record, Revocation, Session,
+    self, Anchor, BodyMask, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement, Record, Revocation, Session,
 };
 
 /// Where a keyframe's entries are.
@@ -23,7 +23,7 @@ pub struct PlacedKeyframe {
     /// The latest.
     pub placement: Placement,
     /// How many sessions had begun when it was stored.
-    session: usize,
+    pub(crate) session: usize,
     pub(crate) stored: Stored,
 }
 
@@ -51,6 +51,8 @@ pub struct MapState {
     pub level: Vec<PartId>,
     /// Those that the log gives. [`crate::MapReader::map_frame`] has one for every part.
     pub map_frames: BTreeMap<PartId, MapFrameId>,
+    /// The poses that the user has named.
+    pub anchors: BTreeMap<String, Anchor>,
     /// The closures that were undone, oldest first, each with the session that its frames are in.
     pub revocations: Vec<(usize, Revocation)>,
 }
@@ -83,6 +85,14 @@ impl MapState {
     /// The voxel edge that the map was last written with. None if it has no session.
     pub fn voxel(&self) -> Option<f32> {
         self.sessions.last().map(|last| last.session.voxel)
+    }
+
+    /// Whether this map has all of another's sessions, each at least as far as that has it.
+    pub fn continues(&self, other: &Self) -> bool {
+        let has = |(own, theirs): (&SessionState, &SessionState)| {
+            own.session.source == theirs.session.source && own.last_frame >= theirs.last_frame
+        };
+        self.sessions.len() >= other.sessions.len() && self.sessions.iter().zip(&other.sessions).all(has)
     }
 
     /// The number of loops with this verdict.
@@ -174,6 +184,10 @@ impl Replay {
                     run.session.backend = name;
                 }
             }
+            Record::NamedAnchor(name, Some(anchor)) if self.state.keyframes.contains_key(&anchor.keyframe) => {
+                self.state.anchors.insert(name, anchor);
+            }
+            Record::NamedAnchor(name, _) => drop(self.state.anchors.remove(&name)),
             Record::Level(parts) => self.state.level = parts,
             Record::Calibration(calibration) => self.state.calibration = Some(calibration),
             Record::Base(base) => self.state.base = Some(*base),

@@ -69,6 +69,8 @@ pub(crate) struct Tail {
     /// Whether anything but a mark awaits a sync.
     dirty: bool,
     pub full: bool,
+    /// Whether becoming full goes without a warning.
+    pub is_quiet: bool,
     /// Set by a failed write or sync. The file's end is then in doubt, so not even a mark may follow.
     stuck: bool,
     failure: Option<Error>,
@@ -91,6 +93,7 @@ impl Tail {
             health: Health::default(),
             dirty: false,
             full: false,
+            is_quiet: false,
             stuck: false,
             failure: None,
             entry: Vec::new(),
@@ -114,6 +117,10 @@ impl Tail {
             self.full = false;
             self.health.fail("the disk is full");
         }
+    }
+
+    pub(crate) fn is_storing(&self) -> bool {
+        !self.full && !self.stuck
     }
 
     pub(crate) fn is_live(&self) -> bool {
@@ -285,7 +292,7 @@ impl Tail {
     }
 
     fn stop(&mut self, cause: &str) {
-        if !std::mem::replace(&mut self.full, true) {
+        if !std::mem::replace(&mut self.full, true) && !self.is_quiet {
             let map = self.map().display();
             log::warn!("{map}: {cause}. The map is sound but grows no more; tracking goes on. Make room, then resume");
         }

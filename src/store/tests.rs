@@ -262,7 +262,7 @@ fn garbled_views_never_panic_the_decoder() {
         let mut payload = super::codec::encode(&noise(0, &mut random)).unwrap();
         let at = random.usize(..payload.len().min(if random.clone().bool() { 32 } else { usize::MAX }));
         payload[at] = random.u8(..);
-        let view = super::codec::decode(&payload).map(|(_, view)| view);
+        let view = super::codec::decode(&payload, true).map(|(_, view)| view);
         decoded += usize::from(view.is_some());
     }
     assert!((1..3000).contains(&decoded));

@@ -11,7 +11,7 @@ use super::{Archive, MapReader, codec, format};
 use std::fs::{self, File};
 use std::path::Path;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, ErrorKind, Result, bail};
@@ -48,9 +48,14 @@ impl MapWriter {
     ///
     /// Also returns what the map held before, so that nobody need verify the log again. The two share one archive.
     pub fn open(map: &Path, mode: Mode, quota: Option<u64>) -> Result<(Self, MapReader)> {
+        Self::open_as(map, mode, quota, fastrand::u64(..))
+    }
+
+    /// `identity` is for a map that has none yet.
+    pub(crate) fn open_as(map: &Path, mode: Mode, quota: Option<u64>, identity: u64) -> Result<(Self, MapReader)> {
         let lock = prepare(map, mode)?;
         let Survey { state, layout, .. } = Survey::of_sound(map)?;
-        let identity = layout.identity.unwrap_or_else(|| fastrand::u64(..));
+        let identity = layout.identity.unwrap_or(identity);
         let archive = Archive::new(layout.log.clone(), identity, &state, layout.bytes, quota);
         let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone(), FORMAT)?));
         let (stop, stopped) = mpsc::channel();
@@ -83,14 +88,23 @@ impl MapWriter {
     }
 
     pub fn append(&self, record: &Record) -> Result<()> {
-        let payload = format::encode(record).context_as(ErrorKind::Internal, || "encoding a record")?;
-        let role = if matches!(record, Record::Frames(_)) { Role::Poses } else { Role::Other };
-        lock(&self.tail).append(Kind::Record, &payload, role).map(drop)
+        append(&self.tail, record).map(drop)
+    }
+
+    /// For a copy, whose caller has its own words for running out of room.
+    pub fn keep_quiet(&self) {
+        lock(&self.tail).is_quiet = true;
+    }
+
+    /// For adding records from other threads.
+    pub fn appender(&self) -> Appender {
+        Appender(Arc::downgrade(&self.tail))
     }
 
     /// Stores a keyframe. It counts once a placement for it follows in the same session.
     pub fn append_keyframe(&self, keyframe: &Keyframe) -> Result<()> {
-        if lock(&self.tail).full {
+        if self.has_stopped() {
+            self.archive.keep(Arc::new(keyframe.clone()));
             return Ok(());
         }
         let view = codec::encode(keyframe)
@@ -108,6 +122,11 @@ impl MapWriter {
     pub fn is_full(&self) -> bool {
         let tail = lock(&self.tail);
         tail.full || tail.is_live() && self.health.problem().is_some()
+    }
+
+    /// Whether it is full for good, and not just until the disk is back.
+    pub fn has_stopped(&self) -> bool {
+        lock(&self.tail).full
     }
 
     pub fn archive(&self) -> Archive {
@@ -140,6 +159,28 @@ impl MapWriter {
         drop(stop);
         let _ = syncer.join();
         lock(&self.tail).seal()
+    }
+}
+
+/// Returns whether the record is in the file.
+fn append(tail: &Mutex<Tail>, record: &Record) -> Result<bool> {
+    let payload = format::encode(record).context_as(ErrorKind::Internal, || "encoding a record")?;
+    let role = if matches!(record, Record::Frames(_)) { Role::Poses } else { Role::Other };
+    Ok(lock(tail).append(Kind::Record, &payload, role)?.is_some())
+}
+
+/// Adds to a log for as long as its writer lasts.
+pub struct Appender(Weak<Mutex<Tail>>);
+
+impl Appender {
+    /// Unlike the writer, it fails if the record is not stored.
+    pub fn append(&self, record: &Record) -> Result<()> {
+        let Some(tail) = self.0.upgrade() else { bail!(Stopped: "the map has been closed") };
+        let is_storing = lock(&tail).is_storing();
+        if !(is_storing && append(&tail, record)?) {
+            bail!(DiskFull: "nothing can be stored now: the map is at its quota, or its disk is full or has failed");
+        }
+        Ok(())
     }
 }
 
@@ -180,5 +221,7 @@ fn prepare(map: &Path, mode: Mode) -> Result<File> {
             }
         }
     }
+    // What a compaction that was cut short has left would count against the quota.
+    let _ = fs::remove_dir_all(map.join(folder::COMPACTING));
     Ok(lock)
 }

@@ -19,6 +19,7 @@ mod kalman;
 mod local_map;
 mod odometry;
 mod probation;
+mod ration;
 mod reference;
 mod search;
 mod selection;
@@ -166,6 +167,11 @@ impl Tracker {
         if self.estimator.set_imu(self.map.inertial()) && !self.map.is_level() {
             self.odometry.lose_level();
         }
+    }
+
+    /// Whether a few keyframes may be made though the map is full, to find the camera's place in it by.
+    pub fn allow_search(&mut self, is_allowed: bool) {
+        self.map.may_search = is_allowed;
     }
 
     /// The smooth pose at the newest IMU sample. None without a calibrated IMU, or once it may no longer carry the pose.

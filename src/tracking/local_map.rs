@@ -1,8 +1,9 @@
 //! The map as tracking knows it: the back end's latest snapshot, and the keyframes that have been made since.
 
+use crate::ration::Ration;
 use rustc_hash::FxHashSet;
 use std::sync::Arc;
-use voxroam_core::geometry::Pose;
+use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{
     Anchor, InertialEstimate, Keyframe, KeyframeId, Keyframes, Origin, PartId, Placement, Snapshot,
 };
@@ -21,6 +22,10 @@ pub(crate) struct LocalMap {
     part: Option<PartId>,
     is_level: bool,
     is_in_main_part: bool,
+    /// Whether a full map still takes a ration of keyframes, and the first of those.
+    pub may_search: bool,
+    ration: Ration,
+    first_unstored: Option<KeyframeId>,
 }
 
 impl LocalMap {
@@ -36,6 +41,9 @@ impl LocalMap {
             part: None,
             is_level: false,
             is_in_main_part: false,
+            may_search: false,
+            ration: Ration::default(),
+            first_unstored: None,
         }
     }
 
@@ -56,6 +64,15 @@ impl LocalMap {
         self.is_in_main_part = true;
     }
 
+    /// Whether a keyframe may be made now.
+    pub(crate) fn takes_keyframe(&mut self, time: Time, origin: &Origin) -> bool {
+        if !self.is_full() || !self.may_search || matches!(origin, Origin::Given(_)) {
+            return !self.is_full();
+        }
+        self.first_unstored.get_or_insert(self.next_keyframe);
+        self.ration.take(time, matches!(origin, Origin::Unknown) && self.is_in_main_part)
+    }
+
     /// Numbers a new keyframe.
     pub(crate) fn add_keyframe(&mut self, origin: Origin) -> KeyframeId {
         let id = self.next_keyframe;
@@ -69,7 +86,10 @@ impl LocalMap {
     }
 
     pub(crate) fn is_outdated(&self, keyframe: KeyframeId) -> bool {
-        keyframe < self.outdated_before || self.outdated.contains(&keyframe)
+        /// A keyframe that is not stored may have left the cache once this many more have been made.
+        const CACHED: u32 = 8;
+        let is_gone = self.first_unstored.is_some_and(|first| keyframe >= first) && self.age_of(keyframe) > CACHED;
+        is_gone || keyframe < self.outdated_before || self.outdated.contains(&keyframe)
     }
 
     /// No keyframe so far is to be tracked against again.

@@ -158,6 +158,41 @@ fn names_stay_names_and_nothing_is_overwritten_that_the_robot_lacks() {
 }
 
 #[test]
+fn a_copy_follows_a_compaction_and_one_during_the_download_costs_it_nothing() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (folder, program) = (scratch.path(), env!("CARGO_BIN_EXE_voxroam"));
+    let run = |words: &str| succeeds(voxroam(folder).args(words.split(' ')));
+    // The robot is a local shell. While there is a file `due`, its first `tail` compacts the map, which grows it.
+    fs::create_dir(folder.join("bin")).unwrap();
+    script(
+        &folder.join("bin/tail"),
+        &format!("rm due && {program} compact map >&2; PATH=${{PATH#*:}} exec tail \"$@\""),
+    );
+    script(&folder.join("rsh"), "PATH=$PWD/bin:$PATH exec sh");
+    let pull = |dest: &str| {
+        let mut command = voxroam(folder);
+        command.args(["pull", "--rsh", "./rsh", "robot:./map", dest]);
+        command
+    };
+    make_map(folder, "map", &["--end", "1"]);
+    run("compact map");
+    succeeds(&mut pull("copy"));
+    let early = log(&folder.join("copy"));
+
+    fs::write(folder.join("due"), "").unwrap();
+    assert!(fails(&mut pull("fresh")).contains("compacted") && !folder.join("fresh/log").exists());
+    fs::write(folder.join("due"), "").unwrap();
+    assert!(fails(&mut pull("copy")).contains("compacted") && log(&folder.join("copy")) == early);
+    for dest in ["fresh", "copy"] {
+        succeeds(&mut pull(dest));
+        assert!(log(&folder.join(dest)) == log(&folder.join("map")));
+    }
+    run("anchor copy dock 0 0 0");
+    run("compact map");
+    assert!(fails(&mut pull("copy")).contains("data that the robot's map lacks") && run("info copy").contains("dock"));
+}
+
+#[test]
 fn a_far_side_that_lies_writes_nothing_outside_the_destination() {
     let scratch = tempfile::tempdir().unwrap();
     let (folder, end) = (scratch.path(), r"voxroam-end\000");

@@ -77,7 +77,13 @@ fn a_played_recording_is_mapped_reported_on_and_recorded_for_replay() {
     let cells = |value: i8| runs.iter().filter(|run| run.0 == value).map(|run| run.1).sum::<usize>() as f64;
     assert_eq!(cells(-1) + cells(0) + cells(100), number(&grid["width"]) * number(&grid["height"]));
     assert!(cells(100) > 20.0 && grid["storey"] == 0 && grid["cell"] == 0.05, "{grid}");
+    for request in ["anchor dock 0.5 -1 0.25", "anchor gone 0 0 0 0 0 1 0", "remove-anchor gone"] {
+        assert_eq!(service.ask(request)["ok"], true, "{request}");
+    }
+    let anchors = service.ask("anchors")["anchors"].clone();
+    assert!(anchors[0]["name"] == "dock" && anchors[1].is_null(), "{anchors}");
     service.finish();
+    assert!(succeeds(voxroam(folder.path()).args(["info", "maps/map-0001"])).contains("\"dock\" at"));
 
     let messages = messages.join().unwrap();
     assert!(messages.starts_with("READY=1") && messages.contains("WATCHDOG=1") && messages.contains("STATUS=tracking"));
@@ -101,9 +107,16 @@ fn commands_are_obeyed_bad_requests_are_refused_and_a_backlog_is_dropped() {
     let (_turn, folder) = (turn(), robot(""));
     let service = Service::start(&folder, Some(flight()));
     service.await_status("frames", |status| number(&status["frames"]) > 3.0);
-    for request in
-        [&b"fly"[..], b"status now", b"probe 1 2", b"probe 1 2 nan", b"mesh -1", b"\xff\xfe", &[b'x'; 70_000]]
-    {
+    for request in [
+        &b"fly"[..],
+        b"status now",
+        b"probe 1 2",
+        b"probe 1 2 nan",
+        b"mesh -1",
+        b"anchor a 1 2",
+        b"\xff\xfe",
+        &[b'x'; 70_000],
+    ] {
         assert!(service.request(request).next().unwrap()["error"].is_string());
     }
 

@@ -5,5 +5,6 @@ mod disks;
 mod live_poses;
 #[path = "../common/program.rs"]
 mod program;
+mod rewriting;
 mod stored;
 mod support;

@@ -7,17 +7,19 @@ mod tests;
 pub(crate) use replay::Purpose;
 
 use super::Mapper;
+use super::anchors::Anchors;
 use super::budget::Budget;
 use super::builder::MapBuilder;
 use super::clock::FrameClock;
 use super::drivable::Drivable;
 use super::guide::Guidance;
 use super::overlay::Overlay;
+use super::posted::Posted;
 use super::prompt::PromptKeyframes;
 use super::rig::Rig;
 use super::status::{Status, Tally};
 use super::stereo::Stereo;
-use super::surroundings::Nearby;
+use super::surroundings::{Nearby, Queries};
 use super::volume_thread::VolumeThread;
 use super::worker::Worker;
 use crate::settings::Settings;
@@ -30,7 +32,7 @@ use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{Keyframes, MapFrameId, Record, Session};
 use voxroam_graph::{Graph, ImuSupervisor, Verifier, WheelSupervisor};
 use voxroam_places::{Access, Places};
-use voxroam_store::{Archives, IndexFolder, MapReader, MapWriter, Mode};
+use voxroam_store::{Archives, IndexFolder, MapReader, MapWriter, Mode, compact};
 use voxroam_tracking::Tracker;
 use voxroam_volume::{MIN_MEMORY, Volume, check_voxel};
 use voxroam_wheels::{Warnings, up_in_camera};
@@ -56,10 +58,16 @@ pub(crate) enum Target<'a> {
 
 impl Target<'_> {
     /// The writer, what the map held before, and when localising the overlay that the writer writes to.
-    fn open(self, quota: Option<u64>) -> Result<(MapWriter, MapReader, Option<Overlay>)> {
+    fn open(self, quota: Option<u64>, is_live: bool) -> Result<(MapWriter, MapReader, Option<Overlay>)> {
         match self {
             Self::Map(map, mode) => {
-                let (writer, stored) = MapWriter::open(map, mode, quota)?;
+                let (mut writer, mut stored) = MapWriter::open(map, mode, quota)?;
+                // A live run has no time for it at its end, which may be a power cut.
+                if is_live && compact::may_be_due(stored.state()) {
+                    drop((writer, stored));
+                    compact::compact_if_due(map, quota);
+                    (writer, stored) = MapWriter::open(map, Mode::Resume, quota)?;
+                }
                 Ok((writer, stored, None))
             }
             Self::Trajectory { map, .. } | Self::Localisation { map, .. } => {
@@ -109,11 +117,22 @@ impl Mapper {
     }
 
     pub(crate) fn start(target: Target, settings: &Settings, input: Input) -> Result<Self> {
+        Self::start_after(target, settings, input, Purpose::Resume, |_| Ok(()))
+    }
+
+    /// `prepare` may work on the map before any frame does.
+    pub(super) fn start_after(
+        target: Target,
+        settings: &Settings,
+        input: Input,
+        purpose: Purpose,
+        prepare: impl FnOnce(&mut MapBuilder) -> Result<()>,
+    ) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
         let (budget, compute) = Budget::open(settings, input.memory)?;
         let rig = input.rig.with_settings(settings)?;
         check_voxel(settings.voxel).and(settings.drivable.check())?;
-        let (writer, stored, overlay) = target.open(settings.disk_quota)?;
+        let (writer, stored, overlay) = target.open(settings.disk_quota, settings.live)?;
         let health = settings.live.then(|| writer.outlive_failures());
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
@@ -130,7 +149,7 @@ impl Mapper {
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
         let wheel_warnings = Warnings::default();
-        let purpose = if overlay.is_some() { Purpose::Localise } else { Purpose::Resume };
+        let purpose = if overlay.is_some() { Purpose::Localise } else { purpose };
         let verifier = restore(&stored, &mut graph, &mut places, purpose, &budget)?;
         let archive = if overlay.is_some() { stored.archive() } else { writer.archive() };
         let (volume_thread, shared) = match target {
@@ -145,10 +164,13 @@ impl Mapper {
             }
             Target::Trajectory { .. } => (None, Default::default()),
         };
+        let anchors = Arc::new(Anchors::new(overlay.is_none().then(|| writer.appender()), archive.clone(), state));
         let drivable = Drivable::new(archive, settings.drivable, shared.0.grid_share.clone());
+        let posted = Arc::new(Posted::new(state));
+        let queries = Queries { posted: posted.clone(), drivable, anchors: anchors.clone() };
         let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
-        let nearby = Nearby::new((!input.is_unqueried).then_some(rig.body), shared, drivable, settings.live);
+        let nearby = Nearby::new((!input.is_unqueried).then_some(rig.body), shared, queries, settings.live);
         let mut builder = MapBuilder {
             guidance: Guidance::new(&nearby.surroundings.guide),
             logged: graph.resident().filter_map(|id| Some((id, state.placement(id)?))).collect(),
@@ -159,6 +181,8 @@ impl Mapper {
             first_frame: MapFrameId::default(),
             verifier,
             is_out_of_memory: false,
+            anchors,
+            posted,
             body: state.body_mask.unwrap_or_default(),
             status: Status { backend: compute.name(), ..Status::default() },
             graph,
@@ -173,7 +197,8 @@ impl Mapper {
             compute: compute.clone(),
         };
         builder.log(&Record::Session(session))?;
-        Ok(Self {
+        prepare(&mut builder)?;
+        let mapper = Self {
             stereo: Stereo::new(compute, rig.body),
             tracker: Tracker::new(
                 Aligner::new(Box::new(CpuRegistration)),
@@ -188,7 +213,13 @@ impl Mapper {
             nearby,
             clock: FrameClock::default(),
             resumes_after,
-        })
+            compacts: match target {
+                Target::Map(map, _) if !settings.live => Some((map.into(), settings.disk_quota)),
+                _ => None,
+            },
+        };
+        mapper.post(None);
+        Ok(mapper)
     }
 }
 

@@ -27,6 +27,13 @@ fn a_loop_closes_on_cold_keyframes_and_a_later_run_finds_its_place_among_them_wi
     assert!(stored.state().loops.iter().any(|(ends, accepted)| *accepted && is_long(ends)));
     assert!(first.ate() < 0.1 && first.status.parts == 1, "{}", first.ate());
 
+    let (resumed, (_, halfway)) = (Mapper::open(&map, Mode::Resume, &settings()).unwrap(), first.path[300]);
+    let (posted, archive) = (resumed.nearby.queries.posted.clone(), stored.archive());
+    assert_eq!(posted.poses(&posted.get().unwrap(), &archive).len(), stored.state().keyframes.len());
+    resumed.surroundings().set_anchor("cold", Some(crate::CameraPose::of(&halfway))).unwrap();
+    assert_eq!(resumed.surroundings().anchors().unwrap().len(), 1);
+    drop(resumed);
+
     let second = fly_along(&map, &corridors, 60.0..75.0, 2);
     let found: Vec<_> = second.estimates.iter().filter_map(|it| Some((it.time, it.map_pose?.to_pose()?))).collect();
     assert!(seconds(found[0].0) <= 1.0 && second.status.parts == 1, "{}", found[0].0);

@@ -62,6 +62,24 @@ fn tracking_goes_on_when_the_disk_quota_is_spent() {
 }
 
 #[test]
+fn at_the_quota_the_camera_finds_its_place_at_the_start_and_after_a_blackout() {
+    let first = fly(laps(1.05, rig()));
+    let (bytes, world_from_map) = (log_bytes(&first.map), first.truth.alignment(&first.path).unwrap());
+    let (full, rig) = (Settings { disk_quota: Some(bytes), ..settings() }, Rig { blackouts: vec![6.0..8.0], ..rig() });
+    let again = fly_into(&first.map, laps(1.0, rig), &full, Some, |_, frame| seconds(frame.time) > 2.0);
+    assert!(
+        again.status.map_full && again.status.keyframes == first.status.keyframes && log_bytes(&first.map) == bytes
+    );
+    for estimate in
+        again.estimates.iter().filter(|e| [5.0..6.0, 11.0..12.0].iter().any(|t| t.contains(&seconds(e.time))))
+    {
+        let found = world_from_map * estimate.map_pose.and_then(|pose| pose.to_pose()).expect("a pose in the map");
+        assert!((found.translation.vector - again.truth.true_pose(estimate.time).translation.vector).norm() < 0.02);
+        assert_eq!(estimate.map_frame, first.status.map_frame);
+    }
+}
+
+#[test]
 fn too_small_a_budget_is_refused_with_the_minimum_before_the_map_is_touched() {
     let flown = fly(laps(0.1, rig()));
     let error = Mapper::open(&flown.map, Mode::Overwrite, &Settings { memory: 30 << 20, ..settings() })

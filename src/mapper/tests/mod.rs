@@ -1,6 +1,8 @@
 //! Whole simulated flights through the pipeline.
 
+mod anchors;
 mod clock;
+mod compaction;
 mod condensed;
 mod conditions;
 mod growth;
@@ -10,6 +12,7 @@ mod inertial;
 mod landmarks;
 mod loops;
 mod mapping;
+mod merging;
 mod stereo;
 mod surroundings;
 mod wheels;

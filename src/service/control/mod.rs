@@ -111,6 +111,10 @@ fn to_line(reply: &impl serde::Serialize) -> Result<Vec<u8>> {
     Ok(line)
 }
 
+fn ok((): ()) -> Result<Vec<u8>> {
+    to_line(&json!({"ok": true}))
+}
+
 fn send(stream: &mut UnixStream, reply: &Value) -> io::Result<()> {
     stream.write_all(format!("{reply}\n").as_bytes())
 }
@@ -129,9 +133,7 @@ fn converse(mut stream: UnixStream, hub: &Hub, commands: &Commands) -> io::Resul
             Ok(Request::Nothing) => continue,
             Ok(Request::Poses) => return stream_poses(stream, hub),
             Ok(Request::Status) => to_line(&*hub.status()),
-            Ok(Request::Command(command)) => {
-                commands.carry_out(command, REPLY_TIMEOUT).and_then(|()| to_line(&json!({"ok": true})))
-            }
+            Ok(Request::Command(command)) => commands.carry_out(command, REPLY_TIMEOUT).and_then(ok),
             Ok(Request::Probe(points)) => hub.surroundings().and_then(|map| {
                 to_line(
                     &json!({"points": points.into_iter().map(|point| map.probe(point)).collect::<Result<Vec<_>>>()?}),
@@ -143,6 +145,11 @@ fn converse(mut stream: UnixStream, hub: &Hub, commands: &Commands) -> io::Resul
             }
             Ok(Request::Mesh(version)) => hub.surroundings().and_then(|map| to_line(&map.mesh_changes(version)?)),
             Ok(Request::Grid) => hub.surroundings().and_then(|map| to_line(&grid::reply(&map.drivable_grid()?))),
+            Ok(Request::Anchors) => hub.surroundings().and_then(|map| to_line(&json!({"anchors": map.anchors()?}))),
+            Ok(Request::SetAnchor(name, pose)) => {
+                hub.surroundings().and_then(|map| map.set_anchor(&name, pose)).and_then(ok)
+            }
+            Ok(Request::RemoveAnchor(name)) => hub.surroundings().and_then(|map| map.remove_anchor(&name)).and_then(ok),
             Err(error) => Err(error),
         };
         match reply {

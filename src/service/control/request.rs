@@ -1,5 +1,6 @@
 //! The requests that the control socket understands.
 
+use crate::CameraPose;
 use crate::service::pipeline::Command;
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::{OdometrySample, Time};
@@ -15,6 +16,10 @@ pub(super) enum Request {
     Grid,
     /// With whether it is to be stamped as it arrives.
     Odometry(OdometrySample, bool),
+    Anchors,
+    /// Without a pose, at the camera.
+    SetAnchor(String, Option<CameraPose>),
+    RemoveAnchor(String),
 }
 
 impl Request {
@@ -36,8 +41,13 @@ impl Request {
             ["odometry", ref words @ ..] => odometry(words)?,
             ["mesh", version] => Self::Mesh(version.parse().context(|| "mesh takes the last reply's version, or 0")?),
             ["grid"] => Self::Grid,
+            ["anchors"] => Self::Anchors,
+            ["anchor", name] => Self::SetAnchor(name.into(), None),
+            ["anchor", name, ref words @ ..] => Self::SetAnchor(name.into(), Some(CameraPose::parse(words)?)),
+            ["remove-anchor", name] => Self::RemoveAnchor(name.into()),
             _ => bail!(
-                "unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION, grid, odometry TIME X Y HEADING"
+                "unknown request. There are: status, poses, pause, resume, new-map, probe X Y Z, mesh VERSION, grid, \
+                 anchors, anchor NAME [X Y Z], remove-anchor NAME, odometry TIME X Y HEADING"
             ),
         })
     }

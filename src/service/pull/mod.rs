@@ -1,6 +1,6 @@
 //! Copies a map's log from the robot, while it may still be growing.
 //!
-//! The log is never rewritten, so a copy lacks only the ends of files. The new state is put together and verified in
+//! Only a compaction rewrites the log, so a copy lacks only the ends of files. The new state is put together and verified in
 //! a folder inside the destination, where a broken download waits for the next try, and is then moved into place.
 
 mod cksum;
@@ -8,14 +8,14 @@ mod remote;
 
 use super::maps;
 use cksum::cksum;
-use remote::Remote;
+use remote::{Listing, Remote};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use voxroam_core::error::{Context, Result, bail};
-use voxroam_store::MapReader;
+use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_store::folder::{self, LOG};
 use voxroam_store::segment::{HEADER_BYTES, Header};
+use voxroam_store::{MapReader, compact, repair};
 
 const STAGING: &str = ".pull";
 const GROUP_ADVICE: &str = "The SSH user must be in the group voxroam there";
@@ -82,20 +82,22 @@ impl Robot {
     /// Brings `dest` up to date with the map named, or with the latest one in the folder named.
     /// `progress` hears the bytes fetched and the bytes to fetch.
     pub fn pull(mut self, dest: &Path, progress: &mut dyn FnMut(u64, u64)) -> Result<Pulled> {
-        let mut segments = self.remote.segments(&self.path)?;
-        if segments.is_empty() {
+        let mut listing = self.remote.segments(&self.path)?;
+        if listing.segments.is_empty() {
             let Some(latest) = self.list()?.pop().filter(|(name, _)| maps::number(name).is_some()) else {
                 bail!("{}: the maps in {:?} are not numbered. Name one; --list shows them", self.host, self.path);
             };
             self.path = format!("{}/{}", self.path, latest.0);
-            segments = self.remote.segments(&self.path)?;
+            listing = self.remote.segments(&self.path)?;
         }
+        let Listing { segments, header } = listing;
         if segments.is_empty() {
             bail!(NotFound: "{}: {:?} holds nothing yet", self.host, self.path);
         }
         let _lock = claim(dest)?;
         let staging = dest.join(STAGING);
-        let usable = self.usable(dest, &segments)?;
+        let is_compacted = self.was_compacted_since(dest, &segments)?;
+        let usable = if is_compacted { Vec::new() } else { self.usable(dest, &segments)? };
         let mut missing = 0u64;
         for &(number, length) in &segments {
             let have = self.stage(dest, number, length, usable.contains(&number))?;
@@ -113,26 +115,31 @@ impl Robot {
         for stale in numbers(&staging)?.into_iter().filter(|&n| segments.iter().all(|segment| segment.0 != n)) {
             fs::remove_file(segment(&staging, stale)).context(|| staging.display())?;
         }
+        // The lengths of the old log would cut a new one short, and what was left would pass for a sound map.
+        let staged = File::open(segment(&staging, 0)).and_then(|file| cksum(file.take(HEADER_BYTES as u64))).ok();
+        if header.zip(staged).is_some_and(|(listed, staged)| listed != staged) {
+            bail!(Busy: "{}: the map was compacted or replaced during the download. Run the same command again", self.host);
+        }
         let checked =
             MapReader::open(&staging).context(|| "the download arrived intact, but the robot's map has a fault")?;
-        // In rising order, so that the destination is a sound map after each step.
-        fs::create_dir_all(dest.join(LOG)).context(|| dest.display())?;
-        for &(number, _) in &segments {
-            let to = segment(dest, number);
-            fs::rename(segment(&staging, number), &to)
-                .and_then(|()| folder::sync_parent(&to))
-                .context(|| to.display())?;
+        if !is_compacted {
+            move_segments(&staging, dest, &segments)?;
+        } else if checked.state().continues(&repair::check(dest)?.state) {
+            folder::exchange_logs(dest, &staging)?;
+        } else {
+            return Err(has_more(dest));
         }
         fs::remove_dir_all(&staging).and_then(|()| folder::sync_parent(&staging)).context(|| staging.display())?;
         let total = segments.iter().map(|segment| segment.1).sum();
         Ok(Pulled { map: self.path, fetched, total, keyframes: checked.state().keyframes.len() })
     }
 
-    /// The destination's segments that are the beginnings of the robot's. Fails rather than overwrite anything
-    /// that the robot lacks. Only a damaged copy has segments that are fetched again.
-    fn usable(&mut self, dest: &Path, segments: &[(u32, u64)]) -> Result<Vec<u32>> {
+    /// Whether the destination has a copy of the robot's map from before a compaction. Fails if it has another map.
+    fn was_compacted_since(&mut self, dest: &Path, segments: &[(u32, u64)]) -> Result<bool> {
         let local = numbers(dest)?;
-        let Some(&last) = local.last() else { return Ok(local) };
+        if local.is_empty() {
+            return Ok(false);
+        }
         let mut theirs = Vec::new();
         self.remote.fetch((&self.path, segments[0].0), 0, HEADER_BYTES as u64, |bytes| {
             theirs.extend_from_slice(bytes);
@@ -143,9 +150,20 @@ impl Robot {
             File::open(segment(dest, number)).and_then(|mut file| file.read_exact(&mut bytes)).ok()?;
             Header::decode(&bytes).ok()
         });
-        if ours.map(|header| header.identity) != Header::decode(&theirs).ok().map(|header| header.identity) {
-            bail!(AlreadyExists: "{} holds another map than {}:{:?}. Pull into a new folder", dest.display(), self.host, self.path);
+        match [ours, Header::decode(&theirs).ok()].map(|header| header.map(|header| header.identity)) {
+            [ours, theirs] if ours == theirs => Ok(false),
+            [Some(ours), Some(theirs)] if compact::is_same_map(ours, theirs) => Ok(true),
+            _ => {
+                bail!(AlreadyExists: "{} holds another map than {}:{:?}. Pull into a new folder", dest.display(), self.host, self.path)
+            }
         }
+    }
+
+    /// The destination's segments that are the beginnings of the robot's. Fails rather than overwrite anything
+    /// that the robot lacks. Only a damaged copy has segments that are fetched again.
+    fn usable(&mut self, dest: &Path, segments: &[(u32, u64)]) -> Result<Vec<u32>> {
+        let local = numbers(dest)?;
+        let Some(&last) = local.last() else { return Ok(local) };
         let (sound, mut usable) = (MapReader::open(dest).is_ok(), Vec::new());
         for number in local {
             let (path, remote) = (segment(dest, number), segments.iter().find(|segment| segment.0 == number));
@@ -153,11 +171,7 @@ impl Robot {
             if fits && (sound && number != last || self.matches(&path, number)?) {
                 usable.push(number);
             } else if sound || remote.is_none() {
-                bail!(
-                    "{} holds data that the robot's map lacks: it was extended here, or the robot lost its last \
-                     seconds in a power cut. It is left as it is. Pull into a new folder",
-                    dest.display()
-                );
+                return Err(has_more(dest));
             }
         }
         Ok(usable)
@@ -193,7 +207,7 @@ impl Robot {
             fs::remove_file(staged).context(|| staged.display())?;
         }
         bail!(
-            "{}: the checksum of {} failed twice. Was the map deleted or replaced?",
+            "{}: the checksum of {} failed twice. Was the map deleted, replaced or compacted meanwhile?",
             self.host,
             folder::segment_name(number)
         )
@@ -204,6 +218,23 @@ impl Robot {
         let ours = File::open(path).and_then(cksum).context(|| path.display())?;
         Ok(self.remote.checksum(&self.path, number, size(path))? == ours)
     }
+}
+
+fn has_more(dest: &Path) -> Error {
+    Error::new(format!(
+        "{} holds data that the robot's map lacks: it was extended here, or the robot lost its last seconds in a \
+         power cut. It is left as it is. Pull into a new folder",
+        dest.display()
+    ))
+}
+
+/// In rising order, so that the destination is a sound map after each step.
+fn move_segments(staging: &Path, dest: &Path, segments: &[(u32, u64)]) -> Result<()> {
+    fs::create_dir_all(dest.join(LOG)).context(|| dest.display())?;
+    segments.iter().try_for_each(|&(number, _)| {
+        let to = segment(dest, number);
+        fs::rename(segment(staging, number), &to).and_then(|()| folder::sync_parent(&to)).context(|| to.display())
+    })
 }
 
 /// Locks the destination, which must be new, empty, a map or an unfinished pull.

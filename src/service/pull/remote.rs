@@ -8,6 +8,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::process::{Child, Command, Stdio};
 use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 use voxroam_store::folder::{self, LOG};
+use voxroam_store::segment::HEADER_BYTES;
 
 /// Ends each reply, and whatever a login script prints before the first.
 const END: &str = "voxroam-end";
@@ -17,6 +18,17 @@ const LONGEST_REPLY: u64 = 16 << 20;
 const MOST_FIELDS: usize = 100_000;
 /// Without these, a robot that flies out of range would hang the pull for hours.
 const SSH: &str = "ssh -T -o ServerAliveInterval=10";
+
+/// The name under which a listing gives the first header's checksum.
+const HEADER: &str = "header";
+
+/// A log on the robot.
+pub(super) struct Listing {
+    /// The number and the length of each, rising.
+    pub segments: Vec<(u32, u64)>,
+    /// What `cksum` made of the first header just before. A compaction changes that.
+    pub header: Option<u32>,
+}
 
 pub(super) struct Remote {
     host: String,
@@ -129,11 +141,15 @@ impl Remote {
         Ok(fields.chunks_exact(2).map(|map| (map[0].clone(), map[1].parse().unwrap_or(0))).collect())
     }
 
-    /// The number and the length of each segment, rising. The names are listed before any length is taken, so each
-    /// segment but the last is complete, and together they are the log as it was at one instant.
-    pub fn segments(&mut self, map: &str) -> Result<Vec<(u32, u64)>> {
+    /// The names are listed before any length is taken, so each segment but the last is complete, and together they
+    /// are the log as it was at one instant.
+    pub fn segments(&mut self, map: &str) -> Result<Listing> {
+        let first = format!("head -c {HEADER_BYTES} {} 2>/dev/null | cksum", Self::segment(map, 0));
         let each = r#"[ -f "$f" ] && printf '%s\0' "${f##*/}" "$(wc -c <"$f")""#;
-        let fields = self.ask(&format!("for f in {}/{LOG}/*.vxlog; do {each}; done", quoted(map)))?;
+        let fields = self.ask(&format!(
+            "printf '%s\\0' {HEADER} \"$({first})\"; for f in {}/{LOG}/*.vxlog; do {each}; done",
+            quoted(map)
+        ))?;
         let mut segments = Vec::new();
         for pair in fields.chunks_exact(2) {
             let Some(number) = folder::segment_number(&pair[0]) else { continue };
@@ -144,7 +160,8 @@ impl Remote {
         }
         segments.sort_unstable();
         segments.dedup_by_key(|segment| segment.0);
-        Ok(segments)
+        let header = fields.first_chunk().filter(|[name, _]| name == HEADER);
+        Ok(Listing { segments, header: header.and_then(|[_, sum]| sum.split_whitespace().next()?.parse().ok()) })
     }
 
     fn segment(map: &str, number: u32) -> String {

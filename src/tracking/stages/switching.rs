@@ -109,7 +109,8 @@ impl Tracker {
         world_from_reference: Pose,
         is_firm: bool,
     ) -> Option<Anchor> {
-        let id = (!self.map.is_full() && !self.batcher.is_congested()).then(|| self.map.add_keyframe(origin));
+        let id = (!self.batcher.is_congested() && self.map.takes_keyframe(time, &origin))
+            .then(|| self.map.add_keyframe(origin));
         let anchor = id.map(Anchor::at).or_else(|| match origin {
             Origin::Tracked(parent) | Origin::Reckoned(parent, _) => Some(parent),
             Origin::Given(_) => self.references.pose?.anchor_of(&world_from_reference),
