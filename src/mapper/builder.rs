@@ -221,8 +221,8 @@ impl MapBuilder {
     }
 
     fn camera_position(&self, frames: &[FramePose]) -> Option<Vector3<f64>> {
-        let (_, pose) = frames.last()?.resolve(|keyframe| self.graph.map_placement(keyframe))?;
-        Some(pose.translation.vector)
+        let (part, pose) = frames.last()?.resolve(|keyframe| self.graph.map_placement(keyframe))?;
+        (Some(part) == self.main_part()).then_some(pose.translation.vector)
     }
 
     /// The log names the compute back end that really ran, which changes if a device is lost.

@@ -18,7 +18,7 @@ use voxroam_volume::{SharedGrid, Volume};
 const CATCH_UP_EVERY: usize = 4;
 /// Live, a backlog is also worked off between batches, one keyframe at this interval.
 const IDLE: Duration = Duration::from_millis(100);
-/// Checkpoints only save re-volume_thread after a crash, so they are rare, which spares the flash.
+/// Checkpoints only save fusing again after a crash, so they are rare, which spares the flash.
 const CHECKPOINT_PERIOD: Duration = Duration::from_secs(120);
 /// Live, a query gives up on a volume that is busy for longer than one keyframe's fusion takes.
 const PATIENCE: Duration = Duration::from_millis(30);
@@ -76,6 +76,7 @@ impl Drop for StaleAtEnd {
 /// What a batch changed.
 pub(super) struct Update {
     pub moved: Vec<Placement>,
+    /// Where the camera is, if that is in the main part.
     pub camera: Option<Vector3<f64>>,
     /// The bytes that the volume and the drivable grid may now hold.
     pub memory: usize,
@@ -139,18 +140,19 @@ fn on_one_core(work: impl FnOnce() -> Result<()> + Send) -> Result<()> {
 }
 
 fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_micros: &AtomicU64) -> Result<()> {
-    let (mut camera, mut backlog, mut batches, mut saved) = (Vector3::zeros(), 0, 0usize, Instant::now());
+    let (mut backlog, mut batches, mut saved) = (0, 0usize, Instant::now());
     let (mut is_full, mut is_failing) = (false, false);
     loop {
         let received = inbox.recv_timeout(if is_live && backlog > 0 { IDLE } else { CHECKPOINT_PERIOD });
         let start = Instant::now();
         let fusions = match received {
             Ok(update) => {
-                (camera, batches, is_full) = (update.camera.unwrap_or(camera), batches + 1, update.is_full);
+                (batches, is_full) = (batches + 1, update.is_full);
                 let memory = volume.grid_share.divide(update.memory);
                 volume.with(|volume| {
-                    volume.set_memory(memory);
+                    update.camera.into_iter().for_each(|camera| volume.follow(camera));
                     volume.place(&update.moved);
+                    volume.set_memory(memory);
                     volume.hide(update.body);
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))
                 })?
@@ -161,7 +163,7 @@ fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_mic
         for _ in 0..fusions {
             // A keyframe that cannot be read is tried again with the next batch.
             let worked = volume.with(|volume| {
-                let worked = volume.work(1, camera);
+                let worked = volume.work(1);
                 volume.set_stale(is_full || worked.is_err());
                 Ok(worked)
             })?;

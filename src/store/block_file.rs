@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
+use std::mem::take;
+use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -26,6 +28,8 @@ pub const MAPPED_BYTES: usize = WINDOWS * (WINDOW_BYTES as usize + MAX_SLOT_BYTE
 const LOG_RESERVE: u64 = 32 << 20;
 /// The file may grow by this much between two looks at the free space.
 const GROWTH: u64 = 1 << 20;
+/// Before the file grows, its free runs are joined if one unit in this many has been released since they last were.
+const JOIN_SHARE: usize = 16;
 /// Writing out starts after this many bytes. Left to the kernel it comes in bursts, which hold up the log's syncs.
 const WRITEBACK: u64 = 4 << 20;
 
@@ -63,6 +67,8 @@ pub struct BlockFile {
     checkpoint_bytes: u64,
     /// The starts of free runs, by their length in units.
     free: Vec<Vec<u32>>,
+    /// The units that have been released since neighbouring runs were last joined.
+    released: usize,
     /// By the offset at which each starts; most recently mapped last.
     windows: VecDeque<(u64, Mmap)>,
     unsynced: u64,
@@ -80,6 +86,7 @@ impl BlockFile {
             granted: size(BLOCKS),
             checkpoint_bytes: size(CHECKPOINT),
             free: vec![Vec::new(); MAX_SLOT_BYTES / UNIT + 1],
+            released: 0,
             windows: VecDeque::new(),
             unsynced: 0,
         }
@@ -103,13 +110,29 @@ impl BlockFile {
         self.free.iter_mut().for_each(Vec::clear);
         self.end = 0;
         for (start, units) in runs {
-            while self.end < start {
-                let gap = ((start - self.end) as usize).min(self.free.len() - 1);
-                self.free[gap].push(self.end);
-                self.end += gap as u32;
-            }
+            self.add_free(self.end..start);
             self.end = self.end.max(start.saturating_add(units));
         }
+    }
+
+    fn add_free(&mut self, mut units: Range<u32>) {
+        while !units.is_empty() {
+            let run = units.len().min(self.free.len() - 1);
+            self.free[run].push(units.start);
+            units.start += run as u32;
+        }
+    }
+
+    /// Joins the free runs that touch. Otherwise they would only ever be split, and the file would grow for ever.
+    fn join_free(&mut self) {
+        let lists = (0..).zip(&mut self.free);
+        let mut runs: Vec<_> =
+            lists.flat_map(|(run, starts)| take(starts).into_iter().map(move |at| at..at + run)).collect();
+        runs.sort_unstable_by_key(|run| run.start);
+        for touching in runs.chunk_by(|a, b| a.end == b.start) {
+            self.add_free(touching[0].start..touching[touching.len() - 1].end);
+        }
+        self.released = 0;
     }
 
     /// Stores at most [`MAX_SLOT_BYTES`].
@@ -117,6 +140,9 @@ impl BlockFile {
         let mut slot =
             Slot { start: self.end, bytes: bytes.len() as u16, checksum: crc32fast::hash(bytes), fresh: true };
         let units = slot.units();
+        if self.released > self.end as usize / JOIN_SHARE && self.free[units..].iter().all(Vec::is_empty) {
+            self.join_free();
+        }
         if let Some((start, run)) = (units..self.free.len()).find_map(|run| Some((self.free[run].pop()?, run))) {
             slot.start = start;
             if run > units {
@@ -141,6 +167,7 @@ impl BlockFile {
     pub fn release(&mut self, slot: Slot) {
         if slot.fresh {
             self.free[slot.units()].push(slot.start);
+            self.released += slot.units();
         }
     }
 

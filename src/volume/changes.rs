@@ -48,8 +48,7 @@ impl MeshChanges {
 }
 
 pub(crate) fn since(version: u64, pager: &mut Pager, grid: Grid) -> io::Result<MeshChanges> {
-    let reset = !(pager.epoch..=pager.version()).contains(&version);
-    let known = if reset { 0 } else { (version - pager.epoch) as u32 };
+    let (reset, known) = pager.stamp_of(version).map_or((true, 0), |stamp| (false, stamp));
     let (mut oldest, mut more) = (BinaryHeap::new(), false);
     for (key, entry) in pager.index.iter().filter(|(key, entry)| key.1 == Layer::Surface && entry.stamp > known) {
         oldest.push((entry.stamp, key.0));

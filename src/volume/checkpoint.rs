@@ -15,7 +15,7 @@ use voxroam_store::block_file::BlockFile;
 
 /// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
 /// then passed over, and the volume is rebuilt from the log.
-const ARITHMETIC: u32 = 3;
+const ARITHMETIC: u32 = 4;
 
 /// A keyframe that the blocks hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +27,18 @@ pub(crate) struct Fused {
     pub doubted: Vec<u16>,
     /// Whether one of those has moved since, a newer keyframe has seen through more, or the robot's mask has changed.
     pub contradicted: bool,
+    /// The regions whose blocks hold it, rising, and the others that it shows.
+    pub regions: Vec<[i32; 3]>,
+    pub missing: Vec<[i32; 3]>,
+}
+
+impl Fused {
+    /// The memory for its outline and recipe.
+    pub(crate) const BYTES: usize = 3500;
+
+    pub(crate) fn bytes(&self) -> usize {
+        Self::BYTES + (self.regions.capacity() + self.missing.capacity()) * size_of::<[i32; 3]>()
+    }
 }
 
 pub(crate) type FusedKeyframes = BTreeMap<KeyframeId, Fused>;
@@ -53,9 +65,13 @@ fn fingerprint(fused: &FusedKeyframes, archive: &Archive) -> u32 {
 /// An upper bound on a checkpoint's size.
 pub(crate) fn size(pager: &Pager, fused: &FusedKeyframes) -> u64 {
     const ENTRY_BYTES: usize = 32;
+    const REGION_BYTES: usize = 15;
     /// A keyframe's pose, camera, mask and contradicting keyframes.
     const HEAD_BYTES: usize = 832;
-    let keyframe = |f: &Fused| HEAD_BYTES + 2 * (f.outline.len() + f.doubted.len() + f.recipe.erased.len());
+    let keyframe = |f: &Fused| {
+        let tiles = f.outline.len() + f.doubted.len() + f.recipe.erased.len();
+        HEAD_BYTES + 2 * tiles + REGION_BYTES * (f.regions.len() + f.missing.len())
+    };
     (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64
 }
 

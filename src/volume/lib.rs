@@ -21,6 +21,7 @@ mod pager;
 mod pool;
 pub mod rebuild;
 pub mod space;
+mod spatial;
 mod stitcher;
 #[cfg(test)]
 mod tests;
@@ -32,4 +33,6 @@ pub use checkpoint::verify_blocks;
 pub use facet::{Facet, facets};
 pub use grid::{check_voxel, position};
 pub use live::{MIN_MEMORY, SharedGrid, Volume};
+pub use outline::Outline;
+pub use spatial::SpatialIndex;
 pub use voxroam_obstacles::Occupancy;

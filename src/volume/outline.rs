@@ -53,6 +53,10 @@ impl Outline {
         self.bounds.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.bounds.is_empty()
+    }
+
     pub fn rows(&self) -> usize {
         self.len() / self.columns.max(1)
     }
@@ -68,6 +72,14 @@ impl Outline {
     #[inline]
     pub fn bounds(&self, tile: usize) -> [f32; 2] {
         self.bounds[tile].map(|steps| f32::from(steps) * (f32::from(STEP) * DEPTH_UNIT))
+    }
+
+    /// Metres from the camera beyond which it says nothing, however wide the lens.
+    pub(crate) fn reach(&self) -> f32 {
+        let size = Vec2::new(self.columns as f32, self.rows() as f32);
+        let corners = [Vec2::ZERO, Vec2::X, Vec2::Y, Vec2::ONE].map(|corner| corner * size);
+        let deepest = f32::from(u8::MAX) * f32::from(STEP) * DEPTH_UNIT;
+        corners.map(|corner| self.camera.unproject(corner, deepest).length()).into_iter().fold(0.0, f32::max)
     }
 
     /// The mask's rows, if anything under it is near enough to be the robot.

@@ -9,14 +9,19 @@ use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::ops::RangeInclusive;
 use voxroam_compute::fusion::{Block, MAX_VIEWS};
 use voxroam_core::error::Result;
 use voxroam_store::block_file::{BlockFile, MAX_SLOT_BYTES, Slot};
 
-/// Memory for each block that exists, hot or cold: its entry in a half-full tree, and its share of a checkpoint.
-const INDEX_BYTES: usize = 104;
-/// Blocks that have gone are remembered for those who follow the mesh, until there are this many.
-const MAX_GONE: usize = 16_384;
+/// An entry in a half-full tree, and its share of a checkpoint.
+const ENTRY_BYTES: usize = 104;
+/// Blocks that have gone are remembered for those who follow the mesh: so many, or one for so many that exist.
+const MOST_GONE: usize = 8192;
+const BLOCKS_PER_GONE: usize = 8;
+/// Memory for each block that exists, hot or cold, and for those that have gone besides.
+pub(crate) const INDEX_BYTES: usize = ENTRY_BYTES + ENTRY_BYTES / BLOCKS_PER_GONE;
+pub(crate) const GONE_BYTES: usize = MOST_GONE * ENTRY_BYTES;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Entry {
@@ -54,6 +59,8 @@ pub(crate) struct Pager {
     /// Versions are this plus a stamp. It is drawn at random, so that one from another run is not mistaken for ours.
     pub epoch: u64,
     clock: u32,
+    /// The epoch before, and the stamps of it from which no change has been forgotten.
+    previous: Option<(u64, RangeInclusive<u32>)>,
     packed: Box<[u8; MAX_SLOT_BYTES]>,
     unpacked: Box<Block>,
 }
@@ -78,6 +85,7 @@ impl Pager {
             gone: 0,
             epoch: 0,
             clock: 0,
+            previous: None,
             packed: Box::new([0; MAX_SLOT_BYTES]),
             unpacked: Box::new(Block::zeroed()),
         };
@@ -89,8 +97,43 @@ impl Pager {
         self.epoch + u64::from(self.clock)
     }
 
-    pub(crate) fn index_bytes(&self) -> usize {
-        self.index.len() * INDEX_BYTES
+    /// The stamp that a version stands for. None unless all changes since then are known.
+    pub(crate) fn stamp_of(&self, version: u64) -> Option<u32> {
+        let (epoch, stamp) = (version >> 32 << 32, version as u32);
+        let mut known = self.previous.clone().into_iter().chain([(self.epoch, 0..=self.clock)]);
+        known.any(|(own, stamps)| own == epoch && stamps.contains(&stamp)).then_some(stamp)
+    }
+
+    /// How many blocks exist.
+    pub(crate) fn blocks(&self) -> usize {
+        self.index.len() - self.gone
+    }
+
+    /// The blocks that exist.
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.index.iter().filter(|(_, entry)| entry.views > 0).map(|(key, _)| key)
+    }
+
+    pub(crate) fn holds(&self, key: Key) -> bool {
+        self.index.get(&key).is_some_and(|entry| entry.views > 0)
+    }
+
+    pub(crate) fn is_hot(&self, key: Key) -> bool {
+        self.index.get(&key).is_some_and(|entry| entry.hot.is_some())
+    }
+
+    /// Lets blocks go, whatever they hold.
+    pub(crate) fn drop_blocks(&mut self, mut is_dropped: impl FnMut(Key) -> bool) {
+        for (_, entry) in self.index.iter_mut().filter(|(key, entry)| entry.views > 0 && is_dropped(**key)) {
+            entry.cold.into_iter().for_each(|cold| self.file.release(cold));
+            if let Some(slot) = entry.hot {
+                self.residents[usize::from(slot)] = None;
+                self.vacant.push(slot);
+            }
+            (self.clock, self.gone) = (self.clock + 1, self.gone + 1);
+            *entry = Entry { stamp: self.clock, ..Entry::default() };
+        }
+        self.forget_gone();
     }
 
     /// The most blocks that one batch may hold.
@@ -111,9 +154,9 @@ impl Pager {
     pub(crate) fn resize(&mut self, blocks: usize) -> io::Result<()> {
         self.capacity = blocks.min(MAX_BLOCKS);
         if self.residents.len() > self.capacity {
-            (self.capacity..self.residents.len()).try_for_each(|slot| self.evict(slot))?;
-            self.residents.truncate(self.capacity);
             self.vacant.retain(|&slot| usize::from(slot) < self.capacity);
+            (self.capacity..self.residents.len()).try_for_each(|slot| self.move_or_evict(slot))?;
+            self.residents.truncate(self.capacity);
             self.pool.release_after(self.capacity);
         }
         Ok(())
@@ -121,9 +164,10 @@ impl Pager {
 
     /// Brings blocks into the pool for a keyframe to be added (`sign` 1) or taken out (-1), and returns their slots.
     pub(crate) fn begin_batch(&mut self, keys: impl Iterator<Item = Key>, sign: i32) -> io::Result<Vec<u32>> {
-        if self.gone > MAX_GONE || self.clock > u32::MAX / 2 {
+        if self.clock > u32::MAX / 2 {
             self.begin_epoch();
         }
+        self.forget_gone();
         self.batch = self.batch.wrapping_add(1);
         keys.map(|key| self.bring(key, sign)).collect()
     }
@@ -210,6 +254,18 @@ impl Pager {
         Err(ErrorKind::OutOfMemory.into())
     }
 
+    /// Empties a slot, without the file if another is vacant.
+    fn move_or_evict(&mut self, slot: usize) -> io::Result<()> {
+        let entry = self.residents[slot].and_then(|resident| self.index.get_mut(&resident.key));
+        let Some((entry, other)) = entry.and_then(|entry| Some((entry, self.vacant.pop()?))) else {
+            return self.evict(slot);
+        };
+        entry.hot = Some(other);
+        self.pool.blocks_mut().copy_within(slot..=slot, other.into());
+        self.residents.swap(slot, other.into());
+        Ok(())
+    }
+
     fn evict(&mut self, slot: usize) -> io::Result<()> {
         if let Some(entry) = self.write_back(slot)? {
             entry.hot = None;
@@ -228,15 +284,33 @@ impl Pager {
         Ok(Some(entry))
     }
 
-    /// Forgets the blocks that have gone, which makes all earlier versions void.
-    fn begin_epoch(&mut self) {
-        self.index.retain(|_, entry| entry.views > 0);
+    /// If too many blocks have gone, forgets the older ones. Only a follower who has not heard of them starts again.
+    fn forget_gone(&mut self) {
+        let most = MOST_GONE.max(self.blocks() / BLOCKS_PER_GONE);
+        if self.gone <= most {
+            return;
+        }
+        let gone = self.index.values().filter(|entry| entry.views == 0);
+        let (mut stamps, kept) = (gone.map(|entry| entry.stamp).collect::<Vec<_>>(), most - most / 4);
+        let last = *stamps.select_nth_unstable_by(kept, |a, b| b.cmp(a)).1;
+        self.index.retain(|_, entry| entry.views > 0 || entry.stamp > last);
+        (self.gone, self.previous) = (kept, Some((self.epoch, last..=self.clock)));
+        self.draw_epoch();
+    }
+
+    fn draw_epoch(&mut self) {
         // Versions stay below 2^53, which every JSON reader holds exactly.
         let previous = self.epoch;
         while self.epoch == previous {
             self.epoch = fastrand::u64(1..1 << 21) << 32;
         }
-        self.gone = 0;
+    }
+
+    /// Forgets the blocks that have gone, which makes all earlier versions void.
+    fn begin_epoch(&mut self) {
+        self.index.retain(|_, entry| entry.views > 0);
+        self.draw_epoch();
+        (self.gone, self.previous) = (0, None);
         self.clock = self.index.len() as u32;
         self.index.values_mut().zip(1..).for_each(|(entry, stamp)| entry.stamp = stamp);
     }

@@ -1,7 +1,7 @@
 //! The live volume: exact corrections, paging, recovery, and what planners ask of it.
 
 use super::fixtures::{film, room};
-use super::grid::{Key, Layer, position};
+use super::grid::{Key, Layer};
 use super::{MIN_MEMORY, MeshBlock, Occupancy, Volume, verify_blocks};
 use nalgebra::Vector3;
 use std::collections::BTreeMap;
@@ -32,7 +32,8 @@ pub(crate) fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
 
 pub(crate) fn settle(volume: &mut Volume, placements: &[Placement]) {
     volume.place(placements);
-    assert_eq!(volume.work(1000, position(&placements[0].part_from_camera).to_array().into()).unwrap(), 0);
+    volume.follow(placements[0].part_from_camera.translation.vector);
+    assert_eq!(volume.work(1000).unwrap(), 0);
 }
 
 /// A checksum of every block's sums. The coarse layer's newest voters are left out, as they have no exact inverse.
@@ -45,7 +46,7 @@ pub(crate) fn contents(volume: &mut Volume) -> BTreeMap<Key, u32> {
     keys.into_iter().filter_map(sum).collect()
 }
 
-fn probe(volume: &Volume, point: [f64; 3]) -> voxroam_obstacles::Probe {
+pub(crate) fn probe(volume: &Volume, point: [f64; 3]) -> voxroam_obstacles::Probe {
     voxroam_obstacles::probe(point.into(), &volume.occupancy().read().unwrap(), None, false)
 }
 
@@ -65,7 +66,7 @@ pub(crate) fn drifted(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> {
 }
 
 /// Brings a viewer's copy of the mesh up to date, and returns the number of blocks that took.
-fn follow(volume: &mut Volume, version: &mut u64, copy: &mut BTreeMap<[i32; 3], MeshBlock>) -> usize {
+pub(crate) fn follow(volume: &mut Volume, version: &mut u64, copy: &mut BTreeMap<[i32; 3], MeshBlock>) -> usize {
     let mut fetched = 0;
     loop {
         let changes = volume.mesh_changes(*version).unwrap();
@@ -134,7 +135,7 @@ fn a_resumed_volume_catches_up_from_its_checkpoint_whatever_was_paged_out_since(
     assert!(verify_blocks(map.path(), writer.archive()).unwrap() > 500);
     let mut volume = open(map.path(), &writer, MIN_MEMORY);
     volume.place(&placements(&LAP));
-    assert_eq!(volume.work(0, Vector3::zeros()).unwrap(), 6);
+    assert_eq!(volume.work(0).unwrap(), 6);
     settle(&mut volume, &placements(&LAP));
     assert_eq!(contents(&mut volume), expected);
 }
@@ -190,7 +191,9 @@ fn with_no_disk_to_spare_the_volume_follows_the_robot() {
         let mut all = placements(&LAP);
         all.rotate_left(here);
         settle(&mut volume, &all);
-        assert!(volume.fused.contains_key(&all[0].keyframe) && !volume.fused.contains_key(&all[8].keyframe));
+        let held = |at: usize| volume.fused[&all[at].keyframe].regions.len();
+        let ahead = probe(&volume, (all[0].part_from_camera * nalgebra::Point3::new(0.0, 0.0, 0.5)).into());
+        assert!(ahead.occupancy == Occupancy::Free && held(0) > held(8), "{ahead:?} {} {}", held(0), held(8));
     }
     volume.close();
     assert_eq!(fs::read_dir(map.path()).unwrap().count(), 1, "only the log");
@@ -221,7 +224,7 @@ fn parts_are_never_overlaid() {
     let mut volume = open(map.path(), &writer, AMPLE);
     for count in 1..=7 {
         volume.place(&all[count - 1..count]);
-        volume.work(1, Vector3::zeros()).unwrap();
+        volume.work(1).unwrap();
         assert!(volume.fused.keys().all(|id| (id.0 >= 3) == (count == 7)) && !volume.fused.is_empty());
     }
 }

@@ -33,6 +33,9 @@ pub(crate) struct PosedOutline<'a> {
     pub outline: &'a Outline,
 }
 
+/// Metres between two cameras beyond which they cannot pass [`may_overlap`], with some to spare.
+pub(crate) const OVERLAP_REACH: f64 = (RANGE + REACH * 2.0 / 3.0) as f64 + 0.1;
+
 /// Whether two keyframes are near enough to have much in view in common.
 pub(crate) fn may_overlap(a: &Pose, b: &Pose) -> bool {
     let middle = |pose: &Pose| position(&(pose * Pose::translation(0.0, 0.0, f64::from(RANGE) / 2.0)));

@@ -3,7 +3,6 @@
 use super::{Input, Target};
 use crate::mapper::Mapper;
 use crate::settings::Settings;
-use nalgebra::Vector3;
 use std::fs;
 use tempfile::{TempDir, tempdir};
 use voxroam_compute::Backend;
@@ -26,7 +25,7 @@ fn checkpointed() -> TempDir {
     let kernel = Box::new(CpuFuser::default());
     let mut volume = Volume::open(map.path(), writer.archive(), settings().voxel, MIN_MEMORY, kernel).unwrap();
     volume.place(&[keyframes[0].1]);
-    volume.work(1, Vector3::zeros()).unwrap();
+    volume.work(1).unwrap();
     volume.checkpoint();
     map
 }
