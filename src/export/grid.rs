@@ -1,7 +1,7 @@
 //! A floor plan of free, occupied and unknown cells over a band of heights, as Nav2's YAML and PGM.
 
 use super::output::Output;
-use glam::{DVec2, IVec2, IVec3};
+use glam::{DVec2, IVec2};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::Pose;
@@ -109,7 +109,7 @@ impl Plan {
     /// `band` is in metres above `floor`, which is a z of the level frame.
     pub fn new(volume: &Rebuild, level: Level, floor: f64, band: [f64; 2], cell: f32) -> Result<Self> {
         check(band, cell)?;
-        let [low, high] = volume.bounds(&level.level_from_map()).map(|corner| corner.truncate() / f64::from(cell));
+        let [low, high] = volume.bounds(&level.level_from_map())?.map(|corner| corner.truncate() / f64::from(cell));
         let sheet = Sheet::new(level, cell, low.floor() - 1.0, high.floor() - low.floor() + 3.0)?;
         Ok(Self { sheet, heights: band.map(|h| floor + h) })
     }
@@ -118,16 +118,22 @@ impl Plan {
         let Sheet { level, cell, first, size } = self.sheet;
         let band_from_map = Pose::translation(0.0, 0.0, -self.heights[0]) * level.level_from_map();
         let layers = ((self.heights[1] - self.heights[0]) / f64::from(cell)).round().max(1.0) as i32;
-        let width = size.x as usize;
-        let rows_at_once = volume.rows_at_once(cell, width, layers as usize)?;
-        for done in (0..size.y).step_by(rows_at_once) {
-            let rows = rows_at_once.min((size.y - done) as usize);
-            let low = IVec3::new(first.x, first.y + size.y - done - rows as i32, 0);
-            volume.space(&band_from_map, cell, low, IVec3::new(size.x, rows as i32, layers), |sums| {
-                let column = |first: usize| grey(sums[first..].iter().step_by(rows * width).map(|&sums| verdict(sums)));
-                let row = |y: usize| (y * width..(y + 1) * width).map(column).collect::<Vec<u8>>();
-                (0..rows).rev().try_for_each(|y| sink(&row(y)))
-            })?;
+        let (width, last) = (size.x as usize, first + size - 1);
+        let (tile, whole) =
+            (volume.largest_tile(cell, width, layers as usize)?, [first.extend(0), last.extend(layers - 1)]);
+        let mut greys = Vec::new();
+        for top in (first.y..=last.y).rev().step_by(tile.y as usize) {
+            let bottom = first.y.max(top - tile.y + 1);
+            greys.clear();
+            greys.resize(width * (top - bottom + 1) as usize, UNKNOWN);
+            for left in (first.x..=last.x).step_by(tile.x as usize) {
+                let columns = [IVec2::new(left, bottom), IVec2::new(last.x.min(left + tile.x - 1), top)];
+                volume.space(&band_from_map, cell, whole, columns, |at, sums| {
+                    greys[(at.x - first.x) as usize + width * (top - at.y) as usize] =
+                        grey(sums.iter().copied().map(verdict));
+                })?;
+            }
+            greys.chunks(width).try_for_each(&mut *sink)?;
         }
         Ok(())
     }

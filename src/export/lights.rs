@@ -5,13 +5,14 @@
 
 use super::output::Output;
 use glam::{DMat3, DVec3, IVec3, Vec3};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
+use std::cmp::Reverse;
 use std::path::Path;
 use voxroam_core::error::{Context, Result};
 use voxroam_core::geometry::pose;
 use voxroam_volume::rebuild::Rebuild;
-use voxroam_volume::{Facet, facets, position};
+use voxroam_volume::{Facet, Outline, SpatialIndex, facets, position};
 
 /// The excess brightness at a highlight's peak, well above what texture and errors of exposure give.
 const PEAK: f32 = 40.0;
@@ -36,8 +37,12 @@ const REWEIGHINGS: usize = 20;
 const CLEARANCE: f32 = 0.4;
 /// Metres within which two lamps cannot be told apart.
 const SEPARATION: f64 = 0.5;
-/// Memory for each ray's votes.
-const RAY_BYTES: usize = 2048;
+/// Metres from its origin beyond which a ray passes near nothing.
+const RAY_REACH: f64 = DISTANCES.end + 2.0 * CELL;
+/// Cells along a region, whose votes are counted together.
+const REGION: i32 = 32;
+/// Memory for each ray, and for the most peaks that it can have a share in.
+const RAY_BYTES: usize = 320;
 
 /// A lamp, in the map's frame.
 #[derive(Clone, Debug, Serialize)]
@@ -63,6 +68,54 @@ impl Ray {
         let miss = point.distance(self.origin + along * self.direction);
         (DISTANCES.contains(&along) && miss < slack + 0.05 + 0.05 * along).then_some(miss)
     }
+
+    /// The cells that it votes for.
+    fn cells(&self) -> Vec<IVec3> {
+        let steps = (0..).map(|step| DISTANCES.start + f64::from(step) * CELL / 2.0).take_while(|t| *t < DISTANCES.end);
+        let mut cells: Vec<_> = steps.map(|t| ((self.origin + t * self.direction) / CELL).round().as_ivec3()).collect();
+        cells.dedup();
+        cells
+    }
+}
+
+/// The rays that no lamp has explained yet, by where they start.
+struct Rays {
+    all: Vec<Option<Ray>>,
+    origins: SpatialIndex,
+}
+
+impl Rays {
+    fn new(rays: Vec<Ray>) -> Self {
+        Self { origins: SpatialIndex::of(rays.iter().map(|ray| ray.origin)), all: rays.into_iter().map(Some).collect() }
+    }
+
+    /// Those that may pass within `radius` of a place, in the order in which they were found.
+    fn near(&self, place: DVec3, radius: f64) -> impl Iterator<Item = &Ray> + Clone {
+        self.origins.near(place, RAY_REACH + radius).into_iter().filter_map(|ray| self.all[ray as usize].as_ref())
+    }
+
+    fn remove_through(&mut self, place: DVec3) {
+        for ray in self.origins.near(place, RAY_REACH) {
+            self.all[ray as usize].take_if(|ray| ray.miss(place, CELL / 2.0).is_some());
+        }
+    }
+
+    /// The cells in which several meet, those with the most votes first.
+    fn peaks(&self) -> Vec<(Reverse<usize>, [i32; 3])> {
+        let region_of = |cell: IVec3| cell.div_euclid(IVec3::splat(REGION));
+        let regions: FxHashSet<IVec3> = self.all.iter().flatten().flat_map(Ray::cells).map(region_of).collect();
+        let (edge, mut peaks) = (f64::from(REGION) * CELL, Vec::new());
+        for region in regions {
+            let mut votes = FxHashMap::<IVec3, usize>::default();
+            let cells = self.near((region.as_dvec3() + 0.5) * edge, edge / 2.0).flat_map(Ray::cells);
+            cells.filter(|cell| region_of(*cell) == region).for_each(|cell| *votes.entry(cell).or_default() += 1);
+            // A lamp near a corner shares its votes among cells.
+            let enough = votes.into_iter().filter(|(_, votes)| *votes >= LEAST_RAYS / 2);
+            peaks.extend(enough.map(|(cell, votes)| (Reverse(votes), cell.to_array())));
+        }
+        peaks.sort_unstable();
+        peaks
+    }
 }
 
 pub fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
@@ -75,27 +128,16 @@ pub fn write(volume: &Rebuild, path: &Path) -> Result<usize> {
 
 pub fn find(volume: &Rebuild) -> Result<Vec<Light>> {
     let mut rays = Vec::new();
-    for keyframe in 0..volume.keyframe_count() {
-        mirror_highlights(volume, keyframe, &mut rays)?;
-        volume.spare(rays.len() * RAY_BYTES)?;
-    }
-    let mut votes: FxHashMap<IVec3, usize> = FxHashMap::default();
-    for ray in &rays {
-        let steps = (0..).map(|step| DISTANCES.start + f64::from(step) * CELL / 2.0).take_while(|t| *t < DISTANCES.end);
-        let mut cells: Vec<IVec3> =
-            steps.map(|t| ((ray.origin + t * ray.direction) / CELL).round().as_ivec3()).collect();
-        cells.dedup();
-        cells.into_iter().for_each(|cell| *votes.entry(cell).or_default() += 1);
-    }
-    // A lamp near a corner shares its votes among cells.
-    let mut peaks: Vec<_> = votes.into_iter().filter(|(_, votes)| *votes >= LEAST_RAYS / 2).collect();
-    peaks.sort_unstable_by_key(|(cell, votes)| (std::cmp::Reverse(*votes), cell.to_array()));
-    let mut lights: Vec<Light> = Vec::new();
-    for (cell, _) in peaks {
-        let Some(light) = converge(&rays, cell.as_dvec3() * CELL) else { continue };
+    volume.excess_brightness(|keyframe, outline, excess| {
+        mirror_highlights(volume, keyframe, outline, excess, &mut rays)?;
+        volume.spare(rays.len() * RAY_BYTES).map(drop)
+    })?;
+    let (mut rays, mut lights) = (Rays::new(rays), Vec::<Light>::new());
+    for (_, cell) in rays.peaks() {
+        let Some(light) = converge(&rays, IVec3::from(cell).as_dvec3() * CELL) else { continue };
         let place = DVec3::from(light.position);
-        if !volume.is_seen_through(place, CLEARANCE) {
-            rays.retain(|ray| ray.miss(place, CELL / 2.0).is_none());
+        if !volume.is_seen_through(place, CLEARANCE)? {
+            rays.remove_through(place);
             if lights.iter().all(|other| place.distance(other.position.into()) > SEPARATION) {
                 lights.push(light);
             }
@@ -105,8 +147,13 @@ pub fn find(volume: &Rebuild) -> Result<Vec<Light>> {
 }
 
 /// Adds a ray for each highlight that lies wholly in view, on one flat surface.
-fn mirror_highlights(volume: &Rebuild, index: usize, rays: &mut Vec<Ray>) -> Result<()> {
-    let (excess, outline) = volume.excess_brightness(index);
+fn mirror_highlights(
+    volume: &Rebuild,
+    index: usize,
+    outline: &Outline,
+    excess: &[Option<f32>],
+    rays: &mut Vec<Ray>,
+) -> Result<()> {
     let mut peaks: Vec<(usize, f32)> =
         (0..excess.len()).filter_map(|t| Some((t, excess[t].filter(|e| *e > PEAK)?))).collect();
     if peaks.is_empty() {
@@ -155,11 +202,11 @@ fn pull_of<'a>(rays: impl Iterator<Item = (&'a Ray, f64)>, place: DVec3) -> (DMa
 }
 
 /// The point near `start` where enough rays meet, by robust least squares over those that pass close.
-fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
+fn converge(rays: &Rays, start: DVec3) -> Option<Light> {
     let mut place = start;
     for slack in [CELL / 2.0, 0.0, 0.0, 0.0] {
-        let close = || rays.iter().filter(|ray| ray.miss(place, slack).is_some());
-        let (count, (normal, pull)) = (close().count(), pull_of(close().map(|ray| (ray, 1.0)), place));
+        let close = rays.near(place, 0.0).filter(|ray| ray.miss(place, slack).is_some());
+        let (count, (normal, pull)) = (close.clone().count(), pull_of(close.map(|ray| (ray, 1.0)), place));
         // Two eigenvalues are near the count, so the determinant gives the third.
         if count < LEAST_RAYS || normal.determinant() < LEAST_SPREAD * (count as f64).powi(3) {
             return None;
@@ -168,14 +215,15 @@ fn converge(rays: &[Ray], start: DVec3) -> Option<Light> {
     }
     // A narrow fan holds the distance so loosely that one stray ray across it would decide.
     for _ in 0..REWEIGHINGS {
-        let weighed = rays.iter().filter_map(|ray| {
+        let weighed = rays.near(place, 0.0).filter_map(|ray| {
             let (miss, expected) = (ray.miss(place, 0.0)?, AIM * place.distance(ray.origin));
             Some((ray, 1.0 / (expected * expected + miss * miss)))
         });
         let (normal, pull) = pull_of(weighed, place);
         place += Some(normal.inverse() * pull).filter(|step| step.is_finite())?;
     }
-    let hits: Vec<(f64, DVec3)> = rays.iter().filter_map(|ray| Some((ray.miss(place, 0.0)?, ray.direction))).collect();
+    let hits: Vec<(f64, DVec3)> =
+        rays.near(place, 0.0).filter_map(|ray| Some((ray.miss(place, 0.0)?, ray.direction))).collect();
     let rounded = |value: f64| (value * 1e3).round() / 1e3;
     (hits.len() >= LEAST_RAYS).then(|| Light {
         position: place.to_array().map(rounded),
@@ -192,6 +240,6 @@ fn one_stray_ray_across_a_narrow_fan_does_not_move_its_lamp() {
     let foot = |i: u8| glam::DVec2::from_angle(f64::from(i) * 0.3).extend(0.0) * 0.3;
     let mut rays: Vec<Ray> = (0..20).map(|i| towards(foot(i), lamp)).collect();
     rays.push(towards(DVec3::new(3.0, 0.0, 1.5), lamp + DVec3::Z * 0.18));
-    let error = DVec3::from(converge(&rays, lamp).unwrap().position).distance(lamp);
+    let error = DVec3::from(converge(&Rays::new(rays), lamp).unwrap().position).distance(lamp);
     assert!(error < 0.01, "{error}");
 }

@@ -12,7 +12,7 @@ use voxroam_core::model::{Keyframe, KeyframeId, PartId, Placement, Record};
 use voxroam_ground::{DriveLimits, Level, Storeys};
 use voxroam_simulator::{Block, Flight, Simulation, World};
 use voxroam_store::MapReader;
-use voxroam_store::fixtures::{frame, placement, write};
+use voxroam_store::fixtures::{frame, noise, placement, write};
 use voxroam_volume::fixtures::{film, room};
 use voxroam_volume::mesher::Vertex;
 use voxroam_volume::rebuild::Rebuild;
@@ -301,4 +301,40 @@ fn the_drivable_grid_at_any_cell_and_the_report_take_one_storey_at_a_time() {
 
 fn report_data(page: &str) -> serde_json::Value {
     serde_json::from_str(page.split_once("application/json\">").unwrap().1.split_once("</script>").unwrap().0).unwrap()
+}
+
+#[test]
+fn a_map_that_is_taken_a_region_at_a_time_gives_the_same_files() {
+    // Each room is visited in turn for each keyframe, so that no cache of a few rooms helps.
+    const ROOMS: u32 = 9;
+    let visit = |id: u32| {
+        let ((keyframe, own), room) = (&LAP[(id / ROOMS * 2) as usize], id % ROOMS);
+        let offset = Pose::translation(f64::from(room % 3) * 16.0, f64::from(room / 3) * -16.0, 0.0);
+        (Keyframe { id: KeyframeId(id), ..keyframe.clone() }, placement(id, offset * own.part_from_camera))
+    };
+    let (map, out) = (saved(&(0..12 * ROOMS).map(visit).collect::<Vec<_>>()), tempdir().unwrap());
+    let files = [DEFAULT_MEMORY, 44 << 20].map(|memory| {
+        let reader = MapReader::open(map.path()).unwrap();
+        let selection = Selection::new(&reader, None, None).unwrap();
+        let (volume, [mesh, yaml]) =
+            (selection.volume(memory).unwrap(), ["a.ply", "a.yaml"].map(|name| out.path().join(name)));
+        super::surface::write(&selection, &volume, 0.08, &[(super::surface::Format::PlyMesh, &mesh)]).unwrap();
+        Plan::new(&volume, Level::default(), 0.0, DEFAULT_BAND, DEFAULT_CELL).unwrap().write(&volume, &yaml).unwrap();
+        [mesh, yaml.with_extension("pgm")].map(|file| fs::read(file).unwrap())
+    });
+    assert!(files[0] == files[1]);
+    let at = read_grid(&out.path().join("a.yaml"));
+    for (x, y) in [(0.0, 0.0), (16.0, -16.0), (32.0, -32.0)] {
+        assert_eq!([at(x + 2.975, y + 1.0), at(x + 2.0, y)], [at(2.975, 1.0), 254]);
+    }
+    assert_eq!(at(8.0, -8.0), 205);
+}
+
+#[test]
+fn thousands_of_keyframes_need_little_memory() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let spread = |id| (noise(id, &mut random), placement(id, Pose::translation(f64::from(id) * 3.0, 0.0, 0.0)));
+    let map = saved(&(0..3000).map(spread).collect::<Vec<_>>());
+    let volume = Rebuild::survey(&MapReader::open(map.path()).unwrap(), 44 << 20).unwrap();
+    assert!((8997.0..9005.0).contains(&volume.bounds(&Pose::identity()).unwrap()[1].x));
 }

@@ -4,11 +4,10 @@
 
 use super::facet::facets;
 use super::outline::Outline;
-use super::vanish::may_overlap;
+use super::vanish::PosedOutline;
 use glam::Affine3A;
-use rayon::prelude::*;
 use voxroam_core::geometry::{Pose, pose};
-use voxroam_core::model::{DEPTH_UNIT, View};
+use voxroam_core::model::{DEPTH_UNIT, KeyframeId, View};
 
 /// Other keyframes that each is compared with, spread over all that overlap it.
 const PARTNERS: usize = 16;
@@ -60,104 +59,115 @@ pub(crate) struct ColourCorrection {
     pub glare: Vec<u64>,
 }
 
-/// The thumbnails of all keyframes, with the exposure of each.
-pub(crate) struct Appearance {
-    views: Vec<(Pose, Thumbnail)>,
-    partners: Vec<Vec<u32>>,
-    gains: Vec<f32>,
+impl ColourCorrection {
+    /// `gains` are those of all keyframes.
+    pub(crate) fn of(own: Posed, partners: &[Posed], gains: &[f32]) -> Self {
+        let (excess, mut glare) = (excess(own, partners, gains), vec![0; own.outline.len().div_ceil(64)]);
+        for tile in (0..excess.len()).filter(|&tile| excess[tile].is_some_and(|excess| excess > GLARE)) {
+            own.outline.around(tile).for_each(|tile| glare[tile / 64] |= 1 << (tile % 64));
+        }
+        Self { gain: gains[own.index as usize], glare }
+    }
 }
 
-impl Appearance {
-    /// `views` are the keyframes' poses and thumbnails, in the order of their `outlines`.
-    pub(crate) fn new(views: Vec<(Pose, Thumbnail)>, outlines: &[Outline]) -> Self {
-        let mut all = Self { partners: Vec::new(), gains: vec![1.0; views.len()], views };
-        all.partners = (0..outlines.len()).into_par_iter().map(|own| all.choose_partners(own, outlines)).collect();
-        let ratios = |own: usize| {
-            let ratio = |&other: &u32| Some((own, other as usize, all.log_ratio(own, other as usize, outlines)?));
-            all.partners[own].iter().filter_map(ratio).collect::<Vec<_>>()
-        };
-        let pairs: Vec<_> = (0..outlines.len()).into_par_iter().map(ratios).collect();
-        let mut links = vec![Vec::new(); outlines.len()];
-        for (own, other, ratio) in pairs.into_iter().flatten() {
-            links[own].push((other as u32, ratio));
-            links[other].push((own as u32, -ratio));
-        }
-        let mut logs = vec![0.0; links.len()];
-        for (own, links) in (0..SWEEPS).flat_map(|_| links.iter().enumerate()) {
-            let wanted: f32 = links.iter().map(|&(other, ratio)| logs[other as usize] + ratio).sum();
-            logs[own] = wanted / (links.len() as f32 + PRIOR);
-        }
-        all.gains = logs.iter().map(|log| log.exp().clamp(GAIN_LIMITS[0], GAIN_LIMITS[1])).collect();
-        all
-    }
+/// A keyframe as it is compared with others.
+#[derive(Clone, Copy)]
+pub(crate) struct Posed<'a> {
+    /// Its place among those that are exported.
+    pub index: u32,
+    pub id: KeyframeId,
+    pub map_from_camera: &'a Pose,
+    pub outline: &'a Outline,
+    pub thumbnail: &'a Thumbnail,
+}
 
-    pub(crate) fn correction(&self, own: usize, outlines: &[Outline]) -> ColourCorrection {
-        let (excess, outline) = (self.excess(own, outlines), &outlines[own]);
-        let mut glare = vec![0; outline.len().div_ceil(64)];
-        for tile in (0..excess.len()).filter(|&tile| excess[tile].is_some_and(|excess| excess > GLARE)) {
-            outline.around(tile).for_each(|tile| glare[tile / 64] |= 1 << (tile % 64));
-        }
-        ColourCorrection { gain: self.gains[own], glare }
+impl<'a> Posed<'a> {
+    pub(crate) fn outlined(&self) -> PosedOutline<'a> {
+        PosedOutline { id: self.id, map_from_camera: self.map_from_camera, outline: self.outline }
     }
+}
 
-    /// For each tile, how much brighter it is than in the darkest other view. None where there is no other.
-    pub(crate) fn excess(&self, own: usize, outlines: &[Outline]) -> Vec<Option<f32>> {
-        let mut excess = vec![None; self.views[own].1.luma.len()];
-        for other in self.partners[own].iter().map(|&other| other as usize) {
-            for Match { tile, own: luma, other: seen, contrast } in self.matches(own, other, outlines, 1) {
-                // A clipped pixel is brighter than it says.
-                let diffuse = (seen + MISALIGNMENT * contrast) * self.gains[other];
-                let more = if seen < EXPOSED.end { luma * self.gains[own] - diffuse } else { 0.0 };
-                excess[tile] = Some(more.max(excess[tile].unwrap_or(0.0)));
-            }
-        }
-        excess
-    }
+/// A keyframe that another is compared with.
+pub(crate) struct Partner {
+    pub index: u32,
+    /// The logarithm of how much brighter it shows things. NaN if they have too little in common to tell.
+    log_ratio: f32,
+}
 
-    fn choose_partners(&self, own: usize, outlines: &[Outline]) -> Vec<u32> {
-        let overlaps = |&other: &usize| {
-            other != own
-                && may_overlap(&self.views[own].0, &self.views[other].0)
-                && self.matches(own, other, outlines, SPARSE).nth(LEAST_TILES / SPARSE).is_some()
-        };
-        let all: Vec<usize> = (0..self.views.len()).filter(overlaps).collect();
-        let count = all.len().min(PARTNERS);
-        (0..count).map(|i| all[(2 * i + 1) * all.len() / (2 * count)] as u32).collect()
-    }
+/// Chooses among the keyframes that may overlap this one, which come oldest first.
+pub(crate) fn partners(own: Posed, others: &[Posed]) -> Box<[Partner]> {
+    let all: Vec<_> =
+        others.iter().filter(|other| matches(own, **other, SPARSE).nth(LEAST_TILES / SPARSE).is_some()).collect();
+    let count = all.len().min(PARTNERS);
+    let chosen = (0..count).map(|i| *all[(2 * i + 1) * all.len() / (2 * count)]);
+    chosen.map(|other| Partner { index: other.index, log_ratio: log_ratio(own, other).unwrap_or(f32::NAN) }).collect()
+}
 
-    /// The logarithm of how much brighter `other` shows things than `own` does: a median, to pass over highlights.
-    fn log_ratio(&self, own: usize, other: usize, outlines: &[Outline]) -> Option<f32> {
-        let exposed =
-            self.matches(own, other, outlines, 1).filter(|m| EXPOSED.contains(&m.own) && EXPOSED.contains(&m.other));
-        let mut ratios: Vec<f32> = exposed.map(|m| m.other / m.own).collect();
-        let middle = ratios.len() / 2;
-        (ratios.len() >= LEAST_TILES).then(|| ratios.select_nth_unstable_by(middle, f32::total_cmp).1.ln())
-    }
-
-    /// Every `step`th tile of `own`, if `other` sees its surface too.
-    fn matches(&self, own: usize, other: usize, outlines: &[Outline], step: usize) -> impl Iterator<Item = Match> {
-        let ((own_pose, ours), (other_pose, theirs)) = (&self.views[own], &self.views[other]);
-        let other_from_own: Affine3A = pose::affine(&other_pose.inv_mul(own_pose));
-        let (columns, rows) = (outlines[other].columns, outlines[other].rows());
-        let tiles = if theirs.luma.is_empty() { 0 } else { ours.depth.len() };
-        (0..tiles).step_by(step).filter(|&tile| ours.depth[tile] != 0).filter_map(move |tile| {
-            let point = outlines[own].point(tile, f32::from(ours.depth[tile]) * DEPTH_UNIT);
-            let point = other_from_own.transform_point3a(point);
-            let at = outlines[other].project(point) - 0.5;
-            let (x, y) = (at.x as u16 as usize, at.y as u16 as usize);
-            if !(point.z > 0.0 && at.min_element() >= 0.0) || x + 1 >= columns || y + 1 >= rows {
-                return None;
-            }
-            let corners = [0, 1, columns, columns + 1].map(|offset| y * columns + x + offset);
-            let (right, down) = (at.x - x as f32, at.y - y as f32);
-            let blend = |[a, b, c, d]: [f32; 4]| (a + (b - a) * right) * (1.0 - down) + (c + (d - c) * right) * down;
-            let (depths, [a, b, c, d]) =
-                (corners.map(|i| f32::from(theirs.depth[i])), corners.map(|i| f32::from(theirs.luma[i])));
-            let same = !depths.contains(&0.0) && (blend(depths) * DEPTH_UNIT - point.z).abs() < 0.02 + 0.02 * point.z;
-            let contrast = a.max(b).max(c).max(d) - a.min(b).min(c).min(d);
-            same.then(|| Match { tile, own: ours.luma[tile].into(), other: blend([a, b, c, d]), contrast })
+/// The gain of each keyframe, given the partners of each.
+pub(crate) fn gains(partners: &[Box<[Partner]>]) -> Vec<f32> {
+    let pairs = || {
+        let all = partners.iter().enumerate().flat_map(|(own, others)| others.iter().map(move |other| (own, other)));
+        all.filter(|(_, other)| !other.log_ratio.is_nan()).flat_map(|(own, other)| {
+            [(own, other.index, other.log_ratio), (other.index as usize, own as u32, -other.log_ratio)]
         })
+    };
+    let mut counts = vec![0; partners.len()];
+    pairs().for_each(|(own, ..)| counts[own] += 1);
+    let mut links: Vec<Vec<(u32, f32)>> = counts.into_iter().map(Vec::with_capacity).collect();
+    pairs().for_each(|(own, other, ratio)| links[own].push((other, ratio)));
+    let mut logs = vec![0.0; links.len()];
+    for (own, links) in (0..SWEEPS).flat_map(|_| links.iter().enumerate()) {
+        let wanted: f32 = links.iter().map(|&(other, ratio)| logs[other as usize] + ratio).sum();
+        logs[own] = wanted / (links.len() as f32 + PRIOR);
     }
+    logs.iter().map(|log| log.exp().clamp(GAIN_LIMITS[0], GAIN_LIMITS[1])).collect()
+}
+
+/// For each tile, how much brighter it is than in the darkest of the partners. None where none of them sees it.
+pub(crate) fn excess(own: Posed, partners: &[Posed], gains: &[f32]) -> Vec<Option<f32>> {
+    let mut excess = vec![None; own.thumbnail.luma.len()];
+    for other in partners {
+        for Match { tile, own: luma, other: seen, contrast } in matches(own, *other, 1) {
+            // A clipped pixel is brighter than it says.
+            let diffuse = (seen + MISALIGNMENT * contrast) * gains[other.index as usize];
+            let more = if seen < EXPOSED.end { luma * gains[own.index as usize] - diffuse } else { 0.0 };
+            excess[tile] = Some(more.max(excess[tile].unwrap_or(0.0)));
+        }
+    }
+    excess
+}
+
+/// The logarithm of how much brighter `other` shows things than `own` does: a median, to pass over highlights.
+fn log_ratio(own: Posed, other: Posed) -> Option<f32> {
+    let exposed = matches(own, other, 1).filter(|m| EXPOSED.contains(&m.own) && EXPOSED.contains(&m.other));
+    let mut ratios: Vec<f32> = exposed.map(|m| m.other / m.own).collect();
+    let middle = ratios.len() / 2;
+    (ratios.len() >= LEAST_TILES).then(|| ratios.select_nth_unstable_by(middle, f32::total_cmp).1.ln())
+}
+
+/// Every `step`th tile of `own`, if `other` sees its surface too.
+fn matches<'a>(own: Posed<'a>, other: Posed<'a>, step: usize) -> impl Iterator<Item = Match> {
+    let (ours, theirs) = (own.thumbnail, other.thumbnail);
+    let other_from_own: Affine3A = pose::affine(&other.map_from_camera.inv_mul(own.map_from_camera));
+    let (columns, rows) = (other.outline.columns, other.outline.rows());
+    let tiles = if theirs.luma.is_empty() { 0 } else { ours.depth.len() };
+    (0..tiles).step_by(step).filter(|&tile| ours.depth[tile] != 0).filter_map(move |tile| {
+        let point = own.outline.point(tile, f32::from(ours.depth[tile]) * DEPTH_UNIT);
+        let point = other_from_own.transform_point3a(point);
+        let at = other.outline.project(point) - 0.5;
+        let (x, y) = (at.x as u16 as usize, at.y as u16 as usize);
+        if !(point.z > 0.0 && at.min_element() >= 0.0) || x + 1 >= columns || y + 1 >= rows {
+            return None;
+        }
+        let corners = [0, 1, columns, columns + 1].map(|offset| y * columns + x + offset);
+        let (right, down) = (at.x - x as f32, at.y - y as f32);
+        let blend = |[a, b, c, d]: [f32; 4]| (a + (b - a) * right) * (1.0 - down) + (c + (d - c) * right) * down;
+        let (depths, [a, b, c, d]) =
+            (corners.map(|i| f32::from(theirs.depth[i])), corners.map(|i| f32::from(theirs.luma[i])));
+        let same = !depths.contains(&0.0) && (blend(depths) * DEPTH_UNIT - point.z).abs() < 0.02 + 0.02 * point.z;
+        let contrast = a.max(b).max(c).max(d) - a.min(b).min(c).min(d);
+        same.then(|| Match { tile, own: ours.luma[tile].into(), other: blend([a, b, c, d]), contrast })
+    })
 }
 
 /// A tile's brightness in two keyframes.

@@ -292,12 +292,9 @@ fn one_new_hit_beats_many_old_free_votes_live_after_a_restart_and_in_an_export()
     assert_eq!(probe(&open(map.path(), &writer, AMPLE), face).occupancy, Occupancy::Occupied);
 
     let rebuild = super::rebuild::Rebuild::survey(&voxroam_store::MapReader::open(map.path()).unwrap(), AMPLE).unwrap();
-    let mut votes = Vec::new();
-    let keep = |sums: &[_]| {
-        votes.extend_from_slice(sums);
-        Ok(())
-    };
-    rebuild.space(&Pose::identity(), 0.1, [20, 0, 13].into(), [1; 3].into(), keep).unwrap();
+    let mut votes: Vec<super::space::Votes> = Vec::new();
+    let cell = glam::IVec3::new(20, 0, 13);
+    rebuild.space(&Pose::identity(), 0.1, [cell; 2], [cell.truncate(); 2], |_, sums| votes.extend(sums)).unwrap();
     assert!(votes[0][0] > 3 * votes[0][1] && super::space::verdict(votes[0]) == Occupancy::Occupied, "{votes:?}");
 }
 

@@ -35,7 +35,7 @@ pub fn write(selection: &Selection, volume: &Rebuild, voxel: f32, folder: &Path,
     let mut output = Output::create(path)?;
     let (map, storeys) = (selection.map, selection.storeys()?);
     let level = storeys.level;
-    let [low, high] = volume.bounds(&level.level_from_map());
+    let [low, high] = volume.bounds(&level.level_from_map())?;
     // Thumbnails give the bounds, and leave out a little at the edges.
     let frame = Frame { level, low: low - 0.5, size: high - low + 1.0 };
     let mut trial = 0;

@@ -9,10 +9,10 @@ use crate::pool::{MAX_BLOCKS, Pool};
 use crate::stitcher::Stitcher;
 use crate::texels;
 use bytemuck::Zeroable;
-use glam::IVec3;
+use glam::{DVec3, IVec3};
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use voxroam_compute::cpu::fuse::CpuFuser;
 use voxroam_compute::fusion::{Block, Fuser, MAX_VIEWS};
 use voxroam_core::error::{Error, Result};
@@ -23,11 +23,21 @@ const TILE_BYTES: usize = 64;
 const SLOT_BYTES: usize = 64;
 /// Blocks along the edge of a tile, whose 64 blocks are listed in one word.
 const TILE: i32 = 4;
+/// Blocks along the edge of a group, whose keyframes are looked up together.
+const GROUP: i32 = 16;
 /// How many blocks are meshed at once: a megabyte or two of patches.
 const PATCHES_AT_ONCE: usize = 256;
 
 /// A set of blocks, as one word for each tile.
 type Tiles = BTreeMap<[i32; 3], u64>;
+
+/// Where the keyframes' blocks are.
+struct Bounds {
+    /// For each keyframe, the corners of a box round its own.
+    boxes: Vec<[IVec3; 2]>,
+    /// The most metres, along any axis, that a box reaches from its camera.
+    reach: f64,
+}
 
 impl Rebuild {
     /// Hands `sink` the mesh a piece at a time: new vertices, and triangles that may also use any earlier ones.
@@ -75,8 +85,8 @@ impl Rebuild {
         }
     }
 
-    /// All blocks; and for each keyframe, the corners of a box round its own.
-    fn list_blocks(&self, grid: Grid) -> Result<(Tiles, Vec<[IVec3; 2]>)> {
+    /// All blocks, and where those of each keyframe are.
+    fn list_blocks(&self, grid: Grid) -> Result<(Tiles, Bounds)> {
         let (mut tiles, mut bounds) = (BTreeMap::new(), Vec::new());
         let all: Vec<usize> = (0..self.recipes.len()).collect();
         self.each(
@@ -91,14 +101,36 @@ impl Rebuild {
                 self.spare(tiles.len() * TILE_BYTES).map(drop)
             },
         )?;
-        Ok((tiles, bounds))
+        let reach = |([low, high], camera): (&[IVec3; 2], DVec3)| {
+            let [low, high] = [low.as_dvec3(), high.as_dvec3() + 1.0].map(|corner| corner * grid.block_edge());
+            (camera - low).max(high - camera).max_element()
+        };
+        let with_blocks = bounds.iter().zip(self.cameras()).filter(|([low, high], _)| low.x <= high.x);
+        Ok((tiles, Bounds { reach: with_blocks.map(reach).fold(0.0, f64::max), boxes: bounds }))
+    }
+
+    /// The keyframes that have any of these blocks within their `bounds`, rising.
+    fn keyframes_meeting(&self, grid: Grid, bounds: &Bounds, slots: &FxHashMap<IVec3, u32>) -> Vec<usize> {
+        let mut groups = FxHashMap::<IVec3, Vec<IVec3>>::default();
+        slots.keys().for_each(|block| groups.entry(block.div_euclid(IVec3::splat(GROUP))).or_default().push(*block));
+        let mut keyframes = BTreeSet::new();
+        for (group, blocks) in groups {
+            let [first, last] =
+                [group, group + 1].map(|corner| corner.as_dvec3() * f64::from(GROUP) * grid.block_edge());
+            let meets = |&i: &usize| {
+                let [low, high] = bounds.boxes[i];
+                blocks.iter().any(|block| block.cmpge(low).all() && block.cmple(high).all())
+            };
+            let near = self.by_place.between(first - bounds.reach, last + bounds.reach);
+            keyframes.extend(near.into_iter().map(|i| i as usize).filter(meets));
+        }
+        keyframes.into_iter().collect()
     }
 
     /// Fills the pool with the blocks that `slots` names.
-    fn fuse(&self, grid: Grid, bounds: &[[IVec3; 2]], slots: &FxHashMap<IVec3, u32>, pool: &mut [Block]) -> Result<()> {
+    fn fuse(&self, grid: Grid, bounds: &Bounds, slots: &FxHashMap<IVec3, u32>, pool: &mut [Block]) -> Result<()> {
         pool.fill(Block::zeroed());
-        let meets = |&[low, high]: &[IVec3; 2]| slots.keys().any(|b| b.cmpge(low).all() && b.cmple(high).all());
-        let keyframes: Vec<usize> = (0..bounds.len()).filter(|&i| meets(&bounds[i])).collect();
+        let keyframes = self.keyframes_meeting(grid, bounds, slots);
         let (mut kernel, mut views, corrections) = (CpuFuser::default(), vec![0; pool.len()], &self.corrections);
         let jobs = |i: usize, keyframe: &mut Contribution| {
             texels::correction(&mut keyframe.texels, keyframe.width, &corrections[i]);
