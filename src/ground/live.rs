@@ -1,5 +1,6 @@
 //! The drivable grid of a map that is being made: that of the robot's storey, with the near field laid over it.
 
+use crate::scan::REACH;
 use crate::sight::{Beneath, Sight};
 use crate::storeys::LevelSurfaces;
 use crate::terrain::{KEYFRAME_BYTES, TILE_BYTES, WORKING_BYTES};
@@ -72,6 +73,14 @@ impl LiveGrid {
         Self { limits, ..Self::default() }
     }
 
+    /// The metres from the robot within which keyframes can show in a grid of so many bytes, and how many of them
+    /// there is room for.
+    pub fn scope(memory: usize) -> (f64, usize) {
+        // The window moves once the robot is half way to its edge.
+        let side = (1.5 * f64::from(window_radius(memory)) + 1.0) * f64::from(SIDE) * f64::from(CELL);
+        (side * std::f64::consts::SQRT_2 + f64::from(REACH), memory / 4 / KEYFRAME_BYTES)
+    }
+
     /// How many keyframes have been read for this storey.
     #[cfg(test)]
     pub(crate) fn scans(&self) -> usize {
@@ -104,9 +113,7 @@ impl LiveGrid {
         let (terrain, floor, middle) =
             self.terrain.get_or_insert_with(|| (Terrain::new(level, floor, CELL, self.limits), floor, IVec2::ZERO));
 
-        // The tiles, and the answer with a copy, get half of what is spare. The evidence gets the rest.
-        let spare = memory.saturating_sub(WORKING_BYTES + views.poses.len() * KEYFRAME_BYTES);
-        let radius = ((spare / 2 / (TILE_BYTES + 2 * CELLS)).isqrt().saturating_sub(1) / 2).min(1 << 10) as i32;
+        let radius = window_radius(memory.saturating_sub(views.poses.len() * KEYFRAME_BYTES));
         if 2 * (terrain.tile_at(robot.xy()) - *middle).abs().max_element() > radius {
             *middle = terrain.tile_at(robot.xy());
         }
@@ -149,6 +156,12 @@ impl LiveGrid {
         }
         Ok(self.level.0)
     }
+}
+
+/// In tiles. They, and the answer with a copy, get half of what is spare. The evidence gets the rest.
+fn window_radius(memory: usize) -> i32 {
+    let tiles = memory.saturating_sub(WORKING_BYTES) / 2 / (TILE_BYTES + 2 * CELLS);
+    (tiles.isqrt().saturating_sub(1) / 2).min(1 << 10) as i32
 }
 
 /// The near field, in metres from the origin of a grid.

@@ -61,7 +61,7 @@ impl Drivable {
         let PostedMap { snapshot, frame, body, .. } = &map;
         let views = Views {
             archive: self.archive.clone(),
-            poses: posted.poses(&map, &self.archive),
+            poses: posted.poses_near(&map, &self.archive, LiveGrid::scope(memory)),
             z_is_up: snapshot.main_part.is_some_and(|part| snapshot.level_parts.contains(&part))
                 && (frame.map_from_part.unwrap_or_default() * Vector3::z()).z > UPRIGHT,
             body: *body,

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{BodyMask, KeyframeId, Placement, Snapshot};
 use voxroam_store::{Archive, MapState};
+use voxroam_volume::{SpatialIndex, position};
 
 #[derive(Clone)]
 pub(super) struct PostedMap {
@@ -22,6 +23,8 @@ pub(super) struct Posted {
     map: Mutex<Option<PostedMap>>,
     /// Every keyframe as the log has it, by rising number. A snapshot of a large map has only some.
     logged: Mutex<Vec<Placement>>,
+    /// Their numbers, by where they are. It is locked after `logged`.
+    cameras: Mutex<SpatialIndex>,
 }
 
 fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -30,7 +33,9 @@ fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Posted {
     pub(super) fn new(state: &MapState) -> Self {
-        Self { map: Mutex::default(), logged: Mutex::new(state.placements().collect()) }
+        let posted = Self { map: Mutex::default(), logged: Mutex::default(), cameras: Mutex::default() };
+        state.placements().for_each(|placement| posted.place(&[placement]));
+        posted
     }
 
     pub(super) fn set(&self, map: Option<PostedMap>) {
@@ -43,9 +48,12 @@ impl Posted {
 
     /// Notes placements that are being logged.
     pub(super) fn place(&self, moved: &[Placement]) {
-        let mut logged = lock(&self.logged);
+        let (mut logged, mut cameras) = (lock(&self.logged), lock(&self.cameras));
         for placement in moved {
-            match logged.binary_search_by_key(&placement.keyframe, |own| own.keyframe) {
+            let found = logged.binary_search_by_key(&placement.keyframe, |own| own.keyframe);
+            let was = found.ok().map(|index| position(&logged[index].part_from_camera));
+            cameras.put(placement.keyframe.0, was, position(&placement.part_from_camera));
+            match found {
                 Ok(index) => logged[index] = *placement,
                 Err(index) => logged.insert(index, *placement),
             }
@@ -55,14 +63,42 @@ impl Posted {
     /// The main part's keyframes that the log has, each with its `map_from_camera`, by rising number. Those that the
     /// snapshot has are where it says, as the camera is, and any that are newer than it are left out.
     pub(super) fn poses(&self, map: &PostedMap, archive: &Archive) -> Vec<(KeyframeId, Pose)> {
+        Self::latest(lock(&self.logged).iter(), map, archive)
+    }
+
+    /// Those of them within `radius` of the camera, or else of the newest. If there are over `most`, the nearest.
+    pub(super) fn poses_near(
+        &self,
+        map: &PostedMap,
+        archive: &Archive,
+        (radius, most): (f64, usize),
+    ) -> Vec<(KeyframeId, Pose)> {
+        let logged = lock(&self.logged);
+        let newest =
+            || logged.iter().rfind(|own| Some(own.part) == map.snapshot.main_part).map(|own| own.part_from_camera);
+        let middle = position(&map.camera.map(|(_, pose)| pose).or_else(newest).unwrap_or_default());
+        let near = lock(&self.cameras).near(middle, radius);
+        let indices = near.iter().filter_map(|id| logged.binary_search_by_key(id, |own| own.keyframe.0).ok());
+        let mut poses = Self::latest(indices.map(|index| &logged[index]), map, archive);
+        poses.retain(|(_, pose)| position(pose).distance(middle) <= radius);
+        poses.sort_by(|a, b| position(&a.1).distance(middle).total_cmp(&position(&b.1).distance(middle)));
+        poses.truncate(most);
+        poses.sort_unstable_by_key(|(id, _)| *id);
+        poses
+    }
+
+    fn latest<'a>(
+        logged: impl Iterator<Item = &'a Placement>,
+        map: &PostedMap,
+        archive: &Archive,
+    ) -> Vec<(KeyframeId, Pose)> {
         let (snapshot, map_from_part) = (&map.snapshot, map.frame.map_from_part.unwrap_or_default());
         let newest = snapshot.placements.last().map(|last| last.keyframe);
         let latest = |logged: &Placement| match snapshot.placement(logged.keyframe) {
             Some(own) => Placement { part_from_camera: map_from_part * own.part_from_camera, ..own },
             None => *logged,
         };
-        let logged = lock(&self.logged);
-        let known = logged.iter().filter(|own| Some(own.keyframe) <= newest && archive.contains(own.keyframe));
+        let known = logged.filter(|own| Some(own.keyframe) <= newest && archive.contains(own.keyframe));
         let main = known.map(latest).filter(|own| Some(own.part) == snapshot.main_part);
         main.map(|own| (own.keyframe, own.part_from_camera)).collect()
     }

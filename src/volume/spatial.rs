@@ -24,7 +24,7 @@ impl SpatialIndex {
     }
 
     /// Adds an item, or moves it from where it `was`.
-    pub(crate) fn put(&mut self, item: u32, was: Option<DVec3>, place: DVec3) {
+    pub fn put(&mut self, item: u32, was: Option<DVec3>, place: DVec3) {
         let (old, new) = (was.map(cell_of), cell_of(place));
         if old == Some(new) {
             return;

@@ -129,7 +129,10 @@ impl Mapper {
         prepare: impl FnOnce(&mut MapBuilder) -> Result<()>,
     ) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
-        let (budget, compute) = Budget::open(settings, input.memory)?;
+        let (mut budget, compute) = Budget::open(settings, input.memory)?;
+        if input.is_unqueried {
+            budget.leave_out_near_field();
+        }
         let rig = input.rig.with_settings(settings)?;
         check_voxel(settings.voxel).and(settings.drivable.check())?;
         let (writer, stored, overlay) = target.open(settings.disk_quota, settings.live)?;

@@ -25,7 +25,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
 use voxroam_compute::fusion::Fuser;
 use voxroam_core::error::{Context, Error, Result, bail};
-use voxroam_core::geometry::{Pose, pose};
+use voxroam_core::geometry::pose;
 use voxroam_core::model::{BodyMask, KeyframeId, Placement};
 use voxroam_obstacles::{GridBlock, OccupancyGrid};
 use voxroam_store::block_file::BlockFile;
@@ -259,14 +259,6 @@ impl Volume {
         if blocks + checkpoint::size(&self.pager, &self.fused) <= QUICK_BYTES {
             self.checkpoint();
         }
-    }
-
-    /// The main part's keyframes within `radius` of the robot, nearest first, each with its `map_from_camera`.
-    pub fn keyframes_within(&self, radius: f64) -> Vec<(KeyframeId, Pose)> {
-        let robot = self.robot();
-        let mut near: Vec<_> = self.placements.near(robot, radius).map(|(id, pose)| (id, *pose)).collect();
-        near.sort_by(|a, b| grid::position(&a.1).distance(robot).total_cmp(&grid::position(&b.1).distance(robot)));
-        near
     }
 
     /// The next page of mesh blocks that changed since `version`. Start with zero.
