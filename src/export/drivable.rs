@@ -8,9 +8,10 @@ use voxroam_core::error::{Result, bail};
 use voxroam_ground::{CELL, DriveLimits, Terrain};
 use voxroam_volume::Occupancy;
 
-/// The program itself, and each keyframe's place in the map's summary.
+/// The program itself. Then each keyframe's place in the map's summary, and its share of the search for reachable
+/// ground and of the allocator's slack, as measured on a long map.
 const WORKING_BYTES: usize = 20 << 20;
-const KEYFRAME_BYTES: usize = 1 << 10;
+const KEYFRAME_BYTES: usize = 2 << 10;
 /// Metres above a floor that the user gave at which a camera is taken to be, to tell its storey.
 const CAMERA_HEIGHT: f64 = 0.5;
 

@@ -114,7 +114,7 @@ impl Terrain {
 
     /// The first cell and the size of a box round all that is known. None if nothing is.
     pub fn bounds(&self) -> Option<(IVec2, IVec2)> {
-        let known = self.tiles.iter().filter(|(_, tile)| tile.verdicts.iter().any(|v| *v != Occupancy::Unknown));
+        let known = self.tiles.iter().filter(|(_, tile)| tile.verdicts(0).any(|v| v != Occupancy::Unknown));
         let [low, high] = known.map(|(number, _)| [*number; 2]).reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])])?;
         Some((low * SIDE, (high - low + 1) * SIDE))
     }
@@ -126,7 +126,7 @@ impl Terrain {
             let own;
             (own, row) = row.split_at_mut(run.min(row.len()));
             match self.tiles.get(&number) {
-                Some(tile) => own.copy_from_slice(&tile.verdicts[within..][..own.len()]),
+                Some(tile) => own.iter_mut().zip(tile.verdicts(within)).for_each(|(out, verdict)| *out = verdict),
                 None => own.fill(Occupancy::Unknown),
             }
             cell.x += run as i32;

@@ -52,7 +52,8 @@ pub(crate) struct Tile {
     pub reached: Flags,
     /// The least and greatest height of the reached cells.
     pub reached_heights: Option<[f32; 2]>,
-    pub verdicts: [Occupancy; CELLS],
+    /// The cells that hold something in the way.
+    occupied: Flags,
 }
 
 impl Default for Tile {
@@ -65,7 +66,7 @@ impl Default for Tile {
             blocked: Flags::default(),
             reached: Flags::default(),
             reached_heights: None,
-            verdicts: [Occupancy::Unknown; CELLS],
+            occupied: Flags::default(),
         }
     }
 }
@@ -124,6 +125,7 @@ impl Tile {
     /// Gives each cell its verdict. `ground` is as from [`ground_near`].
     pub fn judge(&mut self, [lowest, highest]: [f32; 2], limits: &DriveLimits) {
         let off = limits.max_step + OFF_THE_GROUND;
+        self.occupied = Flags::default();
         for cell in 0..CELLS {
             let height = self.height(cell);
             let is_in_the_way = match self.surface(cell) {
@@ -132,12 +134,19 @@ impl Tile {
                 Surface::Ground => has(&self.blocked, cell) || !(lowest - off..highest + off).contains(&height),
                 Surface::Obstacle | Surface::Brink => height > lowest - BURIED,
             };
-            self.verdicts[cell] = match has(&self.reached, cell) {
-                true => Occupancy::Free,
-                false if is_in_the_way && height < highest + limits.headroom => Occupancy::Occupied,
-                false => Occupancy::Unknown,
-            };
+            if is_in_the_way && height < highest + limits.headroom {
+                set(&mut self.occupied, cell);
+            }
         }
+    }
+
+    /// The verdicts on its cells, from this one on.
+    pub fn verdicts(&self, first: usize) -> impl Iterator<Item = Occupancy> {
+        (first..CELLS).map(|cell| match has(&self.reached, cell) {
+            true => Occupancy::Free,
+            false if has(&self.occupied, cell) => Occupancy::Occupied,
+            false => Occupancy::Unknown,
+        })
     }
 }
 

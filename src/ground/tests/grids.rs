@@ -49,7 +49,7 @@ fn the_grid_is_the_same_in_little_memory_and_too_little_is_refused() {
     let ((views, _folder), limits) = (stored(&DOCK), DriveLimits::default());
     let [ample, tight] = [usize::MAX, 3600 << 10].map(|memory| terrain_of(&views, 0, limits, memory));
     assert!(tight.scans > ample.scans && tight.bytes() <= 3600 << 10, "{} {}", tight.scans, tight.bytes());
-    assert!(ample.tiles.iter().all(|(number, tile)| tile.verdicts == tight.tiles[number].verdicts));
+    assert!(ample.tiles.iter().all(|(number, tile)| tile.verdicts(0).eq(tight.tiles[number].verdicts(0))));
     let refusal = Terrain::of(&views, (Default::default(), 0.0, false), CELL, limits, 3 << 20).err().unwrap();
     assert_eq!(refusal.kind(), voxroam_core::error::ErrorKind::OutOfMemory);
 }
