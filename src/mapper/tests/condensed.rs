@@ -19,9 +19,9 @@ fn fly_along(map: &Path, corridors: &Corridors, metres: std::ops::Range<f64>, se
 
 #[test]
 fn a_loop_closes_on_cold_keyframes_and_a_later_run_finds_its_place_among_them_within_a_second() {
-    let (folder, corridors) = (tempfile::tempdir().unwrap(), Corridors::new(190.0, 900.0, 1));
+    let (folder, corridors) = (tempfile::tempdir().unwrap(), Corridors::new(230.0, 1100.0, 1));
     let map = folder.path().join("map");
-    let first = fly_along(&map, &corridors, 0.0..190.0, 1);
+    let first = fly_along(&map, &corridors, 0.0..230.0, 1);
     let stored = MapReader::open(&map).unwrap();
     let is_long = |(old, new): &(KeyframeId, KeyframeId)| (new.0 - old.0) as usize > MOST_ACTIVE;
     assert!(stored.state().loops.iter().any(|(ends, accepted)| *accepted && is_long(ends)));
