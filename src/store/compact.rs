@@ -80,7 +80,7 @@ fn run(
     let (draft, before) = (map.join(folder::COMPACTING), stored.archive().log_bytes());
     let _ = fs::remove_dir_all(&draft);
     if quota.is_some() {
-        let _ = folder::remove_blocks(map);
+        let _ = folder::remove_blocks(map).and(folder::remove_places(map));
     }
     let written = write(&stored, &rewrite, &draft, quota.map(|quota| quota.saturating_sub(before)), go_on);
     let exchanged =

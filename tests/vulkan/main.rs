@@ -130,6 +130,6 @@ fn the_benchmark_compares_every_kernel() {
     if has_device() {
         let printed = succeeds(Path::new("."), "bench --quick --backend vulkan", &[VALIDATED]);
         let verdicts = printed.lines().filter(|line| line.ends_with("identical |") || line.contains(" within "));
-        assert_eq!(verdicts.count(), 10, "{printed}");
+        assert_eq!(verdicts.count(), 11, "{printed}");
     }
 }

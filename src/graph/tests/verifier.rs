@@ -6,7 +6,8 @@ use fastrand::Rng;
 use nalgebra::Vector3;
 use voxroam_core::geometry::{Pose, Time, pose};
 use voxroam_core::model::{
-    Anchor, Constraint, Edge, EdgeKind, FramePose, KeyframeId, MapFrameId, PartId, Placement, Record, TrackingState,
+    Anchor, Constraint, Edge, EdgeKind, FramePose, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement, Record,
+    TrackingState,
 };
 use voxroam_simulator::Flight;
 
@@ -213,6 +214,9 @@ fn a_place_that_the_map_has_twice_is_not_joined_until_the_two_are_told_apart() {
 fn a_camera_at_rest_is_joined_by_two_old_keyframes_unless_gravity_disagrees() {
     for (tilt, parts) in [(0.0, 1), (0.2, 2)] {
         let (mut walk, look_alike) = (Walk::with_a_map(), Pose::rotation(Vector3::x() * tilt));
+        let (imu_from_camera, timeshift, rotation_sigma, translation_sigma, timeshift_sigma) = Default::default();
+        let known = ImuCalibration { imu_from_camera, timeshift, rotation_sigma, translation_sigma, timeshift_sigma };
+        walk.graph.start_from_calibration(known);
         walk.start(at(0.2, 0.1));
         [0, 20].into_iter().for_each(|part| walk.graph.mark_level(PartId(part)));
         walk.claim(0, look_alike);

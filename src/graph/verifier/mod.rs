@@ -250,18 +250,17 @@ impl Verifier {
             return true;
         }
         // With no more keyframes to come, several old ones may confirm it instead, if nothing speaks against it. So may
-        // they for a part that has seen nothing else yet.
+        // they for a part that has seen nothing else yet, if each of its keyframes has two.
         let size = |part| graph.parts.get(&part).map_or(0, |part| part.keyframes);
         let is_newest =
             hypothesis.supporters.last().is_some_and(|last| last.0.saturating_add(1) == self.next_keyframe.0);
-        let is_all = if old == new {
-            is_newest && is_at_rest
-        } else {
-            lead == size(new) && (is_at_rest || !is_newest || lead >= CONFIRM_LOOP)
+        let textured = hypothesis.claims.iter().filter(|claim| claim.has_texture).count();
+        let is_sure_already = lead >= CONFIRM_LOOP && textured >= 2 * lead;
+        let is_all = match old == new {
+            true => is_newest && is_at_rest,
+            false => lead == size(new) && (is_at_rest || !is_newest || is_sure_already),
         };
-        is_all
-            && lead == hypothesis.supporters.len()
-            && hypothesis.claims.iter().filter(|claim| claim.has_texture).count() >= size(old).min(2)
+        is_all && lead == hypothesis.supporters.len() && textured >= size(old).min(2)
     }
 
     /// Tries a hypothesis on the graph as it is, and then in place of each closure that it outvotes.
