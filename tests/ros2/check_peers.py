@@ -158,6 +158,9 @@ def network(rig: Rig) -> None:
         ip(f"address add {address}/24 dev {name}", before)
         ip(f"link set {name} up", before)
     ip("link set lo up", there)
+    # The kernel reports a link as running up to a second later, and Fast DDS looks only once.
+    for show in (["ip", "link", "show", "here"], [*there, "ip", "link", "show", "there"]):
+        eventually("the link", lambda show=show: b"state UP" in subprocess.check_output(show))
     voxroam = rig.voxroam("ros2.enabled = true")
     asker = rig.script("caller.py", ready := rig.folder / "ready", before=there)
     eventually("the other machine's node", ready.exists)
