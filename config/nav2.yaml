@@ -1,4 +1,4 @@
-# Nav2 (Jazzy) on voxroam, for a robot with two driven wheels. docs/ros2.md has the steps.
+# Nav2 (Jazzy) on voxroam, for a robot with two driven wheels. docs/drive-a-robot.md has the steps.
 #   ros2 launch nav2_bringup navigation_launch.py params_file:=/usr/share/voxroam/nav2.yaml
 # Start no map server and no AMCL: voxroam gives the map and the place in it.
 # Set both robot_radius values and the speeds to your robot's. What is not named here keeps Nav2's default.
