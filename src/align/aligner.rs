@@ -7,6 +7,7 @@ use super::degeneracy::Directions;
 use super::patches::{self, Match, PixelGate};
 use super::{FrameMotion, Pyramid, Template, features};
 use nalgebra::{Matrix6, Vector3};
+use voxroam_compute::cpu::registration::normal_equations;
 use voxroam_compute::registration::{DEPTH_NOISE, DenseSums, DenseTerm, RegistrationKernels, Row, Samples};
 use voxroam_core::geometry::{Pose, Twist, pose};
 use voxroam_core::model::{Constraint, Feature, Moments};
@@ -514,17 +515,4 @@ fn rescale(sigma: &mut f32, sums: &DenseSums, bounds: std::ops::Range<f32>) -> f
         *sigma = (before * (UNBIAS * (sums.squares / sums.inliers).sqrt()) as f32).clamp(bounds.start, bounds.end);
     }
     f64::from(before / *sigma).powi(2)
-}
-
-fn normal_equations(rows: &[Row], target_from_source: &Pose) -> (Matrix6<f64>, Twist) {
-    let (mut hessian, mut gradient, moved) = ([[0.0; 6]; 6], Twist::zeros(), pose::affine(target_from_source));
-    for row in rows {
-        let jacobian =
-            pose::twist(pose::double(moved.transform_point3(row.point).cross(row.normal)), pose::double(row.normal));
-        for (column, factor) in hessian.iter_mut().zip(&jacobian) {
-            *column = std::array::from_fn(|i| column[i] + jacobian[i] * factor);
-        }
-        gradient += jacobian * f64::from(row.residual);
-    }
-    (hessian.into(), gradient)
 }

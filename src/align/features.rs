@@ -6,9 +6,10 @@
 use super::Template;
 use super::consensus::Pair;
 use super::template::LEAST_CORNER;
-use glam::{Vec2, Vec3};
+use glam::{Mat2, Vec2, Vec3};
 use std::sync::LazyLock;
-use voxroam_compute::registration::Nearest;
+use voxroam_compute::cpu::patch::sample_round;
+use voxroam_compute::registration::{LANES, Nearest};
 use voxroam_core::geometry::{Camera, Image};
 use voxroam_core::model::{Descriptor, Feature};
 
@@ -19,12 +20,16 @@ const GRID_COLUMNS: usize = 10;
 /// being the same on the surface and staying a useful size in the image.
 const RADIUS: f32 = 0.075;
 const SAMPLES: usize = 128;
+const SPOKES: usize = SAMPLES.div_ceil(3).next_multiple_of(LANES);
 /// A match differs in at most this many bits, and beats the runner-up by [`RATIO`].
 const FARTHEST_MATCH: u16 = 72;
 const RATIO: f32 = 0.88;
 
 struct Pattern {
-    samples: [Vec2; SAMPLES],
+    /// The x and the y of each sample.
+    samples: [[f32; SAMPLES]; 2],
+    /// Likewise for every third one, which find the centroid. Zeros fill the last group of lanes.
+    spokes: [[f32; SPOKES]; 2],
     tests: [(u8, u8); 256],
 }
 
@@ -32,7 +37,7 @@ struct Pattern {
 /// of its own, which no dependency's update can change.
 static PATTERN: LazyLock<Pattern> = LazyLock::new(|| {
     const GOLDEN_ANGLE: f32 = 2.399_963;
-    let samples = std::array::from_fn(|i| {
+    let samples: [Vec2; SAMPLES] = std::array::from_fn(|i| {
         Vec2::from_angle(i as f32 * GOLDEN_ANGLE) * ((i as f32 + 0.5) / SAMPLES as f32).powf(0.6)
     });
     let (mut state, mut tests) = (1u32, Vec::new());
@@ -46,7 +51,11 @@ static PATTERN: LazyLock<Pattern> = LazyLock::new(|| {
             tests.push((a as u8, b as u8));
         }
     }
-    Pattern { samples, tests: std::array::from_fn(|i| tests[i]) }
+    Pattern {
+        samples: [0, 1].map(|axis| samples.map(|sample| sample[axis])),
+        spokes: [0, 1].map(|axis| std::array::from_fn(|i| samples.get(3 * i).map_or(0.0, |sample| sample[axis]))),
+        tests: std::array::from_fn(|i| tests[i]),
+    }
 });
 
 /// The template's features, the most telling first.
@@ -81,15 +90,21 @@ pub fn pairs(source: &[Feature], target: &[Feature], camera: &Camera, nearest: &
 fn peaks(response: &Image<f32>) -> Vec<Vec2> {
     const BORDER: usize = 7;
     let (cell, mut found) = (response.width().div_ceil(GRID_COLUMNS), Vec::new());
-    for y in BORDER..response.height().saturating_sub(BORDER) {
-        for (x, run) in response.row(y).windows(3).enumerate().map(|(i, run)| (i + 1, run)) {
-            let is_peak = (run[1] > LEAST_CORNER) & (run[1] > run[0]) & (run[1] >= run[2])
-                && (BORDER..response.width() - BORDER).contains(&x)
-                && [y - 1, y + 1, y - 2, y + 2]
-                    .iter()
-                    .all(|row| response.row(*row)[x - 2..=x + 2].iter().all(|r| *r < run[1]));
-            if is_peak {
-                found.push((run[1], x, y));
+    let inner = response.width().saturating_sub(2 * BORDER);
+    let mut is_peak = vec![false; inner];
+    for y in (BORDER..response.height().saturating_sub(BORDER)).filter(|_| inner > 0) {
+        let run = |x: usize, y: usize| &response.row(y)[x..][..inner];
+        let [up, down] = [y - 1, y + 1].map(|y| run(BORDER, y));
+        let [left, own, right] = [BORDER - 1, BORDER, BORDER + 1].map(|x| run(x, y));
+        // This first test vectorises, and leaves few pixels for the second.
+        for (x, is_peak) in is_peak[..inner].iter_mut().enumerate() {
+            let r = own[x];
+            *is_peak = (r > LEAST_CORNER) & (r > left[x]) & (r >= right[x]) & (r > up[x]) & (r > down[x]);
+        }
+        for x in (0..inner).filter(|x| is_peak[*x]) {
+            let around = [y - 1, y + 1, y - 2, y + 2].map(|row| &response.row(row)[x + BORDER - 2..][..5]);
+            if around.iter().all(|row| row.iter().fold(true, |is_lower, r| is_lower & (*r < own[x]))) {
+                found.push((own[x], x + BORDER, y));
             }
         }
     }
@@ -106,14 +121,15 @@ fn peaks(response: &Image<f32>) -> Vec<Vec2> {
 }
 
 fn descriptor(luma: &Image<f32>, centre: Vec2, radius: f32) -> Descriptor {
-    let Pattern { samples, tests } = &*PATTERN;
-    let pulls =
-        samples.iter().step_by(3).map(|s| *s * (luma.sample(centre + *s * radius) - luma.sample(centre - *s * radius)));
+    let Pattern { samples, spokes: [x, y], tests } = &*PATTERN;
+    let (mut ahead, mut behind, mut greys) = ([0.0; SPOKES], [0.0; SPOKES], [0.0; SAMPLES]);
+    sample_round(luma, centre, Mat2::IDENTITY * radius, [x, y], &mut ahead);
+    sample_round(luma, centre, Mat2::IDENTITY * -radius, [x, y], &mut behind);
+    let pulls = (0..SPOKES).map(|i| Vec2::new(x[i], y[i]) * (ahead[i] - behind[i]));
     let axis = pulls.sum::<Vec2>().normalize_or(Vec2::X) * radius;
-    let greys = samples.map(|sample| luma.sample(centre + axis.rotate(sample)));
-    let mut bits = [0; 8];
-    for (i, (a, b)) in tests.iter().enumerate() {
-        bits[i / 32] |= u32::from(greys[*a as usize % SAMPLES] < greys[*b as usize % SAMPLES]) << (i % 32);
-    }
-    bits
+    sample_round(luma, centre, Mat2::from_cols(axis, axis.perp()), [&samples[0], &samples[1]], &mut greys);
+    let is_darker = |(a, b): &(u8, u8)| greys[usize::from(*a) % SAMPLES] < greys[usize::from(*b) % SAMPLES];
+    std::array::from_fn(|word| {
+        tests[32 * word..][..32].iter().rfold(0, |bits, test| 2 * bits + u32::from(is_darker(test)))
+    })
 }

@@ -7,7 +7,7 @@ use voxroam_core::geometry::{Camera, Frame, Image, Pose, Twist, pose};
 use voxroam_core::model::{BodyMask, DEPTH_UNIT, View};
 
 /// Frames are halved until they are no wider than this. A pixel then covers about a 2 cm voxel at 4 m.
-const WORKING_WIDTH: usize = 480;
+pub(crate) const WORKING_WIDTH: usize = 480;
 /// An image whose mean is outside this range, with less than [`LEAST_CONTRAST`], is black or blown out.
 const EXPOSED: std::ops::Range<f32> = 16.0..248.0;
 const LEAST_CONTRAST: f32 = 5.0;

@@ -1,5 +1,6 @@
 //! The samples of a view that alignment looks for in another: corners, landmarks, surfels and texels.
 
+use super::pyramid::WORKING_WIDTH;
 use super::{Landmarks, Pyramid, ViewSample};
 use glam::{Vec2, Vec3};
 use voxroam_compute::cpu::corners::corner_response;
@@ -206,19 +207,23 @@ impl Template {
     /// Visits the pixel of each cell that responds most, and more than `least`, among those whose depth is `allowed`.
     pub(crate) fn for_each_peak(&self, least: f32, is_allowed: impl Fn(f32) -> bool, mut visit: impl FnMut(Vec2)) {
         let (width, height, cell) = (self.response.width(), self.response.height(), self.cell());
+        let columns = BORDER.min(width)..width.saturating_sub(BORDER).clamp(BORDER.min(width), WORKING_WIDTH);
+        let row = |y: usize| self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns.clone()]);
         for top in (BORDER..height.saturating_sub(BORDER)).step_by(cell) {
-            for left in (BORDER..width.saturating_sub(BORDER)).step_by(cell) {
-                let (mut best, mut place) = (least, None);
-                for y in top..(top + cell).min(height - BORDER) {
-                    let columns = left..(left + cell).min(width - BORDER);
-                    let row = self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns]);
-                    for (x, (response, depth)) in row.enumerate() {
-                        if *response > best && is_allowed(*depth) {
-                            (best, place) = (*response, Some(Vec2::new((left + x) as f32, y as f32)));
-                        }
-                    }
+            // The best of each column comes first, since that loop vectorises.
+            let (mut highest, mut rows) = ([least; WORKING_WIDTH], [0u32; WORKING_WIDTH]);
+            for y in top..(top + cell).min(height - BORDER) {
+                for ((highest, at), (response, depth)) in highest.iter_mut().zip(&mut rows).zip(row(y)) {
+                    let is_better = (*response > *highest) & is_allowed(*depth);
+                    (*highest, *at) = if is_better { (*response, y as u32) } else { (*highest, *at) };
                 }
-                place.into_iter().for_each(&mut visit);
+            }
+            for left in (0..columns.len()).step_by(cell) {
+                let better = |best: usize, x: usize| if highest[x] > highest[best] { x } else { best };
+                let best = (left..columns.len().min(left + cell)).fold(left, better);
+                if highest[best] > least {
+                    visit(Vec2::new((BORDER + best) as f32, rows[best] as f32));
+                }
             }
         }
     }

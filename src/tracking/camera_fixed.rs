@@ -114,12 +114,18 @@ impl CameraFixed {
     pub(crate) fn screen(&mut self, view: &mut Pyramid) {
         let depth = &view.depth[2];
         self.spans.clear();
-        self.spans.extend((0..COLUMNS * ROWS).map(|i| {
-            let columns = extent(i % COLUMNS, COLUMNS, depth.width());
-            let depths = extent(i / COLUMNS, ROWS, depth.height()).flat_map(|y| &depth.row(y)[columns.clone()]);
-            let [least, most] = depths.fold([f32::INFINITY, 0.0], |[least, most], z| [least.min(*z), most.max(*z)]);
-            if least > 0.0 && most > 0.0 { [least, most] } else { [0.0; 2] }
-        }));
+        let columns: [_; COLUMNS] = std::array::from_fn(|column| extent(column, COLUMNS, depth.width()));
+        for row in 0..ROWS {
+            let mut spans = [[f32::INFINITY, 0.0]; COLUMNS];
+            for line in extent(row, ROWS, depth.height()).map(|y| depth.row(y)) {
+                for ([least, most], columns) in spans.iter_mut().zip(&columns) {
+                    for &z in &line[columns.clone()] {
+                        (*least, *most) = (if z < *least { z } else { *least }, if z > *most { z } else { *most });
+                    }
+                }
+            }
+            self.spans.extend(spans.map(|[least, most]| if least > 0.0 && most > 0.0 { [least, most] } else { [0.0; 2] }));
+        }
         self.is_lit = view.lit;
         view.lit &= !self.has_fixed_pattern;
         if !self.body.is_empty() {

@@ -9,7 +9,8 @@ use voxroam_core::model::BodyMask;
 #[derive(Default)]
 pub(crate) struct WorkingFrame {
     pub pyramid: Pyramid,
-    pub chroma: Image<[u8; 2]>,
+    /// Its colour at half the working size.
+    pub thumbnail: Image<u32>,
     pub sample: ViewSample,
     /// Set if it lacks depth: how far off the rest of it is taken to be.
     pub far_range: Option<f32>,
@@ -64,7 +65,7 @@ impl Frames {
         self.has_varied |= !is_same && !previous.depth[0].is_empty();
         current.is_frozen = is_same && self.has_varied;
         if current.pyramid.lit {
-            resample::chroma_of(&frame.colour, 2 * self.reduction, &mut current.chroma);
+            resample::thumbnail_of(&frame.colour, 2 * self.reduction, &mut current.thumbnail);
         }
         (current.time, current.unseen, current.is_reference) = (frame.time, 0.0, false);
         current.motion = FrameMotion {

@@ -4,7 +4,7 @@ use crate::foreground::Foreground;
 use crate::frame::WorkingFrame;
 use std::cell::OnceCell;
 use voxroam_align::{FrameMotion, Pyramid, Succession, Successor, Template, features};
-use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
+use voxroam_compute::cpu::{absorb::absorb, resample::chroma_of, straighten::straighten};
 use voxroam_core::geometry::{Image, Pose, Time};
 use voxroam_core::model::{Anchor, BodyMask, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
 
@@ -98,11 +98,11 @@ pub(crate) struct Reference {
 
 impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant.
-    fn start(&mut self, WorkingFrame { pyramid: frame, chroma, far_range, .. }: &WorkingFrame, motion: &FrameMotion) {
+    fn start(&mut self, WorkingFrame { pyramid: frame, thumbnail, far_range, .. }: &WorkingFrame, motion: &FrameMotion) {
         let (raw, pyramid, guess) = (&frame.depth[0], &mut self.template.pyramid, far_range.unwrap_or(GUESS));
         self.template.landmarks.clear();
         (self.offered, self.motion) = (0, Some(*motion));
-        self.chroma.copy_from(chroma);
+        chroma_of(thumbnail, &mut self.chroma);
         self.depth.copy_from(raw);
         self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { guess });
         self.weight.reshape(raw.width(), raw.height());

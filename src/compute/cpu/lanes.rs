@@ -5,6 +5,10 @@ use fearless_simd::{f32x8, i32x8, mask32x8, prelude::*};
 use glam::{Mat3A, Vec3};
 use voxroam_core::geometry::{Camera, Image};
 
+/// A kernel that projects, loads and then computes does each for this many groups before it does the next. In one loop
+/// they would make a chain too long for the processor to overlap with the next group's.
+pub(super) const RUN: usize = 16;
+
 pub(super) type Points<S> = [f32x8<S>; 3];
 
 #[inline(always)]
@@ -87,33 +91,53 @@ pub(super) fn offsets<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> 
     v.mul_add(image.width() as f32, u).to_int::<i32x8<S>>().to_array()
 }
 
-/// The pixels `shift` places after the offsets. The image must not be empty.
+/// The pixels at these offsets. The image must not be empty.
 #[inline(always)]
-pub(super) fn gather<S: Simd>(simd: S, image: &Image<f32>, offsets: &[i32; LANES], shift: usize) -> f32x8<S> {
-    let pixels = &image.pixels()[shift..];
-    let mut values = [0.0; LANES];
-    for lane in 0..LANES {
-        values[lane] = pixels[offsets[lane] as usize];
+pub(super) fn gather(image: &Image<f32>, offsets: &[[i32; LANES]], out: &mut [[f32; LANES]]) {
+    let pixels = image.pixels();
+    for (out, offset) in out.as_flattened_mut().iter_mut().zip(offsets.as_flattened()) {
+        *out = pixels[*offset as u32 as usize];
     }
-    f32x8::load_array(simd, values)
+}
+
+/// The 2x2 cells whose first pixels are at these offsets: the upper two pixels, and then the lower two.
+#[inline(always)]
+pub(super) fn cells<S: Simd>(simd: S, image: &Image<f32>, offsets: &[i32; LANES]) -> [f32x8<S>; 4] {
+    let lower = &image.pixels()[image.width()..];
+    let (upper, last) = (&image.pixels()[..lower.len()], lower.len() - 2);
+    let mut pairs = [[[0.0; 2]; LANES]; 2];
+    for lane in 0..LANES {
+        let at = offsets[lane] as u32 as usize;
+        assert!(at <= last);
+        (pairs[0][lane], pairs[1][lane]) = ([upper[at], upper[at + 1]], [lower[at], lower[at + 1]]);
+    }
+    let [upper, lower] = [pairs[0].as_flattened(), pairs[1].as_flattened()];
+    let (a, b) = f32x8::from_slice(simd, &upper[..LANES]).deinterleave(f32x8::from_slice(simd, &upper[LANES..]));
+    let (c, d) = f32x8::from_slice(simd, &lower[..LANES]).deinterleave(f32x8::from_slice(simd, &lower[LANES..]));
+    [a, b, c, d]
 }
 
 /// Bilinear samples at points that are known to lie inside the image.
 #[inline(always)]
 pub(super) fn sample<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> f32x8<S> {
-    let (simd, left, top, width) = (u.simd, u.floor(), v.floor(), image.width());
-    let at = offsets(image, left, top);
-    let (a, c) = (gather(simd, image, &at, 0), gather(simd, image, &at, width));
-    let upper = (gather(simd, image, &at, 1) - a).mul_add(u - left, a);
-    let lower = (gather(simd, image, &at, width + 1) - c).mul_add(u - left, c);
+    let (left, top) = (u.floor(), v.floor());
+    let [a, b, c, d] = cells(u.simd, image, &offsets(image, left, top));
+    let (upper, lower) = ((b - a).mul_add(u - left, a), (d - c).mul_add(u - left, c));
     (lower - upper).mul_add(v - top, upper)
 }
 
-/// The point that a depth image holds at the pixel nearest to each of `p`, and where there is one.
+/// Bilinear samples of an image that is held constant beyond its border. NaN counts as zero.
 #[inline(always)]
-pub(super) fn observe<S: Simd>(camera: &Camera, depth: &Image<f32>, p: Points<S>) -> (Points<S>, mask32x8<S>) {
-    let at = land(camera, depth, p, -0.49);
+pub(super) fn sample_anywhere<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8<S>) -> f32x8<S> {
+    let (right, bottom) = (image.width() as f32 - 1.001, image.height() as f32 - 1.001);
+    sample(image, only(u.simd_gt(0.0), u).min(right), only(v.simd_gt(0.0), v).min(bottom))
+}
+
+/// The offset of the pixel nearest to each of `p`, and that pixel's point at a depth of one, which is NaN outside the image.
+#[inline(always)]
+pub(super) fn nearest_pixel<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>) -> ([i32; LANES], [f32x8<S>; 2]) {
+    let at = land(camera, image, p, -0.49);
     let (u, v) = (at.u.round_ties_even(), at.v.round_ties_even());
-    let z = gather(u.simd, depth, &offsets(depth, u, v), 0);
-    ([(u - camera.cx) * (1.0 / camera.fx) * z, (v - camera.cy) * (1.0 / camera.fy) * z, z], at.inside & z.simd_gt(0.0))
+    let across = at.inside.select((u - camera.cx) * (1.0 / camera.fx), f32x8::splat(u.simd, f32::NAN));
+    (offsets(image, u, v), [across, (v - camera.cy) * (1.0 / camera.fy)])
 }

@@ -2,7 +2,8 @@
 //! Both ignore changes of brightness and contrast.
 
 use super::lanes;
-use fearless_simd::{f32x8, prelude::*};
+use fearless_simd::{Level, dispatch, f32x8, prelude::*};
+use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2};
 use voxroam_core::geometry::Image;
 
@@ -38,16 +39,21 @@ pub struct Found {
 
 #[inline(always)]
 fn inner<S: Simd>(a: &Rows<S>, b: &Rows<S>) -> f32 {
-    let mut sum = a[0] * b[0];
-    for y in 1..8 {
-        sum = a[y].mul_add(b[y], sum);
+    let (mut even, mut odd) = (a[0] * b[0], a[1] * b[1]);
+    for y in [2, 4, 6] {
+        (even, odd) = (a[y].mul_add(b[y], even), a[y + 1].mul_add(b[y + 1], odd));
     }
-    sum.reduce_sum()
+    (even + odd).reduce_sum()
+}
+
+#[inline(always)]
+fn total<S: Simd>(rows: &Rows<S>) -> f32x8<S> {
+    ((rows[0] + rows[1]) + (rows[2] + rows[3])) + ((rows[4] + rows[5]) + (rows[6] + rows[7]))
 }
 
 #[inline(always)]
 fn centred<S: Simd>(mut rows: Rows<S>) -> Rows<S> {
-    let mean = (rows[0] + rows[1] + rows[2] + rows[3] + rows[4] + rows[5] + rows[6] + rows[7]).reduce_sum() / 64.0;
+    let mean = total(&rows).reduce_sum() / 64.0;
     for row in &mut rows {
         *row -= mean;
     }
@@ -92,28 +98,44 @@ impl<S: Simd> Patch<S> {
         (energy > BLANK).then(|| Self { values, slope_x, slope_y, energy, spread: moment.inverse() })
     }
 
-    /// The best-correlated place within `radius` whole pixels of `around`.
+    /// The best-correlated place within `radius` whole pixels of `around`. Each lane tries one column.
     #[inline(always)]
     pub fn search(&self, image: &Image<f32>, around: Vec2, radius: i32) -> Option<Vec2> {
         let (simd, corner) = (self.values[0].simd, (around - HALF).round().as_ivec2());
         let span = |middle: i32, size: usize| {
-            middle.saturating_sub(radius).max(0)..=middle.saturating_add(radius).min(size as i32 - 8)
+            middle.saturating_sub(radius).max(0)..middle.saturating_add(radius + 1).min(size as i32 - 7)
         };
+        let (columns, rows) = (span(corner.x, image.width()), span(corner.y, image.height()));
+        let (zero, ramp) = (f32x8::splat(simd, 0.0), f32x8::from_fn(simd, |lane| lane as f32));
         let (mut best, mut place) = (0.0, None);
-        for y in span(corner.y, image.height()) {
-            for x in span(corner.x, image.width()) {
-                let pixels = &image.pixels()[y as usize * image.width() + x as usize..];
-                let mut rows = self.values;
-                for (k, row) in rows.iter_mut().enumerate() {
-                    *row = f32x8::from_slice(simd, &pixels[k * image.width()..][..8]);
+        for first in columns.clone().step_by(8).filter(|_| !rows.is_empty()) {
+            let left = (first as usize).min(image.width().checked_sub(15)?);
+            let is_wanted = (ramp + left as f32).simd_ge(first as f32) & (ramp + left as f32).simd_lt(columns.end as f32);
+            // The sums and the sums of squares along each of the last eight lines.
+            let mut lines = [(zero, zero); 8];
+            for y in rows.start as usize..rows.end as usize + 7 {
+                let (line, (mut sum, mut squares)) = (&image.row(y)[left..][..15], (zero, zero));
+                for x in 0..8 {
+                    let grey = f32x8::from_slice(simd, &line[x..x + 8]);
+                    (sum, squares) = (sum + grey, grey.mul_add(grey, squares));
                 }
-                let product = inner(&self.values, &rows);
-                if product > 0.0 {
-                    let rows = centred(rows);
-                    let score = product * product / (inner(&rows, &rows) + BLANK);
-                    if score > best {
-                        (best, place) = (score, Some(Vec2::new(x as f32, y as f32) + HALF));
+                lines[y % 8] = (sum, squares);
+                let Some(top) = y.checked_sub(7).filter(|top| *top >= rows.start as usize) else { continue };
+                let (mut products, mut sum, mut squares) = ([zero; 8], zero, zero);
+                for (k, values) in self.values.iter().enumerate() {
+                    let line = &image.row(top + k)[left..][..15];
+                    for x in 0..8 {
+                        products[x] = f32x8::from_slice(simd, &line[x..x + 8]).mul_add(values[x], products[x]);
                     }
+                    (sum, squares) = (sum + lines[k].0, squares + lines[k].1);
+                }
+                let product = total(&products);
+                let variation = (sum * sum).mul_add(-1.0 / 64.0, squares) + BLANK;
+                let scores = lanes::only(is_wanted & product.simd_gt(0.0), product * product / variation);
+                if scores.simd_gt(best).any_true() {
+                    best = scores.reduce_max();
+                    let x = left + scores.simd_eq(best).to_bitmask().trailing_zeros() as usize;
+                    place = Some(Vec2::new(x as f32, top as f32) + HALF);
                 }
             }
         }
@@ -155,5 +177,20 @@ impl<S: Simd> Patch<S> {
         }
         let variance = 2.0 * (1.0 - correlation).max(0.0) * self.energy / 64.0;
         Some(Found { pixel, correlation, covariance: self.spread * variance })
+    }
+}
+
+/// Bilinear samples at `centre + turn * offset` for each offset, whose x and y are given apart.
+pub fn sample_round(image: &Image<f32>, centre: Vec2, turn: Mat2, offsets: [&[f32]; 2], out: &mut [f32]) {
+    dispatch!(Level::new(), simd => sample_groups(simd, image, centre, turn, offsets, out));
+}
+
+#[simd]
+fn sample_groups<S: Simd>(simd: S, image: &Image<f32>, centre: Vec2, turn: Mat2, offsets: [&[f32]; 2], out: &mut [f32]) {
+    for ((x, y), out) in offsets[0].as_chunks().0.iter().zip(offsets[1].as_chunks().0).zip(out.as_chunks_mut().0) {
+        let (x, y) = (f32x8::load_array(simd, *x), f32x8::load_array(simd, *y));
+        let u = x.mul_add(turn.x_axis.x, y.mul_add(turn.y_axis.x, centre.x));
+        let v = x.mul_add(turn.x_axis.y, y.mul_add(turn.y_axis.y, centre.y));
+        *out = lanes::sample_anywhere(image, u, v).to_array();
     }
 }

@@ -1,11 +1,13 @@
 //! Image pyramids: conversion from a camera's formats, and halving. The loops are written to vectorise.
 
-use fearless_simd::{Level, dispatch, prelude::*};
+use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*, u8x16, u8x32, u32x8};
 use fearless_simd_macros::simd;
 use voxroam_core::geometry::Image;
 
 /// Depths in one 2x2 cell that differ by more than this share straddle an edge, and are not averaged.
 const DEPTH_EDGE: f32 = 0.08;
+/// The shares of red, green and blue in JPEG's Y.
+const LUMA: [f32; 3] = [77.0 / 256.0, 150.0 / 256.0, 29.0 / 256.0];
 
 /// Converts colour to luma, at full size or, with `halve`, at half.
 pub fn luma_of(colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
@@ -25,17 +27,27 @@ pub fn halve_depth(image: &Image<f32>, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => halve_floats(simd, image, true, out));
 }
 
-/// Cb and Cr of the two diagonal pixels at the middle of each `step` x `step` cell.
-pub fn chroma_of(colour: &Image<[u8; 3]>, step: usize, out: &mut Image<[u8; 2]>) {
+/// The mean colour of the two diagonal pixels at the middle of each `step` x `step` cell, red in the lowest byte.
+pub fn thumbnail_of(colour: &Image<[u8; 3]>, step: usize, out: &mut Image<u32>) {
     out.reshape(colour.width() / step, colour.height() / step);
     for y in 0..out.height() {
-        let (top, bottom) = (colour.row(y * step + step / 2 - 1), colour.row(y * step + step / 2));
-        for ((out, top), bottom) in out.row_mut(y).iter_mut().zip(top.chunks_exact(step)).zip(bottom.chunks_exact(step))
-        {
-            let sum = |c: usize| i32::from(top[step / 2 - 1][c]) + i32::from(bottom[step / 2][c]);
-            let (r, g, b, byte) = (sum(0), sum(1), sum(2), |c: i32| (((c + 256) >> 9) + 128).min(255) as u8);
-            *out = [byte(-43 * r - 85 * g + 128 * b), byte(128 * r - 107 * g - 21 * b)];
+        let [top, bottom] = [0, 1].map(|down| colour.row(y * step + step / 2 - 1 + down).as_flattened());
+        let cells = top.chunks_exact(3 * step).zip(bottom.chunks_exact(3 * step));
+        let word = |cell: &[u8], at: usize| cell[at..].first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes));
+        for (out, (top, bottom)) in out.row_mut(y).iter_mut().zip(cells) {
+            let (a, b) = (word(top, 3 * (step / 2) - 3), word(bottom, 3 * (step / 2) - 1) >> 8);
+            *out = (a & b & 0xFF_FFFF) + (((a ^ b) & 0xFE_FEFE) >> 1);
         }
+    }
+}
+
+/// Cb and Cr of a thumbnail.
+pub fn chroma_of(thumbnail: &Image<u32>, out: &mut Image<[u8; 2]>) {
+    out.reshape(thumbnail.width(), thumbnail.height());
+    for (out, pixel) in out.pixels_mut().iter_mut().zip(thumbnail.pixels()) {
+        let [r, g, b] = [0, 8, 16].map(|shift| (pixel >> shift & 255) as i32);
+        let byte = |c: i32| (((c + 128) >> 8) + 128).min(255) as u8;
+        *out = [byte(-43 * r - 85 * g + 128 * b), byte(128 * r - 107 * g - 21 * b)];
     }
 }
 
@@ -58,28 +70,47 @@ fn depth_cell(top: [f32; 2], bottom: [f32; 2]) -> f32 {
     if a * b > 0.0 { diagonal(a, b) } else { a + b }
 }
 
+/// Eight pixels' red and blue, in the halves of a word, and their green.
+#[inline(always)]
+fn channels<S: Simd>(simd: S, pixels: &[[u8; 3]]) -> [u32x8<S>; 2] {
+    // The second four pixels are loaded from four bytes before them, so that nothing beyond the eight is read.
+    let spread = u8x32::from_fn(simd, |i| (i % 16 / 4 * 3 + (i % 4).min(2) + i / 16 * 4) as u8);
+    let bytes = &pixels.as_flattened()[..24];
+    let both = u8x16::from_slice(simd, &bytes[..16]).combine(u8x16::from_slice(simd, &bytes[8..]));
+    let words: u32x8<S> = both.swizzle_dyn_within_blocks(spread).bitcast();
+    [words & 0xFF_00FF, (words >> 8) & 0xFF]
+}
+
+#[inline(always)]
+fn weighted<S: Simd>([outer, green]: [u32x8<S>; 2]) -> f32x8<S> {
+    let float = |word: u32x8<S>| word.bitcast::<i32x8<S>>().to_float::<f32x8<S>>();
+    float(outer & 0xFFFF).mul_add(LUMA[0], float(green).mul_add(LUMA[1], float(outer >> 16) * LUMA[2]))
+}
+
 #[simd]
-fn convert_luma<S: Simd>(_: S, colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
-    const RUN: usize = 128;
-    let luma = |p: &[u8; 3]| 77 * u16::from(p[0]) + 150 * u16::from(p[1]) + 29 * u16::from(p[2]);
+fn convert_luma<S: Simd>(simd: S, colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
+    let luma = |p: &[u8; 3]| (0..3).map(|c| LUMA[c] * f32::from(p[c])).sum::<f32>();
     if !halve {
         out.reshape(colour.width(), colour.height());
-        for (out, pixel) in out.pixels_mut().iter_mut().zip(colour.pixels()) {
-            *out = f32::from(luma(pixel)) / 256.0;
+        let ((groups, rest), (outs, out_rest)) = (colour.pixels().as_chunks::<8>(), out.pixels_mut().as_chunks_mut());
+        for (out, group) in outs.iter_mut().zip(groups) {
+            *out = weighted(channels(simd, group)).to_array();
         }
-        return;
+        return out_rest.iter_mut().zip(rest).for_each(|(out, pixel)| *out = luma(pixel));
     }
     out.reshape(colour.width() / 2, colour.height() / 2);
-    let mut columns = [0u16; RUN];
     for y in 0..out.height() {
-        let rows = colour.row(2 * y).chunks(RUN).zip(colour.row(2 * y + 1).chunks(RUN));
-        for (out, (top, bottom)) in out.row_mut(y).chunks_mut(RUN / 2).zip(rows) {
-            for ((column, top), bottom) in columns.iter_mut().zip(top).zip(bottom) {
-                *column = (luma(top) >> 2) + (luma(bottom) >> 2);
-            }
-            for (out, [left, right]) in out.iter_mut().zip(columns.as_chunks().0) {
-                *out = f32::from(left + right) / 256.0;
-            }
+        let ((tops, top_rest), (bottoms, bottom_rest)) =
+            (colour.row(2 * y).as_chunks::<16>(), colour.row(2 * y + 1).as_chunks::<16>());
+        let (outs, out_rest) = out.row_mut(y).as_chunks_mut();
+        for ((out, top), bottom) in outs.iter_mut().zip(tops).zip(bottoms) {
+            let ([a, b], [c, d]) = (channels(simd, &top[..8]), channels(simd, &bottom[..8]));
+            let ([e, f], [g, h]) = (channels(simd, &top[8..]), channels(simd, &bottom[8..]));
+            let (outer, green) = ((a + c).deinterleave(e + g), (b + d).deinterleave(f + h));
+            *out = (weighted([outer.0 + outer.1, green.0 + green.1]) * 0.25).to_array();
+        }
+        for ((out, top), bottom) in out_rest.iter_mut().zip(top_rest.chunks(2)).zip(bottom_rest.chunks(2)) {
+            *out = top.iter().chain(bottom).map(luma).sum::<f32>() * 0.25;
         }
     }
 }

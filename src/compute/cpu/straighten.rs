@@ -1,6 +1,6 @@
 //! Takes a rolling shutter's shear out of a grey image, by looking up where each pixel's surface was seen.
 
-use super::lanes;
+use super::lanes::{self, RUN};
 use crate::registration::{LANES, Warp};
 use fearless_simd::{Level, dispatch, f32x8, prelude::*};
 use fearless_simd_macros::simd;
@@ -13,25 +13,23 @@ pub fn straighten(luma: &Image<f32>, depth: &Image<f32>, warp: &Warp, out: &mut 
     dispatch!(Level::new(), simd => straighten_rows(simd, luma, depth, warp, out));
 }
 
-/// Just short of the last of `size` pixels at most, and zero for NaN.
-#[inline(always)]
-fn within<S: Simd>(place: f32x8<S>, size: usize) -> f32x8<S> {
-    lanes::only(place.simd_gt(0.0), place).min(size as f32 - 1.001)
-}
-
 #[simd]
 fn straighten_rows<S: Simd>(simd: S, luma: &Image<f32>, depth: &Image<f32>, warp: &Warp, out: &mut Image<f32>) {
     let (width, ramp) = (depth.width(), f32x8::from_fn(simd, |lane| lane as f32));
+    let mut places = [(ramp, ramp); RUN];
     for y in 0..depth.height() {
         let (depths, greys) = (depth.row(y), out.row_mut(y));
-        for start in (0..width).step_by(LANES) {
+        for first in (0..width).step_by(RUN * LANES) {
             // The last group overlaps the one before it.
-            let x = start.min(width - LANES);
-            let z = f32x8::from_slice(simd, &depths[x..x + LANES]);
-            let seen = lanes::warp(warp, lanes::unproject_row(&warp.camera, ramp + x as f32, y, z));
-            let (u, v) = lanes::project(&warp.camera, seen);
-            let grey = lanes::sample(luma, within(u, luma.width()), within(v, luma.height()));
-            grey.store_slice(&mut greys[x..x + LANES]);
+            let columns = (first..width).step_by(LANES).map(|start| start.min(width - LANES));
+            for (place, x) in places.iter_mut().zip(columns.clone()) {
+                let z = f32x8::from_slice(simd, &depths[x..x + LANES]);
+                let seen = lanes::warp(warp, lanes::unproject_row(&warp.camera, ramp + x as f32, y, z));
+                *place = lanes::project(&warp.camera, seen);
+            }
+            for ((u, v), x) in places.iter().zip(columns) {
+                lanes::sample_anywhere(luma, *u, *v).store_slice(&mut greys[x..x + LANES]);
+            }
         }
     }
 }

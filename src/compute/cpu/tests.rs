@@ -210,9 +210,15 @@ fn halving_averages_cells_but_never_across_a_depth_edge() {
         out.pixels().iter().zip([1.015, 1.01, 0.0, 0.0, 0.0]).all(|(got, expected)| (got - expected).abs() < 1e-5),
         "{out:?}"
     );
-    let mut chroma = Image::default();
-    resample::chroma_of(&Image::from_fn(8, 4, |x, _| if x < 4 { [255, 0, 0] } else { [90; 3] }), 4, &mut chroma);
-    assert_eq!(chroma.pixels(), [[85, 255], [128, 128]]);
+    resample::luma_of(&colour, false, &mut out);
+    assert!((0..301 * 7).all(|i| (out.pixels()[i] - luma(i % 301, i / 301)).abs() < 0.5));
+    let (mut thumbnail, mut chroma) = Default::default();
+    for step in [2, 4] {
+        let colour = Image::from_fn(2 * step, step, |x, _| if x < step { [255, 0, 0] } else { [90; 3] });
+        resample::thumbnail_of(&colour, step, &mut thumbnail);
+        resample::chroma_of(&thumbnail, &mut chroma);
+        assert_eq!(chroma.pixels(), [[85, 255], [128, 128]]);
+    }
 }
 
 #[test]

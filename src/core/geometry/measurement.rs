@@ -1,6 +1,7 @@
 //! What sensors deliver: camera frames, IMU samples and wheel odometry.
 
 use super::{Camera, Image, Pose, Time};
+use crate::error::Result;
 
 /// A source delivers IMU samples this many seconds ahead of the frames, since the two clocks may differ by 150 ms.
 pub const IMU_LEAD: f64 = 0.2;
@@ -37,6 +38,22 @@ pub struct Frame {
     /// Metres along x from the left camera to the right one.
     #[doc(hidden)]
     pub baseline: f32,
+    /// Stands in for `colour` in a frame whose pose is given, since only a keyframe then needs its colour.
+    #[doc(hidden)]
+    pub encoded_colour: Option<EncodedColour>,
+}
+
+/// An image file, and the function that reads it.
+#[derive(Clone, Debug)]
+pub struct EncodedColour {
+    pub bytes: Vec<u8>,
+    pub decode: fn(&[u8], &mut Image<[u8; 3]>) -> Result<()>,
+}
+
+impl PartialEq for EncodedColour {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
 }
 
 /// An undistorted depth image from the depth camera's own point of view, in its frame's `depth_unit`.
@@ -62,6 +79,7 @@ impl Frame {
             inverse_depth_sigma: 0.0,
             right: Image::default(),
             baseline: 0.0,
+            encoded_colour: None,
         }
     }
 

@@ -9,6 +9,6 @@ mod time;
 
 pub use camera::Camera;
 pub use image::Image;
-pub use measurement::{Frame, IMU_LEAD, ImuSample, Measurement, OdometrySample, RawDepth};
+pub use measurement::{EncodedColour, Frame, IMU_LEAD, ImuSample, Measurement, OdometrySample, RawDepth};
 pub use pose::{Pose, Rotation, Twist};
 pub use time::Time;

@@ -39,11 +39,13 @@ pub fn right_jacobian(phi: &Vector3<f64>) -> Matrix3<f64> {
     Matrix3::identity() - k * ((1.0 - angle.cos()) / angle.powi(2)) + k * k * ((angle - angle.sin()) / angle.powi(3))
 }
 
+#[inline]
 pub fn twist(turn: Vector3<f64>, shift: Vector3<f64>) -> Twist {
     Twist::new(turn.x, turn.y, turn.z, shift.x, shift.y, shift.z)
 }
 
 /// The first and last three entries: a twist's turn and shift.
+#[inline]
 pub fn halves(twist: &Twist) -> (Vector3<f64>, Vector3<f64>) {
     (Vector3::new(twist[0], twist[1], twist[2]), Vector3::new(twist[3], twist[4], twist[5]))
 }
@@ -89,15 +91,18 @@ pub fn displacement(a: &Pose, b: &Pose, range: f64) -> f64 {
 }
 
 /// The pose in single precision, for per-point work.
+#[inline]
 pub fn affine(pose: &Pose) -> Affine3A {
     let q = pose.rotation.coords.cast::<f32>();
     Affine3A::from_rotation_translation(Quat::from_xyzw(q.x, q.y, q.z, q.w), single(&pose.translation.vector))
 }
 
+#[inline]
 pub fn single(v: &Vector3<f64>) -> Vec3 {
     Vec3::new(v.x as f32, v.y as f32, v.z as f32)
 }
 
+#[inline]
 pub fn double(v: Vec3) -> Vector3<f64> {
     Vector3::new(v.x.into(), v.y.into(), v.z.into())
 }

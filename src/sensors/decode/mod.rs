@@ -1,5 +1,7 @@
 //! Decodes PNG and JPEG images into reused buffers. An error is the end of a sentence that starts with the file.
 
+mod plain_png;
+
 use crate::size::check_size;
 use png::{BitDepth, ColorType};
 use std::io::Cursor;
@@ -40,7 +42,7 @@ pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
         (_, bits) => bail!("is {bits}-bit colour, not 16-bit depth. {SWAPPED}"),
     }
     depth.reshape(info.width as usize, info.height as usize);
-    reader.next_frame(bytemuck::cast_slice_mut(depth.pixels_mut())).map_err(damaged_png)?;
+    read_png::<2, _>(bytes, &mut reader, depth)?;
     depth.pixels_mut().iter_mut().for_each(|value| *value = reading(u16::from_be(*value)));
     Ok(())
 }
@@ -58,7 +60,7 @@ pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
     colour.reshape(info.width as usize, info.height as usize);
     let channels = reader.output_color_type().0.samples();
     if channels == 3 {
-        return reader.next_frame(colour.pixels_mut().as_flattened_mut()).map(drop).map_err(damaged_png);
+        return read_png::<3, _>(bytes, &mut reader, colour);
     }
     let mut samples = vec![0; colour.pixels().len() * channels];
     reader.next_frame(&mut samples).map_err(damaged_png)?;
@@ -77,7 +79,7 @@ pub fn grey(bytes: &[u8], grey: &mut Image<u8>) -> Result<()> {
     grey.reshape(reader.info().width as usize, reader.info().height as usize);
     let channels = reader.output_color_type().0.samples();
     if channels == 1 {
-        return reader.next_frame(grey.pixels_mut()).map(drop).map_err(damaged_png);
+        return read_png::<1, _>(bytes, &mut reader, grey);
     }
     let mut samples = vec![0; grey.pixels().len() * channels];
     reader.next_frame(&mut samples).map_err(damaged_png)?;
@@ -123,6 +125,20 @@ fn png_reader(bytes: &[u8], transformations: png::Transformations) -> Result<png
     let header = decoder.read_header_info().map_err(damaged_png)?;
     check_size(header.width as usize, header.height as usize)?;
     decoder.read_info().map_err(damaged_png)
+}
+
+/// Into an image of the right size, whose pixels are the `N` bytes that the reader gives.
+fn read_png<const N: usize, T: bytemuck::Pod + Default>(
+    bytes: &[u8],
+    reader: &mut png::Reader<Cursor<&[u8]>>,
+    image: &mut Image<T>,
+) -> Result<()> {
+    let is_as_stored = reader.output_color_type() == (reader.info().color_type, reader.info().bit_depth);
+    let (width, samples) = (image.width(), bytemuck::cast_slice_mut(image.pixels_mut()));
+    if is_as_stored && plain_png::decode::<N>(bytes, width, samples.as_chunks_mut().0).is_some() {
+        return Ok(());
+    }
+    reader.next_frame(samples).map(drop).map_err(damaged_png)
 }
 
 fn damaged_png(cause: png::DecodingError) -> Error {
