@@ -4,6 +4,7 @@
 //! The target is only a [`Pyramid`] of images, so a new frame needs no preparation beyond that.
 
 mod aligner;
+mod alignment;
 pub mod consensus;
 mod degeneracy;
 pub mod features;
@@ -15,7 +16,8 @@ mod template;
 mod triangulation;
 mod view_sample;
 
-pub use aligner::{Aligner, Alignment, Fit, Prior, Request, Scale, Search};
+pub use aligner::{Aligner, Prior, Request, Search};
+pub use alignment::{Alignment, Fit, Scale};
 pub use landmarks::Landmarks;
 pub use pyramid::{FrameMotion, Pyramid};
 pub use succession::{Succession, Successor};

@@ -58,7 +58,7 @@ impl Pyramid {
     }
 
     pub fn fill(&mut self, frame: &Frame) {
-        let (reduction, has_colour) = (Self::reduction(frame), !frame.colour.is_empty());
+        let reduction = Self::reduction(frame);
         self.camera = frame.camera.scaled(1.0 / reduction as f32);
         resample::metres_of(
             &frame.depth,
@@ -67,13 +67,10 @@ impl Pyramid {
             reduction > 1,
             &mut self.depth[0],
         );
-        if has_colour {
-            resample::luma_of(&frame.colour, reduction > 1, &mut self.luma[0]);
-        }
         for _ in 1..reduction.ilog2() {
-            self.build_levels(has_colour);
+            let [full, half, _] = &mut self.depth;
+            resample::halve_depth(full, half);
             self.depth.swap(0, 1);
-            self.luma.swap(0, 1);
         }
         self.inverse_depth_sigma = frame.inverse_depth_sigma;
         self.far.reshape(0, 0);
@@ -82,7 +79,21 @@ impl Pyramid {
             self.far.copy_from(&self.depth[0]);
             self.depth[0].pixels_mut().iter_mut().for_each(|depth| *depth = if *depth < reach { *depth } else { 0.0 });
         }
-        self.build_levels(has_colour);
+        self.build_depth_levels();
+        self.fill_luma(&frame.colour, reduction);
+    }
+
+    /// Takes the brightness from a frame's colour image, which may be empty.
+    pub fn fill_luma(&mut self, colour: &Image<[u8; 3]>, reduction: usize) {
+        if !colour.is_empty() {
+            resample::luma_of(colour, reduction > 1, &mut self.luma[0]);
+            for _ in 1..reduction.ilog2() {
+                let [full, half, _] = &mut self.luma;
+                resample::halve_luma(full, half);
+                self.luma.swap(0, 1);
+            }
+        }
+        self.build_luma_levels(!colour.is_empty());
     }
 
     /// Becomes a copy of `other`, keeping the allocations.
@@ -108,6 +119,10 @@ impl Pyramid {
     /// Makes the smaller levels from level 0.
     pub fn build_levels(&mut self, has_luma: bool) {
         self.build_depth_levels();
+        self.build_luma_levels(has_luma);
+    }
+
+    fn build_luma_levels(&mut self, has_luma: bool) {
         let [full, half, quarter] = &mut self.luma;
         self.lit = has_luma && {
             resample::halve_luma(full, half);

@@ -208,7 +208,8 @@ impl Template {
     pub(crate) fn for_each_peak(&self, least: f32, is_allowed: impl Fn(f32) -> bool, mut visit: impl FnMut(Vec2)) {
         let (width, height, cell) = (self.response.width(), self.response.height(), self.cell());
         let columns = BORDER.min(width)..width.saturating_sub(BORDER).clamp(BORDER.min(width), WORKING_WIDTH);
-        let row = |y: usize| self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns.clone()]);
+        let row =
+            |y: usize| self.response.row(y)[columns.clone()].iter().zip(&self.pyramid.depth[0].row(y)[columns.clone()]);
         for top in (BORDER..height.saturating_sub(BORDER)).step_by(cell) {
             // The best of each column comes first, since that loop vectorises.
             let (mut highest, mut rows) = ([least; WORKING_WIDTH], [0u32; WORKING_WIDTH]);

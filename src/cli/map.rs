@@ -56,7 +56,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     settings.voxel = args.voxel.unwrap_or(settings.voxel);
     settings.disk_quota = args.disk_quota.or(settings.disk_quota);
     settings.live = args.paced;
-    let mut recording = Recording::open(&args.recording, &args.input)?;
+    let options = recording::Options { defers_colour: args.poses.is_some(), ..args.input.clone() };
+    let mut recording = Recording::open(&args.recording, &options)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
     args.live_poses.check(&args.out, None)?;
     let mut unposed = if args.overwrite { check_input(&args, &mut recording, poses.as_deref())? } else { 0 };
@@ -77,7 +78,7 @@ pub(crate) fn run(args: Args) -> Result<()> {
     while let Some(measurement) = recording.next()?.filter(|_| !run.is_stopped()) {
         run.feed(&mut mapper, measurement, |mapper, frame| {
             let estimate = match poses.as_ref().map(|poses| pose_at(poses, frame.time)) {
-                None if args.paced => pace.feed(frame.time, || mapper.push_frame(frame))?,
+                None if args.paced => pace.feed(mapper, frame)?,
                 None => mapper.push_frame(frame)?,
                 Some(Some(pose)) => mapper.push_frame_at(frame, CameraPose::of(&pose))?,
                 Some(None) => {

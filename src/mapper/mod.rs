@@ -57,7 +57,7 @@ use voxroam_core::geometry::{Frame, ImuSample, Pose, Time};
 use voxroam_core::model::{MapFrameId, TrackingState};
 use voxroam_graph::Graph;
 use voxroam_store::{Mode, compact};
-use voxroam_tracking::Tracker;
+use voxroam_tracking::{Tracked, Tracker};
 use worker::Worker;
 
 /// The shortest and longest side of an image, in pixels.
@@ -97,7 +97,13 @@ impl Mapper {
     /// A frame whose time leaps ahead by over a second gets no pose, since its stamp may be wrong. It is mapped if the
     /// next frame is later still, and left out if the next goes on from the earlier time.
     pub fn push_frame(&mut self, frame: &Frame) -> Result<Estimate> {
-        self.push(frame, None)
+        self.push(frame, None, |_, _| ())
+    }
+
+    /// Like [`Mapper::push_frame`], but shows the estimate to `on_pose` as soon as it is known. Only then does it make
+    /// a keyframe and look for obstacles, which can take longer than finding the pose.
+    pub fn push_frame_with(&mut self, frame: &Frame, on_pose: impl FnOnce(&Self, &Estimate)) -> Result<Estimate> {
+        self.push(frame, None, on_pose)
     }
 
     /// Adds a frame at a pose that is known from elsewhere. Use either this or [`Mapper::push_frame`] in one run.
@@ -105,7 +111,7 @@ impl Mapper {
         let pose = map_from_camera
             .to_pose()
             .ok_or_else(|| Error::new(format!("the pose given for {} s is not a finite rigid motion", frame.time)))?;
-        self.push(frame, Some(pose))
+        self.push(frame, Some(pose), |_, _| ())
     }
 
     /// The smooth pose at the newest IMU sample. None until the IMU is calibrated, and once it has carried the
@@ -161,18 +167,21 @@ impl Mapper {
         self.clock.is_in_doubt()
     }
 
-    fn push(&mut self, frame: &Frame, given: Option<Pose>) -> Result<Estimate> {
+    fn push(&mut self, frame: &Frame, given: Option<Pose>, on_pose: impl FnOnce(&Self, &Estimate)) -> Result<Estimate> {
         check_frame(frame, self.clock.must_follow(frame.time))?;
         let (start, matched) = (Instant::now(), self.stereo.matched(frame));
         let frame = matched.as_ref().unwrap_or(frame);
-        if let Some((held, given)) = self.clock.release(Some(frame.time)) {
-            self.track(&held, given);
-        }
-        let estimate = match self.clock.hold(frame, given) {
-            Some(state) => Estimate::without_pose(frame.time, state),
-            None => self.track(frame, given),
+        self.track_held(Some(frame.time));
+        let (estimate, tracked) = match self.clock.hold(frame, given) {
+            Some(state) => (Estimate::without_pose(frame.time, state), None),
+            None => {
+                let (estimate, tracked) = self.track(frame, given);
+                (estimate, Some(tracked))
+            }
         };
         let estimate = Estimate { base_from_camera: self.base_from_camera(), ..estimate };
+        on_pose(self, &estimate);
+        tracked.inspect(|tracked| self.tracker.keep_up(tracked));
         self.tally.count(estimate.state, start.elapsed());
         self.post(Some(&estimate));
         self.nearby.update(frame, &estimate, |u, v| self.tracker.body_mask().covers(u, v));
@@ -193,7 +202,15 @@ impl Mapper {
         }));
     }
 
-    fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Estimate {
+    /// Maps a frame that was held back, unless the `next` frame's time shows its stamp to be wrong.
+    fn track_held(&mut self, next: Option<Time>) {
+        if let Some((held, given)) = self.clock.release(next) {
+            let (_, tracked) = self.track(&held, given);
+            self.tracker.keep_up(&tracked);
+        }
+    }
+
+    fn track(&mut self, frame: &Frame, given: Option<Pose>) -> (Estimate, Tracked) {
         self.tally.pixels = self.tally.pixels.max(stereo::equivalent_pixels(frame));
         let first_frame = *self.tally.first_frame.get_or_insert_with(|| {
             let depth = frame.depth.pixels().iter().step_by(frame.depth.width() + 1);
@@ -204,13 +221,11 @@ impl Mapper {
             tracked.map_from_camera = tracked.map_from_camera.map(|pose| map_from_part * pose);
         }
         // An empty map's first part will be number 0.
-        Estimate::of(&tracked, known.map_or(first_frame.then(0), |frame| frame.id))
+        (Estimate::of(&tracked, known.map_or(first_frame.then(0), |frame| frame.id)), tracked)
     }
 
     fn close(&mut self) -> Result<Option<Graph>> {
-        if let Some((held, given)) = self.clock.release(None) {
-            self.track(&held, given);
-        }
+        self.track_held(None);
         self.tracker.finish();
         self.worker.finish(&mut self.tracker, &mut self.tally)
     }

@@ -124,7 +124,8 @@ impl CameraFixed {
                     }
                 }
             }
-            self.spans.extend(spans.map(|[least, most]| if least > 0.0 && most > 0.0 { [least, most] } else { [0.0; 2] }));
+            self.spans
+                .extend(spans.map(|[least, most]| if least > 0.0 && most > 0.0 { [least, most] } else { [0.0; 2] }));
         }
         self.is_lit = view.lit;
         view.lit &= !self.has_fixed_pattern;

@@ -40,6 +40,9 @@ pub(crate) struct Frames {
     reduction: usize,
     /// Whether two frames in a row have ever differed. Made-up images of a still scene do not.
     has_varied: bool,
+    /// Whether the current frame has colour that is still to be decoded, and room for that.
+    is_encoded: bool,
+    decoded: Image<[u8; 3]>,
 }
 
 impl Frames {
@@ -53,7 +56,7 @@ impl Frames {
     ) {
         std::mem::swap(&mut self.current, &mut self.previous);
         let (current, previous) = (&mut self.current, &self.previous.pyramid);
-        self.given_camera = frame.camera;
+        (self.given_camera, self.is_encoded) = (frame.camera, frame.encoded_colour.is_some());
         current.pyramid.fill(frame);
         self.reduction = Pyramid::reduction(frame);
         current.pyramid.camera = camera.scaled(1.0 / self.reduction as f32);
@@ -74,6 +77,20 @@ impl Frames {
             global_shutter_depth: frame.global_shutter_depth,
             ..FrameMotion::default()
         };
+    }
+
+    /// Gives the current frame its colour, if that came encoded.
+    pub(crate) fn decode_colour(&mut self, frame: &Frame) {
+        let Some(encoded) = frame.encoded_colour.as_ref().filter(|_| std::mem::take(&mut self.is_encoded)) else {
+            return;
+        };
+        match (encoded.decode)(&encoded.bytes, &mut self.decoded) {
+            Ok(()) => {
+                self.current.pyramid.fill_luma(&self.decoded, self.reduction);
+                resample::thumbnail_of(&self.decoded, 2 * self.reduction, &mut self.current.thumbnail);
+            }
+            Err(fault) => log::warn!("the colour image at {} s {fault}, so its keyframe has no colour", frame.time),
+        }
     }
 
     /// Call after [`Self::advance`]. `far_range` is the reference's.

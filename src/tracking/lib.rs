@@ -2,7 +2,8 @@
 //!
 //! Each frame is aligned with one reference view. When that view no longer serves, an old keyframe that does
 //! takes its place, or else the frame before this one becomes a keyframe: by then its velocity is known from both
-//! sides, which is what brings its depth to the colour image's instant.
+//! sides, which is what brings its depth to the colour image's instant. That work waits until the pose is out,
+//! unless the pose needs it.
 
 mod batcher;
 mod camera_fixed;
@@ -45,6 +46,7 @@ use odometry::OdometryFrame;
 use reference::References;
 use search::{Basis, Expectation, Found, Searcher, observation};
 use shutter::Shutter;
+use stages::upkeep::{Placed, Upkeep};
 use state::{Blind, Event, Quality, State};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -83,6 +85,7 @@ pub struct Tracker {
     camera_fixed: CameraFixed,
     estimator: Estimator,
     odometry: OdometryFrame,
+    upkeep: Upkeep,
 }
 
 impl Tracker {
@@ -109,6 +112,7 @@ impl Tracker {
             estimator: Estimator::new(map.inertial(), wheels),
             map,
             odometry: OdometryFrame::default(),
+            upkeep: Upkeep::default(),
         }
     }
 
@@ -129,18 +133,15 @@ impl Tracker {
         (wheels.grip(), wheels.slips, &wheels.warnings)
     }
 
-    /// Tracks a frame that is later than the last, or takes `given` as its pose.
+    /// Tracks a frame that is later than the last, or takes `given` as its pose. Call [`Self::keep_up`] next.
     pub fn track(&mut self, frame: &Frame, given: Option<Pose>) -> Tracked {
         self.take_in(frame, given.is_none());
         let event = match given {
-            Some(world_from_camera) => self.follow_given(world_from_camera),
+            Some(world_from_camera) => self.follow_given(frame, world_from_camera),
             None => self.follow_images(),
         };
-        let step = self.enter(event);
-        self.learn_what_moves_with_the_camera(step);
-        let tracked = self.report();
-        self.batch(&tracked);
-        tracked
+        self.upkeep.step = self.enter(event);
+        self.report()
     }
 
     fn follow_images(&mut self) -> Event {
@@ -149,8 +150,14 @@ impl Tracker {
             return event;
         }
         let found = self.align();
+        if let Some((alignment, reference)) = found.and_then(Found::expected).zip(self.references.pose)
+            && self.can_select_later(&alignment)
+        {
+            self.upkeep.is_to_select = true;
+            return self.correct(&alignment, &reference.world_from_reference);
+        }
         self.learn_from(found.and_then(Found::expected));
-        match self.select_reference(found) {
+        match self.select_reference(found, self.state) {
             Some((Found { alignment, is_expected: true }, world_from_source)) => {
                 self.correct(&alignment, &world_from_source)
             }
@@ -257,17 +264,6 @@ impl Tracker {
         }
     }
 
-    fn batch(&mut self, tracked: &Tracked) {
-        if let Some(odometry) = &tracked.odometry {
-            self.batcher
-                .set_sigma(tracked.time, odometry.pose_covariance.fixed_view::<3, 3>(0, 0).trace().sqrt() as f32);
-        }
-        let is_seeking = !self.map.is_in_main_part() && self.map.is_in_a_new_part();
-        if self.batcher.is_due(tracked.time, is_seeking) {
-            self.end_batch();
-        }
-    }
-
     fn end_batch(&mut self) {
         self.estimator.wheels.hand_over(self.batcher.wheel_log());
         let held = if self.estimator.belief().is_inertial() { LOOK_BACK } else { 0.0 };
@@ -320,32 +316,8 @@ impl Tracker {
         self.frames.current.world_from_camera = if is_full && is_inertial { seen.world_from_camera } else { corrected };
         self.frames.current.motion = alignment.motion;
         self.searcher.learn_noise(alignment);
-        self.file(alignment, quality, &predicted);
+        self.upkeep.placed = Some(Placed { alignment: *alignment, quality, predicted });
         Event::Seen(quality)
-    }
-
-    /// Hands a frame that vision placed to the back end, and to the keyframe that is being made.
-    fn file(&mut self, alignment: &Alignment, quality: Quality, predicted: &Pose) {
-        let (Some(reference), current) = (self.references.pose, &self.frames.current) else { return };
-        if let Some(anchor) = reference.anchor_of(&current.world_from_camera) {
-            self.batcher.smooth_carried(current.time, &anchor, predicted);
-            self.batcher.add_frame(
-                current.time,
-                quality.public(),
-                anchor,
-                Some(&(alignment.earned / self.estimator.inflation())),
-            );
-        }
-        if self.references.is_draft() {
-            let (active, seconds) = (&mut self.references.active, current.time.since(reference.time));
-            let camera_from_reference = current.world_from_camera.inv_mul(&reference.world_from_reference);
-            if quality != Quality::Partial {
-                active.absorb(&current.pyramid, &camera_from_reference, &alignment.motion);
-            }
-            if quality != Quality::Partial || self.estimator.belief().is_inertial() {
-                active.watch(&current.pyramid, &camera_from_reference, &alignment.motion, seconds);
-            }
-        }
     }
 
     /// The images gave no pose.

@@ -98,7 +98,11 @@ pub(crate) struct Reference {
 
 impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant.
-    fn start(&mut self, WorkingFrame { pyramid: frame, thumbnail, far_range, .. }: &WorkingFrame, motion: &FrameMotion) {
+    fn start(
+        &mut self,
+        WorkingFrame { pyramid: frame, thumbnail, far_range, .. }: &WorkingFrame,
+        motion: &FrameMotion,
+    ) {
         let (raw, pyramid, guess) = (&frame.depth[0], &mut self.template.pyramid, far_range.unwrap_or(GUESS));
         self.template.landmarks.clear();
         (self.offered, self.motion) = (0, Some(*motion));

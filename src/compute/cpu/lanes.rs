@@ -135,7 +135,11 @@ pub(super) fn sample_anywhere<S: Simd>(image: &Image<f32>, u: f32x8<S>, v: f32x8
 
 /// The offset of the pixel nearest to each of `p`, and that pixel's point at a depth of one, which is NaN outside the image.
 #[inline(always)]
-pub(super) fn nearest_pixel<S: Simd>(camera: &Camera, image: &Image<f32>, p: Points<S>) -> ([i32; LANES], [f32x8<S>; 2]) {
+pub(super) fn nearest_pixel<S: Simd>(
+    camera: &Camera,
+    image: &Image<f32>,
+    p: Points<S>,
+) -> ([i32; LANES], [f32x8<S>; 2]) {
     let at = land(camera, image, p, -0.49);
     let (u, v) = (at.u.round_ties_even(), at.v.round_ties_even());
     let across = at.inside.select((u - camera.cx) * (1.0 / camera.fx), f32x8::splat(u.simd, f32::NAN));

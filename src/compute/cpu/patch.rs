@@ -110,7 +110,8 @@ impl<S: Simd> Patch<S> {
         let (mut best, mut place) = (0.0, None);
         for first in columns.clone().step_by(8).filter(|_| !rows.is_empty()) {
             let left = (first as usize).min(image.width().checked_sub(15)?);
-            let is_wanted = (ramp + left as f32).simd_ge(first as f32) & (ramp + left as f32).simd_lt(columns.end as f32);
+            let is_wanted =
+                (ramp + left as f32).simd_ge(first as f32) & (ramp + left as f32).simd_lt(columns.end as f32);
             // The sums and the sums of squares along each of the last eight lines.
             let mut lines = [(zero, zero); 8];
             for y in rows.start as usize..rows.end as usize + 7 {
@@ -186,7 +187,14 @@ pub fn sample_round(image: &Image<f32>, centre: Vec2, turn: Mat2, offsets: [&[f3
 }
 
 #[simd]
-fn sample_groups<S: Simd>(simd: S, image: &Image<f32>, centre: Vec2, turn: Mat2, offsets: [&[f32]; 2], out: &mut [f32]) {
+fn sample_groups<S: Simd>(
+    simd: S,
+    image: &Image<f32>,
+    centre: Vec2,
+    turn: Mat2,
+    offsets: [&[f32]; 2],
+    out: &mut [f32],
+) {
     for ((x, y), out) in offsets[0].as_chunks().0.iter().zip(offsets[1].as_chunks().0).zip(out.as_chunks_mut().0) {
         let (x, y) = (f32x8::load_array(simd, *x), f32x8::load_array(simd, *y));
         let u = x.mul_add(turn.x_axis.x, y.mul_add(turn.y_axis.x, centre.x));

@@ -29,6 +29,14 @@ pub fn size(bytes: &[u8]) -> Result<[usize; 2]> {
     Ok([reader.info().width as usize, reader.info().height as usize])
 }
 
+/// Whether a PNG ends with its last chunk, or a JPEG has an end marker after its last scan.
+pub(crate) fn looks_whole(bytes: &[u8]) -> bool {
+    match bytes.starts_with(JPEG_MAGIC) {
+        true => bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) == Some(&[0xFF, 0xD9]),
+        false => bytes.last_chunk::<8>().is_some_and(|end| end.starts_with(b"IEND")),
+    }
+}
+
 /// Decodes a 16-bit grey PNG.
 pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
     if bytes.starts_with(JPEG_MAGIC) {
@@ -161,8 +169,8 @@ fn jpeg_decoder(bytes: &[u8], space: ColorSpace) -> Result<JpegDecoder<ZCursor<&
 }
 
 fn jpeg<T: bytemuck::Pod + Default>(bytes: &[u8], space: ColorSpace, image: &mut Image<T>) -> Result<()> {
-    // The decoder paints the rest of a truncated image grey, so look for an end marker after the last scan.
-    if bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) != Some(&[0xFF, 0xD9]) {
+    // The decoder would paint the rest of a truncated image grey.
+    if !looks_whole(bytes) {
         bail!("is truncated");
     }
     let mut decoder = jpeg_decoder(bytes, space)?;

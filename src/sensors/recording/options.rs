@@ -17,6 +17,9 @@ pub struct Options {
     /// Leave out the frames after this many seconds from the first
     #[arg(long, value_name = "S", value_parser = number)]
     pub end: Option<f64>,
+    /// Whether a folder's colour images may be handed on encoded.
+    #[arg(skip)]
+    pub defers_colour: bool,
     /// Ignore the recording's IMU
     #[arg(long)]
     pub no_imu: bool,

@@ -64,6 +64,11 @@ impl Rectifier {
         matches!(self.depth_step, DepthStep::Register(_))
     }
 
+    /// Whether colour images pass through it unchanged.
+    pub fn keeps_colour(&self) -> bool {
+        self.colour_step.is_none()
+    }
+
     /// The IMU's mounting from the frames' camera, given that from the camera as it was calibrated.
     pub fn mounting(&self, mounting: Mounting) -> Mounting {
         let DepthStep::Stereo { left_from_output, .. } = self.depth_step else { return mounting };

@@ -5,7 +5,7 @@ use crate::consistency::Observation;
 use crate::state::{Event, Quality};
 use nalgebra::Matrix6;
 use voxroam_align::Fit;
-use voxroam_core::geometry::{Pose, Twist};
+use voxroam_core::geometry::{Frame, Pose, Twist};
 use voxroam_core::model::{Origin, TrackingState};
 
 /// A given pose counts as known to a millimetre and a milliradian.
@@ -13,7 +13,7 @@ const GIVEN_INFORMATION: f64 = 1e6;
 
 impl Tracker {
     /// Files the current frame at a pose from the user.
-    pub(crate) fn follow_given(&mut self, world_from_camera: Pose) -> Event {
+    pub(crate) fn follow_given(&mut self, frame: &Frame, world_from_camera: Pose) -> Event {
         let time = self.frames.current.time;
         // The IMU has nothing to add to given poses.
         self.batcher.drop_readings();
@@ -32,7 +32,7 @@ impl Tracker {
         );
         self.frames.current.world_from_camera = world_from_camera;
         self.frames.current.motion.velocity = *self.estimator.belief().velocity();
-        self.select_given_reference(world_from_camera);
+        self.select_given_reference(frame, world_from_camera);
         if let Some(reference) = self.references.pose {
             let (current, reference_from_camera) =
                 (&self.frames.current, reference.world_from_reference.inv_mul(&world_from_camera));
@@ -47,22 +47,25 @@ impl Tracker {
     }
 
     /// Keeps the reference while it serves. Otherwise takes an old keyframe, or makes one of the current frame.
-    fn select_given_reference(&mut self, world_from_camera: Pose) {
+    fn select_given_reference(&mut self, frame: &Frame, world_from_camera: Pose) {
         if let Some(reference) = self.references.pose {
             self.measure_unseen(&world_from_camera.inv_mul(&reference.world_from_reference));
-            if !self.selector().shows_new_ground() {
+            if !self.selector(self.state).shows_new_ground() {
                 let reference_from_camera = reference.world_from_reference.inv_mul(&world_from_camera);
                 self.look_for_change(&reference_from_camera.inverse(), &{ self.frames.current.motion });
-                if !self.frames.current.sample.has_depth() || self.selector().serves(&reference_from_camera, Fit::Full)
+                if !self.frames.current.sample.has_depth()
+                    || self.selector(self.state).serves(&reference_from_camera, Fit::Full)
                 {
                     return;
                 }
-                if let Some(old) = self.selector().recall(&world_from_camera) {
+                self.frames.decode_colour(frame);
+                if let Some(old) = self.selector(self.state).recall(&world_from_camera) {
                     self.leave_reference();
                     return self.references.switch(old, None);
                 }
             }
         }
+        self.frames.decode_colour(frame);
         self.references.start_still_spare(&self.frames.current, self.camera_fixed.body());
         self.open_keyframe(self.frames.current.time, Origin::Given(world_from_camera), world_from_camera, true);
         self.frames.current.is_reference = true;

@@ -4,3 +4,4 @@ mod disputes;
 mod given;
 mod learning;
 mod switching;
+pub(crate) mod upkeep;

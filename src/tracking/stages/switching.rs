@@ -21,22 +21,24 @@ impl Tracker {
         }
     }
 
-    pub(crate) fn selector(&mut self) -> Selector<'_> {
-        let Self { map, frames, references, searcher, estimator, camera_fixed, state, .. } = self;
-        Selector { map, frames, references, searcher, estimator, body: camera_fixed.body(), state: *state }
+    /// `state` is that of the previous frame.
+    pub(crate) fn selector(&mut self, state: State) -> Selector<'_> {
+        let Self { map, frames, references, searcher, estimator, camera_fixed, .. } = self;
+        Selector { map, frames, references, searcher, estimator, body: camera_fixed.body(), state }
     }
 
     /// Changes the reference if need be. Returns the frame's best alignment, and where its source is.
-    pub(crate) fn select_reference(&mut self, found: Option<Found>) -> Option<(Found, Pose)> {
+    /// `state` is that of the previous frame.
+    pub(crate) fn select_reference(&mut self, found: Option<Found>, state: State) -> Option<(Found, Pose)> {
         if !self.frames.current.is_usable() {
             return None;
         }
         let (expected, before) = (found.and_then(Found::expected), self.references.pose.map(|pose| pose.time));
         expected.inspect(|found| self.measure_unseen(&found.target_from_source));
-        let alignment = match self.selector().choose(expected.as_ref()) {
+        let alignment = match self.selector(state).choose(expected.as_ref()) {
             Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
             Some(Switch::Promoted(origin, alignment)) => {
-                self.promote_previous(origin);
+                self.promote_previous(origin, state.is_firm());
                 Some(alignment)
             }
             Some(Switch::Disputed(_)) if !self.state.has_pose() && self.estimator.belief().is_adrift() => {
@@ -74,9 +76,9 @@ impl Tracker {
     }
 
     /// Makes the previous frame the reference.
-    fn promote_previous(&mut self, origin: Origin) {
+    fn promote_previous(&mut self, origin: Origin, is_firm: bool) {
         let (time, world_from_camera) = (self.frames.previous.time, self.frames.previous.world_from_camera);
-        if let Some(anchor) = self.open_keyframe(time, origin, world_from_camera, self.state.is_firm()) {
+        if let Some(anchor) = self.open_keyframe(time, origin, world_from_camera, is_firm) {
             self.batcher.smooth_carried(time, &anchor, &world_from_camera);
             if !self.state.has_pose() {
                 self.batcher.add_frame(time, TrackingState::Tracking, anchor, None);
@@ -87,7 +89,7 @@ impl Tracker {
             self.estimator.forget_imu();
             self.odometry.lose_level();
             self.restart_at(world_from_camera);
-        } else if !self.state.is_firm() || !self.references.spare.template.landmarks.is_empty() {
+        } else if !is_firm || !self.references.spare.template.landmarks.is_empty() {
             let unknown = self.estimator.anchor_at_previous();
             self.odometry.add_drift(&world_from_camera, &unknown);
         }

@@ -20,8 +20,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use voxroam_core::error::{Context, Error, Result, bail};
-use voxroam_core::geometry::IMU_LEAD;
-use voxroam_core::geometry::{Frame, Pose, Time};
+use voxroam_core::geometry::{EncodedColour, Frame, IMU_LEAD, Pose, Time};
 
 /// Bytes in an image file: the largest image allowed, uncompressed, with room to spare.
 const MAX_FILE: u64 = 128 << 20;
@@ -35,7 +34,8 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     let pair = layout.stereo.as_ref().map(|kind| stereo::calibration(&layout, kind, options)).transpose()?;
     let calibration = pair.as_ref().map_or_else(|| layout.calibration(options), |pair| Ok(pair.left.clone()))?;
     let depth_unit = (1.0 / options.depth_scale.or(calibration.depth_scale).unwrap_or(layout.depth_scale)) as f32;
-    let mut images = Images { global_shutter: layout.has_global_shutter(), layout, depth_unit, bytes: Vec::new() };
+    let global_shutter = layout.has_global_shutter();
+    let mut images = Images { global_shutter, layout, depth_unit, defers_colour: false, bytes: Vec::new() };
 
     let mut edges = EdgeSamples::default();
     let (mut frame, mut depths, mut sizes, mut fault) = (Frame::default(), DepthSample::default(), Vec::new(), None);
@@ -85,6 +85,7 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
         log::warn!("{}: {doubt}", path.display());
     }
 
+    images.defers_colour = options.defers_colour && rectifier.keeps_colour();
     let Layout { depth, colour, imu, is_stray, .. } = &images.layout;
     let imu = imu.as_ref().map(|table| ImuTable::open(table, *is_stray, survey.first, survey.last)).transpose()?;
     let odometry = locate(&images.layout.folder, "odometry.txt").filter(|_| !options.no_odometry);
@@ -175,6 +176,7 @@ struct Images {
     layout: Layout,
     depth_unit: f32,
     global_shutter: bool,
+    defers_colour: bool,
     bytes: Vec<u8>,
 }
 
@@ -191,9 +193,16 @@ impl Images {
         }
         (read(&layout.folder, &pair.depth, bytes).and_then(|()| decode::depth(bytes, &mut frame.depth)))
             .map_err(|fault| named(&layout.depth, &pair.depth, fault))?;
+        let spare = frame.encoded_colour.take().map(|encoded| encoded.bytes).unwrap_or_default();
         if let (Some(listing), Some(entry)) = (&layout.colour, &pair.colour) {
-            (read(&layout.folder, entry, bytes).and_then(|()| decode::colour(bytes, &mut frame.colour)))
-                .map_err(|fault| named(listing, entry, fault))?;
+            read(&layout.folder, entry, bytes).map_err(|fault| named(listing, entry, fault))?;
+            if self.defers_colour && decode::looks_whole(bytes) && decode::size(bytes) == Ok(frame.size()) {
+                frame.encoded_colour =
+                    Some(EncodedColour { bytes: std::mem::replace(bytes, spare), decode: decode::colour });
+                frame.colour.reshape(0, 0);
+            } else {
+                decode::colour(bytes, &mut frame.colour).map_err(|fault| named(listing, entry, fault))?;
+            }
         } else {
             frame.colour.reshape(0, 0);
         }
