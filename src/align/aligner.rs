@@ -16,7 +16,8 @@ use voxroam_core::model::{Constraint, Feature, Moments};
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
 const INDEPENDENT_PATCHES: f64 = 200.0;
 const INDEPENDENT_SURFACE: f64 = 80.0;
-const INDEPENDENT_TEXTURE: f64 = 100.0;
+/// Light, blur and highlights change the brightness of whole regions, and only one gain is fitted for them.
+const INDEPENDENT_TEXTURE: f64 = 30.0;
 const HANDFUL: f64 = 10.0;
 /// A prior holds the pose only where the images say next to nothing: as if it were no better than these radians and
 /// metres. The result is then still the images' own word, which a filter can weigh against the prior.
@@ -24,7 +25,7 @@ const LOOSE_PRIOR: (f64, f64) = (0.01, 0.02);
 /// A corner belongs to the still world if it is within this many standard deviations of where a prior expects it.
 const PRIOR_GATE: f32 = 3.5;
 /// Iteration stops when a step moves the scene by this share of its distance.
-const CONVERGED: f64 = 1e-4;
+const CONVERGED: f64 = 3e-4;
 /// Fewer matches than this may all lie on edges or in noise, and fix only what the image's gradients do.
 const FEW_MATCHES: usize = 3 * LEAST_MATCHES;
 /// The surface's gate (see [`Samples::Surface`]) when the pose is known, and while it is being searched for.
@@ -246,7 +247,7 @@ impl Aligner {
         }
         if self.matches.len() >= LEAST_MATCHES {
             for _ in 0..6 {
-                if self.step(request, state, false) < 3.0 * CONVERGED {
+                if self.step(request, state, false) < CONVERGED {
                     break;
                 }
             }

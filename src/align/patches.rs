@@ -8,6 +8,7 @@ use fearless_simd::{Level, dispatch, prelude::*};
 use fearless_simd_macros::simd;
 use glam::{Mat2, Vec2, Vec3};
 use nalgebra::Matrix6;
+use std::ops::RangeInclusive;
 use voxroam_compute::cpu::patch::{Found, Patch};
 use voxroam_compute::registration::{NEAREST, Row, TUKEY, Warp};
 use voxroam_core::geometry::pose;
@@ -174,7 +175,8 @@ fn at_level(pixel: Vec2, levels_up: i32) -> Vec2 {
     (pixel + 0.5) * SCALES[(levels_up + 2) as usize] - 0.5
 }
 
-/// Refines from `start` at `top` down to level 0. A level at which the patch does not fit is passed over.
+/// Refines `pixel`, which is of level 0, at each of `levels` from the smallest image on. A level at which the patch does
+/// not fit is passed over. The result is the last level's, but for its pixel.
 #[inline(always)]
 fn descend<S: Simd>(
     simd: S,
@@ -183,10 +185,10 @@ fn descend<S: Simd>(
     corner: &Corner,
     shape: Mat2,
     mut pixel: Vec2,
-    top: i32,
+    levels: RangeInclusive<i32>,
 ) -> Option<Found> {
     let mut last = None;
-    for level in (0..=top).rev() {
+    for level in levels.rev() {
         last = match Patch::cut(simd, &source.luma[level as usize], at_level(corner.pixel, level), shape) {
             Some(patch) => patch.refine(&target.luma[level as usize], at_level(pixel, level)),
             None => None,
@@ -194,7 +196,7 @@ fn descend<S: Simd>(
         last = last.filter(|found| found.correlation > LEAST_CORRELATION);
         pixel = last.map_or(pixel, |found| at_level(found.pixel, -level));
     }
-    last
+    last.map(|found| Found { pixel, ..found })
 }
 
 /// Looks for a few corners within `radius` pixels of level 2 round their predicted places.
@@ -230,7 +232,7 @@ fn search_corners<S: Simd>(
         let Some((pixel, shape)) = predict(corner, warp, target.size()) else { continue };
         let Some(patch) = Patch::cut(simd, &source.pyramid.luma[2], at_level(corner.pixel, 2), shape) else { continue };
         let Some(rough) = patch.search(&target.luma[2], at_level(pixel, 2), radius) else { continue };
-        if let Some(found) = descend(simd, &source.pyramid, target, corner, shape, at_level(rough, -2), 1) {
+        if let Some(found) = descend(simd, &source.pyramid, target, corner, shape, at_level(rough, -2), 1..=1) {
             pairs.push(Pair { source: corner.point, pixel: found.pixel, target: target.point_at(found.pixel) });
         }
     }
@@ -250,7 +252,7 @@ fn follow_corners<S: Simd>(
     for (corner, landmark) in source.all_corners() {
         let Some((pixel, shape)) = predict(corner, warp, target.size()) else { continue };
         in_view += 1;
-        let Some(found) = descend(simd, &source.pyramid, target, corner, shape, pixel, top_level) else { continue };
+        let Some(found) = descend(simd, &source.pyramid, target, corner, shape, pixel, 0..=top_level) else { continue };
         let covariance = found.covariance * PIXELS_PER_ERROR + Mat2::IDENTITY * (PIXEL_FLOOR * PIXEL_FLOOR);
         matches.push(match landmark {
             Some(landmark) => Match::of_landmark(&source.landmarks, landmark, found.pixel, covariance, warp),

@@ -12,7 +12,7 @@ use voxroam_places::Candidate;
 /// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
 pub(super) const VICINITY: u8 = 3;
 /// The most neighbours that a keyframe is aligned with.
-const NEIGHBOURS: usize = 3;
+const NEIGHBOURS: usize = 6;
 /// A keyframe with this many features gains nothing from planes, whose long edges would only slow the solver.
 const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds

@@ -4,7 +4,7 @@
 //! The robot's own body keeps its depth too, and is masked. A projector's dots do not, and are too dense to mask:
 //! while they last, the brightness image is not used.
 
-use glam::Vec2;
+use glam::{Vec2, Vec4};
 use std::ops::{Range, RangeInclusive};
 use voxroam_align::Pyramid;
 use voxroam_core::geometry::{Image, Pose, Time, pose};
@@ -182,17 +182,22 @@ impl CameraFixed {
             return None;
         }
         let columns = extent(cell % COLUMNS, COLUMNS, now.width() - 1);
-        let (rows, [mut aa, mut bb, mut ab]) = (extent(cell / COLUMNS, ROWS, now.height() - 1), [0.0; 3]);
+        let (rows, mut sums) = (extent(cell / COLUMNS, ROWS, now.height() - 1), [Vec4::ZERO; 3]);
+        // Four columns at a time. The last four overlap the others, and a narrower cell borrows from its neighbour.
+        let starts = columns.clone().step_by(4).map(|x| x.min(columns.end.max(4) - 4));
         for y in rows.clone() {
-            let [(a, below_a), (b, below_b)] = [now, then].map(|image| (image.row(y), image.row(y + 1)));
-            for x in columns.clone() {
-                let (p, q) = ([a[x + 1] - a[x], below_a[x] - a[x]], [b[x + 1] - b[x], below_b[x] - b[x]]);
-                aa += p[0] * p[0] + p[1] * p[1];
-                bb += q[0] * q[0] + q[1] * q[1];
-                ab += p[0] * q[0] + p[1] * q[1];
+            for x in starts.clone() {
+                let [p, q] = [now, then].map(|image| {
+                    let at = |x: usize, y: usize| Vec4::from_slice(&image.row(y)[x..]);
+                    [at(x + 1, y) - at(x, y), at(x, y + 1) - at(x, y)]
+                });
+                for (sum, (a, b)) in sums.iter_mut().zip([(p, p), (q, q), (p, q)]) {
+                    *sum += a[0] * b[0] + a[1] * b[1];
+                }
             }
         }
-        (aa.min(bb) > LEAST_DETAIL * (rows.len() * columns.len()) as f32).then(|| ab / (aa * bb).sqrt())
+        let [aa, bb, ab] = sums.map(Vec4::element_sum);
+        (aa.min(bb) > LEAST_DETAIL * (rows.len() * starts.count() * 4) as f32).then(|| ab / (aa * bb).sqrt())
     }
 
     /// Looks at the cells whose pattern should have moved. Returns whether enough of them did or did not.
