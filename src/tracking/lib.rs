@@ -303,6 +303,7 @@ impl Tracker {
             self.odometry.reset();
         }
         let is_doubted = is_surprise
+            || self.upkeep.has_found_doubt
             || is_scale_adrift
             || self.focal_length.suspected_error().is_some()
             || (!is_inertial && (alignment.has_rival() || self.estimator.wheels.dispute().is_some()));

@@ -3,7 +3,6 @@
 use crate::Tracker;
 use crate::camera_fixed::Step;
 use crate::change;
-use crate::state::{Quality, State};
 use voxroam_align::{Alignment, Fit, FrameMotion, Request, Search};
 use voxroam_core::geometry::Pose;
 use voxroam_core::model::BodyMask;
@@ -67,11 +66,10 @@ impl Tracker {
         }
     }
 
-    /// Something has come to light that has been misleading tracking, by up to this share of the motion.
+    /// Something has come to light that has been misleading tracking, by up to this share of the motion. This frame's pose
+    /// is out, so the next one says so.
     fn doubt_the_last_moments(&mut self, share: f64) {
         self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(share));
-        if self.state.is_firm() {
-            self.state = State::Visual(Quality::Doubted);
-        }
+        self.upkeep.has_found_doubt = true;
     }
 }

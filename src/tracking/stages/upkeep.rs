@@ -13,6 +13,8 @@ pub(crate) struct Upkeep {
     /// Whether the reference has yet to be reviewed.
     pub is_to_select: bool,
     pub step: Option<Step>,
+    /// Whether the last frame's upkeep has cast doubt on the poses before it.
+    pub has_found_doubt: bool,
 }
 
 /// How vision placed the frame.
@@ -25,7 +27,7 @@ pub(crate) struct Placed {
 impl Tracker {
     /// Finishes with the frame that [`Self::track`] has just given this result for.
     pub fn keep_up(&mut self, tracked: &Tracked) {
-        let Upkeep { placed, is_to_select, step } = std::mem::take(&mut self.upkeep);
+        let Upkeep { placed, is_to_select, step, .. } = std::mem::take(&mut self.upkeep);
         if let Some(Placed { alignment, quality, predicted }) = placed {
             let alignment = if is_to_select { self.select_after(alignment) } else { alignment };
             self.file(&alignment, quality, &predicted);
