@@ -6,7 +6,7 @@ use crate::settings::Settings;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::JoinHandle;
-use voxroam_core::error::{Context, Result};
+use voxroam_core::error::{Context, ErrorKind, Result};
 use voxroam_core::model::{BaseCalibration, ImuCalibration};
 use voxroam_obstacles::Body;
 use voxroam_store::{MapReader, Mode};
@@ -46,16 +46,12 @@ impl Keeper {
                         if is_new {
                             maps.move_on();
                         }
-                        let mut recall = || {
-                            let known = stored.take().unwrap_or_else(|| stored_calibration(&maps, &settings));
+                        let recall = |maps: &Maps| {
+                            let known = stored.take().unwrap_or_else(|| stored_calibration(maps, &settings));
                             Rig { imu: calibration.or(known.imu), body, ..known }
                         };
-                        let _ = outbox.send(open(
-                            &maps,
-                            &settings,
-                            Rig { imu: calibration, body, ..Rig::default() },
-                            &mut recall,
-                        ));
+                        let rig = Rig { imu: calibration, body, ..Rig::default() };
+                        let _ = outbox.send(open(&mut maps, &settings, rig, recall));
                     }
                     Job::Close(open, reply) => {
                         let outcome = close(*open).inspect_err(|error| log::error!("{error}"));
@@ -102,38 +98,62 @@ fn stored_calibration(maps: &Maps, settings: &Settings) -> Rig {
     rig
 }
 
-fn open(maps: &Maps, settings: &Settings, rig: Rig, recall: &mut dyn FnMut() -> Rig) -> Result<Open> {
+/// `recall` gives the rig for a new map.
+fn open(maps: &mut Maps, settings: &Settings, rig: Rig, recall: impl FnOnce(&Maps) -> Rig) -> Result<Open> {
     if let Some(map) = maps.to_localise() {
         let (scratch, input) = (maps.fresh_scratch(), Input { rig, keeps_voxel: true, ..Input::default() });
         let mapper = Mapper::start(Target::Localisation { map, scratch: &scratch }, settings, input)?;
         log::info!("localising in {}", map.display());
         return Ok(Open { mapper, folder: map.into(), is_temporary: false });
     }
-    let start = |folder: &Path, mode, rig| {
+    let start = |folder: &Path, mode, rig| -> Result<Open> {
         let mapper = Mapper::start(Target::Map(folder, mode), settings, Input { rig, ..Input::default() })?;
-        maps.opened(folder);
         Ok(Open { mapper, folder: folder.into(), is_temporary: false })
     };
-    let continued = maps.to_continue().map(|map| start(&map, Mode::Resume, rig));
-    if let Some(Ok(open)) = continued {
-        log::info!("continuing {}", open.folder.display());
-        return Ok(open);
+    if let Some(map) = maps.to_continue() {
+        match start(&map, Mode::Resume, rig) {
+            Ok(open) => {
+                maps.opened(&map);
+                log::info!("continuing {}", map.display());
+                return Ok(open);
+            }
+            // Whoever holds it will let go.
+            Err(error) if error.kind() == ErrorKind::Busy => return Err(error),
+            Err(error) => {
+                // A disk that has failed is no reason to give the map up.
+                maps.check_writable()?;
+                maps.spare(&map)?;
+                log::error!("{error}. That map is left as it is, and a new one is begun");
+            }
+        }
     }
-    // A disk that has failed is no reason to give up the map to continue, or to leave empty folders.
     maps.check_writable()?;
-    if let Some(Err::<_, voxroam_core::error::Error>(error)) = continued {
-        log::error!("{error}. That map is left as it is, and a new one is begun");
-    }
-    let open = start(&maps.next(), Mode::Create, recall()).context(|| "beginning a map")?;
+    let open = start(&maps.next(), Mode::Create, recall(maps)).context(|| "beginning a map")?;
+    maps.opened(&open.folder);
     log::info!("mapping into {}", open.folder.display());
     Ok(open)
 }
 
 fn close(Open { mapper, folder, is_temporary }: Open) -> Result<()> {
-    let keyframes = mapper.finish()?.keyframes;
+    let finished = mapper.finish();
     if is_temporary {
-        return std::fs::remove_dir_all(&folder).context(|| folder.display());
+        return finished.and(std::fs::remove_dir_all(&folder).context(|| folder.display()));
     }
+    let keyframes = finished?.keyframes;
     log::info!("closed {} with {keyframes} keyframes", folder.display());
     Ok(())
+}
+
+#[test]
+fn a_map_that_is_busy_is_waited_for_and_one_that_is_damaged_is_spared() {
+    use crate::config::{OnBoot, Service};
+    let folder = tempfile::tempdir().unwrap();
+    let service = Service { maps: folder.path().into(), on_boot: OnBoot::Continue, ..Service::default() };
+    let mut maps = Maps::new(&service, "a".into()).unwrap();
+    let mut next = || open(&mut maps, &Settings::default(), Rig::default(), |_| Rig::default());
+    let first = next().unwrap();
+    assert_eq!(next().err().map(|error| error.kind()), Some(ErrorKind::Busy));
+    close(first).unwrap();
+    std::fs::write(folder.path().join("map-0001/log/00000000.vxlog"), [7; 4096]).unwrap();
+    assert!(next().unwrap().folder.ends_with("map-0002") && folder.path().join("map-0001.keep").exists());
 }

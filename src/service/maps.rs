@@ -4,15 +4,18 @@
 
 use crate::config::{OnBoot, Service};
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Context, Result};
 use voxroam_store::folder;
+use voxroam_store::segment::{BadHeader, HEADER_BYTES, Header};
 
 /// Holds the boot id and the name of the map that was last opened.
 const CURRENT: &str = ".current";
 /// Holds what is made while localising, until the map is closed.
 const SCRATCH: &str = ".localizing";
+/// The extension of an empty file beside a map, which keeps that map from being deleted.
+const SPARED: &str = "keep";
 /// In a map's folder, the folder of its recordings.
 pub(super) const RECORDINGS: &str = "recordings";
 /// A map whose log is smaller is a false start: this is about eight keyframes at 640x480.
@@ -28,6 +31,14 @@ fn unwritable(folder: &Path) -> String {
 fn is_worthwhile(map: &Path) -> bool {
     let segments = fs::read_dir(map.join(folder::LOG)).into_iter().flatten().flatten();
     segments.filter_map(|segment| Some(segment.metadata().ok()?.len())).sum::<u64>() >= WORTHWHILE_BYTES
+}
+
+/// Whether a newer release has written to a map. It would have begun the last segment.
+fn is_newer(map: &Path) -> bool {
+    let Some(&last) = folder::segments(map).ok().flatten().unwrap_or_default().last() else { return false };
+    let (path, mut header) = (folder::segment_path(&map.join(folder::LOG), last), [0; HEADER_BYTES]);
+    let is_read = fs::File::open(path).and_then(|mut file| file.read_exact(&mut header)).is_ok();
+    is_read && matches!(Header::decode(&header), Err(BadHeader::Newer(_)))
 }
 
 fn name(number: u32) -> String {
@@ -89,17 +100,28 @@ impl Maps {
         self.settings.maps.join(name(number))
     }
 
-    /// The map that a start adds to: the latest, if the settings say so or if it was opened in this same boot.
-    pub fn to_continue(&self) -> Option<PathBuf> {
-        let latest = *self.numbers().last().filter(|_| !self.moved_on)?;
-        let current = fs::read_to_string(self.settings.maps.join(CURRENT)).unwrap_or_default();
-        let same_boot = !self.boot.is_empty() && current == format!("{} {}", self.boot, name(latest));
-        (same_boot || self.settings.on_boot == OnBoot::Continue).then(|| self.path(latest))
+    /// What [`CURRENT`] holds while this map is written. Naming another map to localise in ends its effect.
+    fn note(&self, map: &Path) -> String {
+        let after = self.settings.localize.as_ref().map(|known| format!(" after {}", known.display()));
+        format!("{} {}{}", self.boot, map.file_name().unwrap_or_default().display(), after.unwrap_or_default())
     }
 
-    /// The map to localise in, until a new one is asked for.
+    /// Whether a map was the last to be opened, and in this same boot.
+    fn is_current(&self, map: &Path) -> bool {
+        !self.boot.is_empty()
+            && fs::read_to_string(self.settings.maps.join(CURRENT)).is_ok_and(|note| note == self.note(map))
+    }
+
+    /// The map that a start adds to: the latest, if the settings say so or if it was opened in this same boot.
+    pub fn to_continue(&self) -> Option<PathBuf> {
+        let latest = self.newest_first().next().filter(|_| !self.moved_on)?;
+        (self.is_current(&latest) || self.settings.on_boot == OnBoot::Continue).then_some(latest)
+    }
+
+    /// The map to localise in, until a new one is asked for in this boot.
     pub fn to_localise(&self) -> Option<&Path> {
-        self.settings.localize.as_deref().filter(|_| !self.moved_on)
+        let is_mapping = || self.moved_on || self.newest_first().next().is_some_and(|latest| self.is_current(&latest));
+        self.settings.localize.as_deref().filter(|_| !is_mapping())
     }
 
     pub fn is_for_localising(&self, map: &Path) -> bool {
@@ -127,27 +149,34 @@ impl Maps {
         self.numbers().into_iter().rev().map(|number| self.path(number))
     }
 
-    /// From now on, no map is continued.
+    /// No map is continued until a new one has been opened.
     pub fn move_on(&mut self) {
         self.moved_on = true;
     }
 
     /// Notes that this boot is writing `map`.
-    pub fn opened(&self, map: &Path) {
-        let note = format!("{} {}", self.boot, map.file_name().unwrap_or_default().display());
-        if let Err(error) = fs::write(self.settings.maps.join(CURRENT), note) {
+    pub fn opened(&mut self, map: &Path) {
+        if let Err(error) = fs::write(self.settings.maps.join(CURRENT), self.note(map)) {
             log::warn!("{}: {error}. A restart of the service will begin a new map", self.settings.maps.display());
         }
+        self.moved_on &= !self.is_current(map);
+    }
+
+    /// Keeps a map from ever being pruned.
+    pub fn spare(&self, map: &Path) -> Result<()> {
+        let mark = map.with_extension(SPARED);
+        fs::File::create(&mark).and_then(|_| folder::sync_parent(&mark)).context(|| mark.display())
     }
 
     /// Deletes the maps before the latest `keep_maps`, of which only the newest may be a false start.
-    /// Anything renamed, linked, in use, named for localising or not a map is spared.
+    /// Anything renamed, linked, in use, named for localising, marked, of a newer format or not a map is spared.
     pub fn prune(&self) {
         let Some(keep) = self.settings.keep_maps else { return };
         let is_map = |path: &PathBuf| !path.is_symlink() && folder::segments(path).is_ok_and(|found| found.is_some());
+        let is_ours = |path: &PathBuf| is_map(path) && !path.with_extension(SPARED).exists() && !is_newer(path);
         let (mut kept, spared) = (0, self.settings.localize.as_ref().and_then(|map| map.canonicalize().ok()));
         for old in
-            self.newest_first().filter(is_map).filter(|old| spared.is_none() || old.canonicalize().ok() != spared)
+            self.newest_first().filter(is_ours).filter(|old| spared.is_none() || old.canonicalize().ok() != spared)
         {
             if kept < keep.get() {
                 kept += usize::from(kept == 0 || is_worthwhile(&old));
@@ -175,7 +204,7 @@ mod tests {
         let maps = |boot: &str, on_boot| {
             Maps::new(&Service { maps: folder.path().into(), on_boot, ..Service::default() }, boot.into()).unwrap()
         };
-        let first = maps("a", OnBoot::New);
+        let mut first = maps("a", OnBoot::New);
         let map = first.next();
         assert_eq!((first.to_continue(), &map), (None, &folder.path().join("map-0001")));
         make(&map);
@@ -183,6 +212,38 @@ mod tests {
         assert_eq!(maps("a", OnBoot::New).to_continue().as_ref(), Some(&map));
         assert_eq!(maps("b", OnBoot::New).to_continue(), None);
         assert_eq!(maps("b", OnBoot::Continue).to_continue(), Some(map));
+    }
+
+    #[test]
+    fn a_map_that_was_begun_while_localising_is_continued_until_the_settings_or_the_boot_change() {
+        let folder = tempfile::tempdir().unwrap();
+        let maps = |boot: &str, known: &str| {
+            let settings = Service { maps: folder.path().into(), localize: Some(known.into()), ..Service::default() };
+            Maps::new(&settings, boot.into()).unwrap()
+        };
+        let (mut first, map) = (maps("a", "site"), folder.path().join("map-0001"));
+        first.move_on();
+        make(&map);
+        assert_eq!((first.to_localise(), first.to_continue()), (None, None));
+        first.opened(&map);
+        for again in [first, maps("a", "site")] {
+            assert_eq!((again.to_localise(), again.to_continue().as_ref()), (None, Some(&map)));
+        }
+        assert!(maps("b", "site").to_localise().is_some() && maps("a", "other").to_localise().is_some());
+    }
+
+    #[test]
+    fn a_map_that_could_not_be_continued_or_is_of_a_newer_format_is_never_deleted() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = Service { maps: folder.path().into(), keep_maps: 1.try_into().ok(), ..Service::default() };
+        let maps = Maps::new(&settings, "a".into()).unwrap();
+        (1..=4).for_each(|number| make(&maps.path(number)));
+        maps.spare(&maps.path(1)).unwrap();
+        let mut newer = include_bytes!("../../tests/maps/format-1/log/00000000.vxlog")[..HEADER_BYTES].to_vec();
+        (newer[8], newer[HEADER_BYTES - 1]) = (99, !newer[HEADER_BYTES - 1]);
+        fs::write(folder::segment_path(&maps.path(2).join(folder::LOG), 0), newer).unwrap();
+        maps.prune();
+        assert_eq!(maps.numbers(), [1, 2, 4]);
     }
 
     #[test]
