@@ -9,7 +9,7 @@ use voxroam_core::error::Result;
 pub(crate) struct Args {
     #[command(flatten)]
     service: Service,
-    /// pause, resume, new-map, probe X Y Z, mesh VERSION, grid, anchors, anchor NAME [X Y Z], remove-anchor NAME,
+    /// status, pause, resume, new-map, probe X Y Z, mesh VERSION, grid, anchors, anchor NAME [X Y Z], remove-anchor NAME,
     /// odometry TIME X Y HEADING, or poses for a stream of them
     #[arg(required = true, allow_negative_numbers = true)]
     request: Vec<String>,

@@ -10,7 +10,7 @@ use voxroam_sensors::recording::{self, Recording};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The recording: a folder or a bag
+    /// The recording: a folder, a bag or a bundle
     recording: PathBuf,
     /// The map to find it in, which is not changed
     #[arg(long)]

@@ -91,7 +91,7 @@ enum Command {
     MapsFolder(maps_folder::Args),
     #[command(hide = true)]
     Manual(manual::Args),
-    #[command(hide = true)]
+    /// Save a simulated flight round a room as a recording
     Simulate(simulate::Args),
 }
 

@@ -1,4 +1,4 @@
-//! `voxroam simulate`, a hidden command: saves a simulated flight for the end-to-end tests and the rigs.
+//! `voxroam simulate`: saves a simulated flight, for trying the program out and for the tests.
 
 use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
@@ -6,16 +6,17 @@ use voxroam_core::geometry::Measurement;
 use voxroam_sensors::recording::Writer;
 use voxroam_simulator::{Flight, Imu, Rig, RightCamera, Simulation, World};
 
-/// Save a simulated flight round a room as a recording
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// The folder for the recording
     out: PathBuf,
-    /// Of the images, which are 4:3
+    /// The width of the images, which are 4:3
     #[arg(long, default_value_t = 320, value_parser = clap::value_parser!(u16).range(32..=4096))]
     width: u16,
     /// Frames a second
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u8).range(1..))]
     rate: u8,
+    /// The length of the flight
     #[arg(long, default_value_t = 20)]
     seconds: u16,
     /// Seconds a lap

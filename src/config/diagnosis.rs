@@ -19,6 +19,11 @@ pub(super) fn explain(error: &toml::de::Error, text: &str) -> String {
             let home = tables_with(given).filter(|_| message.starts_with("unknown field"));
             home.or(nearest.map(|name| format!(". Did you mean `{name}`?")))
         }
+        _ if message.starts_with("invalid type: string")
+            && ["expected f", "expected u", "expected a bool"].iter().any(|kind| message.contains(kind)) =>
+        {
+            Some(". Numbers, true and false go without quotes".into())
+        }
         _ => before
             .and_then(|before| text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next())
             .filter(|line| line.contains(['“', '”', '‘', '’']))

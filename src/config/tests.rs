@@ -28,6 +28,7 @@ fn an_unknown_key_or_value_is_refused_with_its_line_and_a_suggestion() {
         ("[imu]\nprotocol = 'Witmotion'", "robot.toml line 2: unknown variant", "Did you mean `witmotion`?"),
         ("[service]\nmemory = '1G'", "robot.toml line 2", "`memory` belongs under [map]"),
         ("[imu]\nport = “usb”", "robot.toml line 2", "Use straight quotes"),
+        ("[map]\nvoxel = '0.04'", "robot.toml line 2", "go without quotes"),
     ] {
         assert!(error(text).starts_with(start) && error(text).ends_with(end), "{}", error(text));
     }

@@ -288,6 +288,8 @@ fn the_drivable_grid_at_any_cell_and_the_report_take_one_storey_at_a_time() {
     }
 
     let map = Map::open(folder.path()).unwrap().with_voxel(0.1).with_storey(1);
+    map.export_drivable_grid(&path, DriveLimits::default()).unwrap();
+    assert_eq!([read_grid(&path)(1.91, 0.68), read_grid(&path)(-2.0, 0.2)], [0, 254]);
     let storeys = map.storeys().unwrap();
     assert_eq!(
         Vec::from_iter(storeys.iter().map(|s| ((s.floor * 20.0).round(), s.keyframes))),

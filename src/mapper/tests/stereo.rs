@@ -56,10 +56,13 @@ fn swapped_cameras_are_named_in_the_status_and_give_no_pose() {
 
 #[test]
 fn images_that_do_not_fit_the_camera_are_refused() {
-    let (mut camera, time) = (StereoCamera::rectified(stereo_rig().camera(), 0.12), Time::default());
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let projection = |shift: f32| format!("250 0 160 {shift} 0 250 120 0 0 0 1 0");
+    std::fs::write(&file, format!("P0: {}\nP1: {}\n", projection(0.0), projection(-30.0))).unwrap();
+    let (mut camera, time) = (StereoCamera::from_file(&file).unwrap(), Time::default());
     let [whole, half] = [1, 2].map(|by| Image::new(320 / by, 240 / by));
     assert!(camera.frame(time, &half, &half).unwrap_err().to_string().contains("another resolution"));
     assert!(camera.frame(time, &whole, &Image::default()).unwrap_err().to_string().contains("empty"));
-    assert!(camera.frame(time, &whole, &whole).is_ok());
+    assert!((camera.frame(time, &whole, &whole).unwrap().baseline - 0.12).abs() < 1e-6);
     assert!(camera.frame(time, &whole, &half).unwrap_err().to_string().contains("the right image is 160x120"));
 }

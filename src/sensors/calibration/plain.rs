@@ -56,6 +56,7 @@ pub(super) fn parse(text: &str) -> Result<Calibration> {
         {
             Ok(Calibration { distortion: distortion("", k)?, ..Calibration::pinhole([fx, fy, cx, cy], "") })
         }
+        (_, []) => bail!("it holds no numbers. It should have `fx fy cx cy`, or be a calibration tool's own file"),
         _ => bail!(
             "{} numbers are not `fx fy cx cy`, those and `k1 k2 p1 p2 k3`, or a 3x3 matrix. With decimal commas, \
              separate the numbers by spaces or semicolons",

@@ -129,7 +129,10 @@ impl Table {
 }
 
 fn is_comment(row: &str) -> bool {
-    row.is_empty() || row.starts_with(['#', '%', '`']) || row.starts_with("//")
+    /// What a spreadsheet writes in place of a number. The row is then a bad one, which must be named.
+    const ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
+    let is_marked = row.starts_with(['#', '%', '`']) || row.starts_with("//");
+    row.is_empty() || (is_marked && !ERRORS.iter().any(|error| row.starts_with(error)))
 }
 
 /// Whether a line is a row, good or bad, and not a title: it names an image, or is numbers in the main.

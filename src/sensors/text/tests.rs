@@ -84,6 +84,7 @@ fn an_ambiguous_or_broken_row_is_named() {
         (CLEAN.replace("1305031452.791720", "n/a"), "line 1: `n/a` is not a time"),
         ("t,a,b,c\n1,,2,3".into(), "line 2: 3 columns, not the 4 of its header"),
         ("t,a,b\n1,2,500,3".into(), "line 2: 4 columns, not the 3 of its header"),
+        (CLEAN.replace("1305031452.823674001", "#REF!"), "line 2: 0 columns"),
         ("words\n".repeat(30), "line 21: no row"),
         ("PK\x03\x04".into(), "Save it as CSV"),
     ] {
