@@ -140,7 +140,8 @@ impl Tracker {
             Some(world_from_camera) => self.follow_given(frame, world_from_camera),
             None => self.follow_images(),
         };
-        self.upkeep.step = self.enter(event);
+        let step = self.enter(event);
+        self.learn_what_moves_with_the_camera(step);
         self.report()
     }
 
@@ -150,13 +151,13 @@ impl Tracker {
             return event;
         }
         let found = self.align();
+        self.learn_from(found.and_then(Found::expected));
         if let Some((alignment, reference)) = found.and_then(Found::expected).zip(self.references.pose)
             && self.can_select_later(&alignment)
         {
             self.upkeep.is_to_select = true;
             return self.correct(&alignment, &reference.world_from_reference);
         }
-        self.learn_from(found.and_then(Found::expected));
         match self.select_reference(found, self.state) {
             Some((Found { alignment, is_expected: true }, world_from_source)) => {
                 self.correct(&alignment, &world_from_source)
@@ -303,7 +304,6 @@ impl Tracker {
             self.odometry.reset();
         }
         let is_doubted = is_surprise
-            || self.upkeep.has_found_doubt
             || is_scale_adrift
             || self.focal_length.suspected_error().is_some()
             || (!is_inertial && (alignment.has_rival() || self.estimator.wheels.dispute().is_some()));

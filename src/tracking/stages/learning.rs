@@ -3,6 +3,7 @@
 use crate::Tracker;
 use crate::camera_fixed::Step;
 use crate::change;
+use crate::state::{Quality, State};
 use voxroam_align::{Alignment, Fit, FrameMotion, Request, Search};
 use voxroam_core::geometry::Pose;
 use voxroam_core::model::BodyMask;
@@ -66,10 +67,11 @@ impl Tracker {
         }
     }
 
-    /// Something has come to light that has been misleading tracking, by up to this share of the motion. This frame's pose
-    /// is out, so the next one says so.
+    /// Something has come to light that has been misleading tracking, by up to this share of the motion.
     fn doubt_the_last_moments(&mut self, share: f64) {
         self.odometry.add_drift(self.estimator.belief().world_from_camera(), &self.share_of_motion(share));
-        self.upkeep.has_found_doubt = true;
+        if self.state.is_firm() {
+            self.state = State::Visual(Quality::Doubted);
+        }
     }
 }

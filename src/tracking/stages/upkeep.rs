@@ -1,6 +1,5 @@
 //! What is left to do with a frame once its pose is out: changing the reference, averaging depth, and batching.
 
-use crate::camera_fixed::Step;
 use crate::search::Found;
 use crate::state::{Quality, State};
 use crate::{Tracked, Tracker};
@@ -12,9 +11,6 @@ pub(crate) struct Upkeep {
     pub placed: Option<Placed>,
     /// Whether the reference has yet to be reviewed.
     pub is_to_select: bool,
-    pub step: Option<Step>,
-    /// Whether the last frame's upkeep has cast doubt on the poses before it.
-    pub has_found_doubt: bool,
 }
 
 /// How vision placed the frame.
@@ -27,12 +23,11 @@ pub(crate) struct Placed {
 impl Tracker {
     /// Finishes with the frame that [`Self::track`] has just given this result for.
     pub fn keep_up(&mut self, tracked: &Tracked) {
-        let Upkeep { placed, is_to_select, step, .. } = std::mem::take(&mut self.upkeep);
+        let Upkeep { placed, is_to_select } = std::mem::take(&mut self.upkeep);
         if let Some(Placed { alignment, quality, predicted }) = placed {
             let alignment = if is_to_select { self.select_after(alignment) } else { alignment };
             self.file(&alignment, quality, &predicted);
         }
-        self.learn_what_moves_with_the_camera(step);
         self.batch(tracked);
     }
 
@@ -45,7 +40,6 @@ impl Tracker {
 
     /// Returns the frame's alignment with the reference that it ends up with.
     fn select_after(&mut self, alignment: Alignment) -> Alignment {
-        self.learn_from(Some(alignment));
         let found = Some(Found { alignment, is_expected: true });
         match self.select_reference(found, State::Visual(Quality::Firm)) {
             Some((Found { alignment: new, is_expected: true }, world_from_source))
