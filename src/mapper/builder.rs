@@ -92,7 +92,7 @@ impl MapBuilder {
         self.log(&Record::Frames(frames.clone()))?;
         self.body = body.unwrap_or(self.body);
         body.map_or(Ok(()), |body| self.log(&Record::BodyMask(body)))?;
-        self.link_neighbours(new.as_ref())?;
+        self.link_neighbours(new.as_ref(), !readings.is_empty())?;
         self.add_imu_factors(&readings, &frames, &pose_samples)?;
         self.add_wheel_factors(arrival, &wheels, &frames)?;
         self.search_loops(new.as_ref())?;

@@ -11,8 +11,9 @@ use voxroam_places::Candidate;
 
 /// Keyframes within this many edges, blackouts aside, are neighbours. An edge to any other closes a loop.
 pub(super) const VICINITY: u8 = 3;
-/// The most neighbours that a keyframe is aligned with.
-const NEIGHBOURS: usize = 6;
+/// The most neighbours that a keyframe is aligned with, with an IMU and without. More edges even out the errors of a lens
+/// and a shutter. But they share the keyframe's samples, so together they claim too much, and would outweigh an IMU.
+const NEIGHBOURS: (usize, usize) = (3, 6);
 /// A keyframe with this many features gains nothing from planes, whose long edges would only slow the solver.
 const WELL_TEXTURED: usize = 150;
 /// What the way from the parent is trusted to, in radians and metres, besides what the images say. It holds
@@ -135,12 +136,14 @@ impl MapBuilder {
         self.graph.placements_round(Some(centre), self.places.range()).into_iter()
     }
 
-    pub(super) fn link_neighbours(&mut self, added: Option<&Added>) -> Result<()> {
+    pub(super) fn link_neighbours(&mut self, added: Option<&Added>, has_imu: bool) -> Result<()> {
         let Some(added) = added else { return Ok(()) };
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
         let vicinity = self.graph.vicinity(added.id, VICINITY);
         let others = self.round(&own).filter(|p| vicinity.contains(p.keyframe) && Some(p.keyframe) != added.parent);
-        for candidate in self.places.near(&own, others).into_iter().take(NEIGHBOURS) {
+        for candidate in
+            self.places.near(&own, others).into_iter().take(if has_imu { NEIGHBOURS.0 } else { NEIGHBOURS.1 })
+        {
             self.try_neighbour(&candidate)?;
         }
         if added.features.len() >= WELL_TEXTURED {
