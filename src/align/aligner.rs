@@ -24,8 +24,10 @@ const HANDFUL: f64 = 10.0;
 const LOOSE_PRIOR: (f64, f64) = (0.01, 0.02);
 /// A corner belongs to the still world if it is within this many standard deviations of where a prior expects it.
 const PRIOR_GATE: f32 = 3.5;
-/// Iteration stops when a step moves the scene by this share of its distance.
+/// Iteration stops when a step moves the scene by this share of its distance. Without patches each step finds new
+/// correspondences and only goes part of the way, so the last one must be smaller.
 const CONVERGED: f64 = 3e-4;
+const CONVERGED_WITHOUT_PATCHES: f64 = 1e-4;
 /// Fewer matches than this may all lie on edges or in noise, and fix only what the image's gradients do.
 const FEW_MATCHES: usize = 3 * LEAST_MATCHES;
 /// The surface's gate (see [`Samples::Surface`]) when the pose is known, and while it is being searched for.
@@ -131,9 +133,9 @@ impl Aligner {
         if request.source.pyramid.lit && request.target.lit {
             self.find_patches(request, &mut state);
         }
-        let iterations = if state.has_patches() {
+        let (iterations, converged) = if state.has_patches() {
             state.sigmas[1..].copy_from_slice(&[request.widest_surface_sigma().min(2.0), 15.0]);
-            4
+            (4, CONVERGED)
         } else {
             self.matches.clear();
             state = Alignment {
@@ -141,10 +143,10 @@ impl Aligner {
                 corners_in_view: state.corners_in_view,
                 ..start
             };
-            25
+            (25, CONVERGED_WITHOUT_PATCHES)
         };
         for iteration in 0..iterations {
-            if self.step(request, &mut state, true) < CONVERGED && iteration > 0 {
+            if self.step(request, &mut state, true) < converged && iteration > 0 {
                 break;
             }
         }

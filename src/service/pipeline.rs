@@ -159,6 +159,8 @@ impl Pipeline<'_> {
             self.see_to_the_map()?;
         }
         self.recent_samples.extend(samples);
+        #[cfg(feature = "ros2")]
+        let is_stored = self.open.as_ref().is_some_and(|open| !open.is_temporary);
         let Some(Open { mapper, .. }) = &mut self.open else { return Ok(()) };
         let (hub, generation) = (self.hub, self.generation);
         samples.iter().for_each(|&sample| mapper.push_imu(sample));
@@ -180,29 +182,30 @@ impl Pipeline<'_> {
             self.last_pose = Some((Time::monotonic(), state.into()));
         }
         let Some(frame) = frame.filter(|frame| !mapper.is_past(frame.time)) else { return Ok(()) };
-        let tracked = self.setup.body.leave_out(frame, &mut self.spare_depth, |frame| mapper.push_frame(frame));
-        let estimate @ Estimate { time, state, odometry, .. } = match tracked {
-            Ok(estimate) => estimate,
-            Err(error) => {
-                self.close(None);
-                self.fail(&error);
-                return Ok(());
+        let mut published = None;
+        let publish = |mapper: &Mapper, estimate: &Estimate| {
+            if mapper.doubts_last_frame() {
+                return;
             }
+            hub.poses.publish(Update::of_frame(estimate, generation), mapper.odometry().or(estimate.odometry));
+            #[cfg(feature = "ros2")]
+            if let Some(feed) = hub.ros2_feed.get() {
+                let map = mapper.map_frame().filter(|_| is_stored);
+                // With a full queue, ROS misses this pose.
+                let _ = feed.try_send(super::ros2::Framed(Update::of_frame(estimate, generation), map));
+            }
+            published = Some((estimate.state, hub.now().since(estimate.time)));
         };
-        if mapper.doubts_last_frame() {
-            return Ok(());
+        let tracked =
+            self.setup.body.leave_out(frame, &mut self.spare_depth, |frame| mapper.push_frame_with(frame, publish));
+        if let Err(error) = tracked {
+            self.close(None);
+            self.fail(&error);
+        } else if let Some((state, latency)) = published {
+            self.last_pose = Some((Time::monotonic(), state.into()));
+            let mut status = hub.status();
+            (status.frames, status.latency) = (status.frames + 1, latency);
         }
-        hub.poses.publish(Update::of_frame(&estimate, generation), mapper.odometry().or(odometry));
-        #[cfg(feature = "ros2")]
-        if let (Some(feed), Some(open)) = (hub.ros2_feed.get(), &self.open) {
-            let map = open.mapper.map_frame().filter(|_| !open.is_temporary);
-            // With a full queue, ROS misses this pose.
-            let _ = feed.try_send(super::ros2::Framed(Update::of_frame(&estimate, generation), map));
-        }
-        self.last_pose = Some((Time::monotonic(), state.into()));
-        let mut status = hub.status();
-        status.frames += 1;
-        status.latency = hub.now().since(time);
         Ok(())
     }
 

@@ -204,6 +204,11 @@ impl Tracker {
         self.batcher.flush(self.references.seal(), self.frames.current.time);
     }
 
+    /// When the view that frames are aligned with was taken.
+    pub fn reference_time(&self) -> Option<Time> {
+        self.references.pose.map(|pose| pose.time)
+    }
+
     pub fn imu_warnings(&self) -> &[&'static str] {
         self.screen.warnings.all()
     }

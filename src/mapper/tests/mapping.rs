@@ -226,3 +226,52 @@ fn bad_frames_are_refused_by_name_and_noise_is_never_tracked() {
     }
     assert_eq!(mapper.finish().unwrap().keyframes, 0);
 }
+
+#[test]
+fn a_pose_is_shown_before_its_keyframe_is_made() {
+    let (folder, mut simulation) = (tempfile::tempdir().unwrap(), laps(0.3, rig()));
+    let mut mapper = Mapper::open(folder.path().join("map"), Mode::Create, &settings()).unwrap();
+    let (mut made_before, mut made_after) = (0, 0);
+    while let Some(Measurement::Frame(frame)) = simulation.next() {
+        let (at_first, mut shown) = (mapper.tracker.reference_time(), None);
+        let watch = |mapper: &Mapper, estimate: &Estimate| shown = Some((*estimate, mapper.tracker.reference_time()));
+        let estimate = mapper.push_frame_with(frame, watch).unwrap();
+        let (early, at_pose) = shown.unwrap();
+        assert_eq!((early.time, early.map_pose), (estimate.time, estimate.map_pose));
+        made_before += usize::from(at_pose != at_first);
+        made_after += usize::from(mapper.tracker.reference_time() != at_pose);
+    }
+    // Only the very first pose needs its keyframe.
+    assert!(made_before == 1 && made_after > 5, "{made_before} {made_after}");
+}
+
+#[test]
+fn at_given_poses_only_a_keyframes_colour_is_decoded() {
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+    static DECODED: AtomicU64 = AtomicU64::new(0);
+    let decode = |bytes: &[u8], image: &mut voxroam_core::geometry::Image<[u8; 3]>| {
+        image.reshape(rig().width, rig().height);
+        image.pixels_mut().as_flattened_mut().copy_from_slice(bytes);
+        DECODED.fetch_add(1, Relaxed);
+        Ok(())
+    };
+    let [plain, deferred] = [false, true].map(|defers| {
+        let (folder, mut simulation) = (tempfile::tempdir().unwrap(), laps(0.3, rig()));
+        let (map, truth) = (folder.path().join("map"), simulation.clone());
+        let mut mapper = Mapper::open(&map, Mode::Create, &settings()).unwrap();
+        while let Some(Measurement::Frame(frame)) = simulation.next() {
+            let mut frame = frame.clone();
+            if defers {
+                let bytes = std::mem::take(&mut frame.colour).pixels().as_flattened().to_vec();
+                frame.encoded_colour = Some(voxroam_core::geometry::EncodedColour { bytes, decode });
+            }
+            mapper.push_frame_at(&frame, CameraPose::of(&truth.true_pose(frame.time))).unwrap();
+        }
+        let count = mapper.finish().unwrap().keyframes as u32;
+        let archive = voxroam_store::MapReader::open(&map).unwrap().archive();
+        let views = (0..count).map(|id| archive.load(voxroam_core::model::KeyframeId(id)).unwrap().view.clone());
+        views.map(|view| (view.luma, view.chroma)).collect::<Vec<_>>()
+    });
+    assert!(plain == deferred && plain.len() > 5 && !plain[0].1.is_empty());
+    assert_eq!(DECODED.load(Relaxed), plain.len() as u64);
+}

@@ -33,7 +33,7 @@ impl Tracker {
         if !self.frames.current.is_usable() {
             return None;
         }
-        let (expected, before) = (found.and_then(Found::expected), self.references.pose.map(|pose| pose.time));
+        let (expected, before) = (found.and_then(Found::expected), self.reference_time());
         expected.inspect(|found| self.measure_unseen(&found.target_from_source));
         let alignment = match self.selector(state).choose(expected.as_ref()) {
             Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
@@ -53,7 +53,7 @@ impl Tracker {
             }
             None => expected,
         };
-        if self.references.pose.map(|pose| pose.time) != before {
+        if self.reference_time() != before {
             self.estimator.change_reference();
         }
         Some((Found { alignment: alignment?, is_expected: true }, self.references.pose?.world_from_reference))
