@@ -4,8 +4,8 @@ use super::*;
 use crate::estimate::CameraPose;
 use crate::mapper::{Input, Target, refine};
 use voxroam_core::geometry::testing::edited;
-use voxroam_core::geometry::{Camera, Image, pose};
-use voxroam_core::model::Record;
+use voxroam_core::geometry::{Camera, EncodedColour, Image, pose};
+use voxroam_core::model::{KeyframeId, Record};
 use voxroam_volume::Occupancy;
 
 #[test]
@@ -249,7 +249,7 @@ fn a_pose_is_shown_before_its_keyframe_is_made() {
 fn at_given_poses_only_a_keyframes_colour_is_decoded() {
     use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
     static DECODED: AtomicU64 = AtomicU64::new(0);
-    let decode = |bytes: &[u8], image: &mut voxroam_core::geometry::Image<[u8; 3]>| {
+    let decode = |bytes: &[u8], image: &mut Image<[u8; 3]>| {
         image.reshape(rig().width, rig().height);
         image.pixels_mut().as_flattened_mut().copy_from_slice(bytes);
         DECODED.fetch_add(1, Relaxed);
@@ -263,13 +263,13 @@ fn at_given_poses_only_a_keyframes_colour_is_decoded() {
             let mut frame = frame.clone();
             if defers {
                 let bytes = std::mem::take(&mut frame.colour).pixels().as_flattened().to_vec();
-                frame.encoded_colour = Some(voxroam_core::geometry::EncodedColour { bytes, decode });
+                frame.encoded_colour = Some(EncodedColour { bytes, decode });
             }
             mapper.push_frame_at(&frame, CameraPose::of(&truth.true_pose(frame.time))).unwrap();
         }
         let count = mapper.finish().unwrap().keyframes as u32;
         let archive = voxroam_store::MapReader::open(&map).unwrap().archive();
-        let views = (0..count).map(|id| archive.load(voxroam_core::model::KeyframeId(id)).unwrap().view.clone());
+        let views = (0..count).map(|id| archive.load(KeyframeId(id)).unwrap().view.clone());
         views.map(|view| (view.luma, view.chroma)).collect::<Vec<_>>()
     });
     assert!(plain == deferred && plain.len() > 5 && !plain[0].1.is_empty());

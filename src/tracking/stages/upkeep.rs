@@ -31,11 +31,12 @@ impl Tracker {
         self.batch(tracked);
     }
 
-    /// Whether no other reference could give this frame a better pose. Landmarks rule that out, since a new reference
-    /// places its own by the frame's alignment, and the filter then counts from there.
+    /// Whether no other reference could give this frame a better pose. By shape alone, a nearer one does. With landmarks,
+    /// a new reference places its own by the frame's alignment, and the filter then counts from there.
     pub(crate) fn can_select_later(&self, alignment: &Alignment) -> bool {
         let has_landmarks = alignment.scale.is_some() || self.frames.previous.far_range.is_some();
-        self.state.is_firm() && alignment.fit == Fit::Full && !alignment.is_doubtful() && !has_landmarks
+        let is_sure = alignment.fit == Fit::Full && alignment.has_patches() && !alignment.is_doubtful();
+        self.state.is_firm() && is_sure && !has_landmarks
     }
 
     /// Returns the frame's alignment with the reference that it ends up with.
