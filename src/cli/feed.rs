@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
-use voxroam_compute::Backend;
+use voxroam_compute::{Backend, Task, Usage};
 use voxroam_core::error::{Context, Result};
 use voxroam_core::geometry::{Frame, Measurement};
 use voxroam_core::memory;
@@ -129,6 +129,7 @@ impl Run {
         ];
         let [tracking, places, graph, store, volume] = stages.map(per_frame);
         lines.push(format!("ms a frame tracking {tracking:.2}, places {places:.2}, graph {graph:.2}, store {store:.2}, volume {volume:.2} ({})", status.backend));
+        lines.extend(device_usage(&status));
         lines.push(format!("in all     {seconds:.1} s, peak memory {} MB", memory::peak_bytes() >> 20));
         if self.is_stopped() {
             lines.push("stopped early; all that was mapped is kept".into());
@@ -136,4 +137,20 @@ impl Run {
         remark(&lines.join("\n"));
         Ok(status)
     }
+}
+
+/// What a keyframe has cost in handing work to a device, in all and by task. Nothing if there was no such work.
+fn device_usage(status: &Status) -> Vec<String> {
+    let each = |count: u64| count as f64 / status.keyframes_made.max(1) as f64;
+    let cost =
+        |usage: &Usage| format!("{:.1} submissions, {:.0} kB", each(usage.submissions), each(usage.bytes_moved) / 1e3);
+    let tasks = Task::ALL.iter().zip(&status.device_usage).filter(|(_, usage)| usage.submissions > 0);
+    let mut lines: Vec<_> = tasks.map(|(task, usage)| format!("           {}: {}", task.name(), cost(usage))).collect();
+    if !lines.is_empty() {
+        lines.insert(
+            0,
+            format!("Vulkan     {} to and from the host a keyframe", cost(&Usage::total(&status.device_usage))),
+        );
+    }
+    lines
 }

@@ -6,9 +6,11 @@ pub mod registration;
 pub mod solver;
 pub mod stereo;
 pub mod trials;
+mod usage;
 #[cfg_attr(not(feature = "vulkan"), path = "no_vulkan.rs")]
 mod vulkan;
 
+pub use usage::{Task, Usage, UsageByTask};
 pub use vulkan::survey::survey_devices;
 #[cfg(feature = "vulkan")]
 pub use vulkan::testing::with_device;
@@ -46,17 +48,6 @@ enum KernelSet {
     /// On a real GPU only: descriptor matching, stereo if it keeps up, and fusion if the pool can be shared. Handing any
     /// other kernel over costs the CPU about as much as running it. These three are exact, so the map is the same as the CPU's.
     WhereFaster,
-}
-
-/// What the device has done so far.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    pub submissions: u64,
-    pub dispatches: u64,
-    /// Written or read by the host.
-    pub bytes_moved: u64,
-    /// By the device's timestamps. Zero if it has none.
-    pub seconds: f64,
 }
 
 /// A back end that is ready; by default the CPU. Each stage takes kernels of its own from it, for its own thread.
@@ -104,6 +95,10 @@ impl Compute {
     }
 
     pub fn usage(&self) -> Usage {
+        Usage::total(&self.usage_by_task())
+    }
+
+    pub fn usage_by_task(&self) -> UsageByTask {
         self.0.as_ref().map(Device::usage).unwrap_or_default()
     }
 

@@ -4,7 +4,7 @@ use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
 use super::stereo::Matcher;
-use super::{KernelSet, Usage};
+use super::{KernelSet, UsageByTask};
 use voxroam_core::error::{Result, bail};
 
 #[derive(Clone)]
@@ -27,7 +27,7 @@ impl Device {
         match *self {}
     }
 
-    pub(super) fn usage(&self) -> Usage {
+    pub(super) fn usage(&self) -> UsageByTask {
         match *self {}
     }
 

@@ -149,6 +149,7 @@ impl MapBuilder {
             keyframes: if has_stopped { self.writer.archive().keyframes() } else { self.graph.keyframe_count() } as u64,
             may_search: has_stopped && !self.is_out_of_memory,
             volume_seconds: self.volume_thread.as_ref().map_or(self.status.volume_seconds, VolumeThread::busy_seconds),
+            device_usage: self.compute.usage_by_task(),
             parts: self.graph.part_count() as u64,
             calibration: self.imu.calibration(&self.graph).as_ref().map(Calibration::of),
             imu_warnings: self.imu.warnings.all().iter().map(ToString::to_string).collect(),

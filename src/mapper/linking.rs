@@ -38,6 +38,7 @@ impl MapBuilder {
     /// Stores a keyframe before any slow work, so that a power cut finds it on the disk.
     pub(super) fn add_keyframe(&mut self, mut keyframe: Keyframe, origin: Origin) -> Result<Added> {
         let (id, is_given) = (keyframe.id, matches!(origin, Origin::Given(_)));
+        self.status.keyframes_made += 1;
         let ferns;
         (keyframe.features, ferns) = timed(&mut self.status.places_seconds, || {
             self.places.look_at(id, &keyframe.view);

@@ -3,6 +3,7 @@
 use crate::base::{Base, WheelState};
 use serde::Serialize;
 use std::time::Duration;
+use voxroam_compute::UsageByTask;
 use voxroam_core::model::{ImuCalibration, MapFrameId, TrackingState};
 
 /// Counts, calibration and health. Counts of frames and seconds are of this run; the rest is of the whole map.
@@ -39,6 +40,11 @@ pub struct Status {
     pub storage_problem: Option<String>,
     /// The compute back end.
     pub backend: String,
+    /// What a device has done in this run, and the keyframes that the run has made.
+    #[serde(skip)]
+    pub(crate) device_usage: UsageByTask,
+    #[serde(skip)]
+    pub(crate) keyframes_made: u64,
     /// None while the IMU is not in use.
     pub calibration: Option<Calibration>,
     /// What has been found wrong with the IMU at any time in this run. `calibration` says whether it is in use now.

@@ -1,7 +1,7 @@
 //! The device that all stages share: its queue, its pipelines, and whether it still works.
 
 use super::instance::{Adapter, Instance, ValidationMessages};
-use crate::Usage;
+use crate::UsageByTask;
 use ash::{ext::external_memory_host, prelude::VkResult, vk};
 use std::ffi::CString;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -41,7 +41,7 @@ pub(super) struct Options {
 
 #[derive(Default)]
 pub(super) struct Submissions {
-    pub usage: Usage,
+    pub usage: UsageByTask,
     /// The submission that is to report a loss.
     pub fatal_submission: Option<u64>,
 }

@@ -3,6 +3,7 @@
 use super::buffer::{Access, Buffer};
 use super::device::{Gpu, Kernel};
 use super::stream::Stream;
+use crate::Task;
 use crate::cpu::fuse::CpuFuser;
 use crate::fusion::{Block, Fuser, Job, Projection, Texel};
 use ash::prelude::VkResult;
@@ -31,7 +32,7 @@ pub(super) struct VulkanFuser {
 
 impl VulkanFuser {
     pub(super) fn new(gpu: &Arc<Gpu>, may_copy: bool) -> VkResult<Self> {
-        let stream = Stream::new(gpu, &[Access::Writes, Access::Writes, Access::ReadsAndWrites])?;
+        let stream = Stream::new(gpu, Task::Fusion, &[Access::Writes, Access::Writes, Access::ReadsAndWrites])?;
         Ok(Self { gpu: gpu.clone(), stream, offered: None, displaced: None, may_copy, cpu: CpuFuser::default() })
     }
 

@@ -19,7 +19,7 @@ use super::fusion::Fuser;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
 use super::stereo::Matcher;
-use super::{KernelSet, Usage};
+use super::{KernelSet, Usage, UsageByTask};
 use ash::vk;
 use device::{Gpu, Options};
 use std::path::Path;
@@ -66,6 +66,7 @@ impl Device {
         let mut device = Self { gpu: Arc::new(Gpu::open(options)?), kernel_set, driver_bytes: 0 };
         self_test::run(&device)
             .context_as(ErrorKind::Device, || format!("{} fails its self-test", device.gpu.adapter.name))?;
+        device.gpu.submissions().usage = Default::default();
         device.driver_bytes = resident_bytes().saturating_sub(before) as usize;
         Ok(device)
     }
@@ -73,7 +74,7 @@ impl Device {
     /// Makes this submission from now on, counted from 1, report a loss once it has done its work.
     fn lose_at(&self, submission: u64) {
         let mut submissions = self.gpu.submissions();
-        submissions.fatal_submission = Some(submissions.usage.submissions.saturating_add(submission));
+        submissions.fatal_submission = Some(Usage::total(&submissions.usage).submissions.saturating_add(submission));
     }
 
     pub(super) fn is_lost(&self) -> bool {
@@ -97,7 +98,7 @@ impl Device {
         self.driver_bytes + self.gpu.allocated.load(Relaxed) + MARGIN
     }
 
-    pub(super) fn usage(&self) -> Usage {
+    pub(super) fn usage(&self) -> UsageByTask {
         self.gpu.submissions().usage
     }
 

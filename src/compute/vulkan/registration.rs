@@ -3,6 +3,7 @@
 use super::buffer::Access;
 use super::device::{Gpu, Kernel};
 use super::stream::Stream;
+use crate::Task;
 use crate::cpu::registration::CpuRegistration;
 use crate::registration::{DenseSums, DenseTerm, LANES, Nearest, RegistrationKernels, Row, Samples};
 use ash::prelude::VkResult;
@@ -78,7 +79,7 @@ pub(super) struct VulkanRegistration {
 
 impl VulkanRegistration {
     pub(super) fn new(gpu: &Arc<Gpu>, reduces: bool) -> VkResult<Self> {
-        let stream = Stream::new(gpu, &[Access::Writes, Access::Writes, Access::ReadsAndWrites])?;
+        let stream = Stream::new(gpu, Task::Reductions, &[Access::Writes, Access::Writes, Access::ReadsAndWrites])?;
         Ok(Self { gpu: gpu.clone(), stream, reduces })
     }
 
@@ -115,6 +116,7 @@ impl VulkanRegistration {
 fn reduce(stream: &mut Stream, term: &Term, samples: &[f32]) -> VkResult<Sums> {
     let groups = (term.count as usize).div_ceil(ROWS_A_GROUP);
     let entries = (term.columns * (term.columns + 1) / 2) as usize + TALLIES;
+    stream.task = Task::Reductions;
     stream.upload(ITEMS, samples)?;
     stream.reserve(RESULTS, groups * entries * size_of::<f32>())?;
     stream.run(|recorder| recorder.dispatch(Kernel::Reduce, term, groups))?;
@@ -127,6 +129,7 @@ fn reduce(stream: &mut Stream, term: &Term, samples: &[f32]) -> VkResult<Sums> {
 
 fn nearest(stream: &mut Stream, queries: &[Descriptor], sets: &[&[Descriptor]]) -> VkResult<Vec<Nearest>> {
     let (total, results) = (sets.iter().fold(queries.len(), |sum, set| sum + set.len()), queries.len() * sets.len());
+    stream.task = Task::Matching;
     stream.reserve(ITEMS, total * size_of::<Descriptor>())?;
     stream.reserve(CONTEXT, (sets.len() + 1) * size_of::<u32>())?;
     stream.reserve(RESULTS, results * size_of::<[u32; 2]>())?;

@@ -5,6 +5,7 @@ use super::buffer::Access;
 use super::device::{Gpu, Kernel, MOST_BYTES};
 use super::plan::Plan;
 use super::stream::{Recorder, Stream};
+use crate::Task;
 use crate::solver::{Problem, SHARED, Six, SolverKernels, Vec4, six};
 use ash::prelude::VkResult;
 use bytemuck::{Pod, Zeroable};
@@ -238,7 +239,11 @@ pub(super) struct VulkanSolver {
 
 impl VulkanSolver {
     pub(super) fn new(gpu: &Arc<Gpu>) -> VkResult<Self> {
-        let stream = Stream::new(gpu, &[Access::Writes, Access::Writes, Access::None, Access::ReadsAndWrites])?;
+        let stream = Stream::new(
+            gpu,
+            Task::Optimisation,
+            &[Access::Writes, Access::Writes, Access::None, Access::ReadsAndWrites],
+        )?;
         Ok(Self { gpu: gpu.clone(), stream, program: None, last_iterations: 0 })
     }
 }

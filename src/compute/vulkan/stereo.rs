@@ -4,6 +4,7 @@ use super::buffer::Access;
 use super::device::{Gpu, Kernel, MOST_BYTES};
 use super::stream::Stream;
 use crate::KernelSet;
+use crate::Task;
 use crate::cpu::stereo::CpuMatcher;
 use crate::stereo::{DISPARITIES, Matcher};
 use ash::prelude::VkResult;
@@ -33,7 +34,8 @@ pub(super) struct VulkanMatcher {
 
 impl VulkanMatcher {
     pub(super) fn new(gpu: &Arc<Gpu>, kernel_set: KernelSet) -> VkResult<Self> {
-        let stream = Stream::new(gpu, &[Access::Writes, Access::None, Access::None, Access::ReadsAndWrites])?;
+        let stream =
+            Stream::new(gpu, Task::Stereo, &[Access::Writes, Access::None, Access::None, Access::ReadsAndWrites])?;
         let trials_left = if kernel_set == KernelSet::WhereFaster { TRIALS } else { 0 };
         Ok(Self { gpu: gpu.clone(), stream: Some(stream), cpu: CpuMatcher::default(), trials_left })
     }

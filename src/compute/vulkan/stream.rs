@@ -2,6 +2,7 @@
 
 use super::buffer::{Access, Buffer};
 use super::device::{BINDINGS, Gpu, Kernel, MOST_BYTES, MOST_GROUPS};
+use crate::{Task, Usage};
 use ash::{prelude::VkResult, vk};
 use bytemuck::Pod;
 use std::sync::Arc;
@@ -15,6 +16,8 @@ pub(super) struct Stream {
     buffers: Vec<Buffer>,
     /// Whether `set` names `buffers`.
     is_bound: bool,
+    /// What its submissions are counted under.
+    pub task: Task,
     bytes_moved: usize,
     set: vk::DescriptorSet,
     commands: vk::CommandBuffer,
@@ -34,12 +37,13 @@ pub(super) struct Recorder<'a> {
 
 impl Stream {
     /// With a buffer for each of `accesses`, from binding 0.
-    pub(super) fn new(gpu: &Arc<Gpu>, accesses: &[Access]) -> VkResult<Self> {
+    pub(super) fn new(gpu: &Arc<Gpu>, task: Task, accesses: &[Access]) -> VkResult<Self> {
         let buffers = accesses.iter().map(|access| Buffer::new(gpu, SMALLEST_BUFFER, *access));
         let mut stream = Self {
             gpu: gpu.clone(),
             buffers: buffers.collect::<VkResult<_>>()?,
             is_bound: false,
+            task,
             bytes_moved: 0,
             set: Default::default(),
             commands: Default::default(),
@@ -121,11 +125,11 @@ impl Stream {
         self.buffers.iter().try_for_each(Buffer::invalidate)?;
         let seconds = self.seconds()?;
         let mut submissions = self.gpu.submissions();
-        submissions.usage.submissions += 1;
-        submissions.usage.dispatches += dispatches;
-        submissions.usage.bytes_moved += std::mem::take(&mut self.bytes_moved) as u64;
-        submissions.usage.seconds += seconds;
-        let is_fatal = submissions.fatal_submission.is_some_and(|fatal| submissions.usage.submissions >= fatal);
+        let bytes_moved = std::mem::take(&mut self.bytes_moved) as u64;
+        let usage = &mut submissions.usage[self.task as usize];
+        *usage = Usage::total(&[*usage, Usage { submissions: 1, dispatches, bytes_moved, seconds }]);
+        let count = Usage::total(&submissions.usage).submissions;
+        let is_fatal = submissions.fatal_submission.is_some_and(|fatal| count >= fatal);
         if is_fatal { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(()) }
     }
 
