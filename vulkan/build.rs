@@ -6,8 +6,13 @@ use std::error::Error;
 use std::path::PathBuf;
 
 /// WGSL has no includes: a module is its files, joined. Each entry point becomes `<its name>.spv`.
-const MODULES: [&[&str]; 5] =
-    [&["fuse"], &["nearest"], &["reduce"], &["stereo"], &["blocks", "problem", "linearise", "factorise", "iterate"]];
+const MODULES: [&[&str]; 5] = [
+    &["fuse"],
+    &["nearest"],
+    &["blocks", "reduce", "align"],
+    &["stereo"],
+    &["blocks", "problem", "linearise", "factorise", "iterate"],
+];
 
 fn main() {
     let compiled = MODULES.map(|files| {

@@ -3,6 +3,8 @@
 
 const GROUP = 128u;
 const VOXELS = 512u;
+const CHUNK = 256u;
+const RUN = 16u;
 const BAND = 255;
 const FRACTION_BITS = 4u;
 const DEPTH_BITS = 8u;
@@ -17,6 +19,9 @@ struct Projection {
     along_z: vec3i,
     fade: i32,
     sign: i32,
+    // Where the keyframe starts in `images`, and this dispatch in `jobs`.
+    image: i32,
+    first_job: u32,
 }
 
 struct Texel {
@@ -31,9 +36,10 @@ struct Job {
 }
 
 var<immediate> projection: Projection;
-@group(0) @binding(0) var<storage, read> texels: array<Texel>;
+// An image is a table of where each run of its texels starts, or zero if the run has no weight, and then the runs.
+@group(0) @binding(0) var<storage, read> images: array<i32>;
 @group(0) @binding(1) var<storage, read> jobs: array<Job>;
-// Each block is six planes of sums: distance, weight, Y, Cb, Cr and the colour's weight.
+// One chunk of the pool. Each block is six planes of sums: distance, weight, Y, Cb, Cr and the colour's weight.
 @group(0) @binding(2) var<storage, read_write> pool: array<i32>;
 
 fn fuse_voxel(job: Job, voxel: u32) {
@@ -48,14 +54,20 @@ fn fuse_voxel(job: Job, voxel: u32) {
     if pixel.x >= projection.width || pixel.y >= projection.height {
         return;
     }
-    let texel = texels[pixel.y * projection.width + pixel.x];
+    let number = u32(pixel.y * projection.width + pixel.x);
+    let run = images[projection.image + i32(number / RUN)];
+    if run == 0 {
+        return;
+    }
+    let word = run + 3 * i32(number % RUN);
+    let texel = Texel(images[word], images[word + 1], images[word + 2]);
     let slope = ((texel.shape << 8u) >> 24u) * ((fine.x & 15) - 8) + (texel.shape >> 24u) * ((fine.y & 15) - 8);
     let surface = ((texel.shape & 0xffff) << FRACTION_BITS) + slope;
     let gap = clamp(surface - (at.z >> (DEPTH_BITS - FRACTION_BITS)), -WIDEST_GAP, WIDEST_GAP);
     let distance = (gap * (texel.trust >> 8u) + (1 << 15u)) >> 16u;
     let share = select(clamp(min(distance + BAND, 256 + ((gap * projection.fade) >> 16u)), 0, 128), 32, distance > BAND);
     let weight = (((texel.trust & 255) * share + 127) >> 7u) * projection.sign;
-    let first = job.slot * 6u * VOXELS + voxel;
+    let first = job.slot % CHUNK * 6u * VOXELS + voxel;
     if weight != 0 {
         pool[first] += weight * min(distance, BAND);
         pool[first + VOXELS] += weight;
@@ -71,7 +83,7 @@ fn fuse_voxel(job: Job, voxel: u32) {
 
 @compute @workgroup_size(GROUP)
 fn fuse(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own: u32) {
-    let job = jobs[group.x];
+    let job = jobs[projection.first_job + group.x];
     for (var voxel = own; voxel < VOXELS; voxel += GROUP) {
         fuse_voxel(job, voxel);
     }

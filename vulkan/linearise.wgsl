@@ -7,13 +7,13 @@
 const LEAST_PIVOT = 1e-6;
 
 fn rows_at(array_start: u32, first: u32, edge: u32) -> mat3x4f {
-    let i = array_start + first * at.count + edge;
-    return mat3x4f(factors[i], factors[i + at.count], factors[i + 2u * at.count]);
+    let i = array_start + first * at.edge_room + edge;
+    return mat3x4f(factors[i], factors[i + at.edge_room], factors[i + 2u * at.edge_room]);
 }
 
 fn tile_at(number: u32, edge: u32) -> mat4x4f {
-    let i = 4u * number * at.count + edge;
-    return mat4x4f(factors[i], factors[i + at.count], factors[i + 2u * at.count], factors[i + 3u * at.count]);
+    let i = 4u * number * at.edge_room + edge;
+    return mat4x4f(factors[i], factors[i + at.edge_room], factors[i + 2u * at.edge_room], factors[i + 3u * at.edge_room]);
 }
 
 // The lower triangle of M's 12x12 part.

@@ -10,16 +10,16 @@ struct Descriptor {
 }
 
 struct Sizes {
+    first_query: u32,
     queries: u32,
     // The queries take this many workgroups.
     groups: u32,
 }
 
 var<immediate> sizes: Sizes;
-// The queries, then the sets.
 @group(0) @binding(0) var<storage, read> descriptors: array<Descriptor>;
-// Where each set starts, and where the last one ends.
-@group(0) @binding(1) var<storage, read> starts: array<u32>;
+// Where each set starts and ends.
+@group(0) @binding(1) var<storage, read> spans: array<vec2u>;
 // The nearest's index; then its distance, with the runner-up's in the high half.
 @group(0) @binding(2) var<storage, read_write> found: array<vec2u>;
 
@@ -29,9 +29,9 @@ var<workgroup> tile: array<Descriptor, GROUP>;
 fn nearest(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_index) own: u32) {
     let which = group.x / sizes.groups;
     let place = group.x % sizes.groups * GROUP + own;
-    let query = descriptors[min(place, sizes.queries - 1u)];
-    let start = starts[which];
-    let end = starts[which + 1u];
+    let query = descriptors[sizes.first_query + min(place, sizes.queries - 1u)];
+    let start = spans[which].x;
+    let end = spans[which].y;
     var index = 0u;
     var best = NONE;
     var second = NONE;

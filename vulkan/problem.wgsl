@@ -26,7 +26,8 @@ struct Places {
     schedule: u32,
     task_starts: u32,
     task_columns: u32,
-    // Arrays in `factors`, which starts with the edges' moments.
+    // Arrays in `factors`, which starts with the edges' moments. Those and the points have room for so many edges.
+    edge_room: u32,
     points: u32,
     terms: u32,
     residuals: u32,

@@ -2,6 +2,8 @@
 //!
 //! Each of the three terms has its noise estimated from its own residuals, so no sensor needs settings.
 
+mod on_device;
+
 use super::alignment::{Alignment, LEAST_MATCHES};
 use super::consensus::{self, Pair};
 use super::degeneracy::Directions;
@@ -36,6 +38,8 @@ const WIDE_GATE: f32 = 0.08;
 
 /// The bounds of the surface's noise, in multiples of [`DEPTH_NOISE`].
 const SURFACE_SIGMAS: std::ops::Range<f32> = 0.1..10.0;
+/// Those of the texture's, in grey levels.
+const TEXTURE_SIGMAS: std::ops::Range<f32> = 1.0..30.0;
 
 /// How far off the guess may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +100,12 @@ impl<'a> Request<'a> {
     }
 }
 
+/// The dense steps that an alignment has yet to take, unless one moves the scene by less than `converged`.
+struct Steps {
+    numbers: std::ops::Range<u32>,
+    converged: f64,
+}
+
 pub struct Aligner {
     pub kernels: Box<dyn RegistrationKernels>,
     pairs: Vec<Pair>,
@@ -106,6 +116,7 @@ pub struct Aligner {
     errors: Vec<f32>,
     /// The result of the alignment that `rows` belong to.
     last: Pose,
+    from_device: on_device::Results,
 }
 
 impl Aligner {
@@ -118,10 +129,20 @@ impl Aligner {
             first_landmark_row: 0,
             errors: Vec::new(),
             last: Pose::identity(),
+            from_device: Default::default(),
         }
     }
 
     pub fn align(&mut self, request: &Request) -> Alignment {
+        if self.kernels.can_descend() {
+            return self.align_together(&[*request], |_, _, alignment| alignment)[0];
+        }
+        let (state, steps) = self.begin(request);
+        self.finish(request, state, steps)
+    }
+
+    /// The pose by the patches alone, and the dense steps that may follow.
+    fn begin(&mut self, request: &Request) -> (Alignment, Steps) {
         /// A prior that is wider than this many metres in every direction rules out no chance fit.
         const WIDEST_GATE: f64 = 0.05;
         let is_gated =
@@ -145,7 +166,13 @@ impl Aligner {
             };
             (25, CONVERGED_WITHOUT_PATCHES)
         };
-        for iteration in 0..iterations {
+        self.from_device = Default::default();
+        (state, Steps { numbers: 0..iterations, converged })
+    }
+
+    /// Takes these dense steps, or as many as it needs, and judges the result.
+    fn finish(&mut self, request: &Request, mut state: Alignment, Steps { numbers, converged }: Steps) -> Alignment {
+        for iteration in numbers {
             if self.step(request, &mut state, true) < converged && iteration > 0 {
                 break;
             }
@@ -198,17 +225,16 @@ impl Aligner {
             directions.iter().for_each(|direction| term.release(&direction));
             term.moments
         };
-        let surface = self.kernels.dense_moments(&surface_term(request, state));
+        let [surface, texture, patches] = self.from_device.moments_at(state);
+        let surface = surface.unwrap_or_else(|| self.kernels.dense_moments(&surface_term(request, state)));
         let mut moments = released(surface * effective_share(INDEPENDENT_SURFACE, state.surface.inliers), &free);
         if let Some(term) = texture_term(request, state) {
-            moments += released(
-                self.kernels.dense_moments(&term) * effective_share(INDEPENDENT_TEXTURE, state.texture.inliers),
-                &blank,
-            );
+            let texture = texture.unwrap_or_else(|| self.kernels.dense_moments(&term));
+            moments += released(texture * effective_share(INDEPENDENT_TEXTURE, state.texture.inliers), &blank);
         }
         self.build_rows(request, &mut { *state });
-        let patches =
-            self.kernels.row_moments(&self.rows) * effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
+        let patches = patches.unwrap_or_else(|| self.kernels.row_moments(&self.rows))
+            * effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
         moments += if state.corners_found < FEW_MATCHES { released(patches, &blank) } else { patches };
         let mut constraint = Constraint { target_from_source: state.target_from_source, moments };
         state.scale.inspect(|scale| constraint.loosen(&scale.step, scale.sigma));
@@ -277,13 +303,15 @@ impl Aligner {
     }
 
     /// One Gauss-Newton step. Returns how far it moved the scene, as a share of the scene's distance.
+    /// `vulkan/align.wgsl` is its twin.
     fn step(&mut self, request: &Request, state: &mut Alignment, dense: bool) -> f64 {
         self.build_rows(request, state);
         let (mut hessian, mut gradient) = normal_equations(&self.rows, &state.target_from_source);
         let share = effective_share(INDEPENDENT_PATCHES, self.rows.len() as f64);
         (hessian, gradient) = (hessian * share, gradient * share);
         if dense {
-            state.surface = self.kernels.dense_sums(&surface_term(request, state));
+            let [surface, texture] = std::mem::take(&mut self.from_device.sums);
+            state.surface = surface.unwrap_or_else(|| self.kernels.dense_sums(&surface_term(request, state)));
             let share = effective_share(INDEPENDENT_SURFACE, state.surface.inliers)
                 * rescale(&mut state.sigmas[1], &state.surface, SURFACE_SIGMAS.start..request.widest_surface_sigma());
             let (free, blank) = free_directions(request, state);
@@ -293,9 +321,9 @@ impl Aligner {
             let (h, g) = free.release(state.surface.hessian * share, state.surface.gradient * share);
             (hessian, gradient) = (hessian + h, gradient + g);
             if let Some(term) = texture_term(request, state) {
-                state.texture = self.kernels.dense_sums(&term);
+                state.texture = texture.unwrap_or_else(|| self.kernels.dense_sums(&term));
                 let share = effective_share(INDEPENDENT_TEXTURE, state.texture.inliers)
-                    * rescale(&mut state.sigmas[2], &state.texture, 1.0..30.0);
+                    * rescale(&mut state.sigmas[2], &state.texture, TEXTURE_SIGMAS);
                 let (h, g) = blank.release(state.texture.hessian * share, state.texture.gradient * share);
                 (hessian, gradient) = (hessian + h, gradient + g);
                 state.gain = ((state.texture.extras[1] + 1.0) / (state.texture.extras[0] + 1.0)) as f32;
@@ -331,7 +359,7 @@ fn free_directions(request: &Request, state: &Alignment) -> (Directions, Directi
 }
 
 fn surface_term<'a>(request: &Request<'a>, state: &Alignment) -> DenseTerm<'a> {
-    let gate = (state.sigmas[1] * WIDE_GATE / 10.0).clamp(NARROW_GATE, WIDE_GATE);
+    let gate = (state.sigmas[1] * WIDE_GATE / SURFACE_SIGMAS.end).clamp(NARROW_GATE, WIDE_GATE);
     DenseTerm {
         samples: Samples::Surface { surfels: &request.source.surfels, gate },
         image: &request.target.depth[1],

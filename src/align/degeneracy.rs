@@ -9,9 +9,9 @@ use voxroam_core::geometry::{Twist, pose};
 
 /// A motion that moves the surface along its normals by less than the root of this share of its size cannot be
 /// told from the normals' noise.
-const ALONG_NORMALS: f64 = 0.004;
+pub(crate) const ALONG_NORMALS: f64 = 0.004;
 /// Likewise for one that moves the image along its gradients. Texture with no grain has a half.
-const ALONG_GRADIENTS: f64 = 0.1;
+pub(crate) const ALONG_GRADIENTS: f64 = 0.1;
 /// About this many texels are looked at.
 const TEXELS: usize = 160;
 
@@ -71,33 +71,7 @@ impl Directions {
         if self.iter().next().is_none() {
             return *self;
         }
-        let (luma, camera) = (&source.pyramid.luma[1], source.pyramid.camera_at(1));
-        let (mut seen, mut moved) = (Matrix6::zeros(), Matrix6::zeros());
-        for own in source.texel_points(TEXELS) {
-            let point = warp.apply(own);
-            let (at, pixel) = (camera.project(own), warp.camera.project(point));
-            if !(point.z > NEAREST && pixel.cmpge(Vec2::ZERO).all() && pixel.cmplt(size).all()) {
-                continue;
-            }
-            // Sobel's operator evens out the steps of a jagged edge.
-            let slope = |along: Vec2| {
-                [(-1.0, 1.0), (0.0, 2.0), (1.0, 1.0)]
-                    .into_iter()
-                    .map(|(aside, weight)| {
-                        let middle = at + along.perp() * aside;
-                        weight * (luma.sample(middle + along) - luma.sample(middle - along))
-                    })
-                    .sum::<f32>()
-            };
-            let gradient =
-                warp.target_from_source.transform_vector3(Vec3::new(slope(Vec2::X), slope(Vec2::Y), 0.0)).truncate();
-            let [across, along] = [gradient, gradient.perp()].map(|way| {
-                let normal = way.extend(-way.dot(point.truncate()) / point.z) / point.z;
-                self.0.tr_mul(&pose::twist(pose::double(point.cross(normal)), pose::double(normal)))
-            });
-            seen += across * across.transpose();
-            moved += across * across.transpose() + along * along.transpose();
-        }
+        let [seen, moved] = image_motion(source, warp, size).map(|form| self.0.tr_mul(&(form * self.0)));
         // Columns that hold no motion count as fully seen.
         let unused = Matrix6::from_diagonal(&Twist::from_fn(|i, _| f64::from(self.0.column(i).amax() == 0.0)));
         let whiten = (moved + unused).cholesky().and_then(|root| root.l().try_inverse());
@@ -105,6 +79,38 @@ impl Directions {
             Self::below(&(self.0 * whiten.transpose()), whiten * (seen + unused) * whiten.transpose(), ALONG_GRADIENTS)
         })
     }
+}
+
+/// As quadratic forms in a motion: how far it moves the image across its edges, and how far in all.
+pub(crate) fn image_motion(source: &Template, warp: &Warp, size: Vec2) -> [Matrix6<f64>; 2] {
+    let (luma, camera) = (&source.pyramid.luma[1], source.pyramid.camera_at(1));
+    let (mut seen, mut moved) = (Matrix6::zeros(), Matrix6::zeros());
+    for own in source.texel_points(TEXELS) {
+        let point = warp.apply(own);
+        let (at, pixel) = (camera.project(own), warp.camera.project(point));
+        if !(point.z > NEAREST && pixel.cmpge(Vec2::ZERO).all() && pixel.cmplt(size).all()) {
+            continue;
+        }
+        // Sobel's operator evens out the steps of a jagged edge.
+        let slope = |along: Vec2| {
+            [(-1.0, 1.0), (0.0, 2.0), (1.0, 1.0)]
+                .into_iter()
+                .map(|(aside, weight)| {
+                    let middle = at + along.perp() * aside;
+                    weight * (luma.sample(middle + along) - luma.sample(middle - along))
+                })
+                .sum::<f32>()
+        };
+        let gradient =
+            warp.target_from_source.transform_vector3(Vec3::new(slope(Vec2::X), slope(Vec2::Y), 0.0)).truncate();
+        let [across, along] = [gradient, gradient.perp()].map(|way| {
+            let normal = way.extend(-way.dot(point.truncate()) / point.z) / point.z;
+            pose::twist(pose::double(point.cross(normal)), pose::double(normal))
+        });
+        seen += across * across.transpose();
+        moved += across * across.transpose() + along * along.transpose();
+    }
+    [seen, moved]
 }
 
 #[test]

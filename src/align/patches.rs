@@ -10,6 +10,7 @@ use glam::{Mat2, Vec2, Vec3};
 use nalgebra::Matrix6;
 use std::ops::RangeInclusive;
 use voxroam_compute::cpu::patch::{Found, Patch};
+use voxroam_compute::descent::PatchMatch;
 use voxroam_compute::registration::{NEAREST, Row, TUKEY, Warp};
 use voxroam_core::geometry::pose;
 
@@ -66,6 +67,19 @@ impl Match {
     pub(crate) fn error(&self, warp: &Warp) -> Vec2 {
         let slide = self.bearing.map_or(Vec2::ZERO, |bearing| bearing.slide);
         self.whiten * (warp.camera.project(warp.apply(self.point)) - self.pixel + slide)
+    }
+
+    /// As a device takes it.
+    pub(crate) fn for_device(&self, has_a_say: bool) -> PatchMatch {
+        let (prior, whiten) = self.bearing.map_or(((0.0, 0.0), self.whiten), |bearing| (bearing.prior, bearing.whiten));
+        let Self { point, pixel, .. } = *self;
+        PatchMatch {
+            point,
+            has_a_say: has_a_say.into(),
+            pixel,
+            inverse_depth: prior.into(),
+            whiten: whiten.to_cols_array(),
+        }
     }
 
     fn is_placed(&self) -> bool {

@@ -1,20 +1,19 @@
 //! The kernels that have a twin on the device, at the sizes that a 640x480 camera gives them.
+//!
+//! Each is given the same input again and again, so a device finds it resident.
 
 use super::{DeviceRun, Line, Timing, traffic};
 use voxroam_compute::Compute;
 use voxroam_compute::fusion::Block;
 use voxroam_compute::registration::{Nearest, RegistrationKernels};
 use voxroam_compute::stereo::DISPARITIES;
-use voxroam_compute::trials::{self, DenseTrial, FusionTrial, TOLERANCE};
+use voxroam_compute::trials::{
+    self, BLOCKS, DESCENT_TOLERANCE, DESCRIPTORS, DenseTrial, FusionTrial, SAMPLES, SETS, STEPS, TOLERANCE,
+};
 use voxroam_core::error::Result;
 use voxroam_core::geometry::Image;
 
-const SAMPLES: usize = 80 * 60;
-const ROWS: usize = 600;
-const DESCRIPTORS: usize = 400;
-const KEYFRAMES: usize = 4;
-/// About what a view of a room touches, with 2 cm voxels.
-const BLOCKS: usize = 1000;
+const ROWS: usize = 2 * trials::MATCHES;
 
 /// `rate` is the machine's [`copy_rate`](super::copy_rate).
 pub(crate) fn kernels(device: Option<&Compute>, rate: f64) -> Result<Vec<Line>> {
@@ -22,7 +21,7 @@ pub(crate) fn kernels(device: Option<&Compute>, rate: f64) -> Result<Vec<Line>> 
     let (surface, texture, rows) = (trial.surface(), trial.texture(), &trial.rows[..ROWS]);
     let surface_bytes = size_of_val(&trial.surfels[..]) + size_of_val(trial.depth.pixels());
     let texture_bytes = size_of_val(&trial.texels[..]) + size_of_val(trial.luma.pixels());
-    let descriptors = trials::descriptors(1, DESCRIPTORS * (1 + KEYFRAMES));
+    let descriptors = trials::descriptors(1, DESCRIPTORS * (1 + SETS));
     let sets: Vec<_> = descriptors.chunks(DESCRIPTORS).collect();
     let dense = |what: &str| format!("{what}, {SAMPLES} samples");
     Ok(vec![
@@ -37,12 +36,13 @@ pub(crate) fn kernels(device: Option<&Compute>, rate: f64) -> Result<Vec<Line>> 
             TOLERANCE,
         ),
         bench.line(
-            format!("matching, {DESCRIPTORS} against {KEYFRAMES} x {DESCRIPTORS}"),
-            size_of_val(&descriptors[..]) + DESCRIPTORS * KEYFRAMES * size_of::<Nearest>(),
+            format!("matching, {DESCRIPTORS} against {SETS} x {DESCRIPTORS}"),
+            size_of_val(&descriptors[..]) + DESCRIPTORS * SETS * size_of::<Nearest>(),
             |kernels| kernels.nearest(sets[0], &sets[1..]),
             |a, b| share_unequal(a, b),
             0.0,
         ),
+        bench.edge(&trial, (STEPS as usize + 1) * (surface_bytes + texture_bytes)),
         bench.fusion()?,
         bench.stereo(),
     ])
@@ -76,6 +76,22 @@ impl Bench<'_> {
         Line { job, floor: traffic(bytes, self.rate), cpu, device: self.device.map(run).map(compare) }
     }
 
+    /// All the sums and moments of one alignment, which a device does in one submission.
+    fn edge(&self, trial: &DenseTrial, bytes: usize) -> Line {
+        let time = |compute: &Compute| {
+            let mut kernels = compute.registration();
+            Timing::typical(compute, || trial.align(kernels.as_mut()))
+        };
+        let device = self.device.map(|compute| DeviceRun {
+            timing: time(compute),
+            gap: trial.descent_gap(compute.registration().as_mut()),
+            tolerance: DESCENT_TOLERANCE,
+            iterations: None,
+        });
+        let job = format!("an edge's {STEPS} steps and its moments");
+        Line { job, floor: traffic(bytes, self.rate), cpu: time(&Compute::default()), device }
+    }
+
     fn stereo(&self) -> Line {
         let [left, right] = trials::stereo_pair(1, 320, 240);
         let run = |compute: &Compute| {
@@ -97,21 +113,20 @@ impl Bench<'_> {
     /// Adding and removing take turns, so the time is that of either.
     fn fusion(&self) -> Result<Line> {
         let run = |compute: &Compute| -> Result<_> {
-            let (mut trial, mut fuser, mut outcome) = (FusionTrial::new(1, BLOCKS)?, compute.fuser(), Ok(()));
+            let (mut trial, mut outcome) = (FusionTrial::new(1, BLOCKS, compute)?, Ok(()));
             let timing = Timing::typical(compute, || {
-                outcome = outcome.clone().and(trial.run(fuser.as_mut()));
+                outcome = outcome.clone().and(trial.run());
                 trial.projection.sign *= -1;
             });
             if trial.projection.sign > 0 {
-                trial.run(fuser.as_mut())?;
+                trial.run()?;
             }
-            fuser.release_pool();
             outcome.map(|()| (timing, trial))
         };
-        let (cpu, expected) = run(&Compute::default())?;
-        let device = self.device.map(run).transpose()?.map(|(timing, trial)| DeviceRun {
+        let (cpu, mut expected) = run(&Compute::default())?;
+        let device = self.device.map(run).transpose()?.map(|(timing, mut trial)| DeviceRun {
             timing,
-            gap: share_unequal(expected.blocks(), trial.blocks()),
+            gap: share_unequal(&expected.blocks(), &trial.blocks()),
             tolerance: 0.0,
             iterations: None,
         });

@@ -31,8 +31,9 @@ pub(crate) fn run(args: Args) -> Result<()> {
         return Ok(());
     }
     let opened = match args.backend.unwrap_or_default() {
-        Backend::Auto => Compute::open(Backend::Vulkan, u64::MAX),
-        chosen => Ok(Compute::open(chosen, u64::MAX)?),
+        Backend::Auto => Compute::vulkan(u64::MAX),
+        Backend::Vulkan => Ok(Compute::vulkan(u64::MAX)?),
+        _ => Ok(Compute::default()),
     };
     let (device, rate) = (opened.as_ref().ok().filter(|compute| compute.device().is_some()), bench::copy_rate());
     let described = opened.as_ref().map_or_else(|cause| Some(format!("none ({cause})")), Compute::device);

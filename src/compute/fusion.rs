@@ -4,7 +4,6 @@
 //! any of them can take out what another put in.
 
 use bytemuck::{Pod, Zeroable};
-use voxroam_core::error::Result;
 
 /// Voxels along a block's edge.
 pub const SIDE: usize = 8;
@@ -13,8 +12,6 @@ pub const VOXELS: usize = SIDE * SIDE * SIDE;
 pub const BAND: i32 = 255;
 /// Weights, distances and colours are all at most 255, so the sums of this many keyframes cannot overflow.
 pub const MAX_VIEWS: u16 = (i32::MAX / (255 * 255)) as u16;
-/// The most memory that a pool of blocks takes: what any Vulkan device can bind at once.
-pub const MAX_POOL_BYTES: usize = 128 << 20;
 
 /// Image coordinates and depths are compared in sixteenths of a pixel and of a depth count.
 pub const FRACTION_BITS: u32 = 4;
@@ -73,16 +70,6 @@ pub struct Job {
     pub origin: [i32; 3],
     /// The block's index in the pool.
     pub slot: u32,
-}
-
-/// A back end for fusion.
-pub trait Fuser: Send {
-    /// Updates the blocks of `pool` that `jobs` name, by strictly rising slot. The pool starts on a page boundary.
-    /// After an error those blocks are in doubt, but later calls work.
-    fn fuse(&mut self, projection: &Projection, texels: &[Texel], jobs: &[Job], pool: &mut [Block]) -> Result<()>;
-
-    /// A device keeps the pool's pages pinned between calls. This has to come before any of them are given back.
-    fn release_pool(&mut self) {}
 }
 
 /// The definition of the kernel, for one block.

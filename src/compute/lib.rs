@@ -1,29 +1,33 @@
 //! The kernels' interfaces, with the back ends behind them.
 
+pub mod auto;
 pub mod cpu;
+pub mod descent;
 pub mod fusion;
+pub mod pool;
 pub mod registration;
 pub mod solver;
 pub mod stereo;
+mod task;
 pub mod trials;
-mod usage;
 #[cfg_attr(not(feature = "vulkan"), path = "no_vulkan.rs")]
 mod vulkan;
 
-pub use usage::{Task, Usage, UsageByTask};
+pub use task::{Task, Usage, UsageByTask};
 pub use vulkan::survey::survey_devices;
 #[cfg(feature = "vulkan")]
 pub use vulkan::testing::with_device;
 
-use voxroam_core::error::{Context, Result};
-use vulkan::Device;
+use task::Tasks;
+use voxroam_core::error::{Context, Result, bail};
+use vulkan::{Device, Found};
 
 /// Where the kernels run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Backend {
-    /// A GPU that passes its self-test, for the kernels that gain by it; otherwise the CPU.
+    /// A GPU for the kernels that were measured to gain by it on this machine; otherwise the CPU.
     #[default]
     Auto,
     /// The CPU's vector units.
@@ -41,42 +45,36 @@ impl std::str::FromStr for Backend {
     }
 }
 
-/// Which kernels a device is to run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum KernelSet {
-    Everything,
-    /// On a real GPU only: descriptor matching, stereo if it keeps up, and fusion if the pool can be shared. Handing any
-    /// other kernel over costs the CPU about as much as running it. These three are exact, so the map is the same as the CPU's.
-    WhereFaster,
-}
-
 /// A back end that is ready; by default the CPU. Each stage takes kernels of its own from it, for its own thread.
 /// If a device fails, its kernels go on on the CPU.
 #[derive(Clone, Default)]
 pub struct Compute(Option<Device>);
 
 impl Compute {
-    /// `spare` is the most memory that a driver may take.
-    pub fn open(backend: Backend, spare: u64) -> Result<Self> {
-        let device = match backend {
-            Backend::Cpu => None,
-            // Where there can be no GPU, Vulkan would only load a software driver, which takes time and memory.
-            Backend::Auto if !vulkan::has_device_node() => {
-                log::info!(
-                    "running on the CPU: {}",
-                    if cfg!(feature = "vulkan") { "/dev shows no GPU" } else { "this build has no Vulkan" }
-                );
-                None
-            }
-            Backend::Auto => Device::open(KernelSet::WhereFaster, spare)
-                .inspect_err(|cause| log::warn!("running on the CPU: {cause}"))
-                .ok(),
-            Backend::Vulkan => Some(Device::open(KernelSet::Everything, spare).context(|| "the vulkan back end")?),
-        };
-        if let Some(device) = &device {
-            log::info!("computing on {}", device.description());
+    /// `spare` is the most memory that a driver and its buffers may take.
+    pub fn open(backend: Backend, spare: u64, auto: &auto::Auto) -> Result<Self> {
+        match backend {
+            Backend::Cpu => Ok(Self(None)),
+            Backend::Auto => auto.choose(spare).map_or(Ok(Self(None)), Self::begin),
+            Backend::Vulkan => Self::vulkan(spare),
         }
-        Ok(Self(device))
+    }
+
+    /// [`Backend::Vulkan`].
+    pub fn vulkan(spare: u64) -> Result<Self> {
+        let opened = Found::new(true).and_then(|found| found.open(Tasks::ALL, spare));
+        let device = opened.context(|| "the vulkan back end")?;
+        let failed = Tasks::those(|task| !device.tasks().has(task));
+        if failed != Tasks::NONE {
+            bail!(Device: "{} fails its self-test of {}. Use the back end auto", device.description(), failed.names());
+        }
+        Self::begin(device)
+    }
+
+    fn begin(device: Device) -> Result<Self> {
+        device.begin()?;
+        log::info!("computing on {} ({})", device.description(), device.tasks().names());
+        Ok(Self(Some(device)))
     }
 
     /// What has run the kernels so far.
@@ -102,8 +100,9 @@ impl Compute {
         self.0.as_ref().map(Device::usage).unwrap_or_default()
     }
 
-    pub fn fuser(&self) -> Box<dyn fusion::Fuser> {
-        self.0.as_ref().and_then(Device::fuser).unwrap_or_else(|| Box::new(cpu::fuse::CpuFuser::default()))
+    /// Its blocks are not among [`Self::bytes`], since the volume counts them.
+    pub fn pool(&self) -> Result<Box<dyn pool::BlockPool>> {
+        self.0.as_ref().and_then(Device::pool).map_or_else(|| Ok(Box::new(pool::HostPool::new()?) as _), Ok)
     }
 
     pub fn registration(&self) -> Box<dyn registration::RegistrationKernels> {

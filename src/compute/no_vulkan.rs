@@ -1,50 +1,52 @@
-//! Takes the place of the Vulkan back end in a build without it: no device can be opened.
+//! Takes the place of the Vulkan back end in a build without it: no device can be found.
 
-use super::fusion::Fuser;
+use super::pool::BlockPool;
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
 use super::stereo::Matcher;
-use super::{KernelSet, UsageByTask};
+use super::{Tasks, UsageByTask};
+use std::convert::Infallible;
 use voxroam_core::error::{Result, bail};
 
+pub(super) struct Found(Infallible);
+
 #[derive(Clone)]
-pub(super) enum Device {}
+pub(super) struct Device(Infallible);
+
+/// The methods of a type that has no values.
+macro_rules! unreachable_methods {
+    ($($name:ident($($argument:ty),*) -> $result:ty;)*) => {
+        $(pub(super) fn $name(&self, $(_: $argument),*) -> $result {
+            match self.0 {}
+        })*
+    };
+}
+
+impl Found {
+    pub(super) fn new(_: bool) -> Result<Self> {
+        bail!("this build has no Vulkan kernels, which need the feature `vulkan`")
+    }
+
+    unreachable_methods! {
+        key() -> String;
+        description() -> String;
+        open(Tasks, u64) -> Result<Device>;
+    }
+}
 
 impl Device {
-    pub(super) fn open(_: KernelSet, _: u64) -> Result<Self> {
-        bail!("this build has no Vulkan kernels. Build it with the feature `vulkan`, or use the CPU")
-    }
-
-    pub(super) fn is_lost(&self) -> bool {
-        match *self {}
-    }
-
-    pub(super) fn description(&self) -> String {
-        match *self {}
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        match *self {}
-    }
-
-    pub(super) fn usage(&self) -> UsageByTask {
-        match *self {}
-    }
-
-    pub(super) fn fuser(&self) -> Option<Box<dyn Fuser>> {
-        match *self {}
-    }
-
-    pub(super) fn registration(&self) -> Option<Box<dyn RegistrationKernels>> {
-        match *self {}
-    }
-
-    pub(super) fn matcher(&self) -> Option<Box<dyn Matcher>> {
-        match *self {}
-    }
-
-    pub(super) fn solver(&self) -> Option<Box<dyn SolverKernels>> {
-        match *self {}
+    unreachable_methods! {
+        begin() -> Result<()>;
+        only(Tasks) -> Self;
+        tasks() -> Tasks;
+        is_lost() -> bool;
+        description() -> String;
+        bytes() -> usize;
+        usage() -> UsageByTask;
+        pool() -> Option<Box<dyn BlockPool>>;
+        registration() -> Option<Box<dyn RegistrationKernels>>;
+        matcher() -> Option<Box<dyn Matcher>>;
+        solver() -> Option<Box<dyn SolverKernels>>;
     }
 }
 

@@ -3,6 +3,7 @@
 //! Every constraint is a row n·(R q + t) - d, with q a point of the source and n fixed in the target. Rows are
 //! summed either into 6x6 normal equations, to find a pose, or into [`Moments`], to keep as an edge.
 
+use crate::descent::{Descent, Outcome};
 use bytemuck::{Pod, Zeroable};
 use glam::{Affine3A, Vec3};
 use nalgebra::Matrix6;
@@ -119,4 +120,14 @@ pub trait RegistrationKernels: Send {
 
     /// For each of `sets` in turn, the nearest to each of `queries`.
     fn nearest(&mut self, queries: &[Descriptor], sets: &[&[Descriptor]]) -> Vec<Nearest>;
+
+    /// Whether [`Self::descend`] is worth preparing for.
+    fn can_descend(&self) -> bool {
+        false
+    }
+
+    /// All the steps of some alignments at once. The caller has to take those of any that has no outcome one by one.
+    fn descend(&mut self, _: &[Descent]) -> Vec<Option<Outcome>> {
+        Vec::new()
+    }
 }

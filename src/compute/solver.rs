@@ -14,6 +14,46 @@ pub(crate) type Vec4 = [f32; 4];
 /// A 6-vector as two padded halves.
 pub(crate) type Six = [Vec4; 2];
 
+/// An array that notes which items differ from the last problem's, so that a device can keep the others.
+pub(crate) struct Tracked<T> {
+    /// With whether a device has yet to be sent it. Those beyond `len` are left from an earlier problem.
+    items: Vec<(T, bool)>,
+    len: usize,
+}
+
+impl<T> Default for Tracked<T> {
+    fn default() -> Self {
+        Self { items: Vec::new(), len: 0 }
+    }
+}
+
+impl<T: PartialEq> Tracked<T> {
+    fn push(&mut self, item: T) {
+        match self.items.get_mut(self.len) {
+            Some((old, _)) if *old == item => {}
+            Some(place) => *place = (item, true),
+            None => self.items.push((item, true)),
+        }
+        self.len += 1;
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    fn bytes(&self) -> usize {
+        size_of_val(&self.items[..])
+    }
+
+    /// The items that have changed, or with `is_all` every one, with their places. They then count as sent.
+    #[cfg(feature = "vulkan")]
+    pub(crate) fn take_changes(&mut self, is_all: bool) -> impl Iterator<Item = (usize, &T)> {
+        self.items.truncate(self.len);
+        let items = self.items.iter_mut().enumerate();
+        items.filter_map(move |(place, (item, is_new))| (std::mem::take(is_new) || is_all).then_some((place, &*item)))
+    }
+}
+
 /// A linear least-squares problem in unknowns of six numbers each, which are eliminated in their order.
 #[derive(Default)]
 pub struct Problem {
@@ -22,14 +62,14 @@ pub struct Problem {
     /// Target and source.
     pub(crate) edge_ends: Vec<[u32; 2]>,
     /// The lower triangle of M in 4x4 tiles, then its last column.
-    pub(crate) moments: Vec<[Vec4; 27]>,
+    pub(crate) moments: Tracked<[Vec4; 27]>,
     /// The rows of the relative pose, of its deviation, and of the target's rotation.
-    pub(crate) points: Vec<[Vec4; 9]>,
+    pub(crate) points: Tracked<[Vec4; 9]>,
     /// The other factors, as strips of six whitened rows: each one's residual, and where its terms end.
     pub(crate) residuals: Vec<Six>,
     pub(crate) strip_ends: Vec<u32>,
     /// The strips' Jacobians, and the unknown that each is by.
-    pub(crate) terms: Vec<[[f32; 6]; 6]>,
+    pub(crate) terms: Tracked<[[f32; 6]; 6]>,
     pub(crate) term_unknowns: Vec<u32>,
 }
 
@@ -39,11 +79,9 @@ impl Problem {
         self.priors.clear();
         self.priors.resize(unknowns.max(SHARED), [Twist::zeros(); 2]);
         self.edge_ends.clear();
-        self.moments.clear();
-        self.points.clear();
+        (self.moments.len, self.points.len, self.terms.len) = (0, 0, 0);
         self.residuals.clear();
         self.strip_ends.clear();
-        self.terms.clear();
         self.term_unknowns.clear();
     }
 
@@ -81,10 +119,10 @@ impl Problem {
 
     pub fn bytes(&self) -> usize {
         size_of_val(&self.priors[..])
-            + size_of_val(&self.moments[..])
-            + size_of_val(&self.points[..])
+            + self.moments.bytes()
+            + self.points.bytes()
             + size_of_val(&self.residuals[..])
-            + size_of_val(&self.terms[..])
+            + self.terms.bytes()
     }
 }
 
@@ -92,11 +130,11 @@ pub(crate) fn six(twist: &Twist) -> Six {
     [0, 3].map(|first| [twist[first] as f32, twist[first + 1] as f32, twist[first + 2] as f32, 0.0])
 }
 
-/// A back end that solves whole problems.
+/// A back end that solves one [`Problem`] again and again, as that changes. It keeps the factors that do not.
 pub trait SolverKernels: Send {
     /// Sets `step` to each unknown's step, and returns the count of iterations. None if the caller has to solve
     /// this one itself. Unless `is_new`, only the poses and residuals differ from the last problem's.
-    fn solve(&mut self, problem: &Problem, is_new: bool, step: &mut Vec<Twist>) -> Option<u32>;
+    fn solve(&mut self, problem: &mut Problem, is_new: bool, step: &mut Vec<Twist>) -> Option<u32>;
 
     /// Whether it will never solve anything again.
     fn is_lost(&self) -> bool;

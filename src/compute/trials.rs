@@ -1,35 +1,50 @@
-//! Seeded inputs for the kernels, and how far two results lie apart: for the self-test, the benchmark and the tests.
+//! Seeded inputs for the kernels, and how far two results lie apart: for the self-test, timings and tests.
 
-use super::fusion::{Block, Fuser, Job, Projection, Texel};
-use super::registration::{DenseSums, DenseTerm, LANES, Row, Samples, Surfels, Texels, Warp};
+use super::Compute;
+use super::cpu::registration::CpuRegistration;
+use super::descent::{Descent, PatchMatch, Rules};
+use super::fusion::{Block, Job, Projection, Texel};
+use super::pool::BlockPool;
+use super::registration::{DenseSums, DenseTerm, LANES, RegistrationKernels, Row, Samples, Surfels, Texels, Warp};
 use fastrand::Rng;
 use glam::{Affine3A, Quat, Vec2, Vec3};
-use memmap2::MmapMut;
-use nalgebra::SMatrix;
-use voxroam_core::error::{Context, Result};
+use nalgebra::{Matrix6, SMatrix};
+use voxroam_core::error::Result;
 use voxroam_core::geometry::{Camera, Image};
-use voxroam_core::model::Descriptor;
+use voxroam_core::model::{Descriptor, Moments};
 
 /// Sums agree if they differ by less than this share. The order of rounding accounts for a few millionths, and
 /// Vulkan allows less exact division.
 pub const TOLERANCE: f64 = 2e-4;
+/// After a descent, a few samples lie on the edge of a pixel, where rounding decides which one is read.
+pub const DESCENT_TOLERANCE: f64 = 1e-2;
 
-/// A rough wall of 320x240 texels, and blocks in and about it.
+/// What a 640x480 camera gives the kernels: the samples and the matches of an edge, and its steps; the descriptors of
+/// a keyframe, and the keyframes that they are matched with; and the blocks of a view of a room, at 2 cm.
+pub const SAMPLES: usize = 80 * 60;
+pub const MATCHES: usize = 300;
+pub const STEPS: u32 = 3;
+pub const DESCRIPTORS: usize = 400;
+pub const SETS: usize = 4;
+pub const BLOCKS: usize = 1000;
+
+/// A rough wall of 320x240 texels with holes in it, and blocks in and about it.
 pub struct FusionTrial {
     pub projection: Projection,
     pub texels: Vec<Texel>,
     pub jobs: Vec<Job>,
-    /// Page-aligned, as the volume's is.
-    pool: MmapMut,
+    pub pool: Box<dyn BlockPool>,
+    slots: usize,
 }
 
 impl FusionTrial {
-    pub fn new(seed: u64, blocks: usize) -> Result<Self> {
+    pub fn new(seed: u64, blocks: usize, compute: &Compute) -> Result<Self> {
         let mut random = Rng::with_seed(seed);
-        let texel = |_| Texel {
-            shape: random.i32(3950..4050) | random.i32(..) << 16,
-            trust: random.i32(0..256) | random.i32(0..16_000) << 8,
-            colour: random.i32(..),
+        let texel = |i: usize| {
+            let shape = random.i32(3950..4050) | random.i32(..) << 16;
+            let (trust, colour) = (random.i32(0..256) | random.i32(0..16_000) << 8, random.i32(..));
+            let is_hole = i % 333 < 60;
+            if is_hole { Texel { shape: 0, trust: 0, colour: colour & 0xffff } } else { Texel { shape, trust, colour } }
         };
         let texels = (0..320 * 240).map(texel).collect();
         let job = |i: usize| {
@@ -38,22 +53,24 @@ impl FusionTrial {
             Job { origin: if i % 16 == 15 { near.map(|_| random.i32(..)) } else { near }, slot: (i + i / 3) as u32 }
         };
         let steps = [[170_000, 9_000, 700], [-8_000, 165_000, -900], [100_000, 75_000, 10_000]];
-        let slots = (blocks + blocks / 3 + 1).next_multiple_of(64);
+        let (slots, mut pool) = (blocks + blocks / 3 + 1, compute.pool()?);
+        (0..slots).for_each(|slot| *pool.block_mut(slot) = bytemuck::Zeroable::zeroed());
         Ok(Self {
             projection: Projection { steps, width: 320, height: 240, fade: 4_000, sign: 1 },
             texels,
             jobs: (0..blocks).map(job).collect(),
-            pool: MmapMut::map_anon(slots * size_of::<Block>()).context(|| "reserving memory for a trial")?,
+            pool,
+            slots,
         })
     }
 
-    /// The fuser must be dropped, or release the pool, before the trial is.
-    pub fn run(&mut self, fuser: &mut dyn Fuser) -> Result<()> {
-        fuser.fuse(&self.projection, &self.texels, &self.jobs, bytemuck::cast_slice_mut(&mut self.pool))
+    pub fn run(&mut self) -> Result<()> {
+        self.pool.fuse(&self.projection, &self.texels, &self.jobs)
     }
 
-    pub fn blocks(&self) -> &[Block] {
-        bytemuck::cast_slice(&self.pool)
+    /// Those of the jobs, and those between them.
+    pub fn blocks(&mut self) -> Vec<Block> {
+        (0..self.slots).map(|slot| *self.pool.block(slot)).collect()
     }
 }
 
@@ -65,6 +82,7 @@ pub struct DenseTrial {
     pub surfels: Vec<Surfels>,
     pub texels: Vec<Texels>,
     pub rows: Vec<Row>,
+    pub matches: Vec<PatchMatch>,
 }
 
 impl DenseTrial {
@@ -100,6 +118,14 @@ impl DenseTrial {
             texels[group].luma[lane] = luma(at) + spread(20.0);
             rows.push(Row { point, normal: normal * 100.0, residual: spread(2.0) });
         }
+        let matched = |row: &Row| PatchMatch {
+            point: row.point,
+            has_a_say: 1,
+            pixel: camera.project(warp.apply(row.point)) + Vec2::new(spread(0.5), spread(0.5)),
+            inverse_depth: [0.0; 2],
+            whiten: [4.0, 0.5, 0.0, 3.0],
+        };
+        let matches = rows.iter().take(MATCHES).map(matched).collect();
         let pixel = |x: usize, y: usize| Vec2::new(x as f32, y as f32);
         Self {
             depth: Image::from_fn(160, 120, |x, y| if (x / 8 + y / 8) % 13 == 0 { 0.0 } else { depth(pixel(x, y)) }),
@@ -108,6 +134,7 @@ impl DenseTrial {
             surfels,
             texels,
             rows,
+            matches,
         }
     }
 
@@ -119,6 +146,66 @@ impl DenseTrial {
     pub fn texture(&self) -> DenseTerm<'_> {
         let samples = Samples::Texture { texels: &self.texels, gain: 1.02 };
         DenseTerm { samples, image: &self.luma, warp: self.warp, sigma: 7.0 }
+    }
+
+    /// It never counts as converged, and so takes all its [`STEPS`].
+    pub fn descent(&self) -> Descent<'_> {
+        Descent {
+            surface: self.surface(),
+            texture: Some(self.texture()),
+            matches: &self.matches,
+            match_warp: self.warp,
+            match_sigma: 1.0,
+            image_motion: [Matrix6::identity(), Matrix6::identity() * 2.0],
+            most_steps: STEPS,
+            rules: Rules {
+                // The matches decide the pose, since they alone allow for the camera's motion.
+                independent: [1.0, 1.0, 200.0],
+                handful: 10.0,
+                least_sigmas: [0.1, 1.0],
+                most_sigmas: [10.0, 30.0],
+                gate: [0.0, 0.025, 0.025],
+                few_matches: 30.0,
+                along_normals: 0.004,
+                along_gradients: 0.1,
+                range: 2.0,
+                converged: 0.0,
+            },
+        }
+    }
+
+    /// The kernels' work for one edge: at once if they can, and otherwise as many sums and moments one by one.
+    pub fn align(&self, kernels: &mut dyn RegistrationKernels) -> [Moments; 3] {
+        kernels.descend(&[self.descent()]).pop().flatten().map(|outcome| outcome.moments).unwrap_or_else(|| {
+            let terms = [self.surface(), self.texture()];
+            (0..STEPS).for_each(|_| _ = std::hint::black_box(terms.map(|term| kernels.dense_sums(&term))));
+            let [surface, texture] = terms.map(|term| kernels.dense_moments(&term));
+            [surface, texture, kernels.row_moments(&self.rows[..self.rows.len().min(2 * MATCHES)])]
+        })
+    }
+
+    /// How far the sums and moments of a descent are from the CPU's at the same estimates. Infinite if the kernels
+    /// do not descend, or if the pose, which starts a few millimetres off, does not come back.
+    pub fn descent_gap(&self, kernels: &mut dyn RegistrationKernels) -> f64 {
+        let mut descent = self.descent();
+        for warp in [&mut descent.surface.warp, &mut descent.match_warp]
+            .into_iter()
+            .chain(descent.texture.as_mut().map(|term| &mut term.warp))
+        {
+            warp.target_from_source.translation.x += 0.008;
+        }
+        let Some(outcome) = kernels.descend(&[descent]).pop().flatten() else { return f64::INFINITY };
+        let [before, after] = [outcome.before_last, outcome.after_last].map(|estimate| {
+            let warp = Warp { target_from_source: estimate.target_from_source(), ..self.warp };
+            let samples = Samples::Texture { texels: &self.texels, gain: estimate.gain };
+            let surface = DenseTerm { warp, sigma: estimate.sigmas[1], ..self.surface() };
+            [surface, DenseTerm { samples, warp, sigma: estimate.sigmas[2], ..self.texture() }]
+        });
+        let is_back = after[0].warp.target_from_source.abs_diff_eq(self.warp.target_from_source, 0.003);
+        let sums = before.iter().zip(&outcome.sums).map(|(term, own)| sums_gap(&CpuRegistration.dense_sums(term), own));
+        let moments =
+            after.iter().zip(&outcome.moments).map(|(term, own)| matrix_gap(&CpuRegistration.dense_moments(term), own));
+        if is_back && outcome.steps == STEPS { largest(sums.chain(moments)) } else { f64::INFINITY }
     }
 }
 

@@ -1,4 +1,7 @@
-//! Gauss-Newton with its steps solved on a GPU, which linearises and solves the whole graph afresh each time.
+//! Gauss-Newton with its steps solved on a GPU, which assembles and solves the whole graph afresh each time.
+//!
+//! As on the CPU, the linearisation point stays until the solution has moved far from it. So most factors are the same
+//! from one keyframe to the next, and the device keeps them.
 //!
 //! The CPU's Cholesky solver stands behind it. That takes over a step which the device fails at, and gives the
 //! covariances: for the test of a loop, and for the calibration's report whenever the graph has grown by a quarter.
@@ -6,7 +9,7 @@
 use super::block::Block;
 use super::linearise::MAX_ITERATIONS;
 use super::system::{DAMPING, Equations, Var};
-use super::{Graph, ordering};
+use super::{Graph, NodeId, ordering};
 use nalgebra::{SMatrix, SVector};
 use voxroam_compute::solver::{Problem, SHARED, SolverKernels};
 use voxroam_core::geometry::{Pose, Twist};
@@ -96,10 +99,14 @@ impl Graph {
 
     fn iterate_on(&mut self, device: &mut Device) -> Option<bool> {
         let (order, vars) = (ordering::in_rounds(self.nodes.len(), self.pairs(), &[]), self.var_count());
+        if device.is_valid {
+            self.return_to_point();
+        }
         self.solver.is_current = false;
         for iteration in 0..MAX_ITERATIONS {
             self.linearise_into(&order, &mut Strips::new(&mut device.problem, vars));
-            let Some(iterations) = device.kernels.solve(&device.problem, iteration == 0, &mut self.solver.step) else {
+            let Some(iterations) = device.kernels.solve(&mut device.problem, iteration == 0, &mut self.solver.step)
+            else {
                 log::debug!("the CPU takes over a step of {vars} unknowns");
                 device.effort.failures += 1;
                 return None;
@@ -115,6 +122,26 @@ impl Graph {
         }
         device.invalidate();
         Some(false)
+    }
+
+    /// Takes the estimates back by their last steps, and each new node along with its neighbour.
+    fn return_to_point(&mut self) {
+        for index in 0..self.nodes.len() {
+            let entry = &mut self.solver.point.entries[index];
+            if entry.pose.is_none() {
+                entry.origin.part_from_camera = self.nodes[index].state.part_from_camera;
+                self.follow_neighbour(NodeId(index));
+            }
+        }
+        for (node, entry) in self.nodes.iter_mut().zip(&self.solver.point.entries) {
+            if !node.is_fixed {
+                node.state.part_from_camera = entry.origin.part_from_camera;
+            }
+            if entry.motion.is_some() {
+                node.state.motion = entry.origin.motion;
+            }
+        }
+        self.shared = self.solver.point.shared;
     }
 }
 

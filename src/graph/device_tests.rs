@@ -3,7 +3,7 @@
 use super::synthetic::{Course, Synthetic};
 use super::{Graph, ordering};
 use nalgebra::Matrix6;
-use voxroam_compute::{Compute, with_device};
+use voxroam_compute::{Compute, Task, with_device};
 use voxroam_core::geometry::{Pose, Time, Twist, pose};
 use voxroam_core::model::{Constraint, Edge, EdgeKind, KeyframeId, PartId, Placement};
 
@@ -36,7 +36,7 @@ fn distance(a: &Graph, b: &Graph) -> f64 {
 
 #[test]
 fn small_graphs_of_awkward_sizes_take_the_same_steps_in_few_iterations() {
-    with_device(None, |compute| {
+    with_device(&[Task::Optimisation], None, |compute| {
         for (keyframes, has_imu) in
             [(0, false), (1, false), (2, false), (23, false), (65, false), (21, true), (70, true)]
         {
@@ -55,7 +55,7 @@ fn small_graphs_of_awkward_sizes_take_the_same_steps_in_few_iterations() {
 
 #[test]
 fn a_loop_round_2500_keyframes_reaches_the_cost_of_cholesky() {
-    with_device(None, |compute| {
+    with_device(&[Task::Optimisation], None, |compute| {
         for has_imu in [false, true] {
             let (course, before) = (course(2500, has_imu), compute.usage());
             let mut twins = twins(compute, course, course.lap());
@@ -73,7 +73,7 @@ fn a_loop_round_2500_keyframes_reaches_the_cost_of_cholesky() {
 
 #[test]
 fn blind_edges_fixed_keyframes_and_separate_parts_are_solved_alike() {
-    with_device(None, |compute| {
+    with_device(&[Task::Optimisation], None, |compute| {
         let graphs = [None, compute.solver()].map(|kernels| {
             let mut graph = Graph::with_kernels(kernels);
             let truth = |i: u32| pose::from_twist(&Twist::new(0.1, 0.2, 0.0, 0.4, 0.0, 0.1).scale(i.into()));
@@ -103,7 +103,7 @@ fn blind_edges_fixed_keyframes_and_separate_parts_are_solved_alike() {
 
 #[test]
 fn the_device_repeats_itself_exactly_keeps_a_covariance_and_rests_when_nothing_is_new() {
-    with_device(None, |compute| {
+    with_device(&[Task::Optimisation], None, |compute| {
         let [first, mut second] = [(); 2].map(|()| {
             let mut twins = twins(compute, course(40, true), 36);
             grow_and_optimise(&mut twins, 40);
@@ -120,8 +120,30 @@ fn the_device_repeats_itself_exactly_keeps_a_covariance_and_rests_when_nothing_i
 }
 
 #[test]
+fn a_graph_that_grows_follows_the_cpus_and_its_old_factors_stay_on_the_device() {
+    with_device(&[Task::Optimisation], None, |compute| {
+        let (mut twins, mut sent) = (twins(compute, course(100, true), 66), Vec::new());
+        for count in 67..=78 {
+            let before = compute.usage().bytes_moved;
+            for twin in &mut twins {
+                twin.grow_to(count);
+                assert!(twin.graph.optimise());
+            }
+            sent.push(compute.usage().bytes_moved - before);
+            assert!(
+                distance(&twins[0].graph, &twins[1].graph) < 2e-4,
+                "{}",
+                distance(&twins[0].graph, &twins[1].graph)
+            );
+        }
+        assert_eq!(twins[1].graph.device_effort().unwrap().failures, 0);
+        assert!(sent.iter().filter(|bytes| (1..sent[0] * 2 / 5).contains(bytes)).count() >= 9, "{sent:?}");
+    });
+}
+
+#[test]
 fn a_loss_in_the_middle_of_a_solve_leaves_it_to_the_cpu() {
-    with_device(Some(1), |compute| {
+    with_device(&[Task::Optimisation], Some(1), |compute| {
         let mut twins = twins(compute, course(40, true), 34);
         grow_and_optimise(&mut twins, 38);
         grow_and_optimise(&mut twins, 40);

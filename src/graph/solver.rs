@@ -185,7 +185,7 @@ impl Graph {
     }
 
     /// Moves a new node's linearisation point to where it would be had its neighbour not left its own.
-    fn follow_neighbour(&mut self, node: NodeId) {
+    pub(crate) fn follow_neighbour(&mut self, node: NodeId) {
         let mut ends = self.pose_factors[self.solver.point.pose_factors_held..]
             .iter()
             .flat_map(|factor| [(factor.source, factor.target), (factor.target, factor.source)]);

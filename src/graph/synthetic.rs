@@ -79,6 +79,22 @@ fn camera_from_imu() -> Pose {
     Pose::new(Vector3::new(0.05, -0.02, 0.03), Vector3::new(0.3, -1.2, 0.5))
 }
 
+/// What `auto` times the optimisation by. Each call adds four keyframes, one with a loop, to a graph with an IMU that
+/// is about as large as a mapper's gets.
+pub fn trial(kernels: Option<Box<dyn SolverKernels>>) -> Box<dyn FnMut()> {
+    let course = Course { keyframes: 220, matches: 12, has_imu: true, seed: 1 };
+    let (mut synthetic, mut count) = (Synthetic::new(course, kernels), course.lap() + LOOP_PERIOD);
+    synthetic.grow_to(count);
+    synthetic.graph.polish();
+    Box::new(move || {
+        for _ in 0..LOOP_PERIOD {
+            count += 1;
+            synthetic.grow_to(count);
+            synthetic.graph.optimise();
+        }
+    })
+}
+
 impl Synthetic {
     /// With no keyframes yet.
     pub fn new(course: Course, kernels: Option<Box<dyn SolverKernels>>) -> Self {

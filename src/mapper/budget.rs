@@ -2,6 +2,7 @@
 
 use crate::settings::Settings;
 use voxroam_compute::Compute;
+use voxroam_compute::auto::Auto;
 use voxroam_core::error::{Error, ErrorKind, Result};
 use voxroam_obstacles::NearField;
 
@@ -45,7 +46,8 @@ impl Budget {
 
     /// The budget, and the back end that fits in it.
     pub(super) fn open(settings: &Settings, reader: u64) -> Result<(Self, Compute)> {
-        let compute = Compute::open(settings.backend, Self::spare(settings, reader)?)?;
+        let auto = Auto::new(settings.live, voxroam_graph::synthetic::trial);
+        let compute = Compute::open(settings.backend, Self::spare(settings, reader)?, &auto)?;
         let base = FIXED + reader + if settings.live { LIVE } else { 0 };
         Ok((Self { bytes: settings.memory, base, pixels: 0, compute: compute.clone() }, compute))
     }

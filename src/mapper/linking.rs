@@ -142,10 +142,12 @@ impl MapBuilder {
         let Some(own) = self.graph.placement(added.id).filter(|_| !added.is_given) else { return Ok(()) };
         let vicinity = self.graph.vicinity(added.id, VICINITY);
         let others = self.round(&own).filter(|p| vicinity.contains(p.keyframe) && Some(p.keyframe) != added.parent);
-        for candidate in
-            self.places.near(&own, others).into_iter().take(if has_imu { NEIGHBOURS.0 } else { NEIGHBOURS.1 })
-        {
-            self.try_neighbour(&candidate)?;
+        let mut candidates = self.places.near(&own, others);
+        candidates.truncate(if has_imu { NEIGHBOURS.0 } else { NEIGHBOURS.1 });
+        for edge in timed(&mut self.status.places_seconds, || self.places.edges_to_neighbours(&candidates)) {
+            if timed(&mut self.status.graph_seconds, || self.graph.offer(&edge, self.places.range())) {
+                self.log(&Record::Edge(Box::new(edge)))?;
+            }
         }
         if added.features.len() >= WELL_TEXTURED {
             return Ok(());
@@ -157,12 +159,5 @@ impl MapBuilder {
             self.log(&Record::Edge(Box::new(edge)))?;
         }
         Ok(())
-    }
-
-    fn try_neighbour(&mut self, candidate: &Candidate) -> Result<()> {
-        let found = timed(&mut self.status.places_seconds, || self.places.edge_to(candidate, EdgeKind::Neighbour));
-        let accepted =
-            found.filter(|edge| timed(&mut self.status.graph_seconds, || self.graph.offer(edge, self.places.range())));
-        accepted.map_or(Ok(()), |edge| self.log(&Record::Edge(Box::new(edge))))
     }
 }

@@ -4,8 +4,11 @@
 //! aligned, and a loop must also pass a dense check in both directions.
 
 mod conflict;
+#[cfg(test)]
+mod device_tests;
 mod ferns;
 mod index;
+mod neighbours;
 mod planes;
 #[cfg(test)]
 mod tests;

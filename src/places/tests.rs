@@ -8,7 +8,7 @@ use voxroam_core::model::{DEPTH_UNIT, Keyframe, PartId};
 use voxroam_graph::Graph;
 use voxroam_simulator::{Block, Flight, Rig, Simulation, World};
 
-struct InMemory(Vec<Arc<Keyframe>>);
+pub(super) struct InMemory(pub Vec<Arc<Keyframe>>);
 
 impl Keyframes for InMemory {
     fn load(&self, id: KeyframeId) -> Option<Arc<Keyframe>> {
@@ -101,8 +101,14 @@ fn plane_edges_cut_the_drift_along_a_plain_wall() {
 
 /// A corner of the simulator's room. `light` scales the brightness at each share of the image's width.
 fn corner(world: World, light: impl Fn(f32) -> f32) -> View {
-    let (mut frame, rig) = (Frame::default(), Rig { width: 320, height: 240, ..Rig::default() });
-    Simulation::new(world, Flight::hover(1.0), rig, 1).render(Time::default(), &mut frame);
+    let rig = Rig { width: 320, height: 240, ..Rig::default() };
+    view_of(&Simulation::new(world, Flight::hover(1.0), rig, 1), Time::default(), light)
+}
+
+/// The rig must be of 320x240.
+pub(super) fn view_of(simulation: &Simulation, time: Time, light: impl Fn(f32) -> f32) -> View {
+    let mut frame = Frame::default();
+    simulation.render(time, &mut frame);
     let metres = |x, y| f32::from(frame.depth.at(x, y)) * frame.depth_unit;
     View {
         camera: frame.camera,

@@ -4,6 +4,7 @@
 
 use super::autopilot;
 use super::control::Client;
+use super::gpu_check::{self, Choice};
 use super::hub::TICK;
 use super::machine;
 use super::status::{Device, Setup, Status};
@@ -11,7 +12,6 @@ use crate::config::Config;
 use rustix::fs::Access;
 use std::fs;
 use std::path::Path;
-use voxroam_compute::{Backend, Compute};
 use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::geometry::Time;
 
@@ -24,7 +24,8 @@ const LEAST_DISK: u64 = 200 << 20;
 /// Boards throttle at 85 °C and above.
 const HOT: f64 = 80.0;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Verdict {
     Good,
     /// Mapping works, but not at its best.
@@ -39,8 +40,8 @@ pub(super) fn found(what: String, problem: Option<&str>) -> Finding {
     problem.map_or((Verdict::Good, what.clone()), |problem| (Verdict::Warning, format!("{what}; {problem}")))
 }
 
-/// Runs each check, and reports it by name as soon as it is done.
-pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
+/// Runs each check, and reports it by name as soon as it is done. Returns where each kernel is to run.
+pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) -> Vec<Choice> {
     let mut check = |name: &str, finding: Result<Finding>| {
         report(name, finding.unwrap_or_else(|error| (Verdict::Fault, error.to_string())));
     };
@@ -87,8 +88,9 @@ pub(crate) fn examine(config: &Config, report: &mut dyn FnMut(&str, Finding)) {
     }
     let read = |file| fs::read_to_string(file).unwrap_or_default();
     check("permissions", permissions(&read("/etc/group"), &config.service.maps, running));
-    check("GPU", gpu(config));
+    let choices = gpu_check::examine(config.map.backend, &mut check);
     check("disk", disk(&config.service.maps));
+    choices
 }
 
 /// Without the log, which would repeat each finding.
@@ -160,14 +162,6 @@ fn permissions(groups: &str, maps: &Path, running: bool) -> Result<Finding> {
         bail!(Io: "this user cannot write in {}. Install the package, or set service.maps", existing.display());
     }
     Ok(found(format!("{} can be written", maps.display()), None))
-}
-
-fn gpu(config: &Config) -> Result<Finding> {
-    let name = Compute::open(config.map.backend, u64::MAX)?.name();
-    let advice = "no GPU passed the self-test, so the CPU does all the work. If there is one, install libvulkan1 and \
-                  its driver, and run this as a member of the groups video and render; `voxroam bench` shows more";
-    let unused = config.map.backend == Backend::Auto && name == Compute::default().name();
-    Ok(found(format!("the back end is {name}"), unused.then_some(advice)))
 }
 
 fn disk(maps: &Path) -> Result<Finding> {

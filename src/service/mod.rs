@@ -10,6 +10,7 @@ pub(crate) mod bundle;
 mod closed_loop;
 pub(crate) mod control;
 pub(crate) mod doctor;
+mod gpu_check;
 mod handover;
 mod hub;
 mod imu_choice;

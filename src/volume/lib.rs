@@ -18,7 +18,6 @@ pub mod mesher;
 mod outline;
 mod packing;
 mod pager;
-mod pool;
 pub mod rebuild;
 pub mod space;
 mod spatial;

@@ -4,14 +4,13 @@
 
 use super::grid::Key;
 use super::packing;
-use super::pool::{MAX_BLOCKS, Pool};
 use bytemuck::Zeroable;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::ops::RangeInclusive;
 use voxroam_compute::fusion::{Block, MAX_VIEWS};
-use voxroam_core::error::Result;
+use voxroam_compute::pool::{BlockPool, MAX_BLOCKS};
 use voxroam_store::block_file::{BlockFile, MAX_SLOT_BYTES, Slot};
 
 /// An entry in a half-full tree, and its share of a checkpoint.
@@ -47,7 +46,7 @@ struct Resident {
 
 pub(crate) struct Pager {
     pub file: BlockFile,
-    pub pool: Pool,
+    pub pool: Box<dyn BlockPool>,
     pub index: BTreeMap<Key, Entry>,
     /// Who is in each slot of the pool that has been used.
     residents: Vec<Option<Resident>>,
@@ -71,11 +70,11 @@ fn unpack(file: &mut BlockFile, slot: Slot, block: &mut Block) -> io::Result<()>
 
 impl Pager {
     /// `index` is that of the file's checkpoint.
-    pub(crate) fn new(mut file: BlockFile, mut index: BTreeMap<Key, Entry>) -> Result<Self> {
+    pub(crate) fn new(mut file: BlockFile, mut index: BTreeMap<Key, Entry>, pool: Box<dyn BlockPool>) -> Self {
         file.pin(index.values_mut().filter_map(|entry| entry.cold.as_mut()));
         let mut pager = Self {
             file,
-            pool: Pool::new()?,
+            pool,
             index,
             residents: Vec::new(),
             vacant: Vec::new(),
@@ -90,7 +89,7 @@ impl Pager {
             unpacked: Box::new(Block::zeroed()),
         };
         pager.begin_epoch();
-        Ok(pager)
+        pager
     }
 
     pub(crate) fn version(&self) -> u64 {
@@ -177,7 +176,7 @@ impl Pager {
         for &slot in slots {
             let resident = &mut self.residents[slot as usize];
             if let Some(entry) = resident.and_then(|t| self.index.get_mut(&t.key)).filter(|entry| entry.views == 0) {
-                if self.pool.blocks()[slot as usize] != Block::zeroed() {
+                if *self.pool.block(slot as usize) != Block::zeroed() {
                     return Err(io::Error::new(ErrorKind::InvalidData, "a block does not match its keyframes"));
                 }
                 self.vacant.extend(entry.hot.take());
@@ -191,7 +190,7 @@ impl Pager {
     /// Reads a block without making room for it in the pool.
     pub(crate) fn peek(&mut self, key: Key) -> io::Result<Option<&Block>> {
         match self.index.get(&key) {
-            Some(&Entry { hot: Some(slot), .. }) => Ok(Some(&self.pool.blocks()[usize::from(slot)])),
+            Some(&Entry { hot: Some(slot), .. }) => Ok(Some(self.pool.block(slot.into()))),
             Some(&Entry { cold: Some(slot), .. }) => {
                 unpack(&mut self.file, slot, &mut self.unpacked).map(|()| Some(&*self.unpacked))
             }
@@ -219,10 +218,9 @@ impl Pager {
             Some(slot) => slot.into(),
             None => self.vacate()?,
         };
-        let block = &mut self.pool.blocks_mut()[slot];
         match (before.hot, before.cold) {
-            (None, Some(cold)) => unpack(&mut self.file, cold, block)?,
-            (None, None) => *block = Block::zeroed(),
+            (None, Some(cold)) => unpack(&mut self.file, cold, self.pool.block_mut(slot))?,
+            (None, None) => *self.pool.block_mut(slot) = Block::zeroed(),
             _ => {}
         }
         if let Some(cold) = before.cold {
@@ -261,7 +259,8 @@ impl Pager {
             return self.evict(slot);
         };
         entry.hot = Some(other);
-        self.pool.blocks_mut().copy_within(slot..=slot, other.into());
+        *self.unpacked = *self.pool.block(slot);
+        *self.pool.block_mut(other.into()) = *self.unpacked;
         self.residents.swap(slot, other.into());
         Ok(())
     }
@@ -279,7 +278,7 @@ impl Pager {
             return Ok(None);
         };
         if entry.cold.is_none() {
-            entry.cold = Some(self.file.write(packing::pack(&self.pool.blocks()[slot], &mut self.packed))?);
+            entry.cold = Some(self.file.write(packing::pack(self.pool.block(slot), &mut self.packed))?);
         }
         Ok(Some(entry))
     }

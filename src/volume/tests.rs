@@ -9,7 +9,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 use tempfile::tempdir;
-use voxroam_compute::cpu::fuse::CpuFuser;
+use voxroam_compute::Compute;
 use voxroam_core::geometry::Pose;
 use voxroam_core::model::{Keyframe, KeyframeId, PartId, Placement};
 use voxroam_simulator::{Block, Flight, Simulation, World};
@@ -27,7 +27,7 @@ pub(crate) fn placements(keyframes: &[(Keyframe, Placement)]) -> Vec<Placement> 
 }
 
 pub(crate) fn open(map: &Path, writer: &MapWriter, memory: usize) -> Volume {
-    Volume::open(map, writer.archive(), VOXEL, memory, Box::new(CpuFuser::default())).unwrap()
+    Volume::open(map, writer.archive(), VOXEL, memory, &Compute::default()).unwrap()
 }
 
 pub(crate) fn settle(volume: &mut Volume, placements: &[Placement]) {

@@ -87,13 +87,20 @@ fn mapping_on_vulkan_follows_the_cpu_and_says_so() {
         let mapped = map("--backend vulkan", &[VALIDATED]).unwrap();
         assert_is_like_the_cpus(&mapped);
         assert_eq!([&mapped.info["backend"], &ON_THE_CPU.info["backend"]], ["vulkan", "cpu"]);
+        let summary = mapped.printed.lines().find_map(|line| line.strip_prefix("Vulkan")).unwrap();
+        let submissions: f64 = summary.split_whitespace().next().unwrap().parse().unwrap();
+        assert!(
+            (2.0..10.0).contains(&submissions) && !ON_THE_CPU.printed.contains("submissions"),
+            "{}",
+            mapped.printed
+        );
     }
 }
 
 #[test]
 fn a_device_lost_in_flight_leaves_a_complete_map() {
     if has_device() {
-        let mapped = map("--backend vulkan", &[VALIDATED, ("VOXROAM_LOSE_GPU_AT", "400")]).unwrap();
+        let mapped = map("--backend vulkan", &[VALIDATED, ("VOXROAM_LOSE_GPU_AT", "60")]).unwrap();
         assert_is_like_the_cpus(&mapped);
         assert_eq!(mapped.printed.matches("Going on on the CPU").count(), 1, "{}", mapped.printed);
         assert!(!mapped.printed.contains("Fusion has stopped"), "{}", mapped.printed);
@@ -116,6 +123,51 @@ fn without_a_loader_or_a_driver_vulkan_says_why_and_auto_goes_on() {
 }
 
 #[test]
+fn auto_times_a_device_once_doctor_shows_that_and_no_choice_changes_a_replay() {
+    if !has_device() {
+        return;
+    }
+    let folder = tempdir().unwrap();
+    let (cache, config) = (folder.path().join("voxroam/kernels.json"), folder.path().join("voxroam.toml"));
+    let environment = [("VOXROAM_TRY_SOFTWARE_GPU", "1"), ("XDG_CACHE_HOME", folder.path().to_str().unwrap())];
+    let first = map("--end 0.2", &environment).unwrap();
+    assert!(first.printed.contains("timing the kernels"), "{}", first.printed);
+    let mut timings: Value = serde_json::from_slice(&std::fs::read(&cache).unwrap()).unwrap();
+    for timed in timings["tasks"].as_array_mut().unwrap() {
+        let is_software = first.printed.contains("software");
+        assert!(!is_software || timed["on_gpu"]["cpu_ms"].as_f64() > timed["on_cpu"]["cpu_ms"].as_f64(), "{timed}");
+        timed["on_gpu"] = serde_json::json!({ "cpu_ms": 0.0, "wall_ms": 0.0 });
+    }
+    std::fs::write(&cache, timings.to_string()).unwrap();
+
+    let mapped = map("", &environment).unwrap();
+    assert!(
+        mapped.printed.contains("(matching, stereo, fusion)") && !mapped.printed.contains("timing"),
+        "{}",
+        mapped.printed
+    );
+    assert!(mapped.info["backend"] == "vulkan" && mapped.positions == ON_THE_CPU.positions);
+
+    if cfg!(feature = "service") {
+        std::fs::write(config, "[service]\nmaps = \"maps\"\nsocket = \"socket\"\n").unwrap();
+        let (_, text) = voxroam(folder.path(), "doctor --config voxroam.toml", &environment);
+        assert!(text.contains("optimisation on the GPU, but on the CPU in a replay: by the CPU"), "{text}");
+        let (_, text) = voxroam(folder.path(), "doctor --config voxroam.toml --json", &environment);
+        let report = serde_json::Deserializer::from_str(&text).into_iter::<Value>().next().unwrap().unwrap();
+        let places =
+            |kind: &str| (0..5).map(|task| report["kernels"][task][kind].as_str().unwrap()).collect::<Vec<_>>();
+        assert_eq!([places("live"), places("replay")], [["gpu"; 5], ["cpu", "gpu", "gpu", "gpu", "cpu"]]);
+        assert!(
+            report["checks"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|check| check["name"] == "GPU" && check["verdict"] == "good")
+        );
+    }
+}
+
+#[test]
 fn a_driver_that_does_not_fit_the_budget_is_refused() {
     if has_device() {
         let refusal = map("--backend vulkan --memory 1M", &[]).err().unwrap();
@@ -130,6 +182,6 @@ fn the_benchmark_compares_every_kernel() {
     if has_device() {
         let printed = succeeds(Path::new("."), "bench --quick --backend vulkan", &[VALIDATED]);
         let verdicts = printed.lines().filter(|line| line.ends_with("identical |") || line.contains(" within "));
-        assert_eq!(verdicts.count(), 11, "{printed}");
+        assert_eq!(verdicts.count(), 12, "{printed}");
     }
 }

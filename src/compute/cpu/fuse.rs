@@ -1,11 +1,10 @@
 //! The fusion kernel on the CPU: a row of eight voxels at a time.
 
 use crate::fusion::{
-    BAND, Block, DEPTH_BITS, FRACTION_BITS, Fuser, Job, NEAREST, PASSING_SHARE, Projection, SIDE, Texel, WIDEST_GAP,
+    BAND, Block, DEPTH_BITS, FRACTION_BITS, Job, NEAREST, PASSING_SHARE, Projection, SIDE, Texel, WIDEST_GAP,
 };
 use fearless_simd::{Level, dispatch, f32x8, i32x8, prelude::*};
 use fearless_simd_macros::simd;
-use voxroam_core::error::Result;
 
 /// About a millisecond of work. Waking another thread for less costs more than it saves.
 const JOBS_PER_TASK: usize = 1024;
@@ -18,12 +17,12 @@ impl Default for CpuFuser {
     }
 }
 
-impl Fuser for CpuFuser {
-    fn fuse(&mut self, projection: &Projection, texels: &[Texel], jobs: &[Job], pool: &mut [Block]) -> Result<()> {
+impl CpuFuser {
+    /// Updates the blocks of `pool` that `jobs` name, by strictly rising slot.
+    pub fn fuse(&mut self, projection: &Projection, texels: &[Texel], jobs: &[Job], pool: &mut [Block]) {
         if !texels.is_empty() {
             share_out(self.0, projection, texels, jobs, pool, 0);
         }
-        Ok(())
     }
 }
 
@@ -140,14 +139,14 @@ mod tests {
             };
             let jobs: Vec<Job> = (0..2 * JOBS_PER_TASK as u32).map(job).collect();
             let mut pool = vec![Block::zeroed(); 3 * JOBS_PER_TASK];
-            CpuFuser(level).fuse(&projection, &texels, &jobs, &mut pool).unwrap();
+            CpuFuser(level).fuse(&projection, &texels, &jobs, &mut pool);
             for job in &jobs {
                 let mut expected = Block::zeroed();
                 reference(&projection, &texels, job.origin, &mut expected);
                 assert!(pool[job.slot as usize] == expected, "{job:?}");
             }
             assert!(pool.iter().filter(|block| block.colour[3] != [0; 512]).count() > JOBS_PER_TASK);
-            CpuFuser(level).fuse(&Projection { sign: -1, ..projection }, &texels, &jobs, &mut pool).unwrap();
+            CpuFuser(level).fuse(&Projection { sign: -1, ..projection }, &texels, &jobs, &mut pool);
             assert!(pool.iter().all(|block| *block == Block::zeroed()));
         }
     }

@@ -1,7 +1,8 @@
-//! Storage buffers: in memory that suits how the host uses them, or in the host's own.
+//! Storage buffers, in memory that suits how the host uses them.
 
 use super::device::{Gpu, MOST_BYTES};
 use ash::{prelude::VkResult, vk};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use vk::MemoryPropertyFlags as Flags;
@@ -23,7 +24,7 @@ pub(super) struct Buffer {
     memory: vk::DeviceMemory,
     /// What counts against the budget.
     allocated: usize,
-    /// Null unless the host has access to memory that the device allocated.
+    /// Null unless the host has access.
     mapped: *mut u8,
     is_coherent: bool,
 }
@@ -49,10 +50,25 @@ pub(super) fn memory_type(types: &[vk::MemoryType], allowed: u32, access: Access
 
 impl Buffer {
     pub(super) fn new(gpu: &Arc<Gpu>, size: usize, access: Access) -> VkResult<Self> {
-        let (mut buffer, needs) = Self::unbound(gpu, size, access, vk::BufferCreateInfo::default())?;
+        if !(1..=MOST_BYTES).contains(&size) {
+            return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
+        }
+        let info = vk::BufferCreateInfo::default().size(size as u64).usage(vk::BufferUsageFlags::STORAGE_BUFFER);
+        // SAFETY: the device is alive, and the description is valid.
+        let (raw, needs) = unsafe {
+            let raw = gpu.raw.create_buffer(&info, None)?;
+            (raw, gpu.raw.get_buffer_memory_requirements(raw))
+        };
+        let (memory, mapped) = (vk::DeviceMemory::null(), std::ptr::null_mut());
+        let mut buffer = Self { gpu: gpu.clone(), raw, size, access, memory, allocated: 0, mapped, is_coherent: true };
         let types = gpu.memory.memory_types_as_slice();
         let index = memory_type(types, needs.memory_type_bits, access).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)?;
-        buffer.bind(vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index as u32))?;
+        let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(index as u32);
+        // SAFETY: the size and the type meet the buffer's requirements.
+        unsafe {
+            buffer.memory = gpu.raw.allocate_memory(&info, None)?;
+            gpu.raw.bind_buffer_memory(raw, buffer.memory, 0)?;
+        }
         buffer.allocated = needs.size as usize;
         gpu.allocated.fetch_add(buffer.allocated, Relaxed);
         if access != Access::None {
@@ -63,58 +79,12 @@ impl Buffer {
         Ok(buffer)
     }
 
-    /// A buffer in the host's own memory, if the device can use that coherently.
-    ///
-    /// # Safety
-    /// The memory must stay mapped while the buffer lives, and nothing else may touch it while the device works on it.
-    pub(super) unsafe fn import(gpu: &Arc<Gpu>, start: *mut u8, size: usize) -> Option<Self> {
-        let (importer, alignment) = gpu.importer.as_ref()?;
-        if !start.addr().is_multiple_of(*alignment) || !size.is_multiple_of(*alignment) {
-            return None;
-        }
-        let kind = vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
-        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(kind);
-        let info = vk::BufferCreateInfo::default().push_next(&mut external);
-        let (mut buffer, needs) = Self::unbound(gpu, size, Access::None, info).ok()?;
-        let mut host = vk::MemoryHostPointerPropertiesEXT::default();
-        let ask = importer.fp().get_memory_host_pointer_properties_ext;
-        // SAFETY: the extension is enabled, and the pointer is aligned host memory.
-        unsafe { ask(gpu.raw.handle(), kind, start.cast(), &mut host) }.result().ok()?;
-        let (types, allowed) = (gpu.memory.memory_types_as_slice(), needs.memory_type_bits & host.memory_type_bits);
-        let index = (0..types.len())
-            .find(|index| allowed >> index & 1 == 1 && types[*index].property_flags.contains(Flags::HOST_COHERENT))
-            .filter(|_| needs.size <= size as u64)?;
-        let mut import = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(kind).host_pointer(start.cast());
-        let info = vk::MemoryAllocateInfo::default().allocation_size(size as u64).memory_type_index(index as u32);
-        buffer.bind(info.push_next(&mut import)).ok()?;
-        Some(buffer)
-    }
-
-    fn unbound(
-        gpu: &Arc<Gpu>,
-        size: usize,
-        access: Access,
-        info: vk::BufferCreateInfo,
-    ) -> VkResult<(Self, vk::MemoryRequirements)> {
-        if !(1..=MOST_BYTES).contains(&size) {
-            return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
-        }
-        let info = info.size(size as u64).usage(vk::BufferUsageFlags::STORAGE_BUFFER);
-        // SAFETY: the device is alive, and the description is valid.
-        let (raw, needs) = unsafe {
-            let raw = gpu.raw.create_buffer(&info, None)?;
-            (raw, gpu.raw.get_buffer_memory_requirements(raw))
-        };
-        let (memory, mapped) = (vk::DeviceMemory::null(), std::ptr::null_mut());
-        Ok((Self { gpu: gpu.clone(), raw, size, access, memory, allocated: 0, mapped, is_coherent: true }, needs))
-    }
-
-    fn bind(&mut self, info: vk::MemoryAllocateInfo) -> VkResult<()> {
-        // SAFETY: the callers chose a size and a type that meet the buffer's requirements.
-        unsafe {
-            self.memory = self.gpu.raw.allocate_memory(&info, None)?;
-            self.gpu.raw.bind_buffer_memory(self.raw, self.memory, 0)
-        }
+    /// One that the volume counts against its own share of the budget.
+    pub(super) fn for_pool(gpu: &Arc<Gpu>, size: usize) -> VkResult<Self> {
+        let mut buffer = Self::new(gpu, size, Access::ReadsAndWrites)?;
+        buffer.allocated -= size;
+        gpu.allocated.fetch_sub(size, Relaxed);
+        Ok(buffer)
     }
 
     /// Empty unless the host has access.
@@ -122,7 +92,7 @@ impl Buffer {
         if self.mapped.is_null() {
             return &mut [];
         }
-        // SAFETY: so many bytes are mapped. The device only works while its stream, and so this buffer, is borrowed.
+        // SAFETY: so many bytes are mapped. The device only works while the buffer's owner is borrowed.
         unsafe { std::slice::from_raw_parts_mut(self.mapped, self.size) }
     }
 
@@ -137,6 +107,23 @@ impl Buffer {
         let range = self.stale_range().filter(|_| self.access == Access::ReadsAndWrites);
         // SAFETY: memory that is not coherent is mapped whole.
         range.map_or(Ok(()), |range| unsafe { self.gpu.raw.invalidate_mapped_memory_ranges(&[range]) })
+    }
+
+    /// Like [`Self::flush`], for some ranges of bytes. Their ends must be multiples of 256, which suits any device.
+    pub(super) fn flush_parts(&self, parts: &[Range<usize>]) -> VkResult<()> {
+        let ranges: Vec<_> = parts.iter().filter_map(|part| self.stale_part(part)).collect();
+        // SAFETY: the ranges are aligned, and lie in the mapping.
+        if ranges.is_empty() { Ok(()) } else { unsafe { self.gpu.raw.flush_mapped_memory_ranges(&ranges) } }
+    }
+
+    /// Likewise for [`Self::invalidate`].
+    pub(super) fn invalidate_part(&self, part: Range<usize>) -> VkResult<()> {
+        // SAFETY: the range is aligned, and lies in the mapping.
+        self.stale_part(&part).map_or(Ok(()), |range| unsafe { self.gpu.raw.invalidate_mapped_memory_ranges(&[range]) })
+    }
+
+    fn stale_part(&self, part: &Range<usize>) -> Option<vk::MappedMemoryRange<'static>> {
+        self.stale_range().map(|whole| whole.offset(part.start as u64).size(part.len() as u64))
     }
 
     fn stale_range(&self) -> Option<vk::MappedMemoryRange<'static>> {

@@ -1,11 +1,11 @@
 //! The device that all stages share: its queue, its pipelines, and whether it still works.
 
-use super::instance::{Adapter, Instance, ValidationMessages};
+use super::instance::{Adapter, Instance};
 use crate::UsageByTask;
-use ash::{ext::external_memory_host, prelude::VkResult, vk};
+use ash::{prelude::VkResult, vk};
 use std::ffi::CString;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use voxroam_core::error::{Context, ErrorKind, Result};
 
 /// What every Vulkan device offers: storage buffers a shader, bytes each, bytes of push constants, and workgroups.
@@ -19,25 +19,17 @@ macro_rules! kernels {
         /// The entry points of the shaders in `vulkan/`.
         #[derive(Clone, Copy, PartialEq, Eq)]
         pub(super) enum Kernel { $($kernel),* }
-        const CODE: &[(&str, &[u8])] = &[$(voxroam_shaders::$code),*];
+        pub(super) const CODE: &[(&str, &[u8])] = &[$(voxroam_shaders::$code),*];
     };
 }
 
 kernels!(
-    Fuse FUSE, Nearest NEAREST, Reduce REDUCE, Linearise LINEARISE, Assemble ASSEMBLE, Eliminate ELIMINATE,
+    Fuse FUSE, Nearest NEAREST, Reduce REDUCE, Total TOTAL, ImprovePose IMPROVE_POSE,
+    Linearise LINEARISE, Assemble ASSEMBLE, Eliminate ELIMINATE,
     Divide DIVIDE, Begin BEGIN, Ascend ASCEND, Descend DESCEND, Direct DIRECT, Scatter SCATTER,
     Gather GATHER, Advance ADVANCE, TransformCensus TRANSFORM_CENSUS, FollowPaths FOLLOW_PATHS,
     ChooseDisparities CHOOSE_DISPARITIES
 );
-
-#[derive(Clone, Default)]
-pub(super) struct Options {
-    pub accepts_software: bool,
-    /// Switches the validation layers on.
-    pub complaints: Option<ValidationMessages>,
-    /// Acts as the least capable device would: it imports nothing, and none of its memory is coherent.
-    pub is_plain: bool,
-}
 
 #[derive(Default)]
 pub(super) struct Submissions {
@@ -50,12 +42,12 @@ pub(super) struct Gpu {
     pub raw: ash::Device,
     pub adapter: Adapter,
     pub memory: vk::PhysicalDeviceMemoryProperties,
-    /// With the alignment that it needs.
-    pub importer: Option<(external_memory_host::Device, usize)>,
+    /// Acts as if none of its memory were coherent.
     pub is_plain: bool,
     pub set_layout: vk::DescriptorSetLayout,
     pub layout: vk::PipelineLayout,
-    pub pipelines: Vec<vk::Pipeline>,
+    /// By kernel. Each is compiled at its first use, which is the self-test of its task.
+    pipelines: [OnceLock<VkResult<vk::Pipeline>>; CODE.len()],
     /// Bytes of device memory.
     pub allocated: AtomicUsize,
     queue: Mutex<vk::Queue>,
@@ -65,19 +57,12 @@ pub(super) struct Gpu {
 }
 
 impl Gpu {
-    pub(super) fn open(options: Options) -> Result<Self> {
-        let instance = Instance::new(options.complaints)?;
-        let adapter = instance.choose(options.accepts_software)?;
-        let alignment = instance.import_alignment(&adapter).filter(|_| !options.is_plain);
-        let extensions = Vec::from_iter(alignment.map(|_| external_memory_host::NAME.as_ptr()));
+    pub(super) fn open(instance: Instance, adapter: Adapter, is_plain: bool) -> Result<Self> {
         let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(adapter.family).queue_priorities(&[0.5])];
         // Every device has this feature. With it, no index can reach outside its buffer.
         let features = vk::PhysicalDeviceFeatures::default().robust_buffer_access(true);
-        let info = vk::DeviceCreateInfo::default()
-            .queue_create_infos(&queues)
-            .enabled_extension_names(&extensions)
-            .enabled_features(&features);
-        // SAFETY: the adapter is the instance's, and has the queue family and extension asked for.
+        let info = vk::DeviceCreateInfo::default().queue_create_infos(&queues).enabled_features(&features);
+        // SAFETY: the adapter is the instance's, and has the queue family asked for.
         let (raw, queue, memory) = unsafe {
             let raw =
                 instance.raw.create_device(adapter.raw, &info, None).context_as(ErrorKind::Device, || &adapter.name)?;
@@ -85,14 +70,13 @@ impl Gpu {
             (raw, queue, instance.raw.get_physical_device_memory_properties(adapter.raw))
         };
         let mut gpu = Self {
-            importer: alignment.map(|alignment| (external_memory_host::Device::new(&instance.raw, &raw), alignment)),
             raw,
             adapter,
             memory,
-            is_plain: options.is_plain,
+            is_plain,
             set_layout: vk::DescriptorSetLayout::null(),
             layout: vk::PipelineLayout::null(),
-            pipelines: Vec::new(),
+            pipelines: std::array::from_fn(|_| OnceLock::new()),
             allocated: AtomicUsize::new(0),
             queue: Mutex::new(queue),
             submissions: Mutex::default(),
@@ -100,12 +84,6 @@ impl Gpu {
             _instance: instance,
         };
         gpu.make_layouts().context_as(ErrorKind::Device, || &gpu.adapter.name)?;
-        for (name, code) in CODE {
-            let pipeline = gpu
-                .compile(name, code)
-                .context_as(ErrorKind::Device, || format!("{}: the kernel {name}", gpu.adapter.name))?;
-            gpu.pipelines.push(pipeline);
-        }
         Ok(gpu)
     }
 
@@ -127,6 +105,13 @@ impl Gpu {
             self.layout = self.raw.create_pipeline_layout(&info, None)?;
         }
         Ok(())
+    }
+
+    pub(super) fn pipeline(&self, kernel: Kernel) -> VkResult<vk::Pipeline> {
+        let (name, code) = CODE[kernel as usize];
+        let complain =
+            |cause: &vk::Result| log::warn!("{} cannot compile the kernel {name}: {cause}", self.adapter.name);
+        *self.pipelines[kernel as usize].get_or_init(|| self.compile(name, code).inspect_err(complain))
     }
 
     fn compile(&self, name: &str, code: &[u8]) -> VkResult<vk::Pipeline> {
@@ -175,7 +160,9 @@ impl Drop for Gpu {
         // SAFETY: streams and buffers keep the device alive, so none is left, and each waited for its work.
         // Null handles may be destroyed.
         unsafe {
-            self.pipelines.iter().for_each(|pipeline| self.raw.destroy_pipeline(*pipeline, None));
+            for pipeline in self.pipelines.iter().filter_map(OnceLock::get).flatten() {
+                self.raw.destroy_pipeline(*pipeline, None);
+            }
             self.raw.destroy_pipeline_layout(self.layout, None);
             self.raw.destroy_descriptor_set_layout(self.set_layout, None);
             self.raw.destroy_device(None);

@@ -27,6 +27,20 @@ pub(super) struct Adapter {
     pub timestamp_bits: u32,
 }
 
+impl Adapter {
+    pub(super) fn description(&self) -> String {
+        let vk::PhysicalDeviceProperties { device_type, api_version, .. } = self.properties;
+        let kind = match device_type {
+            vk::PhysicalDeviceType::INTEGRATED_GPU => "integrated GPU",
+            vk::PhysicalDeviceType::DISCRETE_GPU => "discrete GPU",
+            vk::PhysicalDeviceType::CPU => "software",
+            _ => "virtual or unknown device",
+        };
+        let (major, minor) = (vk::api_version_major(api_version), vk::api_version_minor(api_version));
+        format!("{}: {kind}, Vulkan {major}.{minor}", self.name)
+    }
+}
+
 impl Instance {
     /// With `complaints`, the validation layers are on and report there.
     pub(super) fn new(complaints: Option<ValidationMessages>) -> Result<Self> {
@@ -110,18 +124,6 @@ impl Instance {
                 "Vulkan finds no GPU: {found}. Is its driver installed, and is this user in the groups video and render?"
             ))
         })
-    }
-
-    /// What imported memory must be aligned to, if the device can import any.
-    pub(super) fn import_alignment(&self, adapter: &Adapter) -> Option<usize> {
-        // SAFETY: the adapter is one of this instance's.
-        let extensions = unsafe { self.raw.enumerate_device_extension_properties(adapter.raw) }.ok()?;
-        extensions.iter().find(|e| e.extension_name_as_c_str() == Ok(ash::ext::external_memory_host::NAME))?;
-        let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
-        let mut properties = vk::PhysicalDeviceProperties2::default().push_next(&mut host);
-        // SAFETY: the device has Vulkan 1.1 and the extension that the chained structure belongs to.
-        unsafe { self.raw.get_physical_device_properties2(adapter.raw, &mut properties) };
-        Some(host.min_imported_host_pointer_alignment.max(1) as usize)
     }
 }
 

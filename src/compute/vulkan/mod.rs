@@ -1,80 +1,127 @@
 //! The kernels on a Vulkan 1.1 device, loaded at run time. The shaders are in `vulkan/`.
 
 mod buffer;
+mod cache;
 mod device;
-mod fuser;
 mod instance;
 mod plan;
+mod pool;
+mod reductions;
 mod registration;
 mod self_test;
 mod solver;
 mod stereo;
 mod stream;
 pub(super) mod survey;
-pub(super) mod testing;
+pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
 
-use super::fusion::Fuser;
+use super::pool::{BlockPool, HostPool};
 use super::registration::RegistrationKernels;
 use super::solver::SolverKernels;
 use super::stereo::Matcher;
-use super::{KernelSet, Usage, UsageByTask};
-use ash::vk;
-use device::{Gpu, Options};
+use super::{Task, Tasks, UsageByTask};
+use ash::prelude::VkResult;
+use device::Gpu;
+use instance::{Adapter, Instance, ValidationMessages};
+use std::hash::BuildHasher;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use voxroam_core::error::{Context, ErrorKind, Result, bail};
+use voxroam_core::error::{Context, Result, bail};
 use voxroam_core::memory::resident_bytes;
 
-/// Names the submission, counted from the self-test's end, that is to report the device as lost.
+/// Names the submission of a run that is to report the device as lost.
 const DRILL: &str = "VOXROAM_LOSE_GPU_AT";
-/// For what no count shows in time: command buffers, the driver's own device memory, and a buffer's next growth.
+/// For what no count shows in time: command buffers, the driver's own device memory, a buffer's next growth, and the
+/// unused end of the pool's last chunk.
 const MARGIN: usize = 8 << 20;
+
+/// A device that has been found, but not opened.
+pub(super) struct Found {
+    instance: Instance,
+    adapter: Adapter,
+    /// The process's size before the driver was loaded.
+    resident_before: u64,
+    is_plain: bool,
+}
+
+impl Found {
+    pub(super) fn new(accepts_software: bool) -> Result<Self> {
+        Self::watched(accepts_software, None)
+    }
+
+    /// With `complaints`, the validation layers are on.
+    fn watched(accepts_software: bool, complaints: Option<ValidationMessages>) -> Result<Self> {
+        let (resident_before, instance) = (resident_bytes(), Instance::new(complaints)?);
+        Ok(Self { adapter: instance.choose(accepts_software)?, instance, resident_before, is_plain: false })
+    }
+
+    pub(super) fn description(&self) -> String {
+        self.adapter.description()
+    }
+
+    /// Changes with the device, its driver, the program's version and its shaders.
+    pub(super) fn key(&self) -> String {
+        let (Adapter { name, properties: about, .. }, version) = (&self.adapter, env!("CARGO_PKG_VERSION"));
+        let (build, shaders) =
+            (u128::from_be_bytes(about.pipeline_cache_uuid), rustc_hash::FxBuildHasher.hash_one(device::CODE));
+        let (vendor, device, driver) = (about.vendor_id, about.device_id, about.driver_version);
+        format!("{name} {vendor:x}:{device:x}, driver {driver:x} {build:x}, voxroam {version} {shaders:x}")
+    }
+
+    /// The device, with those of the tasks whose self-tests it passes. It has to fit in `spare` bytes.
+    pub(super) fn open(self, tasks: Tasks, spare: u64) -> Result<Device> {
+        let gpu = Arc::new(Gpu::open(self.instance, self.adapter, self.is_plain)?);
+        let mut device = Device { gpu, tasks, driver_bytes: 0 };
+        let passed = Tasks::those(|task| tasks.has(task) && self_test::passes(&device, task));
+        let name = &device.gpu.adapter.name;
+        if device.is_lost() {
+            bail!(Device: "{name} stopped working in its self-test");
+        }
+        if passed != tasks {
+            let failed = Tasks::those(|task| tasks.has(task) && !passed.has(task));
+            log::warn!("{name} gives wrong results in its self-test of {}", failed.names());
+        }
+        (device.tasks, device.driver_bytes) = (passed, resident_bytes().saturating_sub(self.resident_before) as usize);
+        let lacking = (device.bytes() as u64).saturating_sub(spare);
+        if lacking > 0 {
+            let (takes, more) = (device.bytes() >> 20, lacking.div_ceil(1 << 20));
+            bail!(OutOfMemory: "the driver of {name} takes {takes}M of memory. Raise the budget by {more}M or more");
+        }
+        Ok(device)
+    }
+}
 
 #[derive(Clone)]
 pub(super) struct Device {
     gpu: Arc<Gpu>,
-    kernel_set: KernelSet,
+    tasks: Tasks,
     /// What loading the driver and compiling the kernels added to the process.
     driver_bytes: usize,
 }
 
 impl Device {
-    /// A device that has passed the self-test, and whose driver fits in `spare` bytes.
-    pub(super) fn open(kernel_set: KernelSet, spare: u64) -> Result<Self> {
+    /// Starts a run, whose counts leave out the self-test and the timings.
+    pub(super) fn begin(&self) -> Result<()> {
         let drill = std::env::var_os(DRILL).map(|text| text.to_string_lossy().parse::<u64>());
-        let drill = drill.transpose().context(|| format!("{DRILL} must be a count of submissions"))?;
-        let device = Self::open_with(
-            kernel_set,
-            Options { accepts_software: kernel_set == KernelSet::Everything, ..Options::default() },
-        )?;
-        let lacking = (device.bytes() as u64).saturating_sub(spare);
-        if lacking > 0 {
-            let (name, takes, more) = (&device.gpu.adapter.name, device.bytes() >> 20, lacking.div_ceil(1 << 20));
-            bail!(OutOfMemory: "the driver of {name} takes {takes}M of memory. Raise the budget by {more}M or more");
-        }
-        if let Some(submission) = drill {
-            device.lose_at(submission);
-        }
-        Ok(device)
+        self.count_anew(drill.transpose().context(|| format!("{DRILL} must be a count of submissions"))?);
+        Ok(())
     }
 
-    fn open_with(kernel_set: KernelSet, options: Options) -> Result<Self> {
-        let before = resident_bytes();
-        let mut device = Self { gpu: Arc::new(Gpu::open(options)?), kernel_set, driver_bytes: 0 };
-        self_test::run(&device)
-            .context_as(ErrorKind::Device, || format!("{} fails its self-test", device.gpu.adapter.name))?;
-        device.gpu.submissions().usage = Default::default();
-        device.driver_bytes = resident_bytes().saturating_sub(before) as usize;
-        Ok(device)
+    /// The fatal submission, counted from 1, reports a loss once it has done its work.
+    fn count_anew(&self, fatal_submission: Option<u64>) {
+        *self.gpu.submissions() = device::Submissions { usage: UsageByTask::default(), fatal_submission };
     }
 
-    /// Makes this submission from now on, counted from 1, report a loss once it has done its work.
-    fn lose_at(&self, submission: u64) {
-        let mut submissions = self.gpu.submissions();
-        submissions.fatal_submission = Some(Usage::total(&submissions.usage).submissions.saturating_add(submission));
+    pub(super) fn tasks(&self) -> Tasks {
+        self.tasks
+    }
+
+    /// The same device, without the tasks that are not among these.
+    pub(super) fn only(&self, tasks: Tasks) -> Self {
+        Self { tasks: Tasks::those(|task| self.tasks.has(task) && tasks.has(task)), ..self.clone() }
     }
 
     pub(super) fn is_lost(&self) -> bool {
@@ -82,46 +129,44 @@ impl Device {
     }
 
     pub(super) fn description(&self) -> String {
-        let vk::PhysicalDeviceProperties { device_type, api_version, .. } = self.gpu.adapter.properties;
-        let kind = match device_type {
-            vk::PhysicalDeviceType::INTEGRATED_GPU => "integrated GPU",
-            vk::PhysicalDeviceType::DISCRETE_GPU => "discrete GPU",
-            vk::PhysicalDeviceType::CPU => "software",
-            _ => "virtual or unknown device",
-        };
-        let (major, minor) = (vk::api_version_major(api_version), vk::api_version_minor(api_version));
-        let sharing = if self.gpu.importer.is_some() { "imports" } else { "cannot import" };
-        format!("{}: {kind}, Vulkan {major}.{minor}, {sharing} host memory", self.gpu.adapter.name)
+        self.gpu.adapter.description()
     }
 
+    /// The caches count before they are allocated, so that a budget which is too small shows at the start.
     pub(super) fn bytes(&self) -> usize {
-        self.driver_bytes + self.gpu.allocated.load(Relaxed) + MARGIN
+        let caches = [
+            (Task::Reductions, reductions::CACHE_BYTES),
+            (Task::Matching, registration::CACHE_BYTES),
+            (Task::Fusion, pool::CACHE_BYTES),
+        ];
+        let caches = caches.into_iter().filter(|(task, _)| self.tasks.has(*task)).map(|(_, bytes)| bytes).sum();
+        let pyramids = if self.tasks.has(Task::Reductions) { reductions::HOST_BYTES } else { 0 };
+        self.driver_bytes + self.gpu.allocated.load(Relaxed).max(caches) + pyramids + MARGIN
     }
 
     pub(super) fn usage(&self) -> UsageByTask {
         self.gpu.submissions().usage
     }
 
-    pub(super) fn fuser(&self) -> Option<Box<dyn Fuser>> {
-        Some(Box::new(
-            self.gpu.attempt(|| fuser::VulkanFuser::new(&self.gpu, self.kernel_set == KernelSet::Everything))?,
-        ))
+    pub(super) fn pool(&self) -> Option<Box<dyn BlockPool>> {
+        let host = HostPool::new().ok()?;
+        Some(self.kernels(Task::Fusion, |gpu| pool::VulkanPool::new(gpu, host))?)
     }
 
     pub(super) fn registration(&self) -> Option<Box<dyn RegistrationKernels>> {
-        let reduces = self.kernel_set == KernelSet::Everything;
-        Some(Box::new(self.gpu.attempt(|| registration::VulkanRegistration::new(&self.gpu, reduces))?))
+        Some(Box::new(self.gpu.attempt(|| registration::VulkanRegistration::new(&self.gpu, self.tasks))?))
     }
 
     pub(super) fn matcher(&self) -> Option<Box<dyn Matcher>> {
-        Some(Box::new(self.gpu.attempt(|| stereo::VulkanMatcher::new(&self.gpu, self.kernel_set))?))
+        Some(self.kernels(Task::Stereo, stereo::VulkanMatcher::new)?)
     }
 
     pub(super) fn solver(&self) -> Option<Box<dyn SolverKernels>> {
-        if self.kernel_set != KernelSet::Everything {
-            return None;
-        }
-        Some(Box::new(self.gpu.attempt(|| solver::VulkanSolver::new(&self.gpu))?))
+        Some(self.kernels(Task::Optimisation, solver::VulkanSolver::new)?)
+    }
+
+    fn kernels<T>(&self, task: Task, make: impl FnOnce(&Arc<Gpu>) -> VkResult<T>) -> Option<Box<T>> {
+        self.tasks.has(task).then(|| self.gpu.attempt(|| make(&self.gpu)))?.map(Box::new)
     }
 }
 

@@ -6,7 +6,7 @@ use super::device::{Gpu, Kernel, MOST_BYTES};
 use super::plan::Plan;
 use super::stream::{Recorder, Stream};
 use crate::Task;
-use crate::solver::{Problem, SHARED, Six, SolverKernels, Vec4, six};
+use crate::solver::{Problem, SHARED, Six, SolverKernels, Tracked, Vec4, six};
 use ash::prelude::VkResult;
 use bytemuck::{Pod, Zeroable};
 use std::ops::Range;
@@ -24,9 +24,12 @@ const BLOCK: usize = 9;
 /// A row of L is shared among invocations until each has about so many blocks.
 const BLOCKS_A_LANE: usize = 8;
 /// The iterations of one submission. Those that come after convergence do nothing, but still cost their dispatches.
-const BATCH: Range<u32> = 2..32;
+const BATCH: Range<u32> = 3..32;
 /// Several times what the longest chains need.
 const MAX_ITERATIONS: u32 = 400;
+
+/// Room is made for so many items more than a share, so that a small graph does not move at each keyframe.
+const SPARE: usize = 256;
 
 /// `Places` in `problem.wgsl`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -38,6 +41,7 @@ struct Places {
     unknowns: u32,
     strips: u32,
     tables: [u32; 13],
+    edge_room: u32,
     points: u32,
     terms: u32,
     residuals: u32,
@@ -59,6 +63,28 @@ struct Progress {
 const RUNNING: u32 = 0;
 const CONVERGED: u32 = 1;
 
+/// The edges and the other factors' terms that `factors` has places for. While these stay, so does what is in them.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Room {
+    edges: usize,
+    terms: usize,
+    /// The strips' residuals and the priors, in `Vec4`s.
+    rest: usize,
+}
+
+impl Room {
+    /// Itself if the problem fits, and otherwise one with a quarter to spare.
+    fn for_problem(self, problem: &Problem) -> Self {
+        let (edges, terms) = (problem.moments.len(), problem.terms.len());
+        let rest = 2 * (edges + problem.residuals.len()) + 4 * problem.unknowns();
+        if edges <= self.edges && terms <= self.terms && rest <= self.rest {
+            return self;
+        }
+        let [edges, terms, rest] = [edges, terms, rest].map(|count| count + count / 4 + SPARE);
+        Self { edges, terms, rest }
+    }
+}
+
 /// A structure that is on the device, and the dispatches that it takes.
 struct Program {
     places: Places,
@@ -72,8 +98,8 @@ struct Program {
 }
 
 impl Program {
-    /// Uploads the structure and the moments. None if the problem is too large for a binding.
-    fn load(stream: &mut Stream, problem: &Problem) -> VkResult<Option<Self>> {
+    /// Uploads the structure. None if the problem is too large for a binding.
+    fn load(stream: &mut Stream, problem: &Problem, room: Room) -> VkResult<Option<Self>> {
         let plan = Plan::of(problem);
         let (unknowns, edges, blocks) = (problem.unknowns(), problem.moments.len(), plan.block_columns.len());
         let tables = [
@@ -92,33 +118,30 @@ impl Program {
             &plan.tasks.items,
         ];
         let (table_starts, words) = lay_out(tables.map(Vec::len));
-        let ([_, points, terms, residuals, priors], factors) = lay_out([
-            size_of_val(&problem.moments[..]) / size_of::<Vec4>(),
-            size_of_val(&problem.points[..]) / size_of::<Vec4>(),
-            BLOCK * plan.term_strips.len(),
-            2 * plan.strips.len(),
-            4 * unknowns,
-        ]);
+        let ([_, points, _, other_terms, residuals], factors) =
+            lay_out([27 * room.edges, 9 * room.edges, 2 * BLOCK * room.edges, BLOCK * room.terms, room.rest]);
         let ([_, vectors], work) = lay_out([BLOCK * (blocks + unknowns), 2 * VECTORS * unknowns]);
         let sizes = [4 * words, 16 * factors, 16 * work, size_of::<Progress>() + unknowns * size_of::<Six>()];
         if sizes.iter().any(|size| *size > MOST_BYTES) {
             return Ok(None);
         }
+        stream.reserve_exactly(FACTORS, sizes[FACTORS])?;
         sizes.iter().enumerate().try_for_each(|(binding, size)| stream.reserve(binding, *size))?;
         for (table, start) in tables.iter().zip(table_starts) {
             stream.items(INDEX, 4 * start as usize, table.len()).copy_from_slice(table);
         }
-        interleave(stream, 0, &problem.moments);
         let lanes = |longest: usize| longest.div_ceil(BLOCKS_A_LANE).next_power_of_two().min(GROUP);
         Ok(Some(Self {
             places: Places {
                 unknowns: unknowns as u32,
                 strips: plan.strips.len() as u32,
                 tables: table_starts,
+                edge_room: room.edges as u32,
                 points,
-                terms,
+                // The edges' terms, which the device makes, end where the others' begin.
+                terms: other_terms - (2 * BLOCK * edges) as u32,
                 residuals,
-                priors,
+                priors: residuals + 2 * plan.strips.len() as u32,
                 roots: blocks as u32,
                 vectors,
                 ..Places::default()
@@ -131,12 +154,14 @@ impl Program {
         }))
     }
 
-    /// Uploads what changes with the linearisation point.
-    fn update(&self, stream: &mut Stream, problem: &Problem) {
+    /// Uploads the factors that have changed, or all of them if they have moved, and what the device overwrites.
+    fn update(&self, stream: &mut Stream, problem: &mut Problem, have_moved: bool) {
         let offset = |start: u32, skipped: usize| (start as usize + skipped) * size_of::<Vec4>();
-        let (places, Problem { terms, residuals, priors, .. }) = (&self.places, problem);
-        interleave(stream, offset(places.points, 0), &problem.points);
-        stream.items(FACTORS, offset(places.terms, 2 * BLOCK * self.edges), terms.len()).copy_from_slice(terms);
+        let (places, Problem { moments, points, terms, residuals, priors, .. }) = (&self.places, problem);
+        interleave(stream, 0, places.edge_room, moments, have_moved);
+        interleave(stream, places.points, places.edge_room, points, have_moved);
+        let (first, count) = (offset(places.terms, 2 * BLOCK * self.edges), terms.len());
+        stream.scatter(FACTORS, first, count, terms.take_changes(have_moved).map(|(place, term)| (place, *term)));
         stream.items(FACTORS, offset(places.residuals, 2 * self.edges), residuals.len()).copy_from_slice(residuals);
         for (out, prior) in stream.items(FACTORS, offset(places.priors, 0), priors.len()).iter_mut().zip(priors) {
             *out = prior.each_ref().map(six);
@@ -218,22 +243,24 @@ fn lay_out<const N: usize>(lengths: [usize; N]) -> ([u32; N], usize) {
     (starts, end)
 }
 
-/// Writes all edges' first vectors, then all their second ones, and so on.
-fn interleave<const N: usize>(stream: &mut Stream, offset: usize, edges: &[[Vec4; N]]) {
-    /// So many edges stay in the cache while their vectors are picked out.
-    const AT_ONCE: usize = 32;
-    let out = stream.items::<Vec4>(FACTORS, offset, N * edges.len());
-    for (chunk, first) in edges.chunks(AT_ONCE).zip((0..).step_by(AT_ONCE)) {
-        for field in 0..N {
-            out[field * edges.len() + first..].iter_mut().zip(chunk).for_each(|(out, edge)| *out = edge[field]);
-        }
-    }
+/// Writes the edges that have changed into an array that has all edges' first vectors, then all their second ones,
+/// and so on.
+fn interleave<const N: usize>(
+    stream: &mut Stream,
+    start: u32,
+    room: u32,
+    edges: &mut Tracked<[Vec4; N]>,
+    is_all: bool,
+) {
+    let vectors = edges.take_changes(is_all).flat_map(|(edge, all)| (edge..).step_by(room as usize).zip(*all));
+    stream.scatter(FACTORS, start as usize * size_of::<Vec4>(), N * room as usize, vectors);
 }
 
 pub(super) struct VulkanSolver {
     gpu: Arc<Gpu>,
     stream: Stream,
     program: Option<Program>,
+    room: Room,
     last_iterations: u32,
 }
 
@@ -244,19 +271,21 @@ impl VulkanSolver {
             Task::Optimisation,
             &[Access::Writes, Access::Writes, Access::None, Access::ReadsAndWrites],
         )?;
-        Ok(Self { gpu: gpu.clone(), stream, program: None, last_iterations: 0 })
+        Ok(Self { gpu: gpu.clone(), stream, program: None, room: Room::default(), last_iterations: 0 })
     }
 }
 
 impl SolverKernels for VulkanSolver {
-    fn solve(&mut self, problem: &Problem, is_new: bool, step: &mut Vec<Twist>) -> Option<u32> {
-        let stream = &mut self.stream;
+    fn solve(&mut self, problem: &mut Problem, is_new: bool, step: &mut Vec<Twist>) -> Option<u32> {
+        let (stream, before) = (&mut self.stream, self.room);
         if is_new {
-            self.program = self.gpu.attempt(|| Program::load(stream, problem)).flatten();
+            let room = before.for_problem(problem);
+            self.program = self.gpu.attempt(|| Program::load(stream, problem, room)).flatten();
+            self.room = if self.program.is_some() { room } else { Room::default() };
         }
         let program = self.program.as_ref()?;
         let progress = self.gpu.attempt(|| {
-            program.update(stream, problem);
+            program.update(stream, problem, self.room != before);
             program.run(stream, self.last_iterations + 1)
         })?;
         self.last_iterations = progress.iterations;

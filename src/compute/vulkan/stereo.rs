@@ -3,13 +3,11 @@
 use super::buffer::Access;
 use super::device::{Gpu, Kernel, MOST_BYTES};
 use super::stream::Stream;
-use crate::KernelSet;
 use crate::Task;
 use crate::cpu::stereo::CpuMatcher;
 use crate::stereo::{DISPARITIES, Matcher};
 use ash::prelude::VkResult;
 use std::sync::Arc;
-use std::time::Instant;
 use voxroam_core::geometry::Image;
 
 /// The bindings of `stereo.wgsl`.
@@ -19,47 +17,26 @@ const SUMS: usize = 2;
 const RESULTS: usize = 3;
 const PIXELS_A_GROUP: usize = 64;
 const PATHS_A_GROUP: usize = 4;
-/// Tracking waits for each pair. A device that was not asked for by name is timed against the CPU on so many pairs,
-/// and is given up if it takes over so many times as long on all of them.
-const TRIALS: u32 = 8;
-const SLOWEST: u32 = 2;
 
 pub(super) struct VulkanMatcher {
     gpu: Arc<Gpu>,
-    /// None once the device has proved too slow.
-    stream: Option<Stream>,
+    stream: Stream,
     cpu: CpuMatcher,
-    trials_left: u32,
 }
 
 impl VulkanMatcher {
-    pub(super) fn new(gpu: &Arc<Gpu>, kernel_set: KernelSet) -> VkResult<Self> {
+    pub(super) fn new(gpu: &Arc<Gpu>) -> VkResult<Self> {
         let stream =
             Stream::new(gpu, Task::Stereo, &[Access::Writes, Access::None, Access::None, Access::ReadsAndWrites])?;
-        let trials_left = if kernel_set == KernelSet::WhereFaster { TRIALS } else { 0 };
-        Ok(Self { gpu: gpu.clone(), stream: Some(stream), cpu: CpuMatcher::default(), trials_left })
+        Ok(Self { gpu: gpu.clone(), stream, cpu: CpuMatcher::default() })
     }
 }
 
 impl Matcher for VulkanMatcher {
     fn disparities(&mut self, left: &Image<u8>, right: &Image<u8>, out: &mut Image<u16>) {
-        let start = Instant::now();
-        if self.trials_left > 0 {
+        let fits = (1..=MOST_BYTES / DISPARITIES).contains(&left.pixels().len());
+        if !fits || self.gpu.attempt(|| run(&mut self.stream, left, right, out)).is_none() {
             self.cpu.disparities(left, right, out);
-        }
-        let on_cpu = start.elapsed();
-        let stream = self.stream.as_mut().filter(|_| (1..=MOST_BYTES / DISPARITIES).contains(&left.pixels().len()));
-        if stream.and_then(|stream| self.gpu.attempt(|| run(stream, left, right, out))).is_none() {
-            return self.cpu.disparities(left, right, out);
-        }
-        match self.trials_left {
-            0 => {}
-            _ if start.elapsed() - on_cpu <= SLOWEST * on_cpu => self.trials_left = 0,
-            1 => {
-                log::info!("matching stereo on the CPU, which is over {SLOWEST} times as fast at it as the GPU");
-                (self.stream, self.trials_left) = (None, 0);
-            }
-            _ => self.trials_left -= 1,
         }
     }
 }

@@ -159,7 +159,7 @@ impl Mapper {
             Target::Map(map, _) | Target::Localisation { map, .. } => {
                 let folder = overlay.as_ref().map_or(map.into(), Overlay::map);
                 let memory = budget.for_volume(graph.bytes()).unwrap_or(MIN_MEMORY);
-                let mut volume = Volume::open(&folder, archive.clone(), voxel, memory, compute.fuser())?;
+                let mut volume = Volume::open(&folder, archive.clone(), voxel, memory, &compute)?;
                 volume.place(&state.placements().collect::<Vec<_>>());
                 let (volume_thread, shared) = VolumeThread::spawn(volume, settings.live)?;
                 shared.0.grid_share.divide(memory);

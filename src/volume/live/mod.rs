@@ -23,7 +23,7 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, PoisonError, RwLock, RwLockWriteGuard};
-use voxroam_compute::fusion::Fuser;
+use voxroam_compute::Compute;
 use voxroam_core::error::{Context, Error, Result, bail};
 use voxroam_core::geometry::pose;
 use voxroam_core::model::{BodyMask, KeyframeId, Placement};
@@ -51,7 +51,7 @@ pub type SharedGrid = Arc<RwLock<OccupancyGrid>>;
 pub(crate) enum Fault {
     /// The log failed, which the caller has to know.
     Source(Error),
-    /// A device failed while it had the blocks. The kernel has gone over to the CPU.
+    /// A device failed while it had the blocks. Once cleared, the pool goes over to the CPU.
     Kernel(Error),
     /// The blocks are damaged or have no room, which the volume deals with.
     Blocks(io::Error),
@@ -74,8 +74,6 @@ pub struct Volume {
     map: PathBuf,
     archive: Archive,
     grid: Grid,
-    /// Before `pager`, so that it lets go of the pool before that is unmapped.
-    kernel: Box<dyn Fuser>,
     memory: usize,
     placements: Placements,
     pub(crate) fused: FusedKeyframes,
@@ -100,7 +98,7 @@ pub struct Volume {
 impl Volume {
     /// Takes up the map's last checkpoint, if it has one that fits. The caller holds the map's writer, and has to
     /// [`place`](Self::place) all keyframes of a resumed map before the first [`work`](Self::work).
-    pub fn open(map: &Path, archive: Archive, voxel: f32, memory: usize, kernel: Box<dyn Fuser>) -> Result<Self> {
+    pub fn open(map: &Path, archive: Archive, voxel: f32, memory: usize, compute: &Compute) -> Result<Self> {
         check_voxel(voxel)?;
         if memory < MIN_MEMORY {
             bail!(OutOfMemory: "the volume needs at least {} MiB of memory. Raise --memory", MIN_MEMORY >> 20);
@@ -114,13 +112,12 @@ impl Volume {
             file.discard().context(|| map.join(folder::BLOCKS).display().to_string())?;
         }
         let (fused, index) = found.unwrap_or_default();
-        let pager = Pager::new(file, index)?;
+        let pager = Pager::new(file, index, compute.pool()?);
         let unpublished = pager.index.keys().filter(|key| key.1 == Layer::Space).map(|key| key.0.into()).collect();
         let mut volume = Self {
             map: map.to_owned(),
             archive,
             grid,
-            kernel,
             memory,
             placements: Placements::default(),
             fused_bytes: fused.values().map(Fused::bytes).sum(),
@@ -179,6 +176,7 @@ impl Volume {
     /// Brings up to `budget` keyframes up to date: new ones first, then those that are most wrong and nearest to
     /// the robot. Returns how many are still waiting.
     pub fn work(&mut self, budget: usize) -> Result<usize> {
+        self.check_pool();
         if self.pager.file.crowds_the_log() {
             self.recover(&ErrorKind::StorageFull.into());
         }
@@ -195,10 +193,7 @@ impl Volume {
                 Ok(()) if waiting.len() > 0 => continue,
                 Ok(()) => {}
                 Err(Fault::Blocks(cause)) => self.recover(&cause),
-                Err(Fault::Kernel(cause)) => {
-                    log::warn!("{cause}. The volume is being rebuilt from the log");
-                    self.clear();
-                }
+                Err(Fault::Kernel(cause)) => self.rebuild_after(&cause),
                 Err(Fault::Source(error)) => {
                     self.clear();
                     return Err(error);
@@ -241,7 +236,7 @@ impl Volume {
 
     /// Saves the blocks, so that a resumed map starts from here. It waits for the disk, so do it rarely.
     pub fn checkpoint(&mut self) {
-        if self.saved == self.pager.version() || !self.window.has_file {
+        if !self.check_pool() || self.saved == self.pager.version() || !self.window.has_file {
             return;
         }
         match checkpoint::save(&mut self.pager, &self.fused, self.grid, &self.archive) {
@@ -251,6 +246,8 @@ impl Volume {
             // The new checkpoint may or may not be in force, so no slot is safe to write.
             Err(cause) => self.recover(&cause),
         }
+        // The device may have been lost while the blocks were being written.
+        self.check_pool();
     }
 
     /// Saves the blocks if that is quick. Otherwise a resumed map catches up from the last checkpoint.
@@ -287,6 +284,7 @@ impl Volume {
 
     /// Damage that a query meets empties the volume, and the query is answered from that.
     fn read<T>(&mut self, query: impl Fn(&mut Pager) -> io::Result<T>) -> Result<T> {
+        self.check_pool();
         query(&mut self.pager).or_else(|cause| {
             self.recover(&cause);
             query(&mut self.pager).context(|| self.map.display())
@@ -297,6 +295,16 @@ impl Volume {
     fn error(&self, Fused { recipe, .. }: &Fused) -> f64 {
         let now = self.placements.pose(recipe.keyframe);
         now.map_or(f64::INFINITY, |now| pose::displacement(&recipe.map_from_camera, now, LEVER))
+    }
+
+    /// Whether the pool's blocks are still good. If they went with a device, the volume starts again.
+    fn check_pool(&mut self) -> bool {
+        self.pager.pool.check().inspect_err(|cause| self.rebuild_after(cause)).is_ok()
+    }
+
+    fn rebuild_after(&mut self, cause: &Error) {
+        log::warn!("{cause}. The volume is being rebuilt from the log");
+        self.clear();
     }
 
     fn recover(&mut self, cause: &io::Error) {
@@ -321,7 +329,6 @@ impl Volume {
         }
         self.unpublished.clear();
         self.write_occupancy().clear();
-        self.kernel.release_pool();
         if let Err(cause) = self.pager.clear() {
             log::warn!("{}: cannot remove it: {cause}", self.map.join(folder::BLOCKS).display());
         }

@@ -10,7 +10,7 @@ use nalgebra::Vector3;
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use tempfile::tempdir;
-use voxroam_compute::cpu::fuse::CpuFuser;
+use voxroam_compute::Compute;
 use voxroam_core::geometry::Pose;
 use voxroam_core::model::{Keyframe, KeyframeId, Placement};
 use voxroam_store::fixtures::write;
@@ -124,8 +124,7 @@ fn a_place_with_too_many_keyframes_keeps_its_newest_and_never_makes_them_wait() 
     };
     let visits: Vec<_> = (0..330).map(again).collect();
     let writer = write(map.path(), &visits);
-    let mut volume =
-        Volume::open(map.path(), writer.archive(), 0.2, MIN_MEMORY, Box::new(CpuFuser::default())).unwrap();
+    let mut volume = Volume::open(map.path(), writer.archive(), 0.2, MIN_MEMORY, &Compute::default()).unwrap();
     let most = volume.shares().keyframes();
     for (_, placement) in &visits {
         assert_eq!(come_to(&mut volume, placement, 1), 0);

@@ -47,6 +47,7 @@ impl Volume {
             self.fused_bytes += new.bytes();
             self.fused.insert(id, new);
         }
+        self.pager.pool.check().map_err(Fault::Kernel)?;
         Ok(self.publish()?)
     }
 
@@ -130,15 +131,14 @@ impl Volume {
             let job = |(key, &slot): (&Key, _)| self.contribution.job(grid, key.0.into(), slot);
             let mut jobs: Vec<_> = batch.iter().zip(&slots).map(job).collect();
             jobs.sort_unstable_by_key(|job| job.slot);
-            let pool = &mut self.pager.pool.blocks_mut()[..capacity];
-            self.kernel.fuse(&projection, &self.contribution.texels, &jobs, pool).map_err(Fault::Kernel)?;
+            self.pager.pool.fuse(&projection, &self.contribution.texels, &jobs).map_err(Fault::Kernel)?;
             if sign < 0 {
                 self.pager.end_removal(&slots)?;
             }
         }
         for votes in votes.iter().filter(|votes| is_inside(Key::space(votes.block))) {
             let slots = self.pager.begin_batch([Key::space(votes.block)].into_iter(), sign)?;
-            votes.cast(&mut self.pager.pool.blocks_mut()[slots[0] as usize], keyframe, sign);
+            votes.cast(self.pager.pool.block_mut(slots[0] as usize), keyframe, sign);
             self.unpublished.push(votes.block);
             self.pager.end_removal(&slots)?;
         }

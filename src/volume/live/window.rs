@@ -7,11 +7,11 @@ use super::Volume;
 use crate::checkpoint::Fused;
 use crate::grid::{self, Grid, Key, Layer, REACH};
 use crate::pager::{GONE_BYTES, INDEX_BYTES};
-use crate::pool::MAX_BLOCKS;
 use glam::{DVec3, IVec3};
 use rustc_hash::FxHashMap;
 use std::io;
 use voxroam_compute::fusion::Block;
+use voxroam_compute::pool::MAX_BLOCKS;
 use voxroam_obstacles::{BLOCK_SIDE, CELL, GridBlock, NearField};
 use voxroam_store::block_file::MAPPED_BYTES;
 
@@ -137,9 +137,6 @@ impl Volume {
             self.window.rim = Some((self.window.robot, radius));
             let window = self.window;
             self.drop_regions(|region| !window.admits(region));
-        }
-        if pool < self.pager.capacity() {
-            self.kernel.release_pool();
         }
         self.pager.resize(pool)
     }

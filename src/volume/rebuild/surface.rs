@@ -5,7 +5,6 @@ use super::Rebuild;
 use crate::contribution::Contribution;
 use crate::grid::{self, Grid, check_voxel};
 use crate::mesher::{Lattice, Patch, Vertex};
-use crate::pool::{MAX_BLOCKS, Pool};
 use crate::stitcher::Stitcher;
 use crate::texels;
 use bytemuck::Zeroable;
@@ -14,7 +13,8 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use std::collections::{BTreeMap, BTreeSet};
 use voxroam_compute::cpu::fuse::CpuFuser;
-use voxroam_compute::fusion::{Block, Fuser, MAX_VIEWS};
+use voxroam_compute::fusion::{Block, MAX_VIEWS};
+use voxroam_compute::pool::{HostPool, MAX_BLOCKS};
 use voxroam_core::error::{Error, Result};
 
 /// Memory for each tile of the list of blocks.
@@ -56,7 +56,7 @@ impl Rebuild {
             grid::span(first, first + TILE - 1).filter(exists)
         });
         let capacity = (self.spare(tiles.len() * TILE_BYTES)? / (size_of::<Block>() + SLOT_BYTES)).min(MAX_BLOCKS);
-        let (mut pool, mut stitcher) = (Pool::new()?, Stitcher::default());
+        let (mut pool, mut stitcher) = (HostPool::new()?, Stitcher::default());
         loop {
             let (mut run, mut slots) = (Vec::new(), FxHashMap::default());
             while slots.len() + 8 <= capacity
@@ -143,7 +143,8 @@ impl Rebuild {
             // A block that is full takes no more keyframes, and so cannot overflow.
             jobs.retain(|job| views[job.slot as usize] < MAX_VIEWS);
             jobs.iter().for_each(|job| views[job.slot as usize] += 1);
-            self.threads.install(|| kernel.fuse(&keyframe.projection(grid, 1), &keyframe.texels, &jobs, pool))
+            self.threads.install(|| kernel.fuse(&keyframe.projection(grid, 1), &keyframe.texels, &jobs, pool));
+            Ok(())
         })
     }
 }
