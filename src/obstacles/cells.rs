@@ -2,11 +2,14 @@
 //!
 //! Only cells that have been hit are stored, each with the point that last hit it. One hit fills a cell. It is
 //! emptied only after it has been seen through for several frames, and is kept for as long as it is out of sight.
+//!
+//! Every frame goes through all the cells in any case. So they need no index: each looks itself up among that frame's
+//! hits, which are few enough to stay in the cache.
 
 use crate::CELL;
+use crate::pool::TILES;
 use crate::view::{Sight, View};
 use glam::{Affine3A, Vec3, Vec3A};
-use rustc_hash::FxHashMap;
 
 /// About 240 m² of surface. When that is not enough, the farthest cells go.
 pub(crate) const MOST_CELLS: usize = 24_000;
@@ -24,7 +27,9 @@ const NEAREST_DEPTH: f32 = 0.6;
 /// A wire vanishes with distance. So a cell is cleared only from within this many times the range of its last hit,
 /// plus [`NEAREST_DEPTH`].
 const CLEARING_RANGE: f32 = 2.0;
-const RECENT: usize = 512;
+/// The bits of a slot's number in the table of a frame's hits, which are at most one a tile.
+const SLOT_BITS: u32 = (2 * TILES * TILES).next_power_of_two().ilog2();
+const NO_HIT: u16 = u16::MAX;
 
 /// Where in the frame's image a point was seen, in 255ths of its width and height.
 pub(crate) type ImagePlace = [u8; 2];
@@ -43,11 +48,11 @@ struct Cell {
 
 pub(crate) struct Cells {
     cells: Vec<Cell>,
-    index: FxHashMap<u32, u32>,
     /// Shrinks from [`RADIUS`] while there is no room.
     radius: f32,
-    /// The keys and numbers of some cells that this frame has hit. Neighbouring tiles mostly fall in one cell.
-    recent: [(u32, u32); RECENT],
+    /// The nearest of this frame's hits in each cell, and their numbers in a hash table with linear probing.
+    hits: Vec<Cell>,
+    slots: Vec<u16>,
 }
 
 /// Ten bits an axis, which repeat only after 100 m.
@@ -63,52 +68,57 @@ impl Cells {
     pub const EXTENT: f32 = 500.0;
 
     pub fn new() -> Self {
-        // A table that is at most half full never grows, however many entries come and go.
-        let index = FxHashMap::with_capacity_and_hasher(2 * MOST_CELLS, Default::default());
-        Self { cells: Vec::with_capacity(MOST_CELLS), index, radius: RADIUS, recent: [(u32::MAX, 0); RECENT] }
+        let (cells, hits) = (Vec::with_capacity(MOST_CELLS), Vec::with_capacity(TILES * TILES));
+        Self { cells, radius: RADIUS, hits, slots: vec![NO_HIT; 1 << SLOT_BITS] }
     }
 
     pub fn bytes(&self) -> usize {
-        self.cells.capacity() * size_of::<Cell>() + (2 * MOST_CELLS).next_power_of_two() * (size_of::<[u32; 2]>() + 1)
+        (self.cells.capacity() + self.hits.capacity()) * size_of::<Cell>() + size_of_val(&self.slots[..])
     }
 
     pub fn clear(&mut self) {
         self.cells.clear();
-        self.index.clear();
     }
 
     /// Moves every cell into another frame.
     pub fn transform(&mut self, new_from_old: &Affine3A) {
-        self.index.clear();
-        self.cells.retain_mut(|cell| {
+        for cell in &mut self.cells {
             cell.point = new_from_old.transform_point3(cell.point);
             cell.key = key_of(cell.point.into());
-            let number = self.index.len() as u32;
-            *self.index.entry(cell.key).or_insert(number) == number
-        });
+        }
+        // Of two that now share a cell, the one that has been seen through less stays.
+        self.cells.sort_unstable_by(|a, b| a.key.cmp(&b.key).then(a.missed.total_cmp(&b.missed)));
+        self.cells.dedup_by_key(|cell| cell.key);
     }
 
+    /// The slot of this frame's hit in a cell, or else the empty one for it.
+    #[inline(always)]
+    fn slot_of(&self, key: u32) -> usize {
+        let mut slot = (key.wrapping_mul(0x9E37_79B1) >> (32 - SLOT_BITS)) as usize;
+        while self.hits.get(usize::from(self.slots[slot])).is_some_and(|hit| hit.key != key) {
+            slot = (slot + 1) % (1 << SLOT_BITS);
+        }
+        slot
+    }
+
+    /// Notes a point of this frame, for the next [`Self::sweep`]. There may be one for each tile.
     #[inline(always)]
     pub fn hit(&mut self, point: Vec3A, range: f32, place: Option<ImagePlace>) {
         let cell = Cell { point: point.into(), key: key_of(point), range, missed: 0.0, place };
-        let recent = &mut self.recent[(cell.key.wrapping_mul(0x9E37_79B1) >> 16) as usize % RECENT];
-        if recent.0 == cell.key {
-            let kept = &mut self.cells[recent.1 as usize];
-            if range < kept.range {
-                *kept = cell;
+        let slot = self.slot_of(cell.key);
+        match self.hits.get_mut(usize::from(self.slots[slot])) {
+            Some(kept) if range < kept.range => *kept = cell,
+            Some(_) => {}
+            None => {
+                self.slots[slot] = self.hits.len() as u16;
+                self.hits.push(cell);
             }
-        } else if let Some(&number) = self.index.get(&cell.key) {
-            self.cells[number as usize] = cell;
-            *recent = (cell.key, number);
-        } else if self.cells.len() < MOST_CELLS && range < self.radius {
-            *recent = (cell.key, self.cells.len() as u32);
-            self.index.insert(recent.0, recent.1);
-            self.cells.push(cell);
         }
     }
 
     /// Weighs every cell against `view`, which stands for so many seconds, and drops those that are too far away or
     /// that `is_body` has learnt to be the robot. The rest go to `occupied` or `vacated`, in the camera's frame.
+    /// Then it takes in the hits.
     pub fn sweep(
         &mut self,
         camera_from_cells: &Affine3A,
@@ -118,7 +128,6 @@ impl Cells {
     ) {
         let is_crowded = self.cells.len() > MOST_CELLS * 9 / 10;
         self.radius = if is_crowded { self.radius * 0.95 } else { RADIUS.min(self.radius * 1.01) };
-        self.recent.fill((u32::MAX, 0));
         let (step, mut number) = (seconds.clamp(0.0, LONGEST_FRAME), 0);
         while let Some(cell) = self.cells.get_mut(number) {
             let point = camera_from_cells.transform_point3a(cell.point.into());
@@ -142,13 +151,20 @@ impl Cells {
                 } else {
                     occupied.push(point)
                 }
+                let key = cell.key;
+                let found = self.slots[self.slot_of(key)];
+                if let Some(hit) = self.hits.get_mut(usize::from(found)) {
+                    self.cells[number] = *hit;
+                    // It needs no new cell.
+                    hit.range = f32::INFINITY;
+                }
                 number += 1;
             } else {
-                self.index.remove(&self.cells.swap_remove(number).key);
-                if let Some(moved) = self.cells.get(number) {
-                    self.index.insert(moved.key, number as u32);
-                }
+                self.cells.swap_remove(number);
             }
         }
+        let (room, radius) = (MOST_CELLS - self.cells.len(), self.radius);
+        self.cells.extend(self.hits.drain(..).filter(|hit| hit.range < radius).take(room));
+        self.slots.fill(NO_HIT);
     }
 }

@@ -126,7 +126,7 @@ pub struct NearField {
 
 impl NearField {
     /// The most memory that it holds.
-    pub const BYTES: usize = 7 << 19;
+    pub const BYTES: usize = 3 << 20;
 
     pub fn new(body: Body) -> Self {
         Self {
@@ -182,6 +182,8 @@ impl NearField {
             let around = |at: u8| [at, at.saturating_sub(MASK_SLACK), at.saturating_add(MASK_SLACK)];
             around(v).into_iter().any(|v| around(u).into_iter().any(|u| covers(share(u), share(v))))
         };
+        let cells_from_camera = poses.map(|_| pose::affine(&self.cells_from_camera));
+        self.add_points(frame, view, cells_from_camera, is_masked, &mut snapshot.newest);
         // Without a pose, the image is no evidence on what was seen from elsewhere.
         let seconds = earlier.filter(|_| poses.is_some()).map_or(0.0, |earlier| frame.depth_time.since(earlier.time));
         snapshot.remembered.clear();
@@ -189,8 +191,6 @@ impl NearField {
         let (camera_from_cells, lists) =
             (pose::affine(&self.cells_from_camera.inverse()), [&mut snapshot.remembered, &mut snapshot.vacated]);
         self.cells.sweep(&camera_from_cells, (view, seconds as f32), is_masked, lists);
-        let cells_from_camera = poses.map(|_| pose::affine(&self.cells_from_camera));
-        self.add_points(frame, view, cells_from_camera, is_masked, &mut snapshot.newest);
         self.spare = self.latest.replace(Some(shared));
     }
 

@@ -69,19 +69,21 @@ fn pool_columns<S: Simd>(
 ) {
     let (width, last) = (depth.width(), depth.height() - 1);
     let (zero, one) = (u16x16::splat(simd, 0), u16x16::splat(simd, 1));
-    // The last step overlaps the one before, so that no pixel is left over.
-    for x in (0..width).step_by(LANES).map(|x| x.min(width - LANES)) {
-        let load = |y: usize| u16x16::from_slice(simd, &depth.pixels()[y * width + x..][..LANES]) - one;
-        let (mut nearest, mut missing, mut upper) = (zero - one, zero, load(rows.start));
-        for y in rows.clone() {
-            let lower = load(if y == last { y - 1 } else { y + 1 });
-            let pair = upper.max(lower);
-            nearest = nearest.min(pair);
-            missing += pair.simd_ge(NO_READING).select(one, zero);
-            upper = lower;
+    least.fill(u16::MAX);
+    holes.fill(0);
+    // Row by row, since the image comes from another core, and only so is it fetched ahead.
+    for y in rows {
+        let (upper, lower) = (depth.row(y), depth.row(if y == last { y - 1 } else { y + 1 }));
+        let sums = least.as_chunks_mut().0.iter_mut().zip(holes.as_chunks_mut().0);
+        for ((least, holes), (upper, lower)) in sums.zip(upper.as_chunks().0.iter().zip(lower.as_chunks().0)) {
+            let pair = (u16x16::load_array_ref(simd, upper) - one).max(u16x16::load_array_ref(simd, lower) - one);
+            u16x16::load_array_ref(simd, least).min(pair).store_array(least);
+            (u16x16::load_array_ref(simd, holes) + pair.simd_ge(NO_READING).select(one, zero)).store_array(holes);
         }
-        least[x..x + LANES].copy_from_slice(&nearest.to_array());
-        holes[x..x + LANES].copy_from_slice(&missing.to_array());
+        for x in width / LANES * LANES..width {
+            let pair = upper[x].wrapping_sub(1).max(lower[x].wrapping_sub(1));
+            (least[x], holes[x]) = (least[x].min(pair), holes[x] + u16::from(pair >= NO_READING));
+        }
     }
 }
 
