@@ -1,6 +1,8 @@
 //! The pixel formats that cameras send, and their conversion to images.
 
 use super::decode::reading;
+#[cfg(feature = "devices")]
+use super::rectify::Packing;
 use fearless_simd::{Level, Simd, dispatch};
 use fearless_simd_macros::simd;
 use std::fmt;
@@ -80,6 +82,13 @@ impl Layout {
                 bytes.starts_with(&[0xFF, 0xD8]) && bytes[..end].ends_with(&[0xFF, 0xD9])
             }
         }
+    }
+
+    /// None unless the format is YUV 4:2:2.
+    #[cfg(feature = "devices")]
+    pub fn packing(&self) -> Option<Packing> {
+        let chroma_first = self.format == Format::Uyvy;
+        (chroma_first || self.format == Format::Yuyv).then_some(Packing { stride: self.stride, chroma_first })
     }
 
     /// Converts a whole buffer.

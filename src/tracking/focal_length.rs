@@ -91,8 +91,8 @@ impl FocalLength {
     pub(crate) fn warning(&self, given: &Camera) -> Option<String> {
         let fitting = self.corrected(given);
         (self.correction != 0.0).then(|| format!(
-            "the focal length is wrong: the calibration says {:.0} and {:.0} pixels, but {:.0} and {:.0} fit the depth. Going on with those; correct the calibration",
-            given.fx, given.fy, fitting.fx, fitting.fy
+            "the focal length is wrong: the frames come with {:.0} and {:.0} pixels, but {:.0} and {:.0} fit the depth, a change of {:+.1}%. Going on with those; correct the calibration",
+            given.fx, given.fy, fitting.fx, fitting.fy, 100.0 * (fitting.fx / given.fx - 1.0)
         ))
     }
 }

@@ -58,7 +58,7 @@ impl Distortion {
     }
 
     /// The inverse of `apply`, by Newton's method. None outside the lens's field.
-    pub(super) fn remove(&self, distorted: Vec2) -> Option<Vec2> {
+    pub fn remove(&self, distorted: Vec2) -> Option<Vec2> {
         const STEP: f32 = 1e-3;
         let mut point = distorted;
         for _ in 0..20 {
@@ -87,6 +87,11 @@ pub struct Lens {
 }
 
 impl Lens {
+    /// The same camera, with one pixel for each 2x2.
+    pub(super) fn halved(&self) -> Self {
+        Self { camera: self.camera.scaled(0.5), width: self.width / 2, height: self.height / 2, ..*self }
+    }
+
     /// Refuses numbers that cannot belong to a camera with images of this size.
     pub fn check(&self) -> Result<()> {
         let (Camera { fx, fy, cx, cy }, width, height) = (self.camera, self.width, self.height);

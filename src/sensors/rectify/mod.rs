@@ -1,6 +1,7 @@
 //! Turns a camera's raw images into a [`Frame`]: undistorted, of one size, and with depth seen from the colour camera.
 //! A stereo pair's right image takes the place of depth.
 
+mod halve;
 mod lens;
 mod register;
 mod remap;
@@ -8,9 +9,11 @@ mod stereo;
 #[cfg(test)]
 mod tests;
 
+pub use halve::Packing;
 pub use lens::{Distortion, Lens};
 
 use crate::calibration::Mounting;
+use halve::Halver;
 use register::Register;
 use remap::Remap;
 use voxroam_core::error::{Context, Result, bail};
@@ -20,6 +23,8 @@ use voxroam_core::geometry::{Frame, Image, Pose, RawDepth, Rotation, pose};
 const OVERSAMPLED: f32 = 1.9;
 /// Metres between the two cameras of one device. More than this is millimetres taken for metres.
 const MAX_BASELINE: f64 = 1.0;
+/// Tracking halves any frame that is wider than this.
+pub const WORKING_WIDTH: usize = 480;
 
 enum DepthStep {
     Keep,
@@ -35,6 +40,8 @@ pub struct Rectifier {
     output: Lens,
     depth_step: DepthStep,
     colour_step: Option<Remap>,
+    /// Set if the colour image is made from the camera's buffer, and both images come out at half their size.
+    halver: Option<Halver>,
     /// Without its image. Set if the raw depth is handed on too.
     raw: Option<RawDepth>,
     spare_depth: Image<u16>,
@@ -48,15 +55,39 @@ impl Rectifier {
         let (lens, _) = check(depth, colour)?;
         let mut output = Lens { distortion: Distortion::None, ..*lens };
         while output.camera.fx > OVERSAMPLED * depth.camera.fx && output.width.min(output.height) >= 4 {
-            output.camera = output.camera.scaled(0.5);
-            (output.width, output.height) = (output.width / 2, output.height / 2);
+            output = output.halved();
         }
-        Self::with_output(depth, colour, output)
+        Self::with_output(depth, colour, output, None)
+    }
+
+    /// For a colour camera that sends YUV 4:2:2. Where tracking would halve the registered images, this one makes them
+    /// at half their size to begin with. The frames' `raw_depth` then still has every reading, for the near field.
+    pub fn for_tracking(depth: &Lens, (colour, colour_from_depth): (&Lens, &Pose), packing: Packing) -> Result<Self> {
+        let both = Some((colour, colour_from_depth));
+        check(depth, both)?;
+        let is_large = |lens: &Lens| lens.width > WORKING_WIDTH && lens.height >= WORKING_WIDTH / 4;
+        let is_alike = colour.camera.fx <= OVERSAMPLED * depth.camera.fx;
+        if !(is_large(depth)
+            && is_large(colour)
+            && is_alike
+            && is_apart(colour_from_depth)
+            && depth.distortion.is_none())
+        {
+            return Self::new(depth, both);
+        }
+        Self::with_output(depth, both, Lens { distortion: Distortion::None, ..colour.halved() }, Some(packing))
+    }
+
+    /// Makes the colour image for [`Self::apply`] from a whole buffer. False if that is left to the caller.
+    pub fn read_colour(&self, bytes: &[u8], colour: &mut Image<[u8; 3]>) -> bool {
+        self.halver.as_ref().map(|halver| halver.apply(bytes, colour)).is_some()
     }
 
     /// Takes a new calibration of the same cameras. The frames keep their size and their intrinsics.
     pub fn recalibrate(&mut self, depth: &Lens, colour: &Lens, colour_from_depth: &Pose) -> Result<()> {
-        Self::with_output(depth, Some((colour, colour_from_depth)), self.output).map(|rectifier| *self = rectifier)
+        let packing = self.halver.as_ref().map(|halver| halver.packing);
+        *self = Self::with_output(depth, Some((colour, colour_from_depth)), self.output, packing)?;
+        Ok(())
     }
 
     /// Whether it moves depth to another camera's place.
@@ -80,21 +111,29 @@ impl Rectifier {
         let [depth, colour, output] =
             [self.depth_size, self.colour_size, (self.output.width, self.output.height)].map(|(w, h)| w * h);
         let images = |raw: usize| raw.max(output) + frames * raw.saturating_sub(output);
-        let for_depth = match self.depth_step {
+        let for_depth = match &self.depth_step {
             DepthStep::Keep | DepthStep::Stereo { right: None, .. } => 0,
             DepthStep::Stereo { .. } => remap::TAP_BYTES * output + images(depth),
             DepthStep::Remap(_) => remap::TAP_BYTES * output + 2 * images(depth),
-            DepthStep::Register(_) => size_of::<[f32; 3]>() * depth + 2 * images(depth),
+            // Each frame holds the raw image beside the registered one.
+            DepthStep::Register(register) => register.bytes() + 2 * (depth.max(output) + frames * depth),
         };
-        for_depth + self.colour_step.as_ref().map_or(0, |_| remap::TAP_BYTES * output + 3 * images(colour))
+        let for_colour = self.colour_step.as_ref().map_or(0, |_| remap::TAP_BYTES * output + 3 * images(colour));
+        for_depth + for_colour + self.halver.as_ref().map_or(0, Halver::bytes)
     }
 
-    fn with_output(depth: &Lens, colour: Option<(&Lens, &Pose)>, output: Lens) -> Result<Self> {
+    fn with_output(
+        depth: &Lens,
+        colour: Option<(&Lens, &Pose)>,
+        output: Lens,
+        packing: Option<Packing>,
+    ) -> Result<Self> {
         let (lens, colour_from_depth) = check(depth, colour)?;
-        let (baseline, turn) = (colour_from_depth.translation.vector.norm(), pose::log(&colour_from_depth.rotation));
+        let halver = packing.map(|packing| Halver::new(lens, packing, &output));
+        let lens = if halver.is_some() { &output } else { lens };
         let is_output = |l: &Lens| l.distortion.is_none() && Lens { distortion: Distortion::None, ..*l } == output;
-        let depth_step = if baseline > 1e-5 || turn.norm() > 1e-5 {
-            DepthStep::Register(Box::new(Register::new(depth, &output, &colour_from_depth)))
+        let depth_step = if halver.is_some() || is_apart(&colour_from_depth) {
+            DepthStep::Register(Box::new(Register::new(depth, halver.is_some(), &output, &colour_from_depth)))
         } else if is_output(depth) {
             DepthStep::Keep
         } else {
@@ -111,6 +150,7 @@ impl Rectifier {
             }),
             depth_step,
             colour_step: (colour.is_some() && !is_output(lens)).then(|| Remap::new(lens, &output)),
+            halver,
             spare_depth: Image::default(),
             spare_colour: Image::default(),
         })
@@ -154,6 +194,11 @@ impl Rectifier {
         frame.raw_depth = self.raw.clone().map(with_image);
         Ok(())
     }
+}
+
+/// Whether two cameras differ in their place or their direction.
+fn is_apart(colour_from_depth: &Pose) -> bool {
+    colour_from_depth.translation.vector.norm() > 1e-5 || pose::log(&colour_from_depth.rotation).norm() > 1e-5
 }
 
 /// Refuses an impossible pair of cameras. Returns the lens that the frames are seen through, and `it_from_depth`.

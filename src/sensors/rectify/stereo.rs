@@ -43,6 +43,7 @@ impl Rectifier {
             },
             colour_step: (!is_ready).then(|| Remap::turned(left, &output, left_turn)),
             raw: None,
+            halver: None,
             spare_depth: Image::default(),
             spare_colour: Image::default(),
         })

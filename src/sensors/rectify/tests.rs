@@ -104,3 +104,109 @@ fn much_finer_colour_is_halved_and_wrong_sizes_are_refused() {
     let fault = Rectifier::new(&depth, Some((&colour, &(Vector3::x() * 15.0).into()))).err().unwrap();
     assert!(fault.to_string().contains("must be in metres"));
 }
+
+/// A D435's two cameras, at a width that tracking halves.
+fn rig(width: usize, height: usize, distortion: Distortion) -> (Lens, Lens, Pose) {
+    let camera = |share: f32| {
+        let focal = share * width as f32;
+        Camera { fx: focal, fy: focal, cx: width as f32 / 2.0 + 1.3, cy: height as f32 / 2.0 - 2.1 }
+    };
+    let depth = Lens { camera: camera(0.5), width, height, distortion: Distortion::None };
+    let colour_from_depth = Pose::new(Vector3::new(0.015, 0.001, -0.002), Vector3::new(0.004, -0.007, 0.02));
+    (depth, Lens { camera: camera(0.71), distortion, ..depth }, colour_from_depth)
+}
+
+#[test]
+fn half_size_colour_matches_a_plain_reference_in_both_byte_orders() {
+    let mut random = fastrand::Rng::with_seed(4);
+    for (width, height, distortion, chroma_first) in [
+        (496, 120, Distortion::None, false),
+        (502, 131, Distortion::RealSense(K), false),
+        (490, 124, Distortion::RealSense(K), true),
+    ] {
+        let ((depth, lens, motion), stride) = (rig(width, height, distortion), 2 * width + 6);
+        let bytes: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(stride * height - 6).collect();
+        let rectifier = Rectifier::for_tracking(&depth, (&lens, &motion), Packing { stride, chroma_first }).unwrap();
+        let (mut colour, mut checked) = (Image::default(), 0);
+        assert!(rectifier.read_colour(&bytes, &mut colour));
+        assert_eq!((colour.width(), colour.height()), (width / 2, height / 2));
+        let byte = |x: usize, y: usize, is_chroma| {
+            f32::from(bytes[y * stride + 2 * x + usize::from(is_chroma != chroma_first)])
+        };
+        let luma = Image::from_fn(width, height, |x, y| byte(x, y, false));
+        for (x, y) in (0..height / 2).flat_map(|y| (0..width / 2).map(move |x| (x, y))) {
+            let ray = lens.camera.scaled(0.5).unproject(Vec2::new(x as f32, y as f32), 1.0);
+            let at = lens.camera.project(distortion.apply(ray.truncate()).extend(1.0));
+            if at.min_element() < 0.499 || at.x > width as f32 - 2.0 || at.y > height as f32 - 2.0 {
+                continue;
+            }
+            let corners =
+                [[-0.5, -0.5], [0.5, -0.5], [-0.5, 0.5], [0.5, 0.5]].map(|step| luma.sample(at + Vec2::from(step)));
+            let l = 1.1644 * (corners.iter().sum::<f32>() / 4.0 - 16.0);
+            // Halfway between two pixels, either one's colour is right.
+            let matches = [[-0.01, -0.01], [0.01, -0.01], [-0.01, 0.01], [0.01, 0.01]].iter().any(|&nudge| {
+                let [column, row] = (at + Vec2::from(nudge)).round().to_array().map(|place| place as usize);
+                let [u, v] = [0, 1].map(|second| byte(column / 2 * 2 + second, row, true) - 128.0);
+                let expected = [l + 1.596 * v, l - 0.3918 * u - 0.813 * v, l + 2.0172 * u];
+                colour
+                    .at(x, y)
+                    .iter()
+                    .zip(expected)
+                    .all(|(&got, value)| (f32::from(got) - value.clamp(0.0, 255.0)).abs() < 3.0)
+            });
+            assert!(matches, "{width}: {x}, {y}");
+            checked += 1;
+        }
+        assert!(checked > width * height / 5);
+    }
+}
+
+#[test]
+fn a_slanted_plane_is_registered_without_steps_at_any_size_and_through_any_lens() {
+    let (packing, bent) = (Packing { stride: 2000, chroma_first: false }, Distortion::brown_conrady(&[0.02]));
+    for (width, distortion, halves) in [
+        (848, Distortion::None, true),
+        (510, Distortion::None, true),
+        (510, bent, false),
+        (421, Distortion::None, false),
+    ] {
+        let (depth, colour, motion) = rig(width, width * 9 / 16, Distortion::None);
+        let depth = Lens { distortion, ..depth };
+        // In tenths of a millimetre, along a ray of the depth camera's frame.
+        let (normal, distance) = (Vector3::new(0.3, 0.9, 1.0), 1.5e4);
+        let ray = |lens: &Lens, x: usize, y: usize| {
+            let seen = lens.camera.unproject(Vec2::new(x as f32, y as f32), 1.0).truncate();
+            pose::double(lens.distortion.remove(seen).unwrap().extend(1.0))
+        };
+        let image = Image::from_fn(depth.width, depth.height, |x, y| {
+            (distance / normal.dot(&ray(&depth, x, y))).round().min(6e4) as u16
+        });
+        let mut frame = Frame::new(Time::default(), depth.camera, image.clone(), 1e-4);
+        Rectifier::for_tracking(&depth, (&colour, &motion), packing).unwrap().apply(&mut frame).unwrap();
+        let output = if halves { colour.halved() } else { colour };
+        assert_eq!((frame.camera, frame.size()), (output.camera, [output.width, output.height]));
+        assert!(!distortion.is_none() || frame.raw_depth.as_ref().is_some_and(|raw| raw.depth == image));
+        let (normal, mut worst) = (motion.rotation * normal, 0f64);
+        let distance = distance + 1e4 * normal.dot(&motion.translation.vector);
+        for (x, y) in (0..output.height).flat_map(|y| (0..output.width).map(move |x| (x, y))) {
+            let [expected, next] = [y, y + 1].map(|y| distance / normal.dot(&ray(&output, x, y)));
+            worst = worst.max((f64::from(frame.depth.at(x, y)) - expected).abs() / (next - expected).abs());
+        }
+        // Flat splats would be off by 0.7 of the step from one row to the next, and more.
+        assert!(worst < 0.15, "{width}: {worst}");
+    }
+}
+
+#[test]
+fn at_half_size_a_pole_of_three_pixels_stays_and_no_depth_floats_between_it_and_the_wall() {
+    let (depth, colour, motion) = rig(848, 480, Distortion::None);
+    let packing = Packing { stride: 2 * 848, chroma_first: false };
+    let mut rectifier = Rectifier::for_tracking(&depth, (&colour, &motion), packing).unwrap();
+    for left in 400..404 {
+        let image = Image::from_fn(848, 480, |x, _| if (left..left + 3).contains(&x) { 1000 } else { 3000 });
+        let mut frame = Frame::new(Time::default(), depth.camera, image, 0.001);
+        rectifier.apply(&mut frame).unwrap();
+        assert!((0..240).all(|y| frame.depth.row(y).iter().any(|z| z.abs_diff(1000) < 20)));
+        assert!(frame.depth.pixels().iter().all(|z| [0, 1000, 3000].iter().any(|&real| z.abs_diff(real) < 40)));
+    }
+}

@@ -52,7 +52,14 @@ pub(super) struct Assembler {
 }
 
 impl Assembler {
-    pub fn new(plan: &Plan, calibration: &Calibration, strides: [usize; 2], now: Time) -> Result<Self> {
+    /// Without `full_size`, frames may come at the size that tracking works at.
+    pub fn new(
+        plan: &Plan,
+        calibration: &Calibration,
+        strides: [usize; 2],
+        full_size: bool,
+        now: Time,
+    ) -> Result<Self> {
         let image = plan.image.as_ref().filter(|_| calibration.image.is_some());
         let stream = |(side, mode): (Side, &Mode)| {
             let [width, height] = mode.size.map(|side| side as usize);
@@ -65,11 +72,15 @@ impl Assembler {
             }
         };
         let lens = calibration.image.as_ref().map(|(lens, pose)| (lens, pose));
+        let streams: Vec<_> = Side::BOTH.into_iter().zip([&plan.depth].into_iter().chain(image)).map(stream).collect();
+        let packing = streams.get(1).and_then(|image| image.layout.packing()).filter(|_| !full_size);
         Ok(Self {
-            streams: Side::BOTH.into_iter().zip([&plan.depth].into_iter().chain(image)).map(stream).collect(),
-            rectifier: calibration
-                .pair
-                .map_or_else(|| Rectifier::new(&calibration.depth, lens), |pair| pair.rectifier())?,
+            streams,
+            rectifier: match (calibration.pair, lens.zip(packing)) {
+                (Some(pair), _) => pair.rectifier()?,
+                (None, Some((lens, packing))) => Rectifier::for_tracking(&calibration.depth, lens, packing)?,
+                (None, None) => Rectifier::new(&calibration.depth, lens)?,
+            },
             splitter: calibration.pair.as_ref().map(Splitter::new),
             pairing: Pairing::new(image.map(|image| 1.0 / image.rate().min(plan.depth.rate()))),
             clock: DeviceClock::default(),
@@ -172,13 +183,11 @@ impl Assembler {
             losses.damaged += u64::from(!is_sound);
             return pool.give_back(Side::Depth, depth).map(|()| is_sound);
         }
-        layout.depth(bytes, &mut frame.depth);
-        frame.global_shutter_depth = self.global_shutter;
-        pool.give_back(Side::Depth, depth)?;
         let mut has_image = false;
         if let Some(image) = image {
             let bytes = pool.bytes(Side::Image, &image);
-            has_image = self.streams[1].layout.colour(bytes, &mut self.scratch, &mut frame.colour);
+            has_image = self.rectifier.read_colour(bytes, &mut frame.colour)
+                || self.streams[1].layout.colour(bytes, &mut self.scratch, &mut frame.colour);
             losses.damaged += u64::from(!has_image);
             frame.time = if has_image { image.time } else { frame.time };
             pool.give_back(Side::Image, image)?;
@@ -186,6 +195,14 @@ impl Assembler {
         if !has_image {
             frame.colour.reshape(0, 0);
         }
+        // That image has the right size already, where the registered one may not.
+        if let Some(raw) = &mut frame.raw_depth {
+            std::mem::swap(&mut raw.depth, &mut frame.depth);
+        }
+        // Last, so that registration finds it in the cache.
+        layout.depth(bytes, &mut frame.depth);
+        frame.global_shutter_depth = self.global_shutter;
+        pool.give_back(Side::Depth, depth)?;
         Ok(true)
     }
 }

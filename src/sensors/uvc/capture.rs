@@ -136,7 +136,7 @@ impl<'a> Capture<'a> {
         let warms =
             family == Some(Family::RealSense(Model::D455)) && settings.colour.is_none() && plan.has_colour_camera();
         let mut capture = Self {
-            assembler: Assembler::new(&plan, &calibration, strides, started)?,
+            assembler: Assembler::new(&plan, &calibration, strides, settings.full_size, started)?,
             imu: uses_imu.then(|| Imu {
                 hid: Err(Error::of(ErrorKind::Device, "not started yet")),
                 started: Time::default(),

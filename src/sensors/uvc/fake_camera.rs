@@ -3,6 +3,7 @@
 use super::bundle::write_event;
 use super::calibration::Calibration;
 use super::discovery::{Mode, UsbCamera};
+use super::emulated::{metadata, report};
 use super::event::{Buffer, Event, Tapped};
 use super::fake_unit::FakeUnit;
 use super::pairing::Side;
@@ -13,20 +14,6 @@ use std::sync::Mutex;
 use voxroam_core::geometry::Time;
 
 pub(super) const SIZE: [u32; 2] = [64, 36];
-
-/// A HID report with the raw counts, in the wide form or the narrow one.
-pub(super) fn report(id: u8, ticks: u32, counts: [i32; 3], is_wide: bool) -> Vec<u8> {
-    let axes = counts.iter().flat_map(|count| count.to_le_bytes().into_iter().take(if is_wide { 4 } else { 2 }));
-    [id, 0].into_iter().chain((u64::from(ticks) + (5 << 32)).to_le_bytes()).chain(axes).chain([0xEE; 16]).collect()
-}
-
-/// A metadata buffer. With an optical time it has a RealSense's own blocks, and else only claims to.
-pub(super) fn metadata(ticks: u32, optical_time: Option<u32>) -> Vec<u8> {
-    let blocks =
-        optical_time.map(|time| [0x8000_0000, 16, 1, 0xFF, 0x8000_0001, 40, 1, 0x3F, 7, time, 0, 2 * time, 0, 0]);
-    let blocks = blocks.into_iter().flatten().flat_map(u32::to_le_bytes);
-    [0; 10].into_iter().chain([12 + 56, 0x8C]).chain(ticks.to_le_bytes()).chain([0; 6]).chain(blocks).collect()
-}
 
 /// Of a frame, in seconds.
 pub(super) fn exposure(frame: u32, side: Side) -> f64 {

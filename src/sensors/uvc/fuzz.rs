@@ -1,7 +1,8 @@
 //! Lets the fuzzer choose what a camera answers and sends, and what a bundle holds.
 
 use super::bundle::{Bundle, Log, Replay};
-use super::fake_camera::{FakeCamera, metadata, report};
+use super::emulated::{metadata, report};
+use super::fake_camera::FakeCamera;
 use super::fake_gemini::FakeGemini;
 use super::fake_unit::{FakeUnit, description};
 use super::firmware::{ExtensionUnit, Family, Firmware, GET_CUR};

@@ -3,7 +3,7 @@
 //! `discovery` lists the cameras, `plan` picks the modes, and `calibration` asks the `firmware` for the lenses.
 //! `capture` then talks to the drivers. What they deliver goes to the `assembler`, where buffers pass the `inspector`,
 //! get their `timing` from the camera's `clock`, are matched by `pairing`, and become frames. A `bundle` holds those
-//! deliveries, and replays them through the same code.
+//! deliveries, and replays them through the same code. An `emulated` camera makes them up, for the benchmark.
 
 mod assembler;
 #[cfg(feature = "bundles")]
@@ -14,6 +14,7 @@ mod capture;
 mod clock;
 mod device;
 mod discovery;
+mod emulated;
 mod event;
 mod exposure;
 #[cfg(any(test, feature = "testing"))]
@@ -46,6 +47,7 @@ mod tests;
 mod timing;
 
 pub use capture::Capture;
+pub use emulated::EmulatedCamera;
 pub use inspector::Losses;
 pub use recovery::Recovery;
 pub use settings::Settings;

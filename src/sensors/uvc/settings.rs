@@ -39,6 +39,9 @@ pub struct Settings {
     /// What that file says, once it has been read.
     #[serde(skip)]
     pub(super) pair: Option<Box<StereoCalibration>>,
+    /// Whether frames keep the pixels that tracking would halve away, as a recording should.
+    #[serde(skip)]
+    pub full_size: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

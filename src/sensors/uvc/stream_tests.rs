@@ -1,8 +1,9 @@
 //! A made-up D435i's packets, from their bytes to timed frames and samples, by way of a bundle.
 
 use super::bundle::{Bundle, write_event};
+use super::emulated::{metadata, report};
 use super::event::Event;
-use super::fake_camera::{FakeCamera, exposure, metadata, report};
+use super::fake_camera::{FakeCamera, exposure};
 use super::fake_unit::{FakeUnit, imu_table};
 use super::firmware::Family;
 use super::hid::find_interface;

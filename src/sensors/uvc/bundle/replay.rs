@@ -137,7 +137,13 @@ impl Replay {
             bail!("{} did not start. See camera.txt in the bundle", plan.camera)
         };
         Ok(Self {
-            assembler: Assembler::new(&plan, &calibration, strides.map(|stride| stride.min(LONGEST_STRIDE)), time)?,
+            assembler: Assembler::new(
+                &plan,
+                &calibration,
+                strides.map(|stride| stride.min(LONGEST_STRIDE)),
+                false,
+                time,
+            )?,
             mounting: calibration.mounting().filter(|_| uses_imu),
             problem: calibration.problem,
             buffers: Buffers::default(),
