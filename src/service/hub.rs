@@ -109,8 +109,9 @@ impl Hub {
     }
 
     pub fn deliver_sample(&self, sample: ImuSample) {
-        let unrecorded = self.tap.as_ref().is_some_and(|(tap, _)| tap.put_sample(sample));
-        let overflowed = self.inbox.put_sample(sample);
+        let now = Time::monotonic();
+        let unrecorded = self.tap.as_ref().is_some_and(|(tap, _)| tap.put_sample(sample, now, None));
+        let overflowed = self.inbox.put_sample(sample, now, self.poses.next_wanted());
         let mut status = self.status();
         status.imu.get_or_insert_default().count += 1;
         status.dropped.imu_samples += u64::from(overflowed);

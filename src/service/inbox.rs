@@ -1,18 +1,28 @@
 //! Where measurements wait for the tracker. Only the newest frame is kept, so latency cannot build up.
+//!
+//! The IMU's samples wake the tracker only when somebody is about to take the pose that comes of them.
 
 use super::lock;
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
-use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, RawDepth};
+use voxroam_core::geometry::{Frame, ImuSample, OdometrySample, RawDepth, Time};
 
 /// Two seconds at 1 kHz.
 const SAMPLES: usize = 2048;
+/// Seconds over which a long pause between two samples is forgotten.
+const PAUSE_MEMORY: f64 = 0.1;
+/// A sample is left waiting if a pose is not wanted within this many of the longest recent pauses.
+const PAUSE_MARGIN: f64 = 1.5;
 
 #[derive(Default)]
 struct Waiting {
     frame: Frame,
     fresh: bool,
     samples: heapless::Deque<ImuSample, SAMPLES>,
+    /// Whether the samples are not to wait for the next frame.
+    is_urgent: bool,
+    /// When the last sample came, and the seconds that the next may take.
+    pace: Option<(Time, f64)>,
     odometry: std::collections::VecDeque<OdometrySample>,
 }
 
@@ -27,16 +37,30 @@ impl Inbox {
     pub fn put_frame(&self, frame: &mut Frame) -> bool {
         let mut waiting = lock(&self.waiting);
         std::mem::swap(&mut waiting.frame, frame);
+        let overtook = std::mem::replace(&mut waiting.fresh, true);
+        drop(waiting);
         self.arrived.notify_one();
-        std::mem::replace(&mut waiting.fresh, true)
+        overtook
     }
 
-    /// True if the oldest sample had to make room.
-    pub fn put_sample(&self, sample: ImuSample) -> bool {
-        let samples = &mut lock(&self.waiting).samples;
-        let dropped = samples.is_full() && samples.pop_front().is_some();
-        self.arrived.notify_one();
-        samples.push_back(sample).is_err() || dropped
+    /// The sample has come `now`, and the next pose is `wanted` then, if at all. True if the oldest had to make room.
+    pub fn put_sample(&self, sample: ImuSample, now: Time, wanted: Option<Time>) -> bool {
+        let mut waiting = lock(&self.waiting);
+        let pause = waiting.pace.map_or(0.0, |(last, pause)| {
+            let latest = now.since(last);
+            latest.max(pause * (1.0 - latest / PAUSE_MEMORY))
+        });
+        let is_urgent = wanted.is_some_and(|wanted| wanted.since(now) <= PAUSE_MARGIN * pause);
+        let is_urgent = is_urgent || waiting.samples.len() >= SAMPLES / 2;
+        (waiting.pace, waiting.is_urgent) = (Some((now, pause)), waiting.is_urgent || is_urgent);
+        let dropped = waiting.samples.is_full() && waiting.samples.pop_front().is_some();
+        let dropped = waiting.samples.push_back(sample).is_err() || dropped;
+        // Unlocked first, or the tracker would wake only to wait for the lock.
+        drop(waiting);
+        if is_urgent {
+            self.arrived.notify_one();
+        }
+        dropped
     }
 
     /// True if the oldest sample had to make room. It wakes nobody, since it is of no use before the next frame.
@@ -52,11 +76,13 @@ impl Inbox {
         lock(&self.waiting).odometry.pop_front()
     }
 
-    /// Waits up to `timeout` for anything. Replaces `samples` with those waiting, and tells whether `frame` is new.
+    /// Waits up to `timeout` for a frame or an urgent sample. Replaces `samples` with all those waiting, and tells
+    /// whether `frame` is new.
     pub fn take(&self, frame: &mut Frame, samples: &mut Vec<ImuSample>, timeout: Duration) -> bool {
-        let idle = |waiting: &mut Waiting| !waiting.fresh && waiting.samples.is_empty();
+        let idle = |waiting: &mut Waiting| !waiting.fresh && !waiting.is_urgent;
         let waited = self.arrived.wait_timeout_while(lock(&self.waiting), timeout, idle);
         let mut waiting = waited.unwrap_or_else(|poisoned| poisoned.into_inner()).0;
+        waiting.is_urgent = false;
         samples.clear();
         samples.extend(std::iter::from_fn(|| waiting.samples.pop_front()));
         if waiting.fresh {
@@ -83,7 +109,6 @@ pub(super) fn copy_frame(from: &Frame, to: &mut Frame) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use voxroam_core::geometry::Time;
     use voxroam_core::geometry::testing::edited;
 
     #[test]
@@ -91,11 +116,31 @@ mod tests {
         let (inbox, mut frame, mut samples) = (Inbox::default(), Frame::default(), Vec::new());
         let dropped =
             [1, 2, 3].map(|i| inbox.put_frame(&mut edited(Frame::default(), |frame| frame.time = Time::from_nanos(i))));
-        let overflow =
-            (0..2050).filter(|&i| inbox.put_sample(ImuSample { time: Time::from_nanos(i), ..Default::default() }));
+        let overflow = (0..2050).filter(|&i| {
+            inbox.put_sample(ImuSample { time: Time::from_nanos(i), ..Default::default() }, Time::default(), None)
+        });
         assert_eq!((dropped, overflow.count()), ([false, true, true], 2));
         assert!(inbox.take(&mut frame, &mut samples, Duration::ZERO));
         assert_eq!((frame.time.nanos(), samples[0].time.nanos(), samples.len()), (3, 2, SAMPLES));
         assert!(!inbox.take(&mut frame, &mut samples, Duration::ZERO) && samples.is_empty());
+    }
+
+    #[test]
+    fn the_last_sample_before_a_pose_is_wanted_wakes_the_tracker_and_most_others_do_not() {
+        // Steady IMUs, and one whose serial adapter passes its samples on in bursts of eight.
+        for (period, burst, most_wakes) in [(0.005, 1, 2), (0.001, 1, 2), (0.02, 1, 2), (0.002, 8, 16)] {
+            let (inbox, arrival) = (Inbox::default(), |i: u32| f64::from(i / burst * burst) * period);
+            let wanted = |i: u32| (arrival(i) * 30.0).floor() / 30.0 + 1.0 / 30.0;
+            let mut wakes = 0;
+            for i in 0..1000 {
+                let [now, due] = [arrival(i), wanted(i)].map(Time::from_seconds);
+                inbox.put_sample(ImuSample::default(), now, Some(due));
+                let wakes_now = lock(&inbox.waiting).is_urgent;
+                inbox.take(&mut Frame::default(), &mut Vec::new(), Duration::ZERO);
+                assert!(wakes_now || wanted(i + 1) == wanted(i) || i < burst, "{period}: {i}");
+                wakes += u32::from(wakes_now);
+            }
+            assert!(f64::from(wakes) <= f64::from(most_wakes) * 30.0 * 1000.0 * period, "{period}: {wakes}");
+        }
     }
 }

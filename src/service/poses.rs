@@ -5,6 +5,7 @@ use crate::estimate::Odometry;
 use crate::pose_update::Update;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, Weak};
+use voxroam_core::geometry::Time;
 
 /// A client that is this many poses behind misses the next ones.
 const BACKLOG: usize = 32;
@@ -19,6 +20,8 @@ pub(super) struct Subscription {
 pub(super) struct Poses {
     latest: Mutex<Option<(u32, Odometry)>>,
     clients: Mutex<Vec<Weak<SyncSender<Update>>>>,
+    /// When the autopilot's thread will take the next, on CLOCK_MONOTONIC.
+    due: Mutex<Option<Time>>,
 }
 
 impl Poses {
@@ -41,6 +44,16 @@ impl Poses {
         lock(&self.latest).take()
     }
 
+    pub fn announce_taking(&self, due: Time) {
+        *lock(&self.due) = Some(due);
+    }
+
+    /// When a pose is next wanted, on CLOCK_MONOTONIC. For a client, which wants every one, that is long ago.
+    pub fn next_wanted(&self) -> Option<Time> {
+        let has_client = lock(&self.clients).iter().any(|client| client.strong_count() > 0);
+        has_client.then(Time::default).or(*lock(&self.due))
+    }
+
     pub fn subscribe(&self) -> Subscription {
         let (sender, updates) = sync_channel(BACKLOG);
         let sender = Arc::new(sender);
@@ -54,7 +67,6 @@ impl Poses {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use voxroam_core::geometry::Time;
     use voxroam_core::model::TrackingState;
 
     #[test]
@@ -63,7 +75,9 @@ mod tests {
         for _ in 0..100 {
             drop(poses.subscribe());
         }
+        assert_eq!(poses.next_wanted(), None);
         let staying = poses.subscribe();
+        assert_eq!(poses.next_wanted(), Some(Time::default()));
         assert_eq!(lock(&poses.clients).len(), 1);
         for _ in 0..2 * BACKLOG {
             let (time, state) = (Time::default(), TrackingState::Tracking);

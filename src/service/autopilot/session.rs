@@ -107,6 +107,7 @@ impl<'a> Session<'a> {
             } else if !is_within(now, self.last_pose, POLLING_SECONDS) {
                 self.next_pose = now.plus(period);
             }
+            self.hub.poses.announce_taking(self.next_pose);
         }
         if let Some(obstacles) = obstacles::take(self.hub) {
             self.wire.send(self.sender.frame(&obstacles));
