@@ -27,6 +27,7 @@ mod pose_update;
 #[cfg(feature = "service")]
 mod service;
 mod settings;
+mod stages;
 mod stereo_camera;
 
 pub use base::{Base, WheelCalibration, WheelState};

@@ -19,9 +19,16 @@ pub(crate) struct Args {
     /// Instead, match a rectified pair at its own size, and save its disparities in sixteenths of a pixel as a new PNG
     #[arg(long, num_args = 3, value_names = ["LEFT", "RIGHT", "OUT"], conflicts_with_all = ["backend", "quick", "near_field"])]
     stereo: Vec<std::path::PathBuf>,
+    #[cfg(feature = "service")]
+    #[command(flatten)]
+    live: super::bench_live::Args,
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
+    #[cfg(feature = "service")]
+    if args.live.is_wanted {
+        return super::bench_live::run(&args.live, args.backend.unwrap_or_default());
+    }
     if let Some(recording) = &args.near_field {
         return near_field(recording);
     }
@@ -90,7 +97,7 @@ fn near_field(recording: &std::path::Path) -> Result<()> {
 }
 
 /// The board's name, or else the processor's.
-fn machine() -> String {
+pub(super) fn machine() -> String {
     let read = |path| std::fs::read_to_string(path).unwrap_or_default();
     let (board, processors) = (read("/proc/device-tree/model"), read("/proc/cpuinfo"));
     let processor = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
@@ -98,7 +105,7 @@ fn machine() -> String {
     names[usize::from(board.is_empty())].into()
 }
 
-fn milliseconds(seconds: f64) -> String {
+pub(super) fn milliseconds(seconds: f64) -> String {
     format!("{:.*}", if seconds < 0.01 { 3 } else { 1 }, seconds * 1e3)
 }
 
@@ -129,7 +136,7 @@ fn device_cells((line, run): (&Line, &DeviceRun)) -> [String; 9] {
     ]
 }
 
-fn table<const N: usize>(heads: [&str; N], body: impl Iterator<Item = [String; N]>) {
+pub(super) fn table<const N: usize>(heads: [&str; N], body: impl Iterator<Item = [String; N]>) {
     let mut rows: Vec<[String; N]> = std::iter::once(heads.map(String::from)).chain(body).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().fold(2, |width, row| row[column].len().max(width)));

@@ -2,6 +2,8 @@
 
 mod anchor;
 mod bench;
+#[cfg(feature = "service")]
+mod bench_live;
 mod check;
 mod compact;
 #[cfg(feature = "service")]

@@ -10,6 +10,7 @@ use super::posted::Posted;
 use super::status::{Calibration, Load, Status};
 use super::volume_thread::{Update, VolumeThread};
 use crate::base::Base;
+use crate::stages::Stage;
 use nalgebra::Vector3;
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
@@ -188,7 +189,7 @@ impl MapBuilder {
             (Record::Loop(Loop { old, new, accepted }), _) => drop(self.loops.insert((*old, *new), *accepted)),
             _ => {}
         }
-        timed(&mut self.status.store_seconds, || self.writer.append(record))
+        timed(&mut self.status.store_seconds, || Stage::Log.run(|| self.writer.append(record)))
     }
 
     fn add_imu_factors(&mut self, readings: &[Reading], frames: &[FramePose], samples: &[PoseSample]) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Links a new keyframe into the graph: to the one that it was tracked from, and to its neighbours.
 
 use super::builder::{MapBuilder, timed};
+use crate::stages::Stage;
 use voxroam_align::Search;
 use voxroam_core::error::Result;
 use voxroam_core::geometry::{Pose, Time, pose};
@@ -56,7 +57,7 @@ impl MapBuilder {
         if parent.is_none() {
             self.graph.set_map_frame(placement.part, self.first_frame.then(placement.part.0.into()));
         }
-        timed(&mut self.status.store_seconds, || self.writer.append_keyframe(&keyframe))?;
+        timed(&mut self.status.store_seconds, || Stage::Log.run(|| self.writer.append_keyframe(&keyframe)))?;
         self.log(&Record::Ferns(id, ferns))?;
         if let Some(edge) = edge {
             self.graph.add_edge(&edge);

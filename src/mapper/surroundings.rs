@@ -6,6 +6,7 @@ use super::guide::Guide;
 use super::posted::Posted;
 use super::volume_thread::SharedVolume;
 use crate::estimate::{CameraPose, Estimate};
+use crate::stages::Stage;
 use nalgebra::Vector3;
 use std::sync::{Arc, Mutex, PoisonError, RwLockReadGuard, Weak};
 use std::time::{Duration, Instant};
@@ -178,7 +179,7 @@ impl Nearby {
     /// `covers` says whether the robot's own body is at a place in the image.
     pub(super) fn update(&mut self, frame: &Frame, estimate: &Estimate, covers: impl Fn(f32, f32) -> bool) {
         let Some(field) = &mut self.field else { return };
-        field.update(frame, depth_poses(frame, estimate), covers);
+        Stage::NearField.run(|| field.update(frame, depth_poses(frame, estimate), covers));
         if let Some(then) = &mut *self.last_frame.lock().unwrap_or_else(PoisonError::into_inner) {
             *then = Instant::now();
         }

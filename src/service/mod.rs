@@ -5,6 +5,7 @@
 //! watches them all for systemd.
 
 mod autopilot;
+pub(crate) mod benchmark;
 pub(crate) mod bundle;
 #[cfg(test)]
 mod closed_loop;
@@ -98,8 +99,10 @@ pub(crate) fn run(config: Config, play: Option<&Path>) -> Result<()> {
         })?;
     }
     if !config.ros2.has_camera() {
+        let mut settings = config.camera;
+        settings.full_size = config.service.record;
         supervisor.spawn("camera", move |hub, pulse| {
-            sources::camera(hub, pulse, &config.camera, &choice);
+            sources::camera(hub, pulse, &settings, &choice);
             Ok(())
         })?;
     }

@@ -12,6 +12,7 @@ use crate::estimate::Estimate;
 use crate::mapper::{Input, Mapper, Rig, Target, check_frame};
 use crate::pose_update::Update;
 use crate::settings::Settings;
+use crate::stages::Stage;
 use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::Duration;
@@ -196,8 +197,8 @@ impl Pipeline<'_> {
             }
             published = Some((estimate.state, hub.now().since(estimate.time)));
         };
-        let tracked =
-            self.setup.body.leave_out(frame, &mut self.spare_depth, |frame| mapper.push_frame_with(frame, publish));
+        let track = |frame: &Frame| Stage::Frame.run(|| mapper.push_frame_with(frame, publish));
+        let tracked = self.setup.body.leave_out(frame, &mut self.spare_depth, track);
         if let Err(error) = tracked {
             self.close(None);
             self.fail(&error);

@@ -50,10 +50,7 @@ pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings, choice:
                 }
             }
             if capture.read(&mut frame, &mut losses, &mut |sample| hub.deliver_sample(sample))? {
-                // A frame that the mapper refuses is the camera's fault, and must not end the service.
-                check_frame(&frame, None).context(|| &name)?;
-                hub.deliver_frame(&mut frame);
-                hub.status().camera.report("camera", Some(&name), capture.problem());
+                deliver(hub, &mut frame, &name, capture.problem())?;
             }
             let dropped = &mut hub.status().dropped;
             (dropped.lost, dropped.damaged, dropped.stale) = (losses.lost, losses.damaged, losses.stale);
@@ -69,6 +66,15 @@ pub(super) fn camera(hub: &Hub, pulse: &Pulse, settings: &uvc::Settings, choice:
             hub.rest(RETRY);
         }
     }
+}
+
+/// Hands on a frame of the camera that has this name and this problem, and leaves a spare one in its place.
+pub(super) fn deliver(hub: &Hub, frame: &mut Frame, name: &str, problem: Option<&str>) -> Result<()> {
+    // A frame that the mapper refuses is the camera's fault, and must not end the service.
+    check_frame(frame, None).context(|| name)?;
+    hub.deliver_frame(frame);
+    hub.status().camera.report("camera", Some(name), problem);
+    Ok(())
 }
 
 fn report_imu(hub: &Hub, device: Option<&str>, problem: Option<&str>) {

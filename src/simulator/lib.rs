@@ -119,10 +119,11 @@ impl Simulation {
     }
 
     fn camera_at(&self, seconds: f64) -> Pose {
-        match &self.rig.wheels {
+        let flown = match &self.rig.wheels {
             Some(wheels) => self.flight.base_pose(seconds) * wheels.base_from_camera,
             None => self.flight.pose(seconds),
-        }
+        };
+        flown * self.rig.offset
     }
 
     /// Metres from a point in the world's frame to the nearest lasting surface.

@@ -14,6 +14,10 @@ const STEP: f64 = 2e-4;
 pub struct Rig {
     pub width: usize,
     pub height: usize,
+    /// The focal length, in image widths.
+    pub focal: f32,
+    /// The camera's place in the frame of the one that the flight is of.
+    pub offset: Pose,
     /// Frames a second.
     pub rate: f64,
     /// Metres beyond which there is no depth.
@@ -62,6 +66,8 @@ impl Default for Rig {
         Self {
             width: 320,
             height: 240,
+            focal: 0.75,
+            offset: Pose::identity(),
             rate: 30.0,
             range: 8.0,
             depth_noise: 0.001,
@@ -81,10 +87,10 @@ impl Default for Rig {
 }
 
 impl Rig {
-    /// A pinhole that sees 67 degrees across.
+    /// A pinhole, which by default sees 67 degrees across.
     pub fn camera(&self) -> Camera {
         let (width, height) = (self.width as f32, self.height as f32);
-        Camera { fx: 0.75 * width, fy: 0.75 * width, cx: (width - 1.0) / 2.0, cy: (height - 1.0) / 2.0 }
+        Camera { fx: self.focal * width, fy: self.focal * width, cx: (width - 1.0) / 2.0, cy: (height - 1.0) / 2.0 }
     }
 }
 

@@ -2,6 +2,7 @@
 //! `tests/rigs/prepare` fetches the outside programs that they talk to.
 
 mod autopilot;
+mod bench;
 mod bundle;
 #[path = "../common/program.rs"]
 mod program;

@@ -79,17 +79,34 @@ def compare(program: str, data: Dataset, peers: list[str]) -> None:
             print(f"{our_column} of {ours} is 1/{ratio:.1f} of the {their_column} of {theirs}")
 
 
+def compare_live(program: str) -> None:
+    """ORB-SLAM3 gets the frames converted and registered, and its decoding of them is not counted."""
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        execute([program, "bench", "--live", "--save", scratch / "frames"], scratch / "log.txt")
+        report = (scratch / "log.txt").read_text()
+        print(report[report.index("- CPU") :], flush=True)
+        ours = float(re.findall(r"the whole process *\| *([\d.]+)", report)[0])
+        theirs = peer("orbslam3", Dataset(scratch / "frames"), scratch)
+    spent = theirs["CPU ms"] - theirs["decoding ms"]
+    print(f"orbslam3: {spent:.2f} CPU ms, ATE {10 * theirs['ATE cm']:.1f} mm, {theirs['tracked %']:.0f}% tracked")
+    print(f"CPU ms of the live path is 1/{spent / ours:.1f} of the CPU ms of orbslam3")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     parser.add_argument("recordings", nargs="*", type=Path, help="TUM or KITTI folders, with groundtruth.txt")
     parser.add_argument("--motorcycle", action="store_true", help="compare stereo matching with OpenCV's")
+    parser.add_argument("--live", action="store_true", help="compare `voxroam bench --live` with ORB-SLAM3")
     parser.add_argument("--peer", action="append", choices=PEERS, help="run only this peer; may be repeated")
     parser.add_argument("--voxroam", required=True, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.motorcycle:
         motorcycle.compare(arguments.voxroam)
-    elif not arguments.recordings:
-        parser.error("give a recording, or --motorcycle")
+    if arguments.live:
+        compare_live(arguments.voxroam)
+    if not (arguments.recordings or arguments.motorcycle or arguments.live):
+        parser.error("give a recording, --live or --motorcycle")
     for data in map(Dataset, arguments.recordings):
         peers = arguments.peer or PEERS
         # Open3D needs depth.

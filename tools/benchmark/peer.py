@@ -19,16 +19,20 @@ VOXEL, RANGE, TRUNCATION = 0.02, 4.0, 4.0
 
 def play(data: Dataset, paced: bool, take: Callable[[Shot, np.ndarray, np.ndarray], object]) -> dict[str, float]:
     started, used, calls = time.monotonic(), time.process_time(), []
+    decoding = 0.0
     for shot in data.shots:
         if paced:
             time.sleep(max(started + shot.time - data.shots[0].time - time.monotonic(), 0))
         forms = (cv2.IMREAD_GRAYSCALE,) * 2 if data.baseline else (cv2.IMREAD_COLOR, cv2.IMREAD_UNCHANGED)
+        before = time.thread_time()
         colour, depth = cv2.imread(str(shot.colour), forms[0]), cv2.imread(str(shot.depth), forms[1])
+        decoding += time.thread_time() - before
         called = time.monotonic()
         take(shot, colour, depth)
         calls.append(1000 * (time.monotonic() - called))
     cpu = 1000 * (time.process_time() - used) / len(calls)
-    return {"CPU ms": cpu, "median ms": float(np.median(calls)), "p99 ms": float(np.percentile(calls, 99))}
+    latency = {"median ms": float(np.median(calls)), "p99 ms": float(np.percentile(calls, 99))}
+    return {"CPU ms": cpu, "decoding ms": 1000 * decoding / len(calls)} | latency
 
 
 def write_vocabulary(data: Dataset, file: Path) -> None:
