@@ -67,31 +67,35 @@ impl Graph {
     /// Makes the graph smaller if it has grown too large. Call it when the estimates are at their optimum.
     pub fn condense(&mut self) -> Condensed {
         let mut condensed = Condensed::default();
-        while self.oldest(false).len() > MOST_ACTIVE {
+        while self.may_leave(false).count() > MOST_ACTIVE {
             self.remove_most_of(&self.oldest(false)[..BATCH], &mut condensed);
         }
-        let skeleton = self.oldest(true);
-        if skeleton.len() > MOST_IN_SKELETON.max(self.skeleton.least * 5 / 4) {
+        if self.may_leave(true).count() > MOST_IN_SKELETON.max(self.skeleton.least * 5 / 4) {
+            let skeleton = self.oldest(true);
             self.skeleton.thinnings += 1;
             // Those that are in use have edges which may still be needed.
-            let in_use = self.oldest(false).first().map_or(u64::MAX, |node| self.node(*node).last_use);
+            let in_use = self.may_leave(false).map(|node| self.node(node).last_use).min().unwrap_or(u64::MAX);
             self.remove_most_of(
                 &skeleton[..skeleton.partition_point(|node| self.node(*node).last_use < in_use)],
                 &mut condensed,
             );
-            self.skeleton.least = self.oldest(true).len();
+            self.skeleton.least = self.may_leave(true).count();
         }
         condensed
     }
 
-    /// The keyframes' nodes in the skeleton, or else outside it, that could leave. The longest unused come first.
-    fn oldest(&self, is_in_skeleton: bool) -> Vec<NodeId> {
-        let is_held = |id: NodeId| {
+    /// The keyframes' nodes in the skeleton, or else outside it, that could leave.
+    fn may_leave(&self, is_in_skeleton: bool) -> impl Iterator<Item = NodeId> {
+        let is_held = move |id: NodeId| {
             Some(id) == self.chain_end.map(|(_, keyframe)| keyframe) || (is_in_skeleton && self.is_root(id))
         };
         let all = self.resident().filter_map(|keyframe| self.node_of(keyframe));
-        let mut nodes: Vec<NodeId> =
-            all.filter(|id| self.node(*id).is_in_skeleton == is_in_skeleton && !is_held(*id)).collect();
+        all.filter(move |id| self.node(*id).is_in_skeleton == is_in_skeleton && !is_held(*id))
+    }
+
+    /// The same, the longest unused first.
+    fn oldest(&self, is_in_skeleton: bool) -> Vec<NodeId> {
+        let mut nodes: Vec<NodeId> = self.may_leave(is_in_skeleton).collect();
         nodes.sort_unstable_by_key(|id| (self.node(*id).last_use, id.0));
         nodes
     }

@@ -41,20 +41,21 @@ impl Anchors {
 
     /// Those in the main part.
     pub(super) fn list(&self, posted: &Posted, map: &PostedMap) -> Vec<NamedAnchor> {
-        let poses: BTreeMap<KeyframeId, Pose> = posted.poses(map, &self.archive).into_iter().collect();
         let placed = |(name, (anchor, _)): (&String, &(Anchor, _))| {
-            Some(NamedAnchor::new(name, &(poses.get(&anchor.keyframe)? * anchor.keyframe_from_camera)))
+            let (_, pose) = posted.poses([anchor.keyframe], map, &self.archive).pop()?;
+            Some(NamedAnchor::new(name, &(pose * anchor.keyframe_from_camera)))
         };
         self.named().iter().filter_map(placed).collect()
     }
 
     pub(super) fn set(&self, name: &str, map_from_anchor: &Pose, posted: &Posted, map: &PostedMap) -> Result<()> {
-        let poses = posted.poses(map, &self.archive);
+        let mut named = self.named();
+        // With the camera's own keyframe, a pose that is far from all is told from a map that has none.
+        let poses = posted.poses(posted.round(map_from_anchor, FURTHEST).chain(map.reference), map, &self.archive);
         let own = poses
             .iter()
             .find(|(id, own)| Some(*id) == map.reference && pose::displacement(own, map_from_anchor, 0.0) < AT_HAND);
         let anchor = nearest(own.map_or(&poses[..], std::slice::from_ref), map_from_anchor)?;
-        let mut named = self.named();
         check(name, named.len() - usize::from(named.contains_key(name)))?;
         self.append(&Record::NamedAnchor(name.into(), Some(anchor)))?;
         named.insert(name.into(), (anchor, own.and(map.camera).map(|(time, _)| time)));

@@ -60,46 +60,47 @@ impl Posted {
         }
     }
 
-    /// The main part's keyframes that the log has, each with its `map_from_camera`, by rising number. Those that the
+    /// Those of these keyframes that the log has in the main part, each with its `map_from_camera`. Those that the
     /// snapshot has are where it says, as the camera is, and any that are newer than it are left out.
-    pub(super) fn poses(&self, map: &PostedMap, archive: &Archive) -> Vec<(KeyframeId, Pose)> {
-        Self::latest(lock(&self.logged).iter(), map, archive)
+    pub(super) fn poses(
+        &self,
+        ids: impl IntoIterator<Item = KeyframeId>,
+        map: &PostedMap,
+        archive: &Archive,
+    ) -> Vec<(KeyframeId, Pose)> {
+        let (logged, snapshot) = (lock(&self.logged), &map.snapshot);
+        let (newest, map_from_part) =
+            (snapshot.placements.last().map(|last| last.keyframe), map.frame.map_from_part.unwrap_or_default());
+        let latest = |id: KeyframeId| {
+            let logged = logged[logged.binary_search_by_key(&id, |own| own.keyframe).ok()?];
+            let in_map = |own: Placement| Placement { part_from_camera: map_from_part * own.part_from_camera, ..own };
+            Some(snapshot.placement(id).map_or(logged, in_map))
+        };
+        let known = ids.into_iter().filter(|id| Some(*id) <= newest && archive.contains(*id));
+        let main = known.filter_map(latest).filter(|own| Some(own.part) == snapshot.main_part);
+        main.map(|own| (own.keyframe, own.part_from_camera)).collect()
     }
 
-    /// Those of them within `radius` of the camera, or else of the newest. If there are over `most`, the nearest.
+    /// The keyframes within `radius` of a pose, and some more.
+    pub(super) fn round(&self, pose: &Pose, radius: f64) -> impl Iterator<Item = KeyframeId> + use<> {
+        lock(&self.cameras).near(position(pose), radius).into_iter().map(KeyframeId)
+    }
+
+    /// The poses within `radius` of the camera, or else of the newest. If there are over `most`, the nearest.
     pub(super) fn poses_near(
         &self,
         map: &PostedMap,
         archive: &Archive,
         (radius, most): (f64, usize),
     ) -> Vec<(KeyframeId, Pose)> {
-        let logged = lock(&self.logged);
-        let newest =
-            || logged.iter().rfind(|own| Some(own.part) == map.snapshot.main_part).map(|own| own.part_from_camera);
-        let middle = position(&map.camera.map(|(_, pose)| pose).or_else(newest).unwrap_or_default());
-        let near = lock(&self.cameras).near(middle, radius);
-        let indices = near.iter().filter_map(|id| logged.binary_search_by_key(id, |own| own.keyframe.0).ok());
-        let mut poses = Self::latest(indices.map(|index| &logged[index]), map, archive);
+        let is_main = |own: &&Placement| Some(own.part) == map.snapshot.main_part;
+        let newest = || lock(&self.logged).iter().rfind(is_main).map(|own| own.part_from_camera);
+        let camera = map.camera.map(|(_, pose)| pose).or_else(newest).unwrap_or_default();
+        let (middle, mut poses) = (position(&camera), self.poses(self.round(&camera, radius), map, archive));
         poses.retain(|(_, pose)| position(pose).distance(middle) <= radius);
         poses.sort_by(|a, b| position(&a.1).distance(middle).total_cmp(&position(&b.1).distance(middle)));
         poses.truncate(most);
         poses.sort_unstable_by_key(|(id, _)| *id);
         poses
-    }
-
-    fn latest<'a>(
-        logged: impl Iterator<Item = &'a Placement>,
-        map: &PostedMap,
-        archive: &Archive,
-    ) -> Vec<(KeyframeId, Pose)> {
-        let (snapshot, map_from_part) = (&map.snapshot, map.frame.map_from_part.unwrap_or_default());
-        let newest = snapshot.placements.last().map(|last| last.keyframe);
-        let latest = |logged: &Placement| match snapshot.placement(logged.keyframe) {
-            Some(own) => Placement { part_from_camera: map_from_part * own.part_from_camera, ..own },
-            None => *logged,
-        };
-        let known = logged.filter(|own| Some(own.keyframe) <= newest && archive.contains(own.keyframe));
-        let main = known.map(latest).filter(|own| Some(own.part) == snapshot.main_part);
-        main.map(|own| (own.keyframe, own.part_from_camera)).collect()
     }
 }

@@ -37,7 +37,7 @@ impl Keeper {
     pub fn spawn(mut maps: Maps, settings: Settings, body: Body) -> Result<Self> {
         let ((jobs, inbox), (outbox, opened)) = (sync_channel(MOST_WAITING), sync_channel(1));
         let work = move || {
-            // Ahead of the first frame, since it reads a whole map.
+            // Ahead of the first frame, since it reads all of a map's records.
             let is_new = maps.to_continue().is_none() && maps.to_localise().is_none();
             let mut stored = is_new.then(|| stored_calibration(&maps, &settings));
             for job in inbox {
@@ -90,7 +90,7 @@ impl Keeper {
 /// The latest calibrations of the IMU and of the base, so that they need not be flown or driven for again.
 fn stored_calibration(maps: &Maps, settings: &Settings) -> Rig {
     let mut rig = Rig::default();
-    for map in maps.back_to_last_worthwhile().into_iter().filter_map(|map| MapReader::open(&map).ok()) {
+    for map in maps.back_to_last_worthwhile().into_iter().filter_map(|map| MapReader::open_quickly(&map).ok()) {
         rig.imu = rig.imu.or(map.state().calibration).filter(|_| settings.imu_calibration.is_none());
         let is_current = |base: &BaseCalibration| !base.is_configured || settings.base_from_camera.is_some();
         rig.learnt_base = rig.learnt_base.or(map.state().base.filter(is_current));

@@ -6,7 +6,7 @@ use super::{ByKeyframe, folder};
 use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::model::{BodyMask, Feature, Keyframe, KeyframeId, View};
@@ -24,6 +24,8 @@ struct Shared {
     quota: Option<u64>,
     log_bytes: AtomicU64,
     index_bytes: AtomicU64,
+    /// Whether it belongs to the map's writer.
+    is_written: AtomicBool,
     contents: Mutex<Contents>,
 }
 
@@ -70,7 +72,13 @@ impl Archive {
             cache_bytes: DEFAULT_CACHE_BYTES,
             hidden: BodyMask::default(),
         });
-        Self(Arc::new(Shared { log, identity, quota, log_bytes: log_bytes.into(), index_bytes: 0.into(), contents }))
+        let (log_bytes, index_bytes, is_written) = (log_bytes.into(), 0.into(), false.into());
+        Self(Arc::new(Shared { log, identity, quota, log_bytes, index_bytes, is_written, contents }))
+    }
+
+    /// From now on, a keyframe that proves damaged makes the next opening verify the whole log.
+    pub(crate) fn note_damage_in_the_folder(&self) {
+        self.0.is_written.store(true, Ordering::Relaxed);
     }
 
     pub fn load(&self, id: KeyframeId) -> Result<Arc<Keyframe>> {
@@ -203,6 +211,9 @@ impl Archive {
     }
 
     fn damaged(&self, id: KeyframeId, at: Location) -> Error {
+        if self.0.is_written.load(Ordering::Relaxed) {
+            let _ = File::create(self.0.log.with_file_name(folder::SUSPECT));
+        }
         Error::of(
             ErrorKind::DamagedMap,
             format!(

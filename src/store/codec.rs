@@ -91,6 +91,11 @@ pub(crate) fn features_owner(payload: &[u8]) -> Option<KeyframeId> {
     Some(KeyframeId(u32::from_le_bytes(*payload.first_chunk()?)))
 }
 
+/// The keyframe and the time with which a view entry begins.
+pub(crate) fn view_label(start: &[u8]) -> Option<(KeyframeId, Time)> {
+    postcard::from_bytes(start).ok().map(|(id, nanos)| (KeyframeId(id), Time::from_nanos(nanos)))
+}
+
 pub(crate) fn decode_features(payload: &[u8]) -> Option<Vec<Feature>> {
     let (words, odd_bytes) = payload.get(4..)?.as_chunks::<4>();
     let (features, odd_words) = words.as_chunks::<11>();

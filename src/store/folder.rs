@@ -13,6 +13,8 @@ pub const CHECKPOINT: &str = "blocks.index";
 pub const PLACES: &str = "places";
 /// The map in which a compacted log is put together.
 pub(crate) const COMPACTING: &str = "compacting.part";
+/// An empty file, left by a writer that could not read a keyframe. The next opening then verifies the whole log.
+pub(crate) const SUSPECT: &str = "suspect";
 /// The extension of a file that is still being written, and means nothing until it is renamed.
 pub const UNFINISHED: &str = "part";
 

@@ -4,10 +4,13 @@ use super::scan::{Layout, Walk};
 use super::segment::{FORMAT, Kind};
 use super::state::Replay;
 use super::{Archive, MapState};
-use crate::{codec, format};
+use crate::{codec, folder, format};
 use std::path::Path;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::model::{KeyframeId, MapFrameId, PartId, Record};
+
+/// A quick opening verifies at least so many bytes at the log's end whole, and so all of most maps.
+const VERIFIED_BYTES: u64 = 64 << 20;
 
 /// The sound entries of a log, replayed.
 pub(crate) struct Survey {
@@ -19,10 +22,18 @@ pub(crate) struct Survey {
 
 impl Survey {
     pub(crate) fn of(map: &Path) -> Result<Self> {
-        let (mut walk, mut replay) = (Walk::new(Layout::read(map)?), Replay::default());
+        Self::along(Walk::new(Layout::read(map)?))
+    }
+
+    fn along(mut walk: Walk) -> Result<Self> {
+        let mut replay = Replay::default();
         while let Some((kind, at)) = walk.next()? {
             let payload = &walk.payload[..];
             let understood = match kind {
+                // No checksum has covered its number, so the features before it must bear that out.
+                Kind::View if walk.skims(at) => codec::view_label(payload)
+                    .filter(|(id, _)| replay.has_features_of(*id))
+                    .map(|(id, time)| replay.view(id, time, at)),
                 Kind::Features => codec::features_owner(payload).map(|id| replay.features(id, at)),
                 Kind::View => postcard::from_bytes(payload)
                     .ok()
@@ -36,8 +47,18 @@ impl Survey {
         Ok(Self { state: replay.finish(), layout: walk.layout, torn_bytes: walk.torn_bytes })
     }
 
-    pub(crate) fn of_sound(map: &Path) -> Result<Self> {
-        let survey = Self::of(map)?;
+    /// Leaves the older images of a large log unread, unless there is any sign of damage.
+    pub(crate) fn quick(map: &Path, layout: Layout) -> Result<Self> {
+        let is_suspect = map.join(folder::SUSPECT).exists();
+        let skimmed = (!is_suspect).then(|| Self::along(Walk::skimming(layout.clone(), VERIFIED_BYTES)));
+        match skimmed {
+            Some(Ok(survey)) if survey.layout.damage.is_empty() => Ok(survey),
+            _ => Self::of_sound(map, layout),
+        }
+    }
+
+    fn of_sound(map: &Path, layout: Layout) -> Result<Self> {
+        let survey = Self::along(Walk::new(layout))?;
         match survey.layout.damage.first() {
             Some(damage) => {
                 bail!(DamagedMap: "{}: {damage}. `voxroam check --repair` saves the rest, and keeps the original", map.display())
@@ -57,9 +78,17 @@ pub struct MapReader {
 impl MapReader {
     /// Verifies the whole log. A torn tail is passed over; damage is an error.
     pub fn open(map: &Path) -> Result<Self> {
-        let Survey { state, layout, .. } = Survey::of_sound(map)?;
+        Survey::of_sound(map, Layout::read(map)?).map(Self::of)
+    }
+
+    /// The same, but a large map's older images and features are verified only when they are loaded.
+    pub fn open_quickly(map: &Path) -> Result<Self> {
+        Survey::quick(map, Layout::read(map)?).map(Self::of)
+    }
+
+    pub(crate) fn of(Survey { state, layout, .. }: Survey) -> Self {
         let archive = Archive::new(layout.log.clone(), layout.identity.unwrap_or(0), &state, layout.bytes, None);
-        Ok(Self::new(state, layout, archive))
+        Self::new(state, layout, archive)
     }
 
     pub(crate) fn new(state: MapState, layout: Layout, archive: Archive) -> Self {

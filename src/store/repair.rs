@@ -68,6 +68,7 @@ fn put_in_force(map: &Path, draft: &Path, original: &Path) -> io::Result<()> {
         fs::rename(draft, &log)?;
     }
     folder::remove_blocks(map)?;
+    folder::remove_if_present(&map.join(folder::SUSPECT))?;
     folder::sync_parent(&log)
 }
 

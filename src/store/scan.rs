@@ -4,7 +4,7 @@
 //! only if the log proves that it was once on the disk: by a later mark, or by a later segment.
 
 use super::folder::{self, LOG};
-use super::segment::{self, BadHeader, ENTRY_HEAD_BYTES, FORMAT, HEADER_BYTES, Header, Kind, Location, MARKER};
+use super::segment::{self, BadHeader, ENTRY_HEAD_BYTES, FORMAT, HEADER_BYTES, Header, Kind, Location, MARKER, Source};
 use std::collections::VecDeque;
 use std::fmt;
 use std::fs::File;
@@ -15,6 +15,8 @@ use voxroam_core::error::{Context, Error, ErrorKind, Result, bail};
 
 /// One disk page: an unreadable one is stepped over without losing its neighbours.
 const SEARCH_BYTES: u64 = 4096;
+/// The start of a keyframe's features or view that holds its number and its time.
+const LABEL_BYTES: u64 = 16;
 
 /// Synced bytes that are no longer what was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -126,6 +128,8 @@ pub(crate) struct Walk {
     pub torn_bytes: u64,
     /// Whether every entry but a record is stepped over by its head alone.
     only_records: bool,
+    /// In the segments before this one, the payload of features or of a view is only its start, and is not verified.
+    skims_before: u32,
     extents: VecDeque<(usize, Extent)>,
     current: Option<(usize, Cursor)>,
 }
@@ -133,12 +137,35 @@ pub(crate) struct Walk {
 impl Walk {
     pub(crate) fn new(layout: Layout) -> Self {
         let extents = layout.extents.iter().copied().enumerate().collect();
-        Self { layout, payload: Vec::new(), torn_bytes: 0, only_records: false, extents, current: None }
+        Self {
+            layout,
+            payload: Vec::new(),
+            torn_bytes: 0,
+            only_records: false,
+            skims_before: 0,
+            extents,
+            current: None,
+        }
     }
 
     /// For a layout that an earlier walk has verified. Images and features, most of the log, are not read again.
     pub(crate) fn of_records(layout: Layout) -> Self {
         Self { only_records: true, ..Self::new(layout) }
+    }
+
+    /// Skims the features and views of all but the newest segments, which hold at least `verified` bytes.
+    /// Those take in any torn tail, since only the last segment can have one.
+    pub(crate) fn skimming(layout: Layout, verified: u64) -> Self {
+        let mut newer = 0;
+        let first = layout.extents.iter().rfind(|extent| {
+            newer += extent.end;
+            newer >= verified
+        });
+        Self { skims_before: first.map_or(0, |extent| extent.number), ..Self::new(layout) }
+    }
+
+    pub(crate) fn skims(&self, at: Location) -> bool {
+        at.segment < self.skims_before
     }
 
     pub(crate) fn next(&mut self) -> Result<Option<(Kind, Location)>> {
@@ -175,9 +202,15 @@ impl Walk {
             let (at, end) = (cursor.at(cursor.offset), cursor.extent.end);
             if at.offset >= end {
                 self.current = None;
-            } else if let Some(head) = segment::read_head(&cursor.file, at, cursor.length, cursor.extent.salt)?
+            } else if let Some(head) = segment::read_head(&mut cursor.source, at, cursor.length, cursor.extent.salt)?
                 && let is_wanted = (!self.only_records || head.kind == Kind::Record as u8)
-                && (!is_wanted || head.read_payload(&cursor.file, &mut self.payload)?)
+                && match Kind::from_byte(head.kind) {
+                    _ if !is_wanted => true,
+                    Some(Kind::Features | Kind::View) if at.segment < self.skims_before => {
+                        head.peek(&mut cursor.source, LABEL_BYTES, &mut self.payload)?
+                    }
+                    _ => head.read_payload(&mut cursor.source, &mut self.payload)?,
+                }
             {
                 cursor.offset = head.body.end;
                 if is_wanted {
@@ -197,7 +230,7 @@ impl Walk {
 
 /// A place in one open segment.
 struct Cursor {
-    file: File,
+    source: Source<File>,
     length: u64,
     extent: Extent,
     offset: u64,
@@ -209,7 +242,8 @@ impl Cursor {
     fn open(layout: &Layout, extent: Extent, payload: &mut Vec<u8>) -> io::Result<Self> {
         let file = File::open(folder::segment_path(&layout.log, extent.number))?;
         let length = file.metadata()?.len().min(extent.end);
-        let mut cursor = Self { file, length, extent, offset: HEADER_BYTES as u64, synced: 0 };
+        let mut cursor =
+            Self { source: Source::new(file, length), length, extent, offset: HEADER_BYTES as u64, synced: 0 };
         cursor.extent.salt = extent.salt.or(layout.identity.map(segment::salt));
         // With every header lost, the salt is the one on which two entries in a row agree.
         let (mut offset, mut last) = (0, None);
@@ -228,7 +262,7 @@ impl Cursor {
     }
 
     fn read(&self, offset: u64, payload: &mut Vec<u8>) -> io::Result<Option<(u8, u32)>> {
-        segment::read_entry(&self.file, self.at(offset), self.length, self.extent.salt, payload)
+        segment::read_entry(&self.source.file, self.at(offset), self.length, self.extent.salt, payload)
     }
 
     /// The offset, kind and salt of the first sound entry at or after `from`.
@@ -237,7 +271,7 @@ impl Cursor {
         while from < self.length {
             let until = (from + 1).next_multiple_of(SEARCH_BYTES).min(self.length);
             let page = &mut page[..(until - from) as usize];
-            if segment::read_at(&self.file, page, from)? {
+            if segment::read_at(&self.source.file, page, from)? {
                 for (offset, _) in (from..).zip(page.iter()).filter(|(_, byte)| **byte == MARKER[0]) {
                     if let Some((kind, salt)) = self.read(offset, payload)? {
                         return Ok(Some((offset, kind, salt)));

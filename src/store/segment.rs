@@ -3,6 +3,7 @@
 //! An entry's checksum covers its place in the log and the map's identity. Stale disk contents, or payload bytes
 //! that look like an entry, are therefore never taken for one, and a reader can find its feet again after damage.
 
+use std::borrow::Borrow;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -15,6 +16,8 @@ pub(crate) const ENTRY_HEAD_BYTES: usize = 16;
 pub(crate) const MARKER: [u8; 3] = [0xf5, b'v', b'x'];
 /// Bounds what a reader allocates. The placements of a million keyframes fit.
 pub(crate) const MAX_PAYLOAD: usize = 64 << 20;
+/// About the records of one keyframe.
+const READ_AHEAD: u64 = 8 << 10;
 const MAGIC: [u8; 8] = *b"VOXROAM\n";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,11 +89,11 @@ pub(crate) fn salt(identity: u64) -> u32 {
 }
 
 fn head_checksum(head: &[u8], at: Location) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&at.segment.to_le_bytes());
-    hasher.update(&at.offset.to_le_bytes());
-    hasher.update(&head[..12]);
-    hasher.finalize()
+    let mut covered = [0; 24];
+    covered[..4].copy_from_slice(&at.segment.to_le_bytes());
+    covered[4..12].copy_from_slice(&at.offset.to_le_bytes());
+    covered[12..].copy_from_slice(&head[..12]);
+    crc32fast::hash(&covered)
 }
 
 /// Replaces the contents of `out` with an entry.
@@ -113,8 +116,44 @@ pub(crate) fn read_entry(
     salt: Option<u32>,
     payload: &mut Vec<u8>,
 ) -> io::Result<Option<(u8, u32)>> {
+    let file = &mut Source::new(file, 0);
     let Some(head) = read_head(file, at, end, salt)? else { return Ok(None) };
     Ok(head.read_payload(file, payload)?.then_some((head.kind, head.salt)))
+}
+
+/// A segment that is read a little ahead, so that a run of small entries takes one system call.
+pub(crate) struct Source<F> {
+    pub file: F,
+    /// Nothing is read ahead from here on, where a writer may be at work.
+    end: u64,
+    start: u64,
+    ahead: Vec<u8>,
+}
+
+impl<F: Borrow<File>> Source<F> {
+    pub(crate) fn new(file: F, end: u64) -> Self {
+        Self { file, end, start: 0, ahead: Vec::new() }
+    }
+
+    /// As [`read_at`].
+    fn read(&mut self, bytes: &mut [u8], offset: u64) -> io::Result<bool> {
+        let (file, end) = (self.file.borrow(), offset + bytes.len() as u64);
+        if offset < self.start || end > self.start + self.ahead.len() as u64 {
+            let until = self.end.min(offset + READ_AHEAD);
+            if end >= until {
+                return read_at(file, bytes, offset);
+            }
+            self.start = offset;
+            self.ahead.resize((until - offset) as usize, 0);
+            // What cannot be read may lie beyond the bytes that are wanted.
+            if !read_at(file, &mut self.ahead, offset).unwrap_or(false) {
+                self.ahead.clear();
+                return read_at(file, bytes, offset);
+            }
+        }
+        bytes.copy_from_slice(&self.ahead[(offset - self.start) as usize..][..bytes.len()]);
+        Ok(true)
+    }
 }
 
 /// The sound head of an entry, which has a checksum of its own.
@@ -128,16 +167,27 @@ pub(crate) struct Head {
 
 impl Head {
     /// False if the payload is not sound.
-    pub(crate) fn read_payload(&self, file: &File, payload: &mut Vec<u8>) -> io::Result<bool> {
+    pub(crate) fn read_payload(&self, file: &mut Source<impl Borrow<File>>, payload: &mut Vec<u8>) -> io::Result<bool> {
         payload.resize((self.body.end - self.body.start) as usize, 0);
-        Ok(read_at(file, payload, self.body.start)? && crc32fast::hash(payload) == self.checksum)
+        Ok(file.read(payload, self.body.start)? && crc32fast::hash(payload) == self.checksum)
+    }
+
+    /// Reads up to `count` bytes from the payload's start. Nothing vouches for them.
+    pub(crate) fn peek(&self, file: &mut Source<File>, count: u64, start: &mut Vec<u8>) -> io::Result<bool> {
+        start.resize(count.min(self.body.end - self.body.start) as usize, 0);
+        file.read(start, self.body.start)
     }
 }
 
 /// As [`read_entry`], without the payload.
-pub(crate) fn read_head(file: &File, at: Location, end: u64, salt: Option<u32>) -> io::Result<Option<Head>> {
+pub(crate) fn read_head(
+    file: &mut Source<impl Borrow<File>>,
+    at: Location,
+    end: u64,
+    salt: Option<u32>,
+) -> io::Result<Option<Head>> {
     let (mut head, body) = ([0; ENTRY_HEAD_BYTES], at.offset + ENTRY_HEAD_BYTES as u64);
-    if body > end || !read_at(file, &mut head, at.offset)? || head[..3] != MARKER {
+    if body > end || !file.read(&mut head, at.offset)? || head[..3] != MARKER {
         return Ok(None);
     }
     let (length, found) = (word(&head, 4) as usize, word(&head, 12) ^ head_checksum(&head, at));

@@ -153,6 +153,10 @@ impl Replay {
         self.features = Some((id, at));
     }
 
+    pub(crate) fn has_features_of(&self, id: KeyframeId) -> bool {
+        self.features.is_some_and(|(owner, _)| owner == id)
+    }
+
     pub(crate) fn view(&mut self, id: KeyframeId, time: Time, view: Location) {
         let features = self.features.take().filter(|(owner, _)| *owner == id).map(|(_, at)| at);
         self.unplaced.insert(id, (time, Stored { view, features }));

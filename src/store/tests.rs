@@ -322,3 +322,33 @@ fn records_are_read_without_the_images_and_still_checked() {
     edit(&segment(map.path(), 0), |bytes| bytes[HEADER_BYTES + ENTRY_HEAD_BYTES] ^= 1);
     assert!(refusal(records()).contains("damaged"));
 }
+
+#[test]
+fn a_large_map_opens_without_its_old_images_and_is_refused_once_one_proves_damaged() {
+    let (map, written) = (tempdir().unwrap(), keyframes(0..3, 9));
+    write(map.path(), &written).finish().unwrap();
+    let padding = Record::Backend("x".repeat(33 << 20));
+    let writer = write(map.path(), &[]);
+    (0..2).for_each(|_| writer.append(&padding).unwrap());
+    writer.finish().unwrap();
+    let (whole, quick) = (MapReader::open(map.path()).unwrap(), || MapReader::open_quickly(map.path()));
+    assert_eq!(format!("{:?}", quick().unwrap().state().keyframes), format!("{:?}", whole.state().keyframes));
+    let view = whole.archive().fingerprint(KeyframeId(1)).unwrap().1 as usize;
+    let flip = |at: usize| edit(&segment(map.path(), 0), |bytes| bytes[at] ^= 1);
+    // A record, the head of a view, and the number in it.
+    for at in [HEADER_BYTES + ENTRY_HEAD_BYTES, view + 5, view + ENTRY_HEAD_BYTES] {
+        flip(at);
+        assert!(refusal(quick()).contains("check --repair"), "byte {at}");
+        flip(at);
+    }
+
+    flip(view + ENTRY_HEAD_BYTES + 20);
+    assert!(refusal(MapReader::open(map.path())).contains("check --repair"));
+    let (writer, _) = MapWriter::open(map.path(), Mode::Resume, None).unwrap();
+    assert_eq!(*writer.archive().load(KeyframeId(0)).unwrap(), written[0].0);
+    assert!(quick().is_ok() && refusal(writer.archive().load(KeyframeId(1))).contains("damaged"));
+    writer.finish().unwrap();
+    assert!(refusal(MapWriter::open(map.path(), Mode::Resume, None)).contains("check --repair"));
+    flip(view + ENTRY_HEAD_BYTES + 20);
+    assert!(MapWriter::open(map.path(), Mode::Resume, None).is_ok() && !map.path().join("suspect").exists());
+}

@@ -54,9 +54,11 @@ impl MapWriter {
     /// `identity` is for a map that has none yet.
     pub(crate) fn open_as(map: &Path, mode: Mode, quota: Option<u64>, identity: u64) -> Result<(Self, MapReader)> {
         let lock = prepare(map, mode)?;
-        let Survey { state, layout, .. } = Survey::of_sound(map)?;
+        let Survey { state, layout, .. } = Survey::quick(map, Layout::read(map)?)?;
+        let _ = fs::remove_file(map.join(folder::SUSPECT));
         let identity = layout.identity.unwrap_or(identity);
         let archive = Archive::new(layout.log.clone(), identity, &state, layout.bytes, quota);
+        archive.note_damage_in_the_folder();
         let tail = Arc::new(Mutex::new(Tail::after(&layout, archive.clone(), FORMAT)?));
         let (stop, stopped) = mpsc::channel();
         let health = Health::default();

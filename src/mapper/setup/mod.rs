@@ -56,7 +56,12 @@ pub(crate) enum Target<'a> {
     },
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
+    fn map(self) -> &'a Path {
+        let (Self::Map(map, _) | Self::Trajectory { map, .. } | Self::Localisation { map, .. }) = self;
+        map
+    }
+
     /// The writer, what the map held before, and when localising the overlay that the writer writes to.
     fn open(self, quota: Option<u64>, is_live: bool) -> Result<(MapWriter, MapReader, Option<Overlay>)> {
         match self {
@@ -71,7 +76,7 @@ impl Target<'_> {
                 Ok((writer, stored, None))
             }
             Self::Trajectory { map, .. } | Self::Localisation { map, .. } => {
-                let stored = MapReader::open(map)?;
+                let stored = MapReader::open_quickly(map)?;
                 let Some(part) = stored.state().main_part() else {
                     bail!("{}: the map is empty. Make one with `voxroam map` first", map.display());
                 };
@@ -130,33 +135,33 @@ impl Mapper {
     ) -> Result<Self> {
         // Whatever can be refused is, before an old map is touched.
         let (mut budget, compute) = Budget::open(settings, input.memory)?;
+        Self::check_settings(settings)?;
         if input.is_unqueried {
             budget.leave_out_near_field();
         }
         let rig = input.rig.with_settings(settings)?;
-        check_voxel(settings.voxel).and(settings.drivable.check())?;
         let (writer, stored, overlay) = target.open(settings.disk_quota, settings.live)?;
         let health = settings.live.then(|| writer.outlive_failures());
         let state = stored.state();
         let voxel = state.voxel().filter(|_| input.keeps_voxel).unwrap_or(settings.voxel);
         let keyframes: Arc<dyn Keyframes> = Arc::new(Archives(vec![writer.archive(), stored.archive()]));
-        let (index, access) = match target {
-            Target::Map(map, _) if settings.live => (IndexFolder::of(map, &stored), Access::WriteLive),
-            Target::Map(map, _) => (IndexFolder::of(map, &stored), Access::Write),
-            Target::Trajectory { map, .. } | Target::Localisation { map, .. } => {
-                (IndexFolder::of(map, &stored), Access::Read)
-            }
+        let (map, is_written) = (target.map(), overlay.is_none());
+        let access = match is_written {
+            true if settings.live => Access::WriteLive,
+            true => Access::Write,
+            false => Access::Read,
         };
+        let index = IndexFolder::of(map, &stored);
         let mut places =
             Places::new(Aligner::new(compute.registration()), keyframes.clone()).in_map(index, state, access);
         let mut graph = Graph::with_kernels(compute.solver());
         let imu = ImuSupervisor::new(&mut graph, rig.imu.or(state.calibration));
         let wheel_warnings = Warnings::default();
-        let purpose = if overlay.is_some() { Purpose::Localise } else { purpose };
+        let purpose = if is_written { purpose } else { Purpose::Localise };
         let verifier = restore(&stored, &mut graph, &mut places, purpose, &budget)?;
-        let archive = if overlay.is_some() { stored.archive() } else { writer.archive() };
+        let archive = if is_written { writer.archive() } else { stored.archive() };
         let (volume_thread, shared) = match target {
-            Target::Map(map, _) | Target::Localisation { map, .. } => {
+            Target::Map(..) | Target::Localisation { .. } => {
                 let folder = overlay.as_ref().map_or(map.into(), Overlay::map);
                 let memory = budget.for_volume(graph.bytes()).unwrap_or(MIN_MEMORY);
                 let mut volume = Volume::open(&folder, archive.clone(), voxel, memory, &compute)?;
@@ -167,11 +172,11 @@ impl Mapper {
             }
             Target::Trajectory { .. } => (None, Default::default()),
         };
-        let anchors = Arc::new(Anchors::new(overlay.is_none().then(|| writer.appender()), archive.clone(), state));
+        let anchors = Arc::new(Anchors::new(is_written.then(|| writer.appender()), archive.clone(), state));
         let drivable = Drivable::new(archive, settings.drivable, shared.0.grid_share.clone());
         let posted = Arc::new(Posted::new(state));
         let queries = Queries { posted: posted.clone(), drivable, anchors: anchors.clone() };
-        let resumes_after = state.last_frame_of(&input.source).filter(|_| overlay.is_none());
+        let resumes_after = state.last_frame_of(&input.source).filter(|_| is_written);
         let session = Session { source: input.source.clone(), backend: compute.name(), voxel };
         let nearby = Nearby::new((!input.is_unqueried).then_some(rig.body), shared, queries, settings.live);
         let mut builder = MapBuilder {
@@ -216,10 +221,7 @@ impl Mapper {
             nearby,
             clock: FrameClock::default(),
             resumes_after,
-            compacts: match target {
-                Target::Map(map, _) if !settings.live => Some((map.into(), settings.disk_quota)),
-                _ => None,
-            },
+            compacts: (is_written && !settings.live).then(|| (map.into(), settings.disk_quota)),
         };
         mapper.post(None);
         Ok(mapper)
