@@ -81,7 +81,30 @@ impl Graph {
             );
             self.skeleton.least = self.may_leave(true).count();
         }
+        self.forget_cold_retired();
         condensed
+    }
+
+    /// Drops keyframes that the map no longer has. They are condensed, so the others stay linked as they were.
+    pub fn retire(&mut self, keyframes: &[KeyframeId]) -> Condensed {
+        let known: Vec<KeyframeId> = keyframes.iter().copied().filter(|keyframe| self.contains(*keyframe)).collect();
+        self.retired.extend(known);
+        let (mut condensed, mut batch) = (Condensed::default(), self.oldest(false));
+        batch.retain(|node| self.keyframe_of(*node).is_some_and(|keyframe| self.is_retired(keyframe)));
+        batch.chunks(BATCH).for_each(|some| self.remove_most_of(some, &mut condensed));
+        self.forget_cold_retired();
+        condensed
+    }
+
+    fn forget_cold_retired(&mut self) {
+        for keyframe in std::mem::take(&mut self.retired) {
+            if self.node_of(keyframe).is_some() {
+                self.retired.insert(keyframe);
+            } else if let Some(own) = self.cold_placement(keyframe) {
+                self.parts.entry(own.part).and_modify(|part| part.keyframes -= 1);
+                self.submaps.detach(keyframe);
+            }
+        }
     }
 
     /// The keyframes' nodes in the skeleton, or else outside it, that could leave.

@@ -37,7 +37,7 @@ use chain::Link;
 use factors::{Shared, State};
 use parts::Part;
 use solver::Solver;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use voxroam_core::geometry::{Pose, Time};
 use voxroam_core::model::{
     self, Constraint, Edge, EdgeKind, ImuCalibration, KeyframeId, MapFrameId, PartId, Placement,
@@ -113,6 +113,8 @@ pub struct Graph {
     keyframes: Vec<Option<NodeId>>,
     submaps: submaps::Submaps,
     skeleton: condense::Skeleton,
+    /// Nodes that are no longer keyframes of the map, and stay only to hold others together.
+    retired: BTreeSet<KeyframeId>,
     uses: u64,
     /// The newest node of the IMU's chain, and that of its keyframe.
     chain_end: Option<(NodeId, NodeId)>,
@@ -218,12 +220,21 @@ impl Graph {
     }
 
     pub fn keyframe_count(&self) -> usize {
-        self.parts.values().map(|part| part.keyframes).sum()
+        self.parts.values().map(|part| part.keyframes).sum::<usize>().saturating_sub(self.retired.len())
+    }
+
+    pub fn is_retired(&self, keyframe: KeyframeId) -> bool {
+        self.retired.contains(&keyframe)
     }
 
     /// All of them, by rising keyframe number. Work that is done for each keyframe uses [`Self::placements_round`].
     pub fn placements(&self) -> impl DoubleEndedIterator<Item = Placement> {
-        (0..self.keyframes.len() as u32).filter_map(|number| self.placement(KeyframeId(number)))
+        self.numbers().filter_map(|keyframe| self.placement(keyframe))
+    }
+
+    /// Every number that a keyframe of the map may have.
+    fn numbers(&self) -> impl DoubleEndedIterator<Item = KeyframeId> {
+        (0..self.keyframes.len() as u32).map(KeyframeId).filter(|keyframe| !self.is_retired(*keyframe))
     }
 
     pub fn main_part(&self) -> Option<PartId> {

@@ -79,7 +79,7 @@ impl Graph {
 
     /// By rising keyframe number.
     pub fn map_placements(&self) -> impl Iterator<Item = Placement> {
-        (0..self.keyframes.len() as u32).filter_map(|number| self.map_placement(KeyframeId(number)))
+        self.numbers().filter_map(|keyframe| self.map_placement(keyframe))
     }
 
     /// The parts whose z is up in the frame that clients and the log see.

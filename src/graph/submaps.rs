@@ -163,6 +163,7 @@ impl Graph {
                 found.extend(members.filter(|own| is_within(own, radius)));
             }
         }
+        found.retain(|own| !self.is_retired(own.keyframe));
         found.sort_unstable_by_key(|own| own.keyframe);
         found
     }

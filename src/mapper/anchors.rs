@@ -72,6 +72,11 @@ impl Anchors {
         Ok(())
     }
 
+    /// Does work with the keyframes on which anchors hang. No anchor is set meanwhile.
+    pub(super) fn hold(&self, work: impl FnOnce(&mut dyn Iterator<Item = KeyframeId>)) {
+        work(&mut self.named().values().map(|(anchor, _)| anchor.keyframe));
+    }
+
     /// Moves those that were set while the camera was taken to be at a look-alike, as its frames are moved.
     pub(super) fn revoke(&self, revocation: &Revocation) {
         for (name, (anchor, time)) in self.named().iter_mut() {

@@ -8,6 +8,7 @@ use super::linking::Added;
 use super::overlay::Overlay;
 use super::posted::Posted;
 use super::status::{Calibration, Load, Status};
+use super::upkeep::Upkeep;
 use super::volume_thread::{Update, VolumeThread};
 use crate::base::Base;
 use crate::stages::Stage;
@@ -41,6 +42,8 @@ pub(super) struct MapBuilder {
     pub wheels: WheelSupervisor,
     pub verifier: Verifier,
     pub places: Places,
+    /// Before `writer`, so that its thread ends while the map is still locked.
+    pub upkeep: Upkeep,
     pub writer: MapWriter,
     /// Set when localising in a map that must not change.
     pub overlay: Option<Overlay>,
@@ -106,6 +109,7 @@ impl MapBuilder {
         self.condense()?;
         self.newest_frame = frames.last().map(|frame| frame.anchor).or(self.newest_frame);
         self.extend_path(&frames);
+        self.keep_up()?;
         self.guidance.newest = new.or(self.guidance.newest.take());
         Ok(self.snapshot())
     }
@@ -169,8 +173,8 @@ impl MapBuilder {
         self.status.volume_seconds = self.volume_thread.take().map_or(0.0, VolumeThread::finish);
         self.note_backend()?;
         let mut status = self.status();
-        // Its thread must end while the map is still locked.
-        drop(self.places);
+        // Their threads must end while the map is still locked.
+        drop((self.places, self.upkeep));
         self.writer.finish()?;
         if let Some(overlay) = self.overlay {
             status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.map_placement(keyframe))?;
@@ -181,11 +185,14 @@ impl MapBuilder {
     pub(super) fn log(&mut self, record: &Record) -> Result<()> {
         self.verifier.observe(record);
         self.guidance.observe(record);
+        self.upkeep.observe(record);
         match (record, &mut self.overlay) {
             (Record::Frames(frames), Some(overlay)) => return overlay.add_frames(frames),
             (Record::Revocation(revocation), Some(overlay)) => overlay.revoke(revocation),
             (Record::Revocation(revocation), None) => self.anchors.revoke(revocation),
-            (Record::Placements(moved), None) => self.posted.place(moved),
+            (Record::Placements(moved), None) => {
+                self.posted.place(moved.iter().filter(|own| !self.upkeep.is_leaving(own.keyframe)))
+            }
             (Record::Loop(Loop { old, new, accepted }), _) => drop(self.loops.insert((*old, *new), *accepted)),
             _ => {}
         }
@@ -247,19 +254,26 @@ impl MapBuilder {
         if has_changed { self.verify(Verifier::settle) } else { Ok(()) }
     }
 
-    /// Keeps the graph to its size. Keyframes that go cold are logged as they are, since nothing looks at them again.
+    /// Keeps the graph to its size.
     fn condense(&mut self) -> Result<()> {
         let condensed = timed(&mut self.status.graph_seconds, || self.graph.condense());
         self.verifier.make_final(&condensed);
-        let has_moved = |now: &Placement| self.logged.remove(&now.keyframe).as_ref() != Some(now);
-        let cold: Vec<_> =
-            condensed.keyframes.iter().filter_map(|id| self.graph.map_placement(*id)).filter(has_moved).collect();
+        self.log_cold(&condensed.keyframes)
+    }
+
+    /// Keyframes that go cold are logged as they are, since nothing looks at them again.
+    pub(super) fn log_cold(&mut self, keyframes: &[KeyframeId]) -> Result<()> {
+        let if_moved = |id: &KeyframeId| {
+            let then = self.logged.remove(id);
+            self.graph.map_placement(*id).filter(|now| Some(*now) != then)
+        };
+        let cold: Vec<_> = keyframes.iter().filter_map(if_moved).collect();
         if cold.is_empty() { Ok(()) } else { self.log(&Record::Placements(cold)) }
     }
 
     /// The keyframes that are new or have moved by more than `threshold`, by rising number. They then count as logged.
     fn moved_since_logged(&mut self, threshold: f64) -> Vec<Placement> {
-        let mut moved = Vec::new();
+        let mut moved = std::mem::take(&mut self.upkeep.returned);
         for now in self.graph.resident().filter_map(|keyframe| self.graph.map_placement(keyframe)) {
             let (followers, reach) = self.graph.followers(now.keyframe);
             let has_moved = self.logged.get(&now.keyframe).is_none_or(|then| {
@@ -273,6 +287,7 @@ impl MapBuilder {
         }
         moved.sort_unstable();
         moved.dedup();
+        moved.retain(|keyframe| !self.graph.is_retired(*keyframe));
         moved.into_iter().filter_map(|keyframe| self.graph.map_placement(keyframe)).collect()
     }
 
@@ -309,7 +324,8 @@ impl MapBuilder {
             volume_thread.send(Update {
                 moved,
                 camera,
-                memory: room.unwrap_or(MIN_MEMORY),
+                leaving: self.upkeep.leaving.clone(),
+                memory: self.budget.for_volume(self.status.grown_bytes + self.upkeep.bytes()).unwrap_or(MIN_MEMORY),
                 is_full: self.status.map_full,
                 body: self.body,
             });

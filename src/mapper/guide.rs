@@ -3,10 +3,11 @@
 use super::builder::MapBuilder;
 use super::hint::{Anchored, Hint};
 use super::linking::Added;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use voxroam_core::geometry::{Pose, Time};
-use voxroam_core::model::{FramePose, Record};
+use voxroam_core::model::{Anchor, FramePose, KeyframeId, Record};
 
 /// Metres between the poses of the path, at first. Whenever it has this many, every other one goes.
 const SPACING: f64 = 0.05;
@@ -59,6 +60,14 @@ impl Guide {
 impl Guidance {
     pub(super) fn new(shared: &Arc<Guide>) -> Self {
         Self { shared: shared.clone(), ..Self::default() }
+    }
+
+    /// Hangs the path's frames on the heirs of retired keyframes.
+    pub(super) fn inherit(&mut self, heirs: &BTreeMap<KeyframeId, Anchor>) {
+        let pass_on = |own: Anchor| heirs.get(&own.keyframe).map_or(own, |heir| heir.then(&own.keyframe_from_camera));
+        for FramePose { anchor, blend, .. } in &mut self.trail {
+            (*anchor, *blend) = (pass_on(*anchor), blend.map(|(anchor, share)| (pass_on(anchor), share)));
+        }
     }
 
     /// Follows what is logged, since undoing a loop moves frames to other keyframes.

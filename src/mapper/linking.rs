@@ -135,7 +135,9 @@ impl MapBuilder {
     /// The keyframes that may see some of what the one being linked does, were it at this placement.
     pub(super) fn round(&self, own: &Placement) -> impl Iterator<Item = Placement> + use<> {
         let centre = (own.part, own.part_from_camera.translation.vector);
-        self.graph.placements_round(Some(centre), self.places.range()).into_iter()
+        let mut round = self.graph.placements_round(Some(centre), self.places.range());
+        round.retain(|other| !self.upkeep.is_leaving(other.keyframe));
+        round.into_iter()
     }
 
     pub(super) fn link_neighbours(&mut self, added: Option<&Added>, has_imu: bool) -> Result<()> {

@@ -29,6 +29,7 @@ mod stereo;
 pub(crate) mod surroundings;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod volume_thread;
 mod wheels;
 mod worker;

@@ -34,7 +34,7 @@ fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Posted {
     pub(super) fn new(state: &MapState) -> Self {
         let posted = Self { map: Mutex::default(), logged: Mutex::default(), cameras: Mutex::default() };
-        state.placements().for_each(|placement| posted.place(&[placement]));
+        state.placements().for_each(|placement| posted.place([&placement]));
         posted
     }
 
@@ -47,7 +47,7 @@ impl Posted {
     }
 
     /// Notes placements that are being logged.
-    pub(super) fn place(&self, moved: &[Placement]) {
+    pub(super) fn place<'a>(&self, moved: impl IntoIterator<Item = &'a Placement>) {
         let (mut logged, mut cameras) = (lock(&self.logged), lock(&self.cameras));
         for placement in moved {
             let found = logged.binary_search_by_key(&placement.keyframe, |own| own.keyframe);
@@ -58,6 +58,13 @@ impl Posted {
                 Err(index) => logged.insert(index, *placement),
             }
         }
+    }
+
+    /// Drops keyframes, which come by rising number.
+    pub(super) fn forget(&self, keyframes: &[KeyframeId]) {
+        let (mut logged, mut cameras) = (lock(&self.logged), lock(&self.cameras));
+        let gone = logged.extract_if(.., |own| keyframes.binary_search(&own.keyframe).is_ok());
+        gone.for_each(|own| cameras.remove(own.keyframe.0, position(&own.part_from_camera)));
     }
 
     /// Those of these keyframes that the log has in the main part, each with its `map_from_camera`. Those that the

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, TryLockError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
-use voxroam_core::model::{BodyMask, Placement};
+use voxroam_core::model::{BodyMask, KeyframeId, Placement};
 use voxroam_volume::{SharedGrid, Volume};
 
 /// Each batch fuses one keyframe: its own, or else one that has moved. One batch in this many takes out and puts
@@ -76,6 +76,8 @@ impl Drop for StaleAtEnd {
 /// What a batch changed.
 pub(super) struct Update {
     pub moved: Vec<Placement>,
+    /// The keyframes that are to be taken out.
+    pub leaving: Arc<[KeyframeId]>,
     /// Where the camera is, if that is in the main part.
     pub camera: Option<Vector3<f64>>,
     /// The bytes that the volume and the drivable grid may now hold.
@@ -89,6 +91,7 @@ pub(super) struct VolumeThread {
     updates: SyncSender<Update>,
     thread: JoinHandle<()>,
     busy_micros: Arc<AtomicU64>,
+    volume: SharedVolume,
 }
 
 impl VolumeThread {
@@ -113,11 +116,17 @@ impl VolumeThread {
             .name("volume".into())
             .spawn(run)
             .context_as(ErrorKind::OutOfMemory, || "starting the volume's thread")?;
-        Ok((Self { updates, thread, busy_micros }, (shared, grid)))
+        Ok((Self { updates, thread, busy_micros, volume: shared.clone() }, (shared, grid)))
     }
 
     pub(super) fn send(&self, update: Update) {
         let _ = self.updates.send(update);
+    }
+
+    /// Whether any of these keyframes is still fused, or the volume is too busy to tell.
+    pub(super) fn may_hold_any(&self, keyframes: &[KeyframeId]) -> bool {
+        let answer = self.volume.try_with(|volume| Ok(keyframes.iter().any(|keyframe| volume.holds(*keyframe))));
+        answer.is_ok_and(|holds| holds != Some(false))
     }
 
     pub(super) fn busy_seconds(&self) -> f64 {
@@ -152,6 +161,7 @@ fn fuse(volume: &SharedVolume, inbox: &Receiver<Update>, is_live: bool, busy_mic
                 volume.with(|volume| {
                     update.camera.into_iter().for_each(|camera| volume.follow(camera));
                     volume.place(&update.moved);
+                    volume.retire(&update.leaving);
                     volume.set_memory(memory);
                     volume.hide(update.body);
                     Ok(1 + usize::from(batches.is_multiple_of(CATCH_UP_EVERY)))

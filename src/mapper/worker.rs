@@ -21,13 +21,15 @@ use voxroam_tracking::Tracker;
 const WAKING: Duration = Duration::from_secs(1);
 
 type Job = (Batch, Load);
+/// With `base_from_camera`, and the keyframes that tracking is to leave.
+type Answer = (Arc<Snapshot>, Option<MapFrame>, Option<Pose>, Arc<[KeyframeId]>);
 
 /// The back end's share of the status, and when it began its current batch.
 type SharedStatus = Mutex<(Status, Option<Instant>)>;
 
 pub(super) struct Worker {
     running: Option<(SyncSender<Job>, JoinHandle<Result<Graph>>)>,
-    snapshots: Receiver<(Arc<Snapshot>, Option<MapFrame>, Option<Pose>)>,
+    snapshots: Receiver<Answer>,
     /// The one that the tracker has.
     pub snapshot: Arc<Snapshot>,
     /// As of that snapshot.
@@ -64,7 +66,8 @@ impl Worker {
                 lock(&posted).1 = Some(Instant::now());
                 let snapshot = builder.process(batch, load)?;
                 *lock(&posted) = (builder.status(), None);
-                let _ = outbox.send((Arc::new(snapshot), builder.map_frame(), builder.base_from_camera()));
+                let leaving = builder.upkeep.leaving.clone();
+                let _ = outbox.send((Arc::new(snapshot), builder.map_frame(), builder.base_from_camera(), leaving));
             }
             let (status, graph) = builder.finish()?;
             lock(&posted).0 = status;
@@ -114,12 +117,13 @@ impl Worker {
                     false => self.snapshots.recv().map_err(TryRecvError::from),
                 };
                 match received {
-                    Ok((snapshot, map_frame, base_from_camera)) => {
+                    Ok((snapshot, map_frame, base_from_camera, leaving)) => {
                         (self.snapshot, self.map_frame) = (snapshot.clone(), map_frame);
                         self.base_from_camera = base_from_camera;
                         self.full_at = (self.is_live && snapshot.is_full).then(Instant::now);
                         self.reference = self.next_reference;
                         tracker.allow_search(snapshot.is_full && lock(&self.shared).0.may_search);
+                        tracker.leave(leaving);
                         tracker.update(snapshot);
                     }
                     Err(TryRecvError::Empty) => return Ok(()),

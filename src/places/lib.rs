@@ -148,6 +148,11 @@ impl Places {
         self.index.restore(keyframe, &ferns);
     }
 
+    /// Forgets the keyframes that a compaction has retired.
+    pub fn forget(&mut self, retired: &[KeyframeId]) {
+        self.index.forget(retired);
+    }
+
     /// The keyframes that should see much of the same, by the current estimate; the most overlapping first.
     pub fn near(&self, own: &Placement, others: impl Iterator<Item = Placement>) -> Vec<Candidate> {
         let relative = others

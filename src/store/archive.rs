@@ -2,12 +2,12 @@
 
 use super::segment::{self, Location};
 use super::state::{MapState, Stored};
-use super::{ByKeyframe, folder};
+use super::{ByKeyframe, codec, folder};
 use std::collections::VecDeque;
 use std::fs::File;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 use voxroam_core::error::{Context, Error, ErrorKind, Result};
 use voxroam_core::model::{BodyMask, Feature, Keyframe, KeyframeId, View};
 
@@ -20,7 +20,9 @@ pub struct Archive(Arc<Shared>);
 
 struct Shared {
     log: PathBuf,
-    identity: u64,
+    identity: AtomicU64,
+    /// Held from looking an entry up until it has been read, so that the log is not replaced in between.
+    in_force: RwLock<()>,
     quota: Option<u64>,
     log_bytes: AtomicU64,
     index_bytes: AtomicU64,
@@ -73,7 +75,8 @@ impl Archive {
             hidden: BodyMask::default(),
         });
         let (log_bytes, index_bytes, is_written) = (log_bytes.into(), 0.into(), false.into());
-        Self(Arc::new(Shared { log, identity, quota, log_bytes, index_bytes, is_written, contents }))
+        let (identity, in_force) = (identity.into(), RwLock::default());
+        Self(Arc::new(Shared { log, identity, in_force, quota, log_bytes, index_bytes, is_written, contents }))
     }
 
     /// From now on, a keyframe that proves damaged makes the next opening verify the whole log.
@@ -85,9 +88,7 @@ impl Archive {
         if let Some(keyframe) = self.contents().touch(id) {
             return Ok(keyframe);
         }
-        let at = self.stored(id)?.view;
-        let payload = self.read(id, at)?;
-        let (time, mut view) = super::codec::decode(&payload, true).ok_or_else(|| self.damaged(id, at))?;
+        let (time, mut view) = self.read(id, |stored| Some(stored.view), |payload| codec::decode(payload, true))?;
         let hidden = self.contents().hidden;
         hidden.erase_near(&mut view.depth);
         let keyframe = Arc::new(Keyframe { id, time, view, features: self.features(id)? });
@@ -105,14 +106,12 @@ impl Archive {
 
     /// A keyframe's view as it was stored, without decoding its colour or disturbing the cache.
     pub fn depth(&self, id: KeyframeId) -> Result<View> {
-        let at = self.stored(id)?.view;
-        super::codec::decode(&self.read(id, at)?, false).map(|(_, view)| view).ok_or_else(|| self.damaged(id, at))
+        self.read(id, |stored| Some(stored.view), |payload| codec::decode(payload, false).map(|(_, view)| view))
     }
 
     /// A keyframe's features, without decoding its images or disturbing the cache.
     pub fn features(&self, id: KeyframeId) -> Result<Vec<Feature>> {
-        let Some(at) = self.stored(id)?.features else { return Ok(Vec::new()) };
-        super::codec::decode_features(&self.read(id, at)?).ok_or_else(|| self.damaged(id, at))
+        self.read(id, |stored| stored.features, codec::decode_features)
     }
 
     /// False for a keyframe that came after the disk was full.
@@ -132,7 +131,7 @@ impl Archive {
 
     /// Waits until every keyframe is on the disk.
     pub(crate) fn sync(&self) -> std::io::Result<()> {
-        let newest = self.contents().newest;
+        let (_in_force, newest) = (self.0.in_force.read(), self.contents().newest);
         newest.map_or(Ok(()), |number| File::open(folder::segment_path(&self.0.log, number))?.sync_data())
     }
 
@@ -144,7 +143,7 @@ impl Archive {
 
     /// Tells this map from all others, and from an earlier one in the same folder.
     pub fn identity(&self) -> u64 {
-        self.0.identity
+        self.0.identity.load(Ordering::Relaxed)
     }
 
     pub fn log_bytes(&self) -> u64 {
@@ -159,6 +158,23 @@ impl Archive {
     pub(crate) fn quota_left(&self) -> u64 {
         let used = self.log_bytes() + self.0.index_bytes.load(Ordering::Relaxed);
         self.0.quota.map_or(u64::MAX, |quota| quota.saturating_sub(used))
+    }
+
+    /// The bytes that the disk and the quota have left.
+    pub(crate) fn room(&self, map: &Path) -> u64 {
+        folder::free_bytes(map).min(self.quota_left().saturating_sub(folder::blocks_size(map)))
+    }
+
+    /// Takes on another archive's keyframes, if `exchange` succeeds in putting its log in the place of this one's.
+    pub(crate) fn replace_log(&self, other: &Self, exchange: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _in_force = self.0.in_force.write();
+        exchange()?;
+        let (Contents { index, newest, cache, .. }, mut new) = (&mut *self.contents(), other.contents());
+        (*index, *newest) = (std::mem::take(&mut new.index), new.newest);
+        cache.retain(|keyframe| index.contains_key(&keyframe.id));
+        self.0.identity.store(other.identity(), Ordering::Relaxed);
+        self.0.log_bytes.store(other.log_bytes(), Ordering::Relaxed);
+        Ok(())
     }
 
     pub(crate) fn count_index_bytes(&self, change: i64) {
@@ -203,11 +219,20 @@ impl Archive {
         self.contents().index.get(&id).copied().ok_or_else(missing)
     }
 
-    fn read(&self, id: KeyframeId, at: Location) -> Result<Vec<u8>> {
+    /// One of a keyframe's entries. The default stands for one that it lacks.
+    fn read<T: Default>(
+        &self,
+        id: KeyframeId,
+        entry: fn(Stored) -> Option<Location>,
+        decode: fn(&[u8]) -> Option<T>,
+    ) -> Result<T> {
+        let in_force = self.0.in_force.read();
+        let Some(at) = entry(self.stored(id)?) else { return Ok(T::default()) };
         let (path, mut payload) = (folder::segment_path(&self.0.log, at.segment), Vec::new());
-        let salt = Some(segment::salt(self.0.identity));
+        let salt = Some(segment::salt(self.identity()));
         let entry = File::open(&path).and_then(|file| segment::read_entry(&file, at, u64::MAX, salt, &mut payload));
-        entry.context(|| path.display())?.map(|_| payload).ok_or_else(|| self.damaged(id, at))
+        drop(in_force);
+        entry.context(|| path.display())?.and_then(|_| decode(&payload)).ok_or_else(|| self.damaged(id, at))
     }
 
     fn damaged(&self, id: KeyframeId, at: Location) -> Error {

@@ -4,6 +4,7 @@
 
 use super::retire::Successors;
 use super::rewrite::{self, Rewrite};
+use super::tail::Tail;
 use super::{MapReader, MapState, MapWriter, Mode, folder};
 use std::path::Path;
 use std::{fmt, fs};
@@ -14,6 +15,8 @@ use voxroam_core::model::{Record, Session};
 const SOURCE: &str = "compact";
 /// Unasked, a log is compacted only to retire this many keyframes, and one in so many.
 const WORTHWHILE: (usize, usize) = (16, 4);
+/// And one for so many frames, whose poses are copied too: they take as much room as twenty keyframes.
+const FRAMES_EACH: u64 = 50_000;
 
 /// What a compaction did.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -40,8 +43,8 @@ pub fn may_be_due(state: &MapState) -> bool {
     Successors::of(state).len() >= least_worthwhile(state)
 }
 
-fn least_worthwhile(state: &MapState) -> usize {
-    WORTHWHILE.0.max(state.keyframes.len() / WORTHWHILE.1)
+pub(crate) fn least_worthwhile(state: &MapState) -> usize {
+    WORTHWHILE.0.max(state.keyframes.len() / WORTHWHILE.1).max((state.frames / FRAMES_EACH) as usize)
 }
 
 /// Compacts a map unless `go_on` says no, which it is asked now and then.
@@ -73,12 +76,11 @@ fn run(
     if successors.len() < least {
         return Ok(None);
     }
-    let rewrite = Rewrite { heirs: successors.heirs(&stored)?, ..Rewrite::default() };
+    let rewrite = Rewrite { heirs: successors.heirs(&stored, &mut || true)?, ..Rewrite::default() };
     if rewrite.heirs.len() < least {
         return Ok(None);
     }
     let (draft, before) = (map.join(folder::COMPACTING), stored.archive().log_bytes());
-    let _ = fs::remove_dir_all(&draft);
     if quota.is_some() {
         let _ = folder::remove_blocks(map).and(folder::remove_places(map));
     }
@@ -98,25 +100,40 @@ fn write(
     go_on: &mut dyn FnMut() -> bool,
 ) -> Result<Option<u64>> {
     let Some(last) = stored.state().sessions.last() else { bail!("the map is empty, so there is nothing to compact") };
+    let writer = begin(stored, draft, quota)?;
+    let is_whole = rewrite.copy(stored, &writer, go_on)?;
+    writer.append(&Record::Session(Session { source: SOURCE.into(), ..last.session.clone() }))?;
+    rewrite::finish(&[(stored, rewrite)], &writer)?;
+    require_room(&writer.tail())?;
+    writer.finish()?;
+    is_whole.then(|| verify(stored, rewrite, draft)).transpose()
+}
+
+/// Begins the map in which the new log is put together.
+pub(crate) fn begin(stored: &MapReader, draft: &Path, quota: Option<u64>) -> Result<MapWriter> {
+    let _ = fs::remove_dir_all(draft);
     // The low half salts the entries' checksums, so that no byte of the old log can pass for one of the new.
     let identity = stored.archive().identity() ^ u64::from(fastrand::u32(1..));
     let (writer, _) = MapWriter::open_as(draft, Mode::Create, quota, identity)?;
     writer.keep_quiet();
-    let is_whole = rewrite.copy(stored, &writer, go_on)?;
-    writer.append(&Record::Session(Session { source: SOURCE.into(), ..last.session.clone() }))?;
-    rewrite::finish(&[(stored, rewrite)], &writer)?;
-    if writer.is_full() {
+    writer.archive().set_cache_bytes(0);
+    Ok(writer)
+}
+
+pub(crate) fn require_room(draft: &Tail) -> Result<()> {
+    if draft.full {
         bail!(DiskFull: "compacting needs room for a second copy of the log. Nothing was changed");
     }
-    writer.finish()?;
-    if !is_whole {
-        return Ok(None);
-    }
+    Ok(())
+}
+
+/// Reads the new log back, and returns its size.
+pub(crate) fn verify(stored: &MapReader, rewrite: &Rewrite, draft: &Path) -> Result<u64> {
     let (old, new) = (stored.state(), MapReader::open(draft)?);
     let has_all =
         new.state().continues(old) && new.state().keyframes.len() + rewrite.heirs.len() == old.keyframes.len();
     if !has_all || new.state().frames != old.frames || new.state().main_part() != old.main_part() {
         bail!("compacting would change the map's trajectory or its main part. Nothing was changed");
     }
-    Ok(Some(new.archive().log_bytes()))
+    Ok(new.archive().log_bytes())
 }

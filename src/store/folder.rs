@@ -92,11 +92,16 @@ pub(crate) fn publish(path: &Path, fill: impl FnOnce(&File) -> io::Result<()>) -
 
 /// Swaps the logs of two maps in one step, so that each is a whole map whenever the power fails.
 pub fn exchange_logs(map: &Path, other: &Path) -> Result<()> {
-    let log = map.join(LOG);
     remove_blocks(map).and_then(|()| remove_places(map)).context(|| map.display())?;
+    exchange(map, other)?;
+    sync_parent(&map.join(LOG)).context(|| map.display())
+}
+
+/// The swap alone.
+pub(crate) fn exchange(map: &Path, other: &Path) -> Result<()> {
+    let log = map.join(LOG);
     rustix::fs::renameat_with(CWD, &log, CWD, other.join(LOG), RenameFlags::EXCHANGE)
-        .context(|| format!("{}: this file system cannot replace the log in one step, so it stays", log.display()))?;
-    sync_parent(&log).context(|| map.display())
+        .context(|| format!("{}: this file system cannot replace the log in one step, so it stays", log.display()))
 }
 
 pub(crate) fn remove_if_present(path: &Path) -> io::Result<()> {

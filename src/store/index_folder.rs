@@ -53,7 +53,7 @@ impl IndexFolder {
 
     /// The bytes that the disk and the quota have left.
     pub fn room(&self) -> u64 {
-        folder::free_bytes(&self.map).min(self.archive.quota_left().saturating_sub(folder::blocks_size(&self.map)))
+        self.archive.room(&self.map)
     }
 
     /// Makes the folder if it is missing.

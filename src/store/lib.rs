@@ -7,6 +7,7 @@ pub mod block_file;
 mod by_keyframe;
 mod codec;
 pub mod compact;
+pub mod draft;
 mod edges;
 pub mod fixtures;
 pub mod folder;

@@ -62,10 +62,11 @@ impl Successors {
     }
 
     /// Goes from the newest keyframe to the oldest, so that only those which stay replace others.
-    pub(crate) fn heirs(self, map: &MapReader) -> Result<Heirs> {
+    /// It ends early if `go_on` says no.
+    pub(crate) fn heirs(self, map: &MapReader, go_on: &mut dyn FnMut() -> bool) -> Result<Heirs> {
         let (state, archive, links) = (map.state(), map.archive(), Links::of(&Edges::of(map)?));
         let (mut heirs, mut thumbnails) = (Heirs::new(), FxHashMap::default());
-        for (id, mut near) in self.0 {
+        for (id, mut near) in self.0.into_iter().take_while(|_| go_on()) {
             near.retain(|other| !heirs.contains_key(other));
             let unlikeness = |other: &KeyframeId| {
                 let (shift, turn) = gap(state, id, *other);

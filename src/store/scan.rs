@@ -130,6 +130,8 @@ pub(crate) struct Walk {
     only_records: bool,
     /// In the segments before this one, the payload of features or of a view is only its start, and is not verified.
     skims_before: u32,
+    /// Nothing before this is read.
+    start: Location,
     extents: VecDeque<(usize, Extent)>,
     current: Option<(usize, Cursor)>,
 }
@@ -143,6 +145,7 @@ impl Walk {
             torn_bytes: 0,
             only_records: false,
             skims_before: 0,
+            start: Location::default(),
             extents,
             current: None,
         }
@@ -162,6 +165,14 @@ impl Walk {
             newer >= verified
         });
         Self { skims_before: first.map_or(0, |extent| extent.number), ..Self::new(layout) }
+    }
+
+    /// Goes on where an earlier walk has ended. It is damage if the log has been cut back to before that.
+    pub(crate) fn starting_at(mut layout: Layout, start: Location) -> Self {
+        layout.extents.retain(|extent| extent.number >= start.segment);
+        let end = layout.extents.first().filter(|first| first.number == start.segment).map_or(0, |first| first.end);
+        layout.damage.extend((end < start.offset).then_some(Damage::Bytes(start.segment, end..start.offset)));
+        Self { start, ..Self::new(layout) }
     }
 
     pub(crate) fn skims(&self, at: Location) -> bool {
@@ -196,7 +207,9 @@ impl Walk {
         loop {
             let Some((index, cursor)) = &mut self.current else {
                 let Some((index, extent)) = self.extents.pop_front() else { return Ok(None) };
-                self.current = Some((index, Cursor::open(&self.layout, extent, &mut self.payload)?));
+                let mut cursor = Cursor::open(&self.layout, extent, &mut self.payload)?;
+                cursor.offset = cursor.at(cursor.offset).max(self.start).offset;
+                self.current = Some((index, cursor));
                 continue;
             };
             let (at, end) = (cursor.at(cursor.offset), cursor.extent.end);

@@ -26,6 +26,11 @@ pub(crate) fn lock(tail: &Mutex<Tail>) -> MutexGuard<'_, Tail> {
     tail.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+pub(crate) fn not_storing() -> Error {
+    let cause = "nothing can be stored now: the map is at its quota, or its disk is full or has failed";
+    Error::of(ErrorKind::DiskFull, cause)
+}
+
 /// Syncs without holding up appends, then leaves a mark that says how far the sync reached.
 pub(crate) fn sync(tail: &Mutex<Tail>) {
     let (file, reached, entries) = {
@@ -39,7 +44,7 @@ pub(crate) fn sync(tail: &Mutex<Tail>) {
     let synced = file.sync_data();
     let mut tail = lock(tail);
     match synced {
-        Ok(()) if tail.end.segment == reached.segment => {
+        Ok(()) if tail.file.as_ref().is_some_and(|own| Arc::ptr_eq(own, &file)) => {
             tail.synced = reached.offset;
             tail.unsynced.iter_mut().for_each(|unsynced| unsynced.release(entries));
             tail.mark(reached.offset);
@@ -119,8 +124,17 @@ impl Tail {
         }
     }
 
-    pub(crate) fn is_storing(&self) -> bool {
-        !self.full && !self.stuck
+    pub(crate) fn require_storing(&self) -> Result<()> {
+        if self.full || self.stuck { Err(not_storing()) } else { Ok(()) }
+    }
+
+    /// Goes on where another tail has been sealed, whose log has just taken the place of this one's.
+    pub(crate) fn take_over(&mut self, other: &mut Self) {
+        (self.file, self.end, self.synced, self.dirty) = (other.file.take(), other.end, other.end.offset, false);
+        self.unsynced.iter_mut().for_each(|unsynced| unsynced.release(unsynced.written));
+        if let Err(error) = folder::sync_parent(&self.log) {
+            self.fail(&error);
+        }
     }
 
     pub(crate) fn is_live(&self) -> bool {
@@ -247,7 +261,7 @@ impl Tail {
         Some(at)
     }
 
-    fn map(&self) -> &Path {
+    pub(crate) fn map(&self) -> &Path {
         self.log.parent().unwrap_or(&self.log)
     }
 

@@ -6,7 +6,7 @@ use super::reader::Survey;
 use super::scan::Layout;
 use super::segment::{FORMAT, Kind};
 use super::state::Stored;
-use super::tail::{Tail, lock, sync};
+use super::tail::{Tail, lock, not_storing, sync};
 use super::{Archive, MapReader, codec, format};
 use std::fs::{self, File};
 use std::path::Path;
@@ -151,7 +151,6 @@ impl MapWriter {
         (synced, work(self))
     }
 
-    #[cfg(test)]
     pub(crate) fn tail(&self) -> std::sync::MutexGuard<'_, Tail> {
         lock(&self.tail)
     }
@@ -178,11 +177,8 @@ impl Appender {
     /// Unlike the writer, it fails if the record is not stored.
     pub fn append(&self, record: &Record) -> Result<()> {
         let Some(tail) = self.0.upgrade() else { bail!(Stopped: "the map has been closed") };
-        let is_storing = lock(&tail).is_storing();
-        if !(is_storing && append(&tail, record)?) {
-            bail!(DiskFull: "nothing can be stored now: the map is at its quota, or its disk is full or has failed");
-        }
-        Ok(())
+        lock(&tail).require_storing()?;
+        if append(&tail, record)? { Ok(()) } else { Err(not_storing()) }
     }
 }
 

@@ -182,6 +182,11 @@ impl Tracker {
         self.map.may_search = is_allowed;
     }
 
+    /// Names the keyframes that are about to be retired, by rising number. They are not tracked against.
+    pub fn leave(&mut self, keyframes: Arc<[KeyframeId]>) {
+        self.map.leaving = keyframes;
+    }
+
     /// The smooth pose at the newest IMU sample. None without a calibrated IMU, or once it may no longer carry the pose.
     pub fn odometry(&self) -> Option<SmoothPose> {
         let (last_frame, time) = (self.frames.current.time, self.estimator.newest()?.max(self.estimator.belief().time));

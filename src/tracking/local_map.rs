@@ -17,6 +17,8 @@ pub(crate) struct LocalMap {
     outdated: FxHashSet<KeyframeId>,
     /// So are all those before this one.
     outdated_before: KeyframeId,
+    /// And those that are about to be retired, by rising number.
+    pub leaving: Arc<[KeyframeId]>,
     next_keyframe: KeyframeId,
     /// The part that the camera is in, and whether z is up there.
     part: Option<PartId>,
@@ -37,6 +39,7 @@ impl LocalMap {
             unplaced,
             outdated,
             outdated_before,
+            leaving: Arc::default(),
             next_keyframe,
             part: None,
             is_level: false,
@@ -89,7 +92,8 @@ impl LocalMap {
         /// A keyframe that is not stored may have left the cache once this many more have been made.
         const CACHED: u32 = 8;
         let is_gone = self.first_unstored.is_some_and(|first| keyframe >= first) && self.age_of(keyframe) > CACHED;
-        is_gone || keyframe < self.outdated_before || self.outdated.contains(&keyframe)
+        let is_leaving = self.leaving.binary_search(&keyframe).is_ok();
+        is_gone || is_leaving || keyframe < self.outdated_before || self.outdated.contains(&keyframe)
     }
 
     /// No keyframe so far is to be tracked against again.

@@ -25,17 +25,18 @@ impl SpatialIndex {
 
     /// Adds an item, or moves it from where it `was`.
     pub fn put(&mut self, item: u32, was: Option<DVec3>, place: DVec3) {
-        let (old, new) = (was.map(cell_of), cell_of(place));
-        if old == Some(new) {
-            return;
+        if was.map(cell_of) != Some(cell_of(place)) {
+            was.into_iter().for_each(|was| self.remove(item, was));
+            self.0.entry(cell_of(place)).or_default().push(item);
         }
-        if let Some((old, items)) = old.and_then(|old| Some((old, self.0.get_mut(&old)?))) {
-            items.retain(|other| *other != item);
-            if items.is_empty() {
-                self.0.remove(&old);
-            }
+    }
+
+    pub fn remove(&mut self, item: u32, place: DVec3) {
+        let Some(items) = self.0.get_mut(&cell_of(place)) else { return };
+        items.retain(|other| *other != item);
+        if items.is_empty() {
+            self.0.remove(&cell_of(place));
         }
-        self.0.entry(new).or_default().push(item);
     }
 
     /// The items within `radius` of a place, and some more, rising.

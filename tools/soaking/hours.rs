@@ -86,8 +86,8 @@ struct Counts {
     stored: u64,
     outages: u64,
     outages_reported: u64,
-    /// In each quarter of the run, the most resident bytes, threads and open files.
-    quarters: [[u64; 3]; 4],
+    /// For each quarter of the run, and once a minute: the resident bytes, keyframes, threads and open files.
+    quarters: [Vec<[u64; 4]>; 4],
 }
 
 pub fn run(args: &Args, report: &mut Report) -> Result<()> {
@@ -104,11 +104,13 @@ pub fn run(args: &Args, report: &mut Report) -> Result<()> {
 
     report.note("Hours", format!("{}, {}", args.hours, flags.describe()));
     report.note("Faults", format!("{}, of {} kinds", (seconds / PERIOD) as u32, FAULTS.len()));
-    let [_, second, _, last] = counts.quarters;
-    let list = |figure: &dyn Fn(&[u64; 3]) -> String| counts.quarters.each_ref().map(figure).join(" ");
+    let quarters = counts.quarters.each_ref().map(|samples| summary(samples));
+    let [_, second, _, last] = quarters;
+    let list = |figure: &dyn Fn(&[u64; 4]) -> String| quarters.each_ref().map(figure).join(" ");
+    report.note("Keyframes, by quarters", list(&|quarter| quarter[1].to_string()));
     let memory = list(&|quarter| format!("{:.1}", megabytes(quarter[0])));
     report.check("Resident MB, by quarters", memory, "last within 5% of second", last[0] <= second[0] * 21 / 20);
-    for (name, column) in [("Threads, by quarters", 1), ("Open files, by quarters", 2)] {
+    for (name, column) in [("Threads, by quarters", 2), ("Open files, by quarters", 3)] {
         let is_flat = (1..=second[column]).contains(&last[column]);
         report.check(name, list(&|quarter| quarter[column].to_string()), "last at most second", is_flat);
     }
@@ -137,6 +139,15 @@ pub fn run(args: &Args, report: &mut Report) -> Result<()> {
     report.check("Tracked frames in the trajectory", path.len(), format!("at least {}", counts.tracked), is_whole);
     report.at_most("Their ATE", 100.0 * simulation.ate(&path), 2.0, "cm");
     Ok(())
+}
+
+/// The most bytes and keyframes. Of threads and files it is the median, since a compaction has some for a moment.
+fn summary(samples: &[[u64; 4]]) -> [u64; 4] {
+    std::array::from_fn(|column| {
+        let mut values: Vec<u64> = samples.iter().map(|sample| sample[column]).collect();
+        values.sort_unstable();
+        if column < 2 { values.last() } else { values.get(values.len() / 2) }.copied().unwrap_or(0)
+    })
 }
 
 fn fly(simulation: &mut Simulation, mapper: &mut Mapper) -> Result<Counts> {
@@ -202,10 +213,9 @@ fn fly(simulation: &mut Simulation, mapper: &mut Mapper) -> Result<Counts> {
         counts.stored += u64::from(!status.map_full);
         if std::mem::replace(&mut minute, now as u64 / 60) != minute {
             let count = |folder| std::fs::read_dir(folder).map_or(0, |entries| entries.count() as u64);
-            let held @ [resident, threads, _] =
-                [status.resident_bytes, count("/proc/self/task"), count("/proc/self/fd")];
-            let most = &mut counts.quarters[(4.0 * now / seconds) as usize];
-            *most = std::array::from_fn(|i| most[i].max(held[i]));
+            let held @ [resident, _, threads, _] =
+                [status.resident_bytes, status.keyframes, count("/proc/self/task"), count("/proc/self/fd")];
+            counts.quarters[(4.0 * now / seconds) as usize].push(held);
             if minute % 15 == 0 {
                 let (keyframes, resident) = (status.keyframes, megabytes(resident));
                 eprintln!(

@@ -110,6 +110,12 @@ impl Verifier {
         self.closures.retain(|standing| condensed.edges.iter().all(|ends| standing.new_end(*ends).is_none()));
     }
 
+    /// Makes every closure final, and forgets the claims that are pending.
+    pub fn conclude(&mut self) {
+        self.closures.clear();
+        self.hypotheses.clear();
+    }
+
     /// Takes a claim. One that is pending is judged by [`Self::decide`].
     pub fn submit(&mut self, graph: &mut Graph, claim: Claim, records: &mut Vec<Record>) -> Verdict {
         if graph.already_agrees(&claim.edge, claim.range) {

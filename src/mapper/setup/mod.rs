@@ -20,6 +20,7 @@ use super::rig::Rig;
 use super::status::{Status, Tally};
 use super::stereo::Stereo;
 use super::surroundings::{Nearby, Queries};
+use super::upkeep::Upkeep;
 use super::volume_thread::VolumeThread;
 use super::worker::Worker;
 use crate::settings::Settings;
@@ -198,6 +199,7 @@ impl Mapper {
             wheels: WheelSupervisor::new(rig.base_from_camera, state.base.or(rig.learnt_base), wheel_warnings.clone()),
             logged_base: state.base,
             places,
+            upkeep: Upkeep::new((is_written && settings.live).then(|| map.into()), state.keyframes.len()),
             writer,
             overlay,
             volume_thread,

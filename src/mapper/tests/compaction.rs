@@ -4,7 +4,7 @@ use super::anchors::pose_of;
 use super::*;
 use crate::mapper::anchors::{Edit, edit};
 use voxroam_core::geometry::pose;
-use voxroam_store::compact::{compact, compact_if_due};
+use voxroam_store::compact::{compact, compact_if_due, is_same_map};
 
 /// A lap of the room, a little off the last, with a third of the furniture moved since then.
 fn visit(number: u32) -> Simulation {
@@ -78,4 +78,63 @@ fn compacting_keeps_the_frames_and_anchors_where_they_were_and_changes_nothing_u
     let moved = path.iter().zip(&after).map(|(a, b)| pose::displacement(&a.1, &b.1, 1.0)).fold(0.0, f64::max);
     assert!(path.iter().map(|(time, _)| time).eq(after.iter().map(|(time, _)| time)) && moved < 0.005, "{moved}");
     assert!(pose::displacement(&pose_of(&dock[0]), &pose_of(&Map::open(&map).unwrap().anchors()[0]), 1.0) < 0.005);
+}
+
+#[test]
+fn a_live_map_of_a_changing_room_is_compacted_as_it_runs_and_no_pose_shows_it() {
+    let (folder, rig) = (tempfile::tempdir().unwrap(), Rig { width: 96, height: 72, rate: 10.0, ..rig_with_imu() });
+    let (map, mut simulation) = (folder.path().join("map"), laps(30.0, rig));
+    let mut mapper = Mapper::open(&map, Mode::Create, &Settings { live: true, voxel: 0.2, ..settings() }).unwrap();
+    let (truth, surroundings) = (simulation.clone(), mapper.surroundings());
+    let (mut counts, mut live, mut copy, mut dock) = (vec![0], Vec::new(), None, None);
+    let (mut lap, mut last_lap) = (0, u32::MAX);
+    while lap <= last_lap
+        && let Some(measurement) = simulation.next()
+    {
+        let frame = match measurement {
+            Measurement::Imu(sample) => {
+                mapper.push_imu(sample);
+                continue;
+            }
+            Measurement::Frame(frame) => frame,
+            Measurement::Odometry(_) => continue,
+        };
+        let estimate = mapper.push_frame(frame).unwrap();
+        live.extend(
+            estimate.map_pose.and_then(|pose| pose.to_pose()).filter(|_| lap > 0).map(|pose| (estimate.time, pose)),
+        );
+        assert!(lap == 0 || estimate.map_pose.is_some(), "{estimate:?}");
+        while mapper.status().busy_seconds > 0.0 {
+            std::thread::sleep(std::time::Duration::from_millis(1));
+        }
+        let count = mapper.status().keyframes;
+        if count < counts[counts.len() - 1] {
+            last_lap = last_lap.min(lap + 1);
+            // As a power cut would leave it.
+            copy.get_or_insert_with(|| MapReader::open(&map).unwrap());
+        }
+        counts.push(count);
+        if std::mem::replace(&mut lap, (seconds(estimate.time) / 12.0) as u32) != lap && lap < 5 {
+            simulation.world = visit(lap).world;
+            dock.get_or_insert_with(|| {
+                surroundings.set_anchor("dock", None).unwrap();
+                (surroundings.anchors().unwrap(), MapReader::open(&map).unwrap().archive().identity())
+            });
+        }
+    }
+    let ((dock, identity), anchors) = (dock.unwrap(), surroundings.anchors().unwrap());
+    let (status, most) = (mapper.finish().unwrap(), counts.iter().max().unwrap());
+    let (copy, stored, path) = (copy.expect("a compaction"), MapReader::open(&map).unwrap(), path_of(&map));
+    println!("{most} keyframes became {} in lap {last_lap}; ATE {:.4}", status.keyframes, truth.ate(&path));
+    assert!(
+        counts.windows(2).any(|pair| pair[0] >= pair[1] + 15)
+            && status.keyframes == stored.state().keyframes.len() as u64
+    );
+    assert!(stored.archive().identity() != identity && is_same_map(stored.archive().identity(), identity));
+    assert!(stored.state().continues(copy.state()) && status.parts == 1 && !map.join("compacting.part").exists());
+    assert!(path.len() + 2 >= counts.len() && truth.ate(&path) < 0.01 && truth.ate(&live) < 0.02);
+    assert!(pose::displacement(&pose_of(&dock[0]), &pose_of(&anchors[0]), 1.0) < 0.02);
+    assert!(voxroam_volume::verify_blocks(&map, stored.archive()).unwrap() > 0);
+    let resumed = fly_into(&map, visit(4), &settings(), Some, |_, _| true);
+    assert_eq!(resumed.status.parts, 1);
 }

@@ -29,7 +29,10 @@ fn a_loop_closes_on_cold_keyframes_and_a_later_run_finds_its_place_among_them_wi
 
     let (resumed, (_, halfway)) = (Mapper::open(&map, Mode::Resume, &settings()).unwrap(), first.path[300]);
     let (posted, archive) = (resumed.nearby.queries.posted.clone(), stored.archive());
-    assert_eq!(posted.poses(&posted.get().unwrap(), &archive).len(), stored.state().keyframes.len());
+    assert_eq!(
+        posted.poses(stored.state().keyframes.keys().copied(), &posted.get().unwrap(), &archive).len(),
+        stored.state().keyframes.len()
+    );
     resumed.surroundings().set_anchor("cold", Some(crate::CameraPose::of(&halfway))).unwrap();
     assert_eq!(resumed.surroundings().anchors().unwrap().len(), 1);
     drop(resumed);

@@ -95,13 +95,20 @@ impl Keeper {
         });
     }
 
-    /// Gives up a run that cannot be read. Its keyframes are filed again from the log.
+    /// Gives up a run that cannot be read.
     pub(super) fn discard(&self, run: &Arc<Run>, cause: &io::Error) {
+        if self.state().runs.iter().any(|own| Arc::ptr_eq(own, run)) {
+            log::warn!("the place index cannot be read: {cause}. It is being rebuilt from the log");
+            self.refile(run);
+        }
+    }
+
+    /// Removes a run, whose keyframes are then filed again from the log.
+    pub(super) fn refile(&self, run: &Arc<Run>) {
         let mut state = self.state();
         let Some(place) = state.runs.iter().position(|own| Arc::ptr_eq(own, run)) else { return };
         state.runs.remove(place);
         drop(state);
-        log::warn!("the place index cannot be read: {cause}. It is being rebuilt from the log");
         self.files.remove(run);
         self.change(|state| state.missing.push(run.ids.clone()));
     }

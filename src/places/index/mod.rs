@@ -104,6 +104,17 @@ impl Index {
         self.add(id, features, ferns);
     }
 
+    /// After a compaction. The runs belong to the old log, so they are made again from the new one.
+    pub(crate) fn forget(&mut self, retired: &[KeyframeId]) {
+        let held: Vec<_> = self.newest.ids().iter().copied().filter(|id| retired.contains(id)).collect();
+        held.into_iter().for_each(|id| self.newest.remove(id));
+        let runs = self.keeper.state().runs.clone();
+        runs.iter().for_each(|run| self.keeper.refile(run));
+        if !runs.is_empty() {
+            self.start_keeper();
+        }
+    }
+
     /// The keyframes that share anything with these features, the likeliest first.
     pub(crate) fn by_features(&mut self, features: &[Feature]) -> Vec<KeyframeId> {
         let keys = features.iter().take(ASKED).flat_map(|feature| keys::of_descriptor(&feature.descriptor));

@@ -162,6 +162,16 @@ impl Volume {
         }
     }
 
+    /// Notes keyframes that are to be taken out. Their images must stay in the log while it [holds](Self::holds) them.
+    pub fn retire(&mut self, keyframes: &[KeyframeId]) {
+        keyframes.iter().for_each(|id| self.placements.remove(*id));
+        self.changed.extend(keyframes);
+    }
+
+    pub fn holds(&self, keyframe: KeyframeId) -> bool {
+        self.fused.contains_key(&keyframe)
+    }
+
     /// Where the robot was last said to be. Until then it is taken to be at the newest keyframe.
     fn robot(&self) -> DVec3 {
         let newest = || self.placements.all().next_back().map(|newest| grid::position(&newest.part_from_camera));

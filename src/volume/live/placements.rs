@@ -36,6 +36,13 @@ impl Placements {
         std::mem::replace(&mut self.main, main) != main
     }
 
+    pub(super) fn remove(&mut self, id: KeyframeId) {
+        if let Some(old) = self.table.remove(&id) {
+            self.cameras.remove(id.0, position(&old.part_from_camera));
+            self.parts.entry(old.part).and_modify(|count| *count -= 1);
+        }
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.table.len() * PLACEMENT_BYTES
     }

@@ -68,7 +68,11 @@ impl Volume {
     /// With its urgency among those that have the same need.
     fn need(&self, id: KeyframeId) -> Option<(Need, f64)> {
         let fused = self.fused.get(&id);
-        let Some(pose) = self.placements.pose(id) else { return fused.map(|_| (Need::Removal, 0.0)) };
+        let Some(pose) = self.placements.pose(id) else {
+            // A retired keyframe is still where it was, so it must not hold up new ones.
+            let need = if self.placements.is_in_another_part(id) { Need::Removal } else { Need::Correction };
+            return fused.map(|_| (need, 0.0));
+        };
         let distance = position(pose).distance(self.window.robot);
         let Some(fused) = fused.filter(|fused| !fused.missing.iter().any(|at| self.window.wants((*at).into()))) else {
             return Some((Need::Addition, -distance));
