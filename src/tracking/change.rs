@@ -17,16 +17,16 @@ const CLEARANCE: f32 = 0.15;
 /// The pyramids' level at which views are compared. One pixel there covers the errors of pose and timing.
 const LEVEL: usize = 2;
 
-/// Whether a keyframe taken at `taken`, and a frame at a sure pose, contradict each other.
+/// Whether a keyframe and a frame at a sure pose contradict each other. `taken` is None for a keyframe of an earlier
+/// run, whose clock says nothing of its age.
 pub(crate) fn has_changed(
     old: &Template,
-    taken: Time,
+    taken: Option<Time>,
     frame: &WorkingFrame,
     camera_from_reference: &Pose,
     motion: &FrameMotion,
 ) -> bool {
-    // A keyframe of an earlier run may be on any clock.
-    if frame.time.since(taken).abs() < LEAST_AGE {
+    if taken.is_some_and(|taken| frame.time.since(taken) < LEAST_AGE) {
         return false;
     }
     let now = &frame.pyramid;

@@ -19,6 +19,7 @@ pub(crate) struct LocalMap {
     outdated_before: KeyframeId,
     /// And those that are about to be retired, by rising number.
     pub leaving: Arc<[KeyframeId]>,
+    first_of_this_run: KeyframeId,
     next_keyframe: KeyframeId,
     /// The part that the camera is in, and whether z is up there.
     part: Option<PartId>,
@@ -40,6 +41,7 @@ impl LocalMap {
             outdated,
             outdated_before,
             leaving: Arc::default(),
+            first_of_this_run: next_keyframe,
             next_keyframe,
             part: None,
             is_level: false,
@@ -82,6 +84,10 @@ impl LocalMap {
         self.unplaced.push((id, origin));
         self.next_keyframe = KeyframeId(id.0 + 1);
         id
+    }
+
+    pub(crate) fn is_of_this_run(&self, keyframe: KeyframeId) -> bool {
+        keyframe >= self.first_of_this_run
     }
 
     pub(crate) fn mark_outdated(&mut self, keyframe: KeyframeId) {

@@ -40,7 +40,7 @@ impl Tracker {
             && let Some(keyframe) = reference.keyframe()
             && change::has_changed(
                 &self.references.active.template,
-                reference.time,
+                self.map.is_of_this_run(keyframe).then_some(reference.time),
                 &self.frames.current,
                 camera_from_reference,
                 motion,
