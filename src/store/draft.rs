@@ -22,7 +22,7 @@ use voxroam_core::model::{EdgeKind, KeyframeId, Record};
 const RESERVE: u64 = 32 << 20;
 
 /// The keyframes that later visits have replaced, each with its heir.
-pub struct Plan(Rewrite);
+pub struct Plan(pub(crate) Rewrite);
 
 impl Plan {
     /// None unless it is worthwhile. `go_on` is asked now and then.

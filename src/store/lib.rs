@@ -8,6 +8,8 @@ mod by_keyframe;
 mod codec;
 pub mod compact;
 pub mod draft;
+#[cfg(test)]
+mod draft_tests;
 mod edges;
 pub mod fixtures;
 pub mod folder;

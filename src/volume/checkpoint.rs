@@ -15,17 +15,17 @@ use voxroam_store::block_file::BlockFile;
 
 /// Raise this with any change to what a keyframe contributes, or to how blocks are stored: older checkpoints are
 /// then passed over, and the volume is rebuilt from the log.
-const ARITHMETIC: u32 = 4;
+const ARITHMETIC: u32 = 5;
 
 /// A keyframe that the blocks hold.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Fused {
     pub recipe: Recipe,
     pub outline: Outline,
-    /// The newer keyframes that saw through it when it was fused, and the tiles that they saw through.
+    /// The newer keyframes that contradicted it when it was fused, and the tiles that they saw through.
     pub contradicted_by: Vec<KeyframeId>,
     pub doubted: Vec<u16>,
-    /// Whether one of those has moved since, a newer keyframe has seen through more, or the robot's mask has changed.
+    /// Whether one of those has moved since, a newer keyframe contradicts more, or the robot's mask has changed.
     pub contradicted: bool,
     /// The regions whose blocks hold it, rising, and the others that it shows.
     pub regions: Vec<[i32; 3]>,
@@ -69,7 +69,7 @@ pub(crate) fn size(pager: &Pager, fused: &FusedKeyframes) -> u64 {
     /// A keyframe's pose, camera, mask and contradicting keyframes.
     const HEAD_BYTES: usize = 832;
     let keyframe = |f: &Fused| {
-        let tiles = f.outline.len() + f.doubted.len() + f.recipe.erased.len();
+        let tiles = f.outline.len() + f.doubted.len() + f.recipe.erased.len() + f.recipe.covered.len();
         HEAD_BYTES + 2 * tiles + REGION_BYTES * (f.regions.len() + f.missing.len())
     };
     (pager.index.len() * ENTRY_BYTES + fused.values().map(keyframe).sum::<usize>()) as u64

@@ -25,6 +25,8 @@ pub(crate) struct Recipe {
     pub map_from_camera: Pose,
     /// The tiles of its outline whose surface has left.
     pub erased: Vec<u16>,
+    /// Those whose surface is covered. They add nothing to the mesh, and still vote on space.
+    pub covered: Vec<u16>,
     /// The rows of the robot's mask, if the keyframe was made before that was learnt and shows the robot.
     pub body: Option<Box<[u64; BodyMask::ROWS]>>,
 }
@@ -66,6 +68,11 @@ impl Contribution {
                 let point = Vec3A::new(ray_x, ray_y, 1.0) * ((texel.shape & 0xffff) as f32 * DEPTH_UNIT);
                 (texel.trust != 0 && point.length_squared() < reach * reach).then_some(point)
             }));
+        }
+        if !recipe.covered.is_empty() {
+            let shown = vanish::erase(&keyframe.view, &recipe.covered);
+            let hidden = self.texels.iter_mut().zip(shown.pixels()).filter(|(_, count)| **count == 0);
+            hidden.for_each(|(texel, _)| *texel = Texel::default());
         }
         Ok(())
     }

@@ -351,3 +351,28 @@ fn nonsense_images_cameras_and_poses_are_fused_and_removed_without_harm() {
     (0..40).for_each(|id| volume.update(KeyframeId(id), false).ok().unwrap());
     assert!(contents(&mut volume).is_empty());
 }
+
+#[test]
+fn a_covered_surface_leaves_the_mesh_and_stays_an_obstacle() {
+    let (map, mut simulation) = (tempdir().unwrap(), room(1.0));
+    let cupboard = |present, front: f64| Block { present, ..Block::new([front + 0.4, 0.0, 1.3], [0.8, 0.8, 1.0], 2) };
+    let (walls, moved) = (Block::new([0.0, 0.0, 1.3], [9.0, 9.0, 2.6], 1), cupboard(8.5..f64::INFINITY, 1.75));
+    simulation.world.blocks = vec![walls, cupboard(-1.0..8.5, 2.05), moved];
+    let waypoints = [0.0, 12.0].map(|seconds| [seconds, 0.0, 0.0, 1.3, 0.0, 0.0]).into();
+    simulation.flight = Flight { waypoints, sway: 0.0, rock: 0.0 };
+    let keyframes = film(&simulation, 4);
+    let (writer, all) = (write(map.path(), &keyframes), placements(&keyframes));
+    let mut volume = open(map.path(), &writer, AMPLE);
+    all.chunks(1).for_each(|new| settle(&mut volume, new));
+    let mut mesh = BTreeMap::new();
+    follow(&mut volume, &mut 0, &mut mesh);
+    let vertices =
+        mesh.values().flat_map(|block| &block.positions).filter(|v| v[1].abs().max((v[2] - 1.3).abs()) < 0.3);
+    let depths: Vec<f32> = vertices.map(|v| v[0]).collect();
+    assert!(depths.len() > 300 && depths.iter().all(|x| (x - 1.75).abs() < 0.02), "{depths:?}");
+    assert_eq!([1.75, 2.05].map(|x| probe(&volume, [x, 0.05, 1.35]).occupancy), [Occupancy::Occupied; 2]);
+
+    volume.retire(&[0, 1, 2].map(KeyframeId));
+    assert!(volume.holds(KeyframeId(0)) && volume.work(9).unwrap() == 0 && !volume.holds(KeyframeId(0)));
+    assert_eq!(contents(&mut volume), fresh(&keyframes[3..]));
+}

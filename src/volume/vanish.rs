@@ -2,6 +2,9 @@
 //!
 //! Outlines give evidence tile by tile, and the verdict falls on whole patches. An error of pose, which only
 //! nibbles at a patch's edge, then removes nothing; and a thing goes whole, though its foot was never seen again.
+//!
+//! A surface that something new has covered cannot be seen through. It leaves the mesh, where it would lie inside the
+//! new thing and eat into it, but it stays an obstacle.
 
 use super::facet::{Facet, facets};
 use super::grid::{RANGE, REACH, position};
@@ -19,6 +22,9 @@ const QUORUM: usize = 8;
 const SAME_PATCH: f32 = 0.82;
 /// The sine of 30°. A step to the next facet that leaves the patch's plane more steeply is a jump in depth.
 const STEEPEST_STEP: f32 = 0.5;
+
+/// Metres in front of a surface within which a new thing covers it. One that is further off is only in the way.
+const COVERS_WITHIN: f32 = 0.5;
 
 /// Metres by which a newer keyframe must see past a point at this depth: errors of pose, then three sigma of depth.
 fn margin(depth: f32) -> f32 {
@@ -42,29 +48,53 @@ pub(crate) fn may_overlap(a: &Pose, b: &Pose) -> bool {
     middle(a).distance(middle(b)) < f64::from(REACH) * 2.0 / 3.0
 }
 
-/// The tiles of `old` that `new` sees through (true) or sees again (false).
-fn compare(old: PosedOutline, new: PosedOutline) -> Vec<(usize, bool)> {
+/// What a newer keyframe sees of an older one's tile.
+#[derive(Clone, Copy, PartialEq)]
+enum Finding {
+    SeenAgain,
+    SeenThrough,
+    /// There is a surface close in front of it, where the older keyframe saw none.
+    Covered,
+}
+
+/// Whether all that a keyframe shows at a tile, and round it, lies beyond this depth.
+fn is_beyond(outline: &Outline, tile: usize, depth: f32) -> bool {
+    outline.around(tile).all(|tile| outline.bounds(tile)[0] > depth)
+}
+
+/// The tiles of `old` of which `new` has something to say.
+fn compare(old: PosedOutline, new: PosedOutline) -> Vec<(usize, Finding)> {
     if !may_overlap(old.map_from_camera, new.map_from_camera) {
         return Vec::new();
     }
     let new_from_old = pose::affine(&new.map_from_camera.inv_mul(old.map_from_camera));
+    let old_from_new = new_from_old.inverse();
     let judge = |(tile, ray): (usize, glam::Vec3A)| {
         let far = Some(old.outline.bounds(tile)[1]).filter(|far| *far > 0.0 && *far <= RANGE)?;
         let point = new_from_old.transform_point3a(ray * far);
         let (seen, margin) = (new.outline.tile_of(point)?, margin(point.z.max(far)));
-        let behind = |tile| new.outline.bounds(tile)[0] > point.z + margin;
-        if behind(seen) {
-            new.outline.around(seen).all(behind).then_some((tile, true))
+        let [least, most] = new.outline.bounds(seen);
+        if least > point.z + margin {
+            is_beyond(new.outline, seen, point.z + margin).then_some((tile, Finding::SeenThrough))
+        } else if most > point.z - margin {
+            Some((tile, Finding::SeenAgain))
+        } else if most > (point.z - COVERS_WITHIN).max(0.0) {
+            let cover = old_from_new.transform_point3a(point * (most / point.z));
+            is_beyond(old.outline, old.outline.tile_of(cover)?, cover.z).then_some((tile, Finding::Covered))
         } else {
-            (new.outline.bounds(seen)[1] > point.z - margin).then_some((tile, false))
+            None
         }
     };
     old.outline.rays().enumerate().filter_map(judge).collect()
 }
 
-/// Whether `new` sees through enough of `old`, beyond the tiles already `doubted`, to judge it again.
-pub(crate) fn brings_news(old: PosedOutline, doubted: &[u16], new: PosedOutline) -> bool {
-    let is_news = |(tile, gone): &(usize, bool)| *gone && doubted.binary_search(&(*tile as u16)).is_err();
+/// Whether `new` sees through or covers enough of `old`, beyond the tiles that were so already, to judge it again.
+pub(crate) fn brings_news(old: PosedOutline, [doubted, covered]: [&[u16]; 2], new: PosedOutline) -> bool {
+    let is_news = |(tile, found): &(usize, Finding)| match found {
+        Finding::SeenAgain => false,
+        Finding::SeenThrough => doubted.binary_search(&(*tile as u16)).is_err(),
+        Finding::Covered => covered.binary_search(&(*tile as u16)).is_err(),
+    };
     compare(old, new).into_iter().filter(is_news).count() >= LEAST_TILES
 }
 
@@ -73,6 +103,7 @@ pub(crate) fn brings_news(old: PosedOutline, doubted: &[u16], new: PosedOutline)
 struct TileHistory {
     first_through: Option<KeyframeId>,
     last_through: Option<KeyframeId>,
+    last_covered: Option<KeyframeId>,
     last_seen: Option<KeyframeId>,
 }
 
@@ -84,7 +115,7 @@ impl TileHistory {
 
 /// What newer keyframes say of an older one.
 pub(crate) struct Evidence {
-    /// Those that see through some of it.
+    /// Those that see through or cover some of it.
     pub contradicted_by: Vec<KeyframeId>,
     tiles: Vec<TileHistory>,
 }
@@ -95,17 +126,21 @@ impl Evidence {
         let mut evidence = Self { contradicted_by: Vec::new(), tiles: vec![TileHistory::default(); old.outline.len()] };
         for new in newer {
             let findings = compare(old, new);
-            let contradicts = findings.iter().filter(|(_, gone)| *gone).count() >= LEAST_TILES;
-            if contradicts {
+            let counts = |kind| findings.iter().filter(|(_, found)| *found == kind).count() >= LEAST_TILES;
+            let [sees_through, covers] = [Finding::SeenThrough, Finding::Covered].map(counts);
+            if sees_through || covers {
                 evidence.contradicted_by.push(new.id);
             }
-            for (tile, gone) in findings {
+            for (tile, found) in findings {
                 let tile = &mut evidence.tiles[tile];
-                if !gone {
-                    tile.last_seen = Some(new.id);
-                } else if contradicts {
-                    tile.first_through.get_or_insert(new.id);
-                    tile.last_through = Some(new.id);
+                match found {
+                    Finding::SeenAgain => tile.last_seen = Some(new.id),
+                    Finding::SeenThrough if sees_through => {
+                        tile.first_through.get_or_insert(new.id);
+                        tile.last_through = Some(new.id);
+                    }
+                    Finding::Covered if covers => tile.last_covered = Some(new.id),
+                    Finding::SeenThrough | Finding::Covered => {}
                 }
             }
         }
@@ -114,7 +149,16 @@ impl Evidence {
 
     /// The tiles that any contradicting keyframe sees through, rising.
     pub(crate) fn doubted(&self) -> Vec<u16> {
-        (0..).zip(&self.tiles).filter(|(_, tile)| tile.last_through.is_some()).map(|(tile, _)| tile).collect()
+        self.tiles_where(|tile| tile.last_through.is_some())
+    }
+
+    /// The tiles that have been covered, and not seen since, rising.
+    pub(crate) fn covered(&self) -> Vec<u16> {
+        self.tiles_where(|tile| tile.last_covered > tile.last_seen)
+    }
+
+    fn tiles_where(&self, is_so: impl Fn(&TileHistory) -> bool) -> Vec<u16> {
+        (0..).zip(&self.tiles).filter(|(_, tile)| is_so(tile)).map(|(tile, _)| tile).collect()
     }
 
     /// The tiles whose surface has left, rising.

@@ -99,3 +99,25 @@ fn the_keyframes_round_a_point_are_found_without_looking_at_all() {
         );
     }
 }
+
+#[test]
+fn retired_keyframes_are_forgotten_and_the_rest_still_close_their_loop() {
+    let course = Course { keyframes: 400, matches: 12, has_imu: true, seed: 3 };
+    let [mut whole, mut thinned] = [(); 2].map(|()| grown(course, 300, true));
+    // They include the root, and others that are cold or in the skeleton.
+    let retired: Vec<KeyframeId> = [0].into_iter().chain((101..280).step_by(2)).map(KeyframeId).collect();
+    let nodes = thinned.graph.resident().count();
+    thinned.graph.retire(&retired);
+    let counts = [thinned.graph.keyframe_count(), thinned.graph.placements().count()];
+    assert!(counts == [300 - retired.len(); 2] && thinned.graph.resident().count() < nodes - 80, "{counts:?}");
+    assert!(thinned.graph.placements_round(None, 0.0).iter().all(|own| !retired.contains(&own.keyframe)));
+    assert!(thinned.graph.converge() && worst_gap(thinned.graph.placements(), &whole.graph) < 0.002);
+    let open: Vec<Placement> = thinned.graph.placements().collect();
+    for synthetic in [&mut whole, &mut thinned] {
+        synthetic.grow_to(400);
+        synthetic.graph.converge();
+    }
+    let [drift, left] =
+        [worst_gap(open.into_iter(), &whole.graph), worst_gap(thinned.graph.placements(), &whole.graph)];
+    assert!(left < 0.5 * drift, "{drift} {left}");
+}

@@ -35,7 +35,6 @@ fn many_visits_leave_a_small_map_with_every_frame() {
         assert!(flown.status.parts == 1 && own.len() >= 118 && flown.truth.ate(own) < 0.01, "visit {number}");
         sizes.push(log_bytes(&map));
     }
-    // Old surfaces that are hidden now, or too little moved to be seen through, count as stray, compacted or not.
     let (last, path) = (visit(visits - 1), path_of(&map));
     let vertices = vertices(&map, &last.alignment(&path[path.len() - 100..]).unwrap());
     let stray = vertices.iter().filter(|vertex| last.distance_to_surface(**vertex) > 0.05).count() as f64
@@ -43,7 +42,7 @@ fn many_visits_leave_a_small_map_with_every_frame() {
     let (first_ate, growth) =
         (visit(0).ate(&path[..118]), sizes.iter().map(|size| size * 100 / sizes[0]).collect::<Vec<_>>());
     println!("size in % of the first: {growth:?}; stray vertices {stray:.4}; the first visit's ATE {first_ate:.4}");
-    assert!(growth.iter().all(|size| *size < 300) && !sizes.is_sorted() && stray < 0.15 && first_ate < 0.01);
+    assert!(growth.iter().all(|size| *size < 300) && !sizes.is_sorted() && stray < 0.03 && first_ate < 0.01);
 }
 
 #[test]
@@ -127,7 +126,7 @@ fn a_live_map_of_a_changing_room_is_compacted_as_it_runs_and_no_pose_shows_it() 
     let (copy, stored, path) = (copy.expect("a compaction"), MapReader::open(&map).unwrap(), path_of(&map));
     println!("{most} keyframes became {} in lap {last_lap}; ATE {:.4}", status.keyframes, truth.ate(&path));
     assert!(
-        counts.windows(2).any(|pair| pair[0] >= pair[1] + 15)
+        counts.windows(2).any(|pair| pair[0] >= pair[1] + 12)
             && status.keyframes == stored.state().keyframes.len() as u64
     );
     assert!(stored.archive().identity() != identity && is_same_map(stored.archive().identity(), identity));

@@ -67,7 +67,7 @@ impl Volume {
         }
         let (erased, body) = (evidence.verdict(view, &outline), outline.shown(&self.body));
         Ok(Fused {
-            recipe: Recipe { keyframe: id, map_from_camera, erased, body },
+            recipe: Recipe { keyframe: id, map_from_camera, erased, covered: evidence.covered(), body },
             outline,
             doubted: evidence.doubted(),
             contradicted_by: evidence.contradicted_by,
@@ -77,7 +77,7 @@ impl Volume {
         })
     }
 
-    /// Marks the older keyframes that `new` sees through, or did from where it was `before`.
+    /// Marks the older keyframes that `new` sees through or covers, or did from where it was `before`.
     fn contradict(&mut self, new: PosedOutline, before: Option<&Pose>) {
         let places = before.into_iter().chain([new.map_from_camera]).map(position);
         let near = places.flat_map(|place| self.placements.near(place, OVERLAP_REACH)).map(|(id, _)| id);
@@ -85,7 +85,9 @@ impl Volume {
             let fused = self.fused.get_mut(&id).filter(|fused| !fused.contradicted);
             let Some((fused, map_from_camera)) = fused.zip(self.placements.pose(id)) else { continue };
             let old = PosedOutline { id, map_from_camera, outline: &fused.outline };
-            if fused.contradicted_by.contains(&new.id) || vanish::brings_news(old, &fused.doubted, new) {
+            if fused.contradicted_by.contains(&new.id)
+                || vanish::brings_news(old, [&fused.doubted, &fused.recipe.covered], new)
+            {
                 fused.contradicted = true;
                 self.changed.insert(id);
             }
@@ -107,7 +109,9 @@ impl Volume {
     fn prepare(&mut self, fused: &Fused, prepared: Option<&Recipe>) -> Result<Footprint, Fault> {
         let recipe = &fused.recipe;
         // The texels do not depend on the pose.
-        if prepared.is_some_and(|last| (&last.erased, &last.body) == (&recipe.erased, &recipe.body)) {
+        if prepared.is_some_and(|last| {
+            (&last.erased, &last.covered, &last.body) == (&recipe.erased, &recipe.covered, &recipe.body)
+        }) {
             self.contribution.map_from_camera = recipe.map_from_camera;
         } else {
             self.contribution.prepare(&self.archive, recipe, self.grid)?;

@@ -91,6 +91,7 @@ impl Rebuild {
             keyframe,
             map_from_camera: part_from_camera,
             erased: Vec::new(),
+            covered: Vec::new(),
             body: None,
         };
         let recipes: Vec<_> = state.placements().filter(keep).map(recipe).collect();

@@ -18,7 +18,7 @@ impl Rebuild {
                 true => Vec::new(),
                 false => evidence.verdict(&archive.load(own.id)?.view, own.outline),
             };
-            Ok((erased, appearance::partners(own, others), own.outline.reach()))
+            Ok(([erased, evidence.covered()], appearance::partners(own, others), own.outline.reach()))
         };
         let (mut erased, mut partners, mut reach, mut erased_bytes) = (Vec::new(), Vec::new(), 0.0, 0);
         self.compare(
@@ -26,14 +26,14 @@ impl Rebuild {
             |own| self.neighbours(own),
             judge,
             |(tiles, chosen, own_reach)| {
-                erased_bytes += tiles.capacity() * size_of::<u16>();
+                erased_bytes += tiles.iter().map(Vec::capacity).sum::<usize>() * size_of::<u16>();
                 erased.push(tiles);
                 partners.push(chosen);
                 reach = own_reach.max(reach);
                 self.spare(erased_bytes).map(drop)
             },
         )?;
-        self.recipes.iter_mut().zip(erased).for_each(|(recipe, erased)| recipe.erased = erased);
+        self.recipes.iter_mut().zip(erased).for_each(|(recipe, tiles)| [recipe.erased, recipe.covered] = tiles);
         (self.gains, self.partners, self.reach) = (appearance::gains(&partners), partners, reach);
         self.fixed_bytes += erased_bytes;
 
