@@ -19,7 +19,7 @@ const GAIN: (usize, usize) = (4, 16);
 /// tracking can have waiting.
 const QUIET_BATCHES: u32 = 100;
 /// The memory that compacting takes, and what each keyframe adds, mostly for its edges.
-const BYTES: (usize, usize) = (1 << 20, 14 << 10);
+const BYTES: (usize, usize) = (1 << 20, 18 << 10);
 
 /// Work on a thread of its own. Dropping it asks the thread to stop, and waits for that.
 struct Job<T> {
@@ -137,6 +137,7 @@ impl MapBuilder {
         }
         match stage {
             Stage::Leaving(..) if self.upkeep.is_overtaken => bail!(Busy: "a loop or a join has been undone meanwhile"),
+            Stage::Leaving(..) if self.writer.has_stopped() || self.is_out_of_memory => bail!(DiskFull: "it is full"),
             Stage::Leaving(plan, quiet) if quiet >= QUIET_BATCHES && self.is_ready_for_the_cut() => {
                 let cut = self.writer.cut()?;
                 self.verifier.conclude();

@@ -1,10 +1,10 @@
 //! Compaction beside a writer that goes on.
 
 use super::draft::{Draft, Plan};
-use super::fixtures::{append, frame, noise, placement, write};
+use super::fixtures::{append, frame, noise, placement, session};
 use super::repair::check;
 use super::rewrite::Rewrite;
-use super::{MapReader, MapWriter};
+use super::{MapReader, MapWriter, Mode};
 use std::path::Path;
 use tempfile::tempdir;
 use voxroam_core::geometry::Pose;
@@ -18,8 +18,10 @@ fn keyframes() -> Vec<(Keyframe, Placement)> {
 /// Stores four keyframes, and drafts a log without the second while a fifth is stored.
 fn drafted(map: &Path) -> (MapWriter, Draft) {
     let (all, heirs) = (keyframes(), [(KeyframeId(1), KeyframeId(2))].into());
-    let writer = write(map, &all[..4]);
+    let (writer, _) = MapWriter::open(map, Mode::Create, None).unwrap();
     writer.outlive_failures();
+    writer.append(&session()).unwrap();
+    all[..4].iter().for_each(|(keyframe, placement)| append(&writer, keyframe, *placement));
     let cut = writer.cut().unwrap();
     append(&writer, &all[4].0, all[4].1);
     let draft = Draft::write(cut, Plan(Rewrite { heirs, ..Rewrite::default() }), &mut || true);

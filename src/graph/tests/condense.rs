@@ -111,7 +111,7 @@ fn retired_keyframes_are_forgotten_and_the_rest_still_close_their_loop() {
     let counts = [thinned.graph.keyframe_count(), thinned.graph.placements().count()];
     assert!(counts == [300 - retired.len(); 2] && thinned.graph.resident().count() < nodes - 80, "{counts:?}");
     assert!(thinned.graph.placements_round(None, 0.0).iter().all(|own| !retired.contains(&own.keyframe)));
-    assert!(thinned.graph.converge() && worst_gap(thinned.graph.placements(), &whole.graph) < 0.002);
+    assert!(worst_gap(thinned.graph.placements(), &whole.graph) < 1e-4 && thinned.graph.converge());
     let open: Vec<Placement> = thinned.graph.placements().collect();
     for synthetic in [&mut whole, &mut thinned] {
         synthetic.grow_to(400);

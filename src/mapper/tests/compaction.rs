@@ -85,8 +85,8 @@ fn a_live_map_of_a_changing_room_is_compacted_as_it_runs_and_no_pose_shows_it() 
     let (map, mut simulation) = (folder.path().join("map"), laps(30.0, rig));
     let mut mapper = Mapper::open(&map, Mode::Create, &Settings { live: true, voxel: 0.2, ..settings() }).unwrap();
     let (truth, surroundings) = (simulation.clone(), mapper.surroundings());
-    let (mut counts, mut live, mut copy, mut dock) = (vec![0], Vec::new(), None, None);
-    let (mut lap, mut last_lap) = (0, u32::MAX);
+    let (mut counts, mut live, mut copy, mut identity) = (vec![0], Vec::new(), None, None);
+    let (mut lap, mut last_lap, mut docks) = (0, u32::MAX, Vec::new());
     while lap <= last_lap
         && let Some(measurement) = simulation.next()
     {
@@ -109,19 +109,20 @@ fn a_live_map_of_a_changing_room_is_compacted_as_it_runs_and_no_pose_shows_it() 
         let count = mapper.status().keyframes;
         if count < counts[counts.len() - 1] {
             last_lap = last_lap.min(lap + 1);
-            // As a power cut would leave it.
             copy.get_or_insert_with(|| MapReader::open(&map).unwrap());
         }
         counts.push(count);
+        // By then the map has turned upright, and its first loop is closed.
+        docks.extend((lap >= 5).then(|| pose_of(&surroundings.anchors().unwrap()[0])));
         if std::mem::replace(&mut lap, (seconds(estimate.time) / 12.0) as u32) != lap && lap < 5 {
             simulation.world = visit(lap).world;
-            dock.get_or_insert_with(|| {
+            identity.get_or_insert_with(|| {
                 surroundings.set_anchor("dock", None).unwrap();
-                (surroundings.anchors().unwrap(), MapReader::open(&map).unwrap().archive().identity())
+                MapReader::open(&map).unwrap().archive().identity()
             });
         }
     }
-    let ((dock, identity), anchors) = (dock.unwrap(), surroundings.anchors().unwrap());
+    let identity = identity.unwrap();
     let (status, most) = (mapper.finish().unwrap(), counts.iter().max().unwrap());
     let (copy, stored, path) = (copy.expect("a compaction"), MapReader::open(&map).unwrap(), path_of(&map));
     println!("{most} keyframes became {} in lap {last_lap}; ATE {:.4}", status.keyframes, truth.ate(&path));
@@ -132,7 +133,9 @@ fn a_live_map_of_a_changing_room_is_compacted_as_it_runs_and_no_pose_shows_it() 
     assert!(stored.archive().identity() != identity && is_same_map(stored.archive().identity(), identity));
     assert!(stored.state().continues(copy.state()) && status.parts == 1 && !map.join("compacting.part").exists());
     assert!(path.len() + 2 >= counts.len() && truth.ate(&path) < 0.01 && truth.ate(&live) < 0.02);
-    assert!(pose::displacement(&pose_of(&dock[0]), &pose_of(&anchors[0]), 1.0) < 0.02);
+    let kept = pose::displacement(&docks[docks.len() - 1], &pose_of(&Map::open(&map).unwrap().anchors()[0]), 1.0);
+    let jump = docks.windows(2).map(|pair| pose::displacement(&pair[0], &pair[1], 1.0)).fold(0.0, f64::max);
+    assert!(kept < 0.01 && jump < 0.01, "{kept} {jump}");
     assert!(voxroam_volume::verify_blocks(&map, stored.archive()).unwrap() > 0);
     let resumed = fly_into(&map, visit(4), &settings(), Some, |_, _| true);
     assert_eq!(resumed.status.parts, 1);
