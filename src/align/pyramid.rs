@@ -80,20 +80,32 @@ impl Pyramid {
             self.depth[0].pixels_mut().iter_mut().for_each(|depth| *depth = if *depth < reach { *depth } else { 0.0 });
         }
         self.build_depth_levels();
-        self.fill_luma(&frame.colour, reduction);
+        match frame.encoded_colour.as_ref().filter(|encoded| !encoded.grey.is_empty()) {
+            Some(encoded) => {
+                resample::luma_of_grey(&encoded.grey, reduction > 1, &mut self.luma[0]);
+                self.reduce_luma(reduction);
+            }
+            None => self.fill_luma(&frame.colour, reduction),
+        }
     }
 
     /// Takes the brightness from a frame's colour image, which may be empty.
     pub fn fill_luma(&mut self, colour: &Image<[u8; 3]>, reduction: usize) {
-        if !colour.is_empty() {
-            resample::luma_of(colour, reduction > 1, &mut self.luma[0]);
-            for _ in 1..reduction.ilog2() {
-                let [full, half, _] = &mut self.luma;
-                resample::halve_luma(full, half);
-                self.luma.swap(0, 1);
-            }
+        if colour.is_empty() {
+            return self.build_luma_levels(false);
         }
-        self.build_luma_levels(!colour.is_empty());
+        resample::luma_of(colour, reduction > 1, &mut self.luma[0]);
+        self.reduce_luma(reduction);
+    }
+
+    /// Makes the levels from a first image that has been halved once at most.
+    fn reduce_luma(&mut self, reduction: usize) {
+        for _ in 1..reduction.ilog2() {
+            let [full, half, _] = &mut self.luma;
+            resample::halve_luma(full, half);
+            self.luma.swap(0, 1);
+        }
+        self.build_luma_levels(true);
     }
 
     /// Becomes a copy of `other`, keeping the allocations.

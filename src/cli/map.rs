@@ -10,7 +10,7 @@ use crate::settings;
 use std::path::{Path, PathBuf};
 use voxroam_core::error::{Error, Result, bail};
 use voxroam_core::geometry::{Pose, Time, pose};
-use voxroam_sensors::recording::{self, Recording};
+use voxroam_sensors::recording::{self, ColourUse, Recording};
 use voxroam_store::Mode;
 
 /// Given poses further apart than this many seconds are not interpolated between.
@@ -56,7 +56,8 @@ pub(crate) fn run(args: Args) -> Result<()> {
     settings.voxel = args.voxel.unwrap_or(settings.voxel);
     settings.disk_quota = args.disk_quota.or(settings.disk_quota);
     settings.live = args.paced;
-    let options = recording::Options { defers_colour: args.poses.is_some(), ..args.input.clone() };
+    let colour_use = if args.poses.is_some() { ColourUse::Nothing } else { ColourUse::Brightness };
+    let options = recording::Options { colour_use, ..args.input.clone() };
     let mut recording = Recording::open(&args.recording, &options)?;
     let poses = args.poses.as_deref().map(recording::read_poses).transpose()?;
     args.live_poses.check(&args.out, None)?;

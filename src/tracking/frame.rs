@@ -1,16 +1,15 @@
 //! The newest two frames, at the working size, and what became of them.
 
 use crate::camera_fixed::CameraFixed;
+use crate::colour::{self, Colour};
 use voxroam_align::{FrameMotion, Pyramid, ViewSample};
-use voxroam_compute::cpu::resample;
-use voxroam_core::geometry::{Camera, Frame, Image, Pose, Time};
+use voxroam_core::geometry::{Camera, Frame, Pose, Time};
 use voxroam_core::model::BodyMask;
 
 #[derive(Default)]
 pub(crate) struct WorkingFrame {
     pub pyramid: Pyramid,
-    /// Its colour at half the working size.
-    pub thumbnail: Image<u32>,
+    pub colour: Colour,
     pub sample: ViewSample,
     /// Set if it lacks depth: how far off the rest of it is taken to be.
     pub far_range: Option<f32>,
@@ -40,9 +39,8 @@ pub(crate) struct Frames {
     reduction: usize,
     /// Whether two frames in a row have ever differed. Made-up images of a still scene do not.
     has_varied: bool,
-    /// Whether the current frame has colour that is still to be decoded, and room for that.
+    /// Whether the current frame's brightness is still to be decoded.
     is_encoded: bool,
-    decoded: Image<[u8; 3]>,
 }
 
 impl Frames {
@@ -56,7 +54,8 @@ impl Frames {
     ) {
         std::mem::swap(&mut self.current, &mut self.previous);
         let (current, previous) = (&mut self.current, &self.previous.pyramid);
-        (self.given_camera, self.is_encoded) = (frame.camera, frame.encoded_colour.is_some());
+        self.given_camera = frame.camera;
+        self.is_encoded = frame.encoded_colour.as_ref().is_some_and(|file| file.grey.is_empty());
         current.pyramid.fill(frame);
         self.reduction = Pyramid::reduction(frame);
         current.pyramid.camera = camera.scaled(1.0 / self.reduction as f32);
@@ -67,9 +66,7 @@ impl Frames {
             && (!previous.lit || current.pyramid.luma[0] == previous.luma[0]);
         self.has_varied |= !is_same && !previous.depth[0].is_empty();
         current.is_frozen = is_same && self.has_varied;
-        if current.pyramid.lit {
-            resample::thumbnail_of(&frame.colour, 2 * self.reduction, &mut current.thumbnail);
-        }
+        current.colour.fill(frame, self.reduction);
         (current.time, current.unseen, current.is_reference) = (frame.time, 0.0, false);
         current.motion = FrameMotion {
             depth_lag: frame.depth_time.since(frame.time),
@@ -79,17 +76,12 @@ impl Frames {
         };
     }
 
-    /// Gives the current frame its colour, if that came encoded.
+    /// Gives the current frame its image, if none of that came decoded.
     pub(crate) fn decode_colour(&mut self, frame: &Frame) {
-        let Some(encoded) = frame.encoded_colour.as_ref().filter(|_| std::mem::take(&mut self.is_encoded)) else {
-            return;
-        };
-        match (encoded.decode)(&encoded.bytes, &mut self.decoded) {
-            Ok(()) => {
-                self.current.pyramid.fill_luma(&self.decoded, self.reduction);
-                resample::thumbnail_of(&self.decoded, 2 * self.reduction, &mut self.current.thumbnail);
-            }
-            Err(fault) => log::warn!("the colour image at {} s {fault}, so its keyframe has no colour", frame.time),
+        if let Some(file) = frame.encoded_colour.as_ref().filter(|_| std::mem::take(&mut self.is_encoded)) {
+            let image = colour::decode(file, frame.time);
+            self.current.pyramid.fill_luma(&image, self.reduction);
+            self.current.colour.set_image(&image);
         }
     }
 

@@ -8,6 +8,7 @@
 mod batcher;
 mod camera_fixed;
 mod change;
+mod colour;
 mod conflict;
 mod consistency;
 mod constant_velocity;

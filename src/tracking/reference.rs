@@ -1,10 +1,11 @@
 //! The view that frames are tracked against. A new one absorbs their depth until it is sealed as a keyframe.
 
+use crate::colour::Colour;
 use crate::foreground::Foreground;
 use crate::frame::WorkingFrame;
 use std::cell::OnceCell;
 use voxroam_align::{FrameMotion, Pyramid, Succession, Successor, Template, features};
-use voxroam_compute::cpu::{absorb::absorb, resample::chroma_of, straighten::straighten};
+use voxroam_compute::cpu::{absorb::absorb, straighten::straighten};
 use voxroam_core::geometry::{Image, Pose, Time};
 use voxroam_core::model::{Anchor, BodyMask, DEPTH_UNIT, Feature, Keyframe, KeyframeId, Origin, View};
 
@@ -90,7 +91,7 @@ pub(crate) struct Reference {
     pub foreground: Foreground,
     depth: Image<f32>,
     weight: Image<f32>,
-    chroma: Image<[u8; 2]>,
+    colour: Colour,
     /// The frames that were offered to it.
     offered: u32,
     features: OnceCell<Vec<Feature>>,
@@ -98,15 +99,11 @@ pub(crate) struct Reference {
 
 impl Reference {
     /// Becomes the view that an ideal camera would have had at a frame's instant.
-    fn start(
-        &mut self,
-        WorkingFrame { pyramid: frame, thumbnail, far_range, .. }: &WorkingFrame,
-        motion: &FrameMotion,
-    ) {
+    fn start(&mut self, WorkingFrame { pyramid: frame, colour, far_range, .. }: &WorkingFrame, motion: &FrameMotion) {
         let (raw, pyramid, guess) = (&frame.depth[0], &mut self.template.pyramid, far_range.unwrap_or(GUESS));
         self.template.landmarks.clear();
         (self.offered, self.motion) = (0, Some(*motion));
-        chroma_of(thumbnail, &mut self.chroma);
+        self.colour.copy_from(colour);
         self.depth.copy_from(raw);
         self.depth.pixels_mut().iter_mut().for_each(|depth| *depth = if *depth > 0.0 { *depth } else { guess });
         self.weight.reshape(raw.width(), raw.height());
@@ -208,7 +205,7 @@ impl Reference {
             for (out, grey) in view.luma.pixels_mut().iter_mut().zip(pyramid.luma[0].pixels()) {
                 *out = (grey + 0.5) as u8;
             }
-            view.chroma = self.chroma.clone();
+            view.chroma = self.colour.chroma(self.depth.width(), self.depth.height());
         }
         view
     }

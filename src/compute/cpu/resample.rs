@@ -14,6 +14,11 @@ pub fn luma_of(colour: &Image<[u8; 3]>, halve: bool, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => convert_luma(simd, colour, halve, out));
 }
 
+/// The same for a grey image.
+pub fn luma_of_grey(grey: &Image<u8>, halve: bool, out: &mut Image<f32>) {
+    dispatch!(Level::new(), simd => convert_grey(simd, grey, halve, out));
+}
+
 /// Converts raw depth to metres, at full size or, with `halve`, at half. From `farthest` on there is no reading.
 pub fn metres_of(depth: &Image<u16>, unit: f32, farthest: f32, halve: bool, out: &mut Image<f32>) {
     dispatch!(Level::new(), simd => convert_depth(simd, depth, unit, farthest, halve, out));
@@ -113,6 +118,23 @@ fn convert_luma<S: Simd>(simd: S, colour: &Image<[u8; 3]>, halve: bool, out: &mu
             *out = top.iter().chain(bottom).map(luma).sum::<f32>() * 0.25;
         }
     }
+}
+
+#[simd]
+fn convert_grey<S: Simd>(_: S, grey: &Image<u8>, halve: bool, out: &mut Image<f32>) {
+    if halve {
+        return halve_with(
+            grey,
+            out,
+            #[inline(always)]
+            |top, bottom| {
+                let [top, bottom] = [u16::from_le_bytes(top), u16::from_le_bytes(bottom)];
+                f32::from((top & 255) + (top >> 8) + (bottom & 255) + (bottom >> 8)) * 0.25
+            },
+        );
+    }
+    out.reshape(grey.width(), grey.height());
+    out.pixels_mut().iter_mut().zip(grey.pixels()).for_each(|(out, grey)| *out = f32::from(*grey));
 }
 
 #[simd]

@@ -212,6 +212,11 @@ fn halving_averages_cells_but_never_across_a_depth_edge() {
     );
     resample::luma_of(&colour, false, &mut out);
     assert!((0..301 * 7).all(|i| (out.pixels()[i] - luma(i % 301, i / 301)).abs() < 0.5));
+    let grey = Image::from_fn(70, 2, |x, y| (3 * x + 41 * y) as u8);
+    resample::luma_of_grey(&grey, true, &mut out);
+    assert!((0..35).all(|x| out.at(x, 0) == 6.0 * x as f32 + 22.0));
+    resample::luma_of_grey(&grey, false, &mut out);
+    assert_eq!(out.at(69, 1), 248.0);
     let (mut thumbnail, mut chroma) = Default::default();
     for step in [2, 4] {
         let colour = Image::from_fn(2 * step, step, |x, _| if x < step { [255, 0, 0] } else { [90; 3] });

@@ -38,7 +38,7 @@ pub struct Frame {
     /// Metres along x from the left camera to the right one.
     #[doc(hidden)]
     pub baseline: f32,
-    /// Stands in for `colour` in a frame whose pose is given, since only a keyframe then needs its colour.
+    /// Stands in for `colour` in a replay, since only a keyframe needs all of it.
     #[doc(hidden)]
     pub encoded_colour: Option<EncodedColour>,
 }
@@ -47,6 +47,8 @@ pub struct Frame {
 #[derive(Clone, Debug)]
 pub struct EncodedColour {
     pub bytes: Vec<u8>,
+    /// Its brightness, which tracking needs. Empty for a frame whose pose is given.
+    pub grey: Image<u8>,
     pub decode: fn(&[u8], &mut Image<[u8; 3]>) -> Result<()>,
 }
 

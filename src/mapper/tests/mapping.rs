@@ -263,7 +263,7 @@ fn at_given_poses_only_a_keyframes_colour_is_decoded() {
             let mut frame = frame.clone();
             if defers {
                 let bytes = std::mem::take(&mut frame.colour).pixels().as_flattened().to_vec();
-                frame.encoded_colour = Some(EncodedColour { bytes, decode });
+                frame.encoded_colour = Some(EncodedColour { bytes, grey: Image::default(), decode });
             }
             mapper.push_frame_at(&frame, CameraPose::of(&truth.true_pose(frame.time))).unwrap();
         }

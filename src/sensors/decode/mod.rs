@@ -20,9 +20,13 @@ pub fn reading(count: u16) -> u16 {
     if count == u16::MAX { 0 } else { count }
 }
 
+pub(crate) fn is_jpeg(bytes: &[u8]) -> bool {
+    bytes.starts_with(JPEG_MAGIC)
+}
+
 /// The width and height of a PNG or JPEG, from its header.
 pub fn size(bytes: &[u8]) -> Result<[usize; 2]> {
-    if bytes.starts_with(JPEG_MAGIC) {
+    if is_jpeg(bytes) {
         return Ok(jpeg_decoder(bytes, ColorSpace::RGB)?.dimensions().unwrap_or_default().into());
     }
     let reader = png_reader(bytes, png::Transformations::IDENTITY)?;
@@ -31,7 +35,7 @@ pub fn size(bytes: &[u8]) -> Result<[usize; 2]> {
 
 /// Whether a PNG ends with its last chunk, or a JPEG has an end marker after its last scan.
 pub(crate) fn looks_whole(bytes: &[u8]) -> bool {
-    match bytes.starts_with(JPEG_MAGIC) {
+    match is_jpeg(bytes) {
         true => bytes.windows(2).rfind(|pair| matches!(pair, [0xFF, 0xD9 | 0xDA])) == Some(&[0xFF, 0xD9]),
         false => bytes.last_chunk::<8>().is_some_and(|end| end.starts_with(b"IEND")),
     }
@@ -39,7 +43,7 @@ pub(crate) fn looks_whole(bytes: &[u8]) -> bool {
 
 /// Decodes a 16-bit grey PNG.
 pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
-    if bytes.starts_with(JPEG_MAGIC) {
+    if is_jpeg(bytes) {
         bail!("is a JPEG, not a 16-bit PNG of depth. {SWAPPED}");
     }
     let mut reader = png_reader(bytes, png::Transformations::IDENTITY)?;
@@ -57,7 +61,7 @@ pub fn depth(bytes: &[u8], depth: &mut Image<u16>) -> Result<()> {
 
 /// Decodes a colour or grey image, PNG or JPEG, whatever its file is called.
 pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
-    if bytes.starts_with(JPEG_MAGIC) {
+    if is_jpeg(bytes) {
         return jpeg(bytes, ColorSpace::RGB, colour);
     }
     let mut reader = png_reader(bytes, png::Transformations::normalize_to_color8())?;
@@ -80,7 +84,7 @@ pub fn colour(bytes: &[u8], colour: &mut Image<[u8; 3]>) -> Result<()> {
 
 /// Decodes any image as grey. Of 16 bits, the upper eight are kept.
 pub fn grey(bytes: &[u8], grey: &mut Image<u8>) -> Result<()> {
-    if bytes.starts_with(JPEG_MAGIC) {
+    if is_jpeg(bytes) {
         return jpeg(bytes, ColorSpace::Luma, grey);
     }
     let mut reader = png_reader(bytes, png::Transformations::normalize_to_color8())?;

@@ -2,7 +2,7 @@
 //!
 //! Whatever is unusual or wrong is left to that crate, which also names the fault.
 
-use fearless_simd::{Level, dispatch, prelude::*, u8x16};
+use fearless_simd::{Level, dispatch, i16x8, prelude::*, u8x16};
 use fearless_simd_macros::simd;
 use std::cell::RefCell;
 
@@ -62,9 +62,23 @@ fn unfilter<S: Simd, const N: usize>(simd: S, filtered: &[u8], width: usize, pix
                 let both = line[1..].iter().zip(above.as_flattened());
                 row.as_flattened_mut().iter_mut().zip(both).for_each(|(out, (own, up))| *out = own.wrapping_add(*up));
             }
-            (3, None) => predict(differences, differences, row, |left, _, _| left / 2),
-            (3, Some(above)) => predict(differences, above, row, |left, up, _| (left + up) / 2),
-            (4, Some(above)) => predict(differences, above, row, paeth),
+            (3, None) => predict(
+                simd,
+                differences,
+                differences,
+                row,
+                #[inline(always)]
+                |left, _, _| left >> 1,
+            ),
+            (3, Some(above)) => predict(
+                simd,
+                differences,
+                above,
+                row,
+                #[inline(always)]
+                |left, up, _| (left + up) >> 1,
+            ),
+            (4, Some(above)) => predict(simd, differences, above, row, paeth),
             _ => return None,
         }
         above = Some(row);
@@ -77,11 +91,12 @@ fn unfilter<S: Simd, const N: usize>(simd: S, filtered: &[u8], width: usize, pix
 fn add_up<S: Simd, const N: usize>(simd: S, differences: &[[u8; N]], row: &mut [[u8; N]]) {
     let (from, to, whole) = (differences.as_flattened(), row.as_flattened_mut(), 16 / N * N);
     let last_pixel = u8x16::from_fn(simd, |byte| (whole - N + byte % N) as u8);
+    let shifts = [1, 2, 4, 8].map(|pixels| u8x16::from_fn(simd, |byte| byte.wrapping_sub(N * pixels) as u8));
     let (mut carry, mut at) = (u8x16::splat(simd, 0), 0);
     while at + 16 <= from.len() {
         let mut sums = u8x16::from_slice(simd, &from[at..at + 16]);
-        for shift in [N, 2 * N, 4 * N, 8 * N].into_iter().filter(|shift| *shift < whole) {
-            sums += sums.swizzle_dyn_precise(u8x16::from_fn(simd, |byte| byte.wrapping_sub(shift) as u8));
+        for shift in &shifts[..(16 / N).next_power_of_two().ilog2() as usize] {
+            sums += sums.swizzle_dyn_precise(*shift);
         }
         (sums + carry).store_slice(&mut to[at..at + 16]);
         (carry, at) = (carry + sums.swizzle_dyn(last_pixel), at + whole);
@@ -91,30 +106,37 @@ fn add_up<S: Simd, const N: usize>(simd: S, differences: &[[u8; N]], row: &mut [
     }
 }
 
-/// `guess` takes the bytes to the left, above, and above to the left.
+/// `guess` takes the pixels to the left, above, and above to the left, with a channel in each of its first lanes.
 #[inline(always)]
-fn predict<const N: usize>(
+fn predict<S: Simd, const N: usize>(
+    simd: S,
     differences: &[[u8; N]],
     above: &[[u8; N]],
     row: &mut [[u8; N]],
-    guess: impl Fn(i32, i32, i32) -> i32,
+    guess: impl Fn(i16x8<S>, i16x8<S>, i16x8<S>) -> i16x8<S>,
 ) {
-    let (mut left, mut corner) = ([0; N], [0; N]);
-    for ((out, own), up) in row.iter_mut().zip(differences).zip(above) {
-        for c in 0..N {
-            out[c] = own[c].wrapping_add(guess(left[c], up[c].into(), corner[c]) as u8);
-            (left[c], corner[c]) = (out[c].into(), up[c].into());
+    // The bytes are widened a run at a time, so that a pixel takes only two loads and a store.
+    const RUN: usize = 128;
+    let (mut left, mut corner) = (i16x8::splat(simd, 0), i16x8::splat(simd, 0));
+    let [mut own, mut up, mut out] = [[0i16; 3 * RUN + 8]; 3];
+    for ((row, differences), above) in row.chunks_mut(RUN).zip(differences.chunks(RUN)).zip(above.chunks(RUN)) {
+        own.iter_mut().zip(differences.as_flattened()).for_each(|(wide, byte)| *wide = i16::from(*byte));
+        up.iter_mut().zip(above.as_flattened()).for_each(|(wide, byte)| *wide = i16::from(*byte));
+        for at in (0..row.len().min(RUN)).map(|pixel| N * pixel) {
+            let over = i16x8::from_slice(simd, &up[at..at + 8]);
+            (left, corner) = ((guess(left, over, corner) + i16x8::from_slice(simd, &own[at..at + 8])) & 255, over);
+            left.store_slice(&mut out[at..at + 8]);
         }
+        row.as_flattened_mut().iter_mut().zip(&out).for_each(|(byte, wide)| *byte = *wide as u8);
     }
 }
 
-/// The neighbour nearest to `left + up - corner`. With the corner between the other two, it is the one further from
-/// the corner if that is at least twice as far, and else the corner; outside them, the further one.
+/// The neighbour nearest to `left + up - corner`. Comparing the three distances comes down to comparing one pivot with
+/// the lower and the higher of the first two.
 #[inline(always)]
-fn paeth(left: i32, up: i32, corner: i32) -> i32 {
-    let (low, high, pivot) = (left.min(up), left.max(up), 3 * corner - up - left);
-    let other = std::hint::select_unpredictable(pivot >= high, low, corner);
-    std::hint::select_unpredictable(pivot <= low, high, other)
+fn paeth<S: Simd>(left: i16x8<S>, up: i16x8<S>, corner: i16x8<S>) -> i16x8<S> {
+    let (low, high, pivot) = (left.min(up), left.max(up), corner + corner + corner - up - left);
+    pivot.simd_gt(low).select(high.simd_gt(pivot).select(corner, low), high)
 }
 
 #[cfg(test)]
@@ -126,7 +148,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(N as u64);
         let filters = [Filter::NoFilter, Filter::Sub, Filter::Up, Filter::Avg, Filter::Paeth, Filter::Adaptive];
         for filter in filters.repeat(8) {
-            let (width, height, most) = (random.usize(1..70), random.usize(1..9), random.u8(3..));
+            let (width, height, most) = (random.usize(1..300), random.usize(1..9), random.u8(3..));
             let pixels: Vec<_> = (0..width * height).map(|_| [0; N].map(|_| random.u8(..=most))).collect();
             let mut file = Vec::new();
             let mut encoder = png::Encoder::new(&mut file, width as u32, height as u32);

@@ -19,7 +19,7 @@ mod writer;
 
 #[cfg(feature = "bags")]
 pub use bag::live;
-pub use options::Options;
+pub use options::{ColourUse, Options};
 pub use poses::read_poses;
 pub use writer::Writer;
 

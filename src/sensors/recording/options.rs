@@ -6,6 +6,15 @@ use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
 use voxroam_core::geometry::{Camera, Pose};
 
+/// What is used of most frames' colour. Where that is not all, a folder's images may be handed on encoded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ColourUse {
+    #[default]
+    All,
+    Brightness,
+    Nothing,
+}
+
 /// How to read a recording.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Reading the recording")]
@@ -17,9 +26,8 @@ pub struct Options {
     /// Leave out the frames after this many seconds from the first
     #[arg(long, value_name = "S", value_parser = number)]
     pub end: Option<f64>,
-    /// Whether a folder's colour images may be handed on encoded.
     #[arg(skip)]
-    pub defers_colour: bool,
+    pub colour_use: ColourUse,
     /// Ignore the recording's IMU
     #[arg(long)]
     pub no_imu: bool,

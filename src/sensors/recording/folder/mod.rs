@@ -5,13 +5,13 @@ mod list;
 mod stereo;
 mod stray;
 
-use super::Options;
 use super::imu::ImuTable;
 use super::odometry::OdometryTable;
 use super::pairing::{Outcome, Simultaneity};
 use super::plausible::DepthSample;
 use super::registration::EdgeSamples;
 use super::source::{self, Batch, Faults, Identity, Opened, RING, Source, Window};
+use super::{ColourUse, Options};
 use crate::decode;
 use crate::rectify::Rectifier;
 use layout::{Layout, locate};
@@ -20,7 +20,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 use voxroam_core::error::{Context, Error, Result, bail};
-use voxroam_core::geometry::{EncodedColour, Frame, IMU_LEAD, Pose, Time};
+use voxroam_core::geometry::{EncodedColour, Frame, IMU_LEAD, Image, Pose, Time};
 
 /// Bytes in an image file: the largest image allowed, uncompressed, with room to spare.
 const MAX_FILE: u64 = 128 << 20;
@@ -35,7 +35,7 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
     let calibration = pair.as_ref().map_or_else(|| layout.calibration(options), |pair| Ok(pair.left.clone()))?;
     let depth_unit = (1.0 / options.depth_scale.or(calibration.depth_scale).unwrap_or(layout.depth_scale)) as f32;
     let global_shutter = layout.has_global_shutter();
-    let mut images = Images { global_shutter, layout, depth_unit, defers_colour: false, bytes: Vec::new() };
+    let mut images = Images { global_shutter, layout, depth_unit, colour_use: ColourUse::All, bytes: Vec::new() };
 
     let mut edges = EdgeSamples::default();
     let (mut frame, mut depths, mut sizes, mut fault) = (Frame::default(), DepthSample::default(), Vec::new(), None);
@@ -85,7 +85,9 @@ pub(super) fn open(path: &Path, options: &Options) -> Result<Opened> {
         log::warn!("{}: {doubt}", path.display());
     }
 
-    images.defers_colour = options.defers_colour && rectifier.keeps_colour();
+    if rectifier.keeps_colour() {
+        images.colour_use = options.colour_use;
+    }
     let Layout { depth, colour, imu, is_stray, .. } = &images.layout;
     let imu = imu.as_ref().map(|table| ImuTable::open(table, *is_stray, survey.first, survey.last)).transpose()?;
     let odometry = locate(&images.layout.folder, "odometry.txt").filter(|_| !options.no_odometry);
@@ -176,7 +178,7 @@ struct Images {
     layout: Layout,
     depth_unit: f32,
     global_shutter: bool,
-    defers_colour: bool,
+    colour_use: ColourUse,
     bytes: Vec<u8>,
 }
 
@@ -193,22 +195,31 @@ impl Images {
         }
         (read(&layout.folder, &pair.depth, bytes).and_then(|()| decode::depth(bytes, &mut frame.depth)))
             .map_err(|fault| named(&layout.depth, &pair.depth, fault))?;
-        let spare = frame.encoded_colour.take().map(|encoded| encoded.bytes).unwrap_or_default();
+        let spare = frame.encoded_colour.take();
         if let (Some(listing), Some(entry)) = (&layout.colour, &pair.colour) {
-            read(&layout.folder, entry, bytes).map_err(|fault| named(listing, entry, fault))?;
-            if self.defers_colour && decode::looks_whole(bytes) && decode::size(bytes) == Ok(frame.size()) {
-                frame.encoded_colour =
-                    Some(EncodedColour { bytes: std::mem::replace(bytes, spare), decode: decode::colour });
-                frame.colour.reshape(0, 0);
-            } else {
-                decode::colour(bytes, &mut frame.colour).map_err(|fault| named(listing, entry, fault))?;
-            }
+            (read(&layout.folder, entry, bytes).and_then(|()| set_colour(frame, bytes, self.colour_use, spare)))
+                .map_err(|fault| named(listing, entry, fault))?;
         } else {
             frame.colour.reshape(0, 0);
         }
         frame.global_shutter_depth = self.global_shutter;
         Ok(())
     }
+}
+
+/// Decodes no more of a colour image than is used, once the depth is there. It may take the file's `bytes`.
+fn set_colour(frame: &mut Frame, bytes: &mut Vec<u8>, used: ColourUse, spare: Option<EncodedColour>) -> Result<()> {
+    let can_wait = used == ColourUse::Nothing || (used == ColourUse::Brightness && decode::is_jpeg(bytes));
+    if !(can_wait && decode::looks_whole(bytes) && decode::size(bytes) == Ok(frame.size())) {
+        return decode::colour(bytes, &mut frame.colour);
+    }
+    let mut file = spare.unwrap_or(EncodedColour { bytes: Vec::new(), grey: Image::default(), decode: decode::colour });
+    if used == ColourUse::Brightness && decode::grey(bytes, &mut file.grey).is_err() {
+        return decode::colour(bytes, &mut frame.colour);
+    }
+    std::mem::swap(&mut file.bytes, bytes);
+    (frame.colour, frame.encoded_colour) = (Image::default(), Some(file));
+    Ok(())
 }
 
 fn read(folder: &Path, entry: &Entry, bytes: &mut Vec<u8>) -> Result<()> {
