@@ -6,7 +6,7 @@ use super::output::remark;
 use crate::mapper::{Input, Mapper, Target};
 use std::path::PathBuf;
 use voxroam_core::error::{Result, bail};
-use voxroam_sensors::recording::{self, Recording};
+use voxroam_sensors::recording::{self, ColourUse, Recording};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -27,7 +27,8 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<()> {
-    let mut recording = Recording::open(&args.recording, &args.input)?;
+    let mut recording =
+        Recording::open(&args.recording, &recording::Options { colour_use: ColourUse::Brightness, ..args.input })?;
     args.live_poses.check(&args.map, Some(&args.trajectory))?;
     let target = Target::Trajectory { map: &args.map, file: &args.trajectory };
     let mut mapper = Mapper::start(target, &args.flags.settings()?, Input::of(&recording))?;

@@ -187,13 +187,12 @@ impl CameraFixed {
         let starts = columns.clone().step_by(4).map(|x| x.min(columns.end.max(4) - 4));
         for y in rows.clone() {
             for x in starts.clone() {
-                let [p, q] = [now, then].map(|image| {
-                    let at = |x: usize, y: usize| Vec4::from_slice(&image.row(y)[x..]);
-                    [at(x + 1, y) - at(x, y), at(x, y + 1) - at(x, y)]
-                });
-                for (sum, (a, b)) in sums.iter_mut().zip([(p, p), (q, q), (p, q)]) {
-                    *sum += a[0] * b[0] + a[1] * b[1];
-                }
+                let slopes = |image: &Image<f32>| {
+                    let (row, below) = (&image.row(y)[x..x + 5], Vec4::from_slice(&image.row(y + 1)[x..]));
+                    (Vec4::from_slice(&row[1..]) - Vec4::from_slice(row), below - Vec4::from_slice(row))
+                };
+                let ((a, b), (c, d)) = (slopes(now), slopes(then));
+                sums = [sums[0] + a * a + b * b, sums[1] + c * c + d * d, sums[2] + a * c + b * d];
             }
         }
         let [aa, bb, ab] = sums.map(Vec4::element_sum);

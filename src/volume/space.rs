@@ -107,7 +107,13 @@ pub(crate) fn vote(keyframe: &Contribution, outline: &Outline, cell: f32, within
         }
     };
     let hits = points().map(|point| (cell_of(point), point.z));
-    hits.filter(|(cell, _)| cell.cmpge(low).all() && cell.cmple(high).all()).for_each(|(cell, z)| mark(cell, z, true));
+    let mut last = IVec3::MAX;
+    for (cell, z) in hits {
+        // Only a cell's first hit counts, and most points lie in the cell of the one before.
+        if std::mem::replace(&mut last, cell) != cell && cell.cmpge(low).all() && cell.cmple(high).all() {
+            mark(cell, z, true);
+        }
+    }
     let camera_from_cells = cells_from_camera.inverse();
     for start in grid::span(low, high.with_x(low.x)) {
         let origin = camera_from_cells.transform_point3a((start - base).as_vec3a() + 0.5);
