@@ -16,10 +16,10 @@ use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::model::{Constraint, Feature, Moments};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
-const INDEPENDENT_PATCHES: f64 = 200.0;
+const INDEPENDENT_PATCHES: f64 = 350.0;
 const INDEPENDENT_SURFACE: f64 = 80.0;
 /// Light, blur and highlights change the brightness of whole regions, and only one gain is fitted for them.
-const INDEPENDENT_TEXTURE: f64 = 30.0;
+const INDEPENDENT_TEXTURE: f64 = 20.0;
 const HANDFUL: f64 = 10.0;
 /// A prior holds the pose only where the images say next to nothing: as if it were no better than these radians and
 /// metres. The result is then still the images' own word, which a filter can weigh against the prior.
@@ -252,7 +252,10 @@ impl Aligner {
         let gate = request.prior.map(|prior| {
             PixelGate::new(target.luma_warp(&request.guess, &state.motion, 0), &prior.covariance, PRIOR_GATE)
         });
-        let mut top_level = 1;
+        // Lucas-Kanade finds a patch from this many pixels off. With a prior as tight, a coarser level adds nothing.
+        const BASIN: f32 = 2.0;
+        let half_range = source.sample.range as f32 / 2.0;
+        let mut top_level = i32::from(gate.as_ref().is_none_or(|gate| gate.radius(half_range) > BASIN));
         if request.search != Search::Narrow {
             // These pixels are fitted with no motion, so they are predicted with none.
             let (warp, radius) = (

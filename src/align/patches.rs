@@ -159,12 +159,16 @@ impl PixelGate {
         Self { warp, turn: turn.max() as f32, shift: shift.max() as f32, sigmas }
     }
 
-    pub(crate) fn allows(&self, source: Vec3, pixel: Vec2) -> bool {
+    /// The pixels by which a point at this depth may be off.
+    pub(crate) fn radius(&self, depth: f32) -> f32 {
         /// The standard deviation of a fair match, in pixels.
         const MATCH_SIGMA: f32 = 0.3;
+        self.sigmas * (self.turn + self.shift / (depth * depth) + MATCH_SIGMA * MATCH_SIGMA).sqrt()
+    }
+
+    pub(crate) fn allows(&self, source: Vec3, pixel: Vec2) -> bool {
         let point = self.warp.apply(source);
-        let variance = self.turn + self.shift / (point.z * point.z) + MATCH_SIGMA * MATCH_SIGMA;
-        self.warp.camera.project(point).distance_squared(pixel) < self.sigmas * self.sigmas * variance
+        self.warp.camera.project(point).distance(pixel) < self.radius(point.z)
     }
 }
 
