@@ -146,7 +146,7 @@ impl Reference {
     pub(crate) fn absorb(&mut self, frame: &Pyramid, frame_from_reference: &Pose, motion: &FrameMotion) {
         // Noise falls only with the root of the count, so later frames are worth less and less work.
         self.offered += 1;
-        if self.offered <= 2 || self.offered.is_multiple_of(3) {
+        if self.offered <= 2 || self.offered.is_multiple_of(2) {
             let warp = frame.depth_warp(frame_from_reference, motion, 0);
             absorb(&self.template.pyramid.camera, &mut self.depth, &mut self.weight, &frame.depth[0], &warp);
         }
