@@ -16,7 +16,7 @@ use voxroam_core::geometry::{Pose, pose};
 use voxroam_core::model::{Constraint, Feature, Moments};
 
 /// Neighbouring samples share their errors, so a term counts as at most this many independent ones.
-const INDEPENDENT_PATCHES: f64 = 350.0;
+const INDEPENDENT_PATCHES: f64 = 450.0;
 const INDEPENDENT_SURFACE: f64 = 80.0;
 /// Light, blur and highlights change the brightness of whole regions, and only one gain is fitted for them.
 const INDEPENDENT_TEXTURE: f64 = 20.0;
