@@ -1,14 +1,21 @@
 //! Where the camera is: the one estimate that vision, the IMU and the wheels all feed. The last two are optional.
 
+mod belief;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use belief::Belief;
+
 use crate::consistency::{Consistency, Observation};
 use crate::constant_velocity::ConstantVelocity;
 use crate::filter::{InertialFilter, SlowStates};
-use crate::kalman::{self, blurred, isotropic};
+use crate::kalman::{self, blurred};
 use crate::wheels::{Sight, Wheels};
-use nalgebra::{Matrix3, Matrix6, Vector3};
+use belief::Interval;
+use nalgebra::{Matrix3, Matrix6};
 use voxroam_align::Scale;
 use voxroam_core::geometry::{Pose, Time, Twist, pose};
-use voxroam_core::model::{InertialEstimate, Preintegrated, Reading};
+use voxroam_core::model::{InertialEstimate, Reading};
 use voxroam_inertial::{GRAVITY, History};
 use voxroam_wheels::Stride;
 
@@ -33,8 +40,6 @@ const HALF_WEIGHT_AT: f64 = 0.2;
 /// estimated them and when gravity is only the accelerometer's latest reading.
 const FROM_THE_GRAPH: [f64; 3] = [0.003, 0.1, 0.05];
 const FROM_A_READING: [f64; 3] = [0.03, 0.15, 1.0];
-/// Gravity that is uncertain by this many m/s² does not say which way is up.
-const UNKNOWN_GRAVITY: f64 = 1.1;
 /// What a velocity from two frames may be off by, beyond its noise, in m/s.
 const START_VELOCITY_SIGMA: f64 = 0.3;
 /// A calibration that changes by more than these radians or seconds is another one, not a refinement.
@@ -43,114 +48,6 @@ const RECALIBRATED: (f64, f64) = (0.05, 0.015);
 const SUSPENSION: f64 = 5.0;
 /// Below this many rad/s, a wrong mounting or clock cannot be why vision disagrees.
 const STILL: f64 = 0.1;
-/// A velocity that is uncertain by this many m/s says nothing of a robot indoors.
-const ADRIFT: f64 = 0.5;
-
-/// The camera's state at an instant.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Belief {
-    pub time: Time,
-    /// While there is a filter, this mirrors it, and is ready to take over.
-    camera: ConstantVelocity,
-    filter: Option<InertialFilter>,
-    sight: Sight,
-    /// Whether something has followed the camera here from a pose that vision gave, and whether the wheels have.
-    is_followed: bool,
-    is_rolling: bool,
-}
-
-impl Belief {
-    pub(crate) fn world_from_camera(&self) -> &Pose {
-        &self.camera.world_from_camera
-    }
-
-    /// Turn rate and velocity in the camera's frame.
-    pub(crate) fn velocity(&self) -> &Twist {
-        &self.camera.velocity
-    }
-
-    /// Of a step in the camera's frame, relative to the reference.
-    pub(crate) fn pose_covariance(&self) -> Matrix6<f64> {
-        self.camera.pose_covariance()
-    }
-
-    /// In the camera's frame.
-    pub(crate) fn velocity_covariance(&self) -> Matrix3<f64> {
-        self.camera.velocity_covariance()
-    }
-
-    /// Of the motion over the last `seconds`, by the IMU.
-    pub(crate) fn step_covariance(&self, seconds: f64) -> Matrix6<f64> {
-        /// rad/s: the gyroscope's bias and noise together, with room to spare.
-        const RATE_SIGMA: f64 = 0.005;
-        let mut covariance = isotropic(RATE_SIGMA, 0.0);
-        covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&self.velocity_covariance());
-        covariance * seconds.powi(2)
-    }
-
-    pub(crate) fn position_sigma(&self) -> f64 {
-        self.pose_covariance().fixed_view::<3, 3>(3, 3).trace().max(0.0).sqrt()
-    }
-
-    pub(crate) fn is_inertial(&self) -> bool {
-        self.filter.is_some()
-    }
-
-    pub(crate) fn is_rolling(&self) -> bool {
-        self.is_rolling
-    }
-
-    /// Whether the IMU or the wheels hold the pose where vision does not.
-    pub(crate) fn is_reckoned(&self) -> bool {
-        self.is_inertial() || self.is_rolling
-    }
-
-    /// Whether the velocity is so uncertain that it can no longer speak against vision.
-    pub(crate) fn is_adrift(&self) -> bool {
-        self.velocity_covariance().trace() > ADRIFT.powi(2)
-    }
-
-    /// In the world, if the IMU knows it.
-    pub(crate) fn up(&self) -> Option<Vector3<f64>> {
-        self.filter.as_ref().filter(|filter| filter.gravity_sigma() < UNKNOWN_GRAVITY).map(InertialFilter::up)
-    }
-
-    fn of(time: Time, filter: InertialFilter, gyro: &Vector3<f64>) -> Self {
-        /// rad/s: how far the turn rate may have strayed by the time that the other model takes over.
-        const RATE_SIGMA: f64 = 0.05;
-        let mut velocity_covariance = isotropic(RATE_SIGMA, 0.0);
-        velocity_covariance.fixed_view_mut::<3, 3>(3, 3).copy_from(&filter.velocity_covariance());
-        let (pose, velocity) = (filter.world_from_camera(), filter.camera_velocity(gyro));
-        let camera = ConstantVelocity::new(pose, velocity, &filter.pose_covariance(), &velocity_covariance);
-        Self { time, camera, filter: Some(filter), is_followed: true, ..Self::default() }
-    }
-
-    fn after(&self, time: Time, interval: Option<&Interval>, stride: Option<&Stride>) -> Self {
-        if let (Some(mut filter), Some(Interval { delta, gyro })) = (self.filter, interval) {
-            stride.inspect(|stride| filter.take_in_stride(delta, stride));
-            filter.propagate(delta);
-            filter.stop_if_adrift();
-            return Self { is_rolling: stride.is_some(), ..Self::of(time, filter, gyro) };
-        }
-        let (mut camera, stride) = (self.camera, stride.filter(|_| self.is_followed));
-        match stride {
-            Some(stride) => camera.roll(stride),
-            None => camera.propagate(time.since(self.time).clamp(0.0, HISTORY)),
-        }
-        Self { time, camera, is_followed: stride.is_some(), is_rolling: stride.is_some(), ..Self::default() }
-    }
-
-    fn rebase(&mut self, new_from_old: &Pose) {
-        self.camera.world_from_camera = pose::normalised(new_from_old * self.camera.world_from_camera);
-        self.filter.iter_mut().for_each(|filter| filter.rebase(new_from_old));
-    }
-}
-
-/// What the IMU felt up to an instant, and its turn rate then.
-struct Interval {
-    delta: Preintegrated,
-    gyro: Vector3<f64>,
-}
 
 pub(crate) struct Estimator {
     history: History,
@@ -468,7 +365,3 @@ impl Estimator {
         self.slow.iter_mut().for_each(|slow| slow.rebase(new_from_old));
     }
 }
-
-#[cfg(test)]
-#[path = "estimator_tests.rs"]
-mod tests;

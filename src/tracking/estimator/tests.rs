@@ -1,4 +1,5 @@
 use super::*;
+use nalgebra::Vector3;
 use voxroam_core::model::ImuCalibration;
 
 /// A still camera whose references each come out a little more tilted, and which then turns a corner.
