@@ -5,10 +5,10 @@ use super::anchors::Anchors;
 use super::budget::Budget;
 use super::guide::Guidance;
 use super::linking::Added;
+use super::live_compaction::LiveCompaction;
 use super::overlay::Overlay;
 use super::posted::Posted;
 use super::status::{Calibration, Load, Status};
-use super::upkeep::Upkeep;
 use super::volume_thread::{Update, VolumeThread};
 use crate::base::Base;
 use crate::stages::Stage;
@@ -43,7 +43,7 @@ pub(super) struct MapBuilder {
     pub verifier: Verifier,
     pub places: Places,
     /// Before `writer`, so that its thread ends while the map is still locked.
-    pub upkeep: Upkeep,
+    pub compaction: LiveCompaction,
     pub writer: MapWriter,
     /// Set when localising in a map that must not change.
     pub overlay: Option<Overlay>,
@@ -109,7 +109,7 @@ impl MapBuilder {
         self.condense()?;
         self.newest_frame = frames.last().map(|frame| frame.anchor).or(self.newest_frame);
         self.extend_path(&frames);
-        self.keep_up()?;
+        self.advance_compaction()?;
         self.guidance.newest = new.or(self.guidance.newest.take());
         Ok(self.snapshot())
     }
@@ -174,7 +174,7 @@ impl MapBuilder {
         self.note_backend()?;
         let mut status = self.status();
         // Their threads must end while the map is still locked.
-        drop((self.places, self.upkeep));
+        drop((self.places, self.compaction));
         self.writer.finish()?;
         if let Some(overlay) = self.overlay {
             status.frames_localised = overlay.write_trajectory(|keyframe| self.graph.map_placement(keyframe))?;
@@ -185,13 +185,13 @@ impl MapBuilder {
     pub(super) fn log(&mut self, record: &Record) -> Result<()> {
         self.verifier.observe(record);
         self.guidance.observe(record);
-        self.upkeep.observe(record);
+        self.compaction.observe(record);
         match (record, &mut self.overlay) {
             (Record::Frames(frames), Some(overlay)) => return overlay.add_frames(frames),
             (Record::Revocation(revocation), Some(overlay)) => overlay.revoke(revocation),
             (Record::Revocation(revocation), None) => self.anchors.revoke(revocation),
             (Record::Placements(moved), None) => {
-                self.posted.place(moved.iter().filter(|own| !self.upkeep.is_leaving(own.keyframe)))
+                self.posted.place(moved.iter().filter(|own| !self.compaction.is_leaving(own.keyframe)))
             }
             (Record::Loop(Loop { old, new, accepted }), _) => drop(self.loops.insert((*old, *new), *accepted)),
             _ => {}
@@ -273,7 +273,7 @@ impl MapBuilder {
 
     /// The keyframes that are new or have moved by more than `threshold`, by rising number. They then count as logged.
     fn moved_since_logged(&mut self, threshold: f64) -> Vec<Placement> {
-        let mut moved = std::mem::take(&mut self.upkeep.returned);
+        let mut moved = std::mem::take(&mut self.compaction.returned);
         for now in self.graph.resident().filter_map(|keyframe| self.graph.map_placement(keyframe)) {
             let (followers, reach) = self.graph.followers(now.keyframe);
             let has_moved = self.logged.get(&now.keyframe).is_none_or(|then| {
@@ -324,8 +324,8 @@ impl MapBuilder {
             volume_thread.send(Update {
                 moved,
                 camera,
-                leaving: self.upkeep.leaving.clone(),
-                memory: self.budget.for_volume(self.status.grown_bytes + self.upkeep.bytes()).unwrap_or(MIN_MEMORY),
+                leaving: self.compaction.leaving.clone(),
+                memory: self.budget.for_volume(self.status.grown_bytes + self.compaction.bytes()).unwrap_or(MIN_MEMORY),
                 is_full: self.status.map_full,
                 body: self.body,
             });

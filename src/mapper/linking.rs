@@ -136,7 +136,7 @@ impl MapBuilder {
     pub(super) fn round(&self, own: &Placement) -> impl Iterator<Item = Placement> + use<> {
         let centre = (own.part, own.part_from_camera.translation.vector);
         let mut round = self.graph.placements_round(Some(centre), self.places.range());
-        round.retain(|other| !self.upkeep.is_leaving(other.keyframe));
+        round.retain(|other| !self.compaction.is_leaving(other.keyframe));
         round.into_iter()
     }
 

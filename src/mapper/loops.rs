@@ -26,7 +26,7 @@ impl MapBuilder {
             let is_known_now = self.known_to(added);
             let is_lost = self.main_part() != Some(own.part) || added.own_map_from.is_some();
             let alike = timed(&mut self.status.places_seconds, || {
-                let is_wanted = |id| !is_known_now.contains(id) && !self.upkeep.is_leaving(id);
+                let is_wanted = |id| !is_known_now.contains(id) && !self.compaction.is_leaving(id);
                 self.places.alike(&added.features, &added.ferns, is_lost, is_wanted)
             });
             self.try_loops(added, &alike, &mut is_known)?;

@@ -15,6 +15,7 @@ mod drivable;
 mod guide;
 mod hint;
 mod linking;
+mod live_compaction;
 mod loops;
 pub(crate) mod merge;
 mod overlay;
@@ -29,7 +30,6 @@ mod stereo;
 pub(crate) mod surroundings;
 #[cfg(test)]
 mod tests;
-mod upkeep;
 mod volume_thread;
 mod wheels;
 mod worker;

@@ -66,7 +66,7 @@ impl Worker {
                 lock(&posted).1 = Some(Instant::now());
                 let snapshot = builder.process(batch, load)?;
                 *lock(&posted) = (builder.status(), None);
-                let leaving = builder.upkeep.leaving.clone();
+                let leaving = builder.compaction.leaving.clone();
                 let _ = outbox.send((Arc::new(snapshot), builder.map_frame(), builder.base_from_camera(), leaving));
             }
             let (status, graph) = builder.finish()?;

@@ -13,6 +13,7 @@ use super::builder::MapBuilder;
 use super::clock::FrameClock;
 use super::drivable::Drivable;
 use super::guide::Guidance;
+use super::live_compaction::LiveCompaction;
 use super::overlay::Overlay;
 use super::posted::Posted;
 use super::prompt::PromptKeyframes;
@@ -20,7 +21,6 @@ use super::rig::Rig;
 use super::status::{Status, Tally};
 use super::stereo::Stereo;
 use super::surroundings::{Nearby, Queries};
-use super::upkeep::Upkeep;
 use super::volume_thread::VolumeThread;
 use super::worker::Worker;
 use crate::settings::Settings;
@@ -199,7 +199,7 @@ impl Mapper {
             wheels: WheelSupervisor::new(rig.base_from_camera, state.base.or(rig.learnt_base), wheel_warnings.clone()),
             logged_base: state.base,
             places,
-            upkeep: Upkeep::new((is_written && settings.live).then(|| map.into()), state.keyframes.len()),
+            compaction: LiveCompaction::new((is_written && settings.live).then(|| map.into()), state.keyframes.len()),
             writer,
             overlay,
             volume_thread,

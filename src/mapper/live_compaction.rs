@@ -65,7 +65,7 @@ enum Stage {
 }
 
 #[derive(Default)]
-pub(super) struct Upkeep {
+pub(super) struct LiveCompaction {
     /// None unless the map is live and may be changed.
     map: Option<PathBuf>,
     stage: Stage,
@@ -80,7 +80,7 @@ pub(super) struct Upkeep {
     has_warned: bool,
 }
 
-impl Upkeep {
+impl LiveCompaction {
     pub(super) fn new(map: Option<PathBuf>, keyframes: usize) -> Self {
         Self { map, looked_at: keyframes, ..Self::default() }
     }
@@ -111,10 +111,10 @@ fn bytes_for(keyframes: usize) -> usize {
 
 impl MapBuilder {
     /// Takes the next step, between two batches. The map is sound whatever happens, so a failure is only a warning.
-    pub(super) fn keep_up(&mut self) -> Result<()> {
-        let stage = std::mem::take(&mut self.upkeep.stage);
+    pub(super) fn advance_compaction(&mut self) -> Result<()> {
+        let stage = std::mem::take(&mut self.compaction.stage);
         let (stage, cold) = self.step(stage).unwrap_or_else(|error| (self.call_off(&error), Vec::new()));
-        self.upkeep.stage = stage;
+        self.compaction.stage = stage;
         self.log_cold(&cold)
     }
 
@@ -136,7 +136,9 @@ impl MapBuilder {
             Stage::Clearing(job) => stage = if job.outcome()?.is_some() { Stage::Idle } else { stage },
         }
         match stage {
-            Stage::Leaving(..) if self.upkeep.is_overtaken => bail!(Busy: "a loop or a join has been undone meanwhile"),
+            Stage::Leaving(..) if self.compaction.is_overtaken => {
+                bail!(Busy: "a loop or a join has been undone meanwhile")
+            }
             Stage::Leaving(..) if self.writer.has_stopped() || self.is_out_of_memory => bail!(DiskFull: "it is full"),
             Stage::Leaving(plan, quiet) if quiet >= QUIET_BATCHES && self.is_ready_for_the_cut() => {
                 let cut = self.writer.cut()?;
@@ -148,10 +150,10 @@ impl MapBuilder {
     }
 
     fn begin_planning(&mut self) -> Result<Stage> {
-        let (count, before) = (self.graph.keyframe_count(), self.upkeep.looked_at);
+        let (count, before) = (self.graph.keyframe_count(), self.compaction.looked_at);
         let is_due = count >= before + GAIN.0.max(before / GAIN.1) && !self.status.map_full;
-        let Some(map) = self.upkeep.map.clone().filter(|_| is_due) else { return Ok(Stage::Idle) };
-        (self.upkeep.looked_at, self.upkeep.is_overtaken) = (count, false);
+        let Some(map) = self.compaction.map.clone().filter(|_| is_due) else { return Ok(Stage::Idle) };
+        (self.compaction.looked_at, self.compaction.is_overtaken) = (count, false);
         if self.budget.for_volume(self.graph.bytes() + bytes_for(count)).is_none() {
             bail!(OutOfMemory: "the memory budget has no room for it");
         }
@@ -165,15 +167,15 @@ impl MapBuilder {
     fn let_go_of(&mut self, mut plan: Plan) -> Plan {
         self.anchors.hold(|used| {
             used.for_each(|keyframe| plan.spare(keyframe));
-            self.upkeep.leaving = plan.heirs().map(|(retired, _)| retired).collect();
-            self.posted.forget(&self.upkeep.leaving);
+            self.compaction.leaving = plan.heirs().map(|(retired, _)| retired).collect();
+            self.posted.forget(&self.compaction.leaving);
         });
         plan
     }
 
     /// The volume needs a keyframe's images to take it out.
     fn is_ready_for_the_cut(&self) -> bool {
-        let is_held = |volume: &VolumeThread| volume.may_hold_any(&self.upkeep.leaving);
+        let is_held = |volume: &VolumeThread| volume.may_hold_any(&self.compaction.leaving);
         !self.status.map_full && !self.volume_thread.as_ref().is_some_and(is_held)
     }
 
@@ -201,22 +203,22 @@ impl MapBuilder {
             Some((retired, Anchor { keyframe, keyframe_from_camera: pose(keyframe)?.inv_mul(&pose(retired)?) }))
         };
         self.guidance.inherit(&plan.heirs().filter_map(inherit).collect());
-        self.loops.retain(|(old, new), _| !self.upkeep.is_leaving(*old) && !self.upkeep.is_leaving(*new));
-        let retired = std::mem::take(&mut self.upkeep.leaving);
+        self.loops.retain(|(old, new), _| !self.compaction.is_leaving(*old) && !self.compaction.is_leaving(*new));
+        let retired = std::mem::take(&mut self.compaction.leaving);
         self.places.forget(&retired);
         let condensed = self.graph.retire(&retired);
         self.verifier.make_final(&condensed);
-        (self.upkeep.looked_at, self.upkeep.has_warned) = (self.graph.keyframe_count(), false);
+        (self.compaction.looked_at, self.compaction.has_warned) = (self.graph.keyframe_count(), false);
         condensed.keyframes
     }
 
     /// Takes the keyframes back into use.
     fn call_off(&mut self, error: &Error) -> Stage {
-        if !std::mem::replace(&mut self.upkeep.has_warned, true) {
+        if !std::mem::replace(&mut self.compaction.has_warned, true) {
             log::warn!("the map is sound, but is not compacted for now: {error}");
         }
-        let leaving = std::mem::take(&mut self.upkeep.leaving);
-        self.upkeep.returned.extend(leaving.iter());
+        let leaving = std::mem::take(&mut self.compaction.leaving);
+        self.compaction.returned.extend(leaving.iter());
         Stage::Idle
     }
 }
