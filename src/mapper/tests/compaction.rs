@@ -36,9 +36,13 @@ fn many_visits_leave_a_small_map_with_every_frame() {
         sizes.push(log_bytes(&map));
     }
     let (last, path) = (visit(visits - 1), path_of(&map));
-    let vertices = vertices(&map, &last.alignment(&path[path.len() - 100..]).unwrap());
-    let stray = vertices.iter().filter(|vertex| last.distance_to_surface(**vertex) > 0.05).count() as f64
-        / vertices.len() as f64;
+    let stray_share = |map: &Path, path: &[(Time, Pose)]| {
+        let vertices = vertices(map, &last.alignment(&path[path.len() - 100..]).unwrap());
+        vertices.iter().filter(|vertex| last.distance_to_surface(**vertex) > 0.05).count() as f64
+            / vertices.len() as f64
+    };
+    let (stray, alone) = (stray_share(&map, &path), fly(last.clone()));
+    println!("stray vertices of the last visit alone {:.4}", stray_share(&alone.map, &alone.path));
     let (first_ate, growth) =
         (visit(0).ate(&path[..118]), sizes.iter().map(|size| size * 100 / sizes[0]).collect::<Vec<_>>());
     println!("size in % of the first: {growth:?}; stray vertices {stray:.4}; the first visit's ATE {first_ate:.4}");
