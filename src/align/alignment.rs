@@ -80,6 +80,11 @@ impl Alignment {
         self.fit == Fit::Failed || (self.corners_in_view >= 2 * LEAST_MATCHES && !is_enough)
     }
 
+    /// Whether patches and the surface both bear the pose out, even if blur has hidden most of the corners.
+    pub fn is_corroborated(&self) -> bool {
+        self.fit == Fit::Full && self.has_patches() && (!self.is_doubtful() || self.surface_agreement() > 0.6)
+    }
+
     /// Whether nearly all that should be in view is where the pose puts it.
     pub fn is_unanimous(&self) -> bool {
         self.fit == Fit::Full && self.surface_agreement() > 0.75 && 3 * self.corners_found >= 2 * self.corners_in_view

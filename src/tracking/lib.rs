@@ -156,10 +156,10 @@ impl Tracker {
         if let Some((alignment, reference)) = found.and_then(Found::expected).zip(self.references.pose)
             && self.can_select_later(&alignment)
         {
-            self.upkeep.is_to_select = true;
+            self.upkeep.to_select = Some(self.state);
             return self.correct(&alignment, &reference.world_from_reference);
         }
-        match self.select_reference(found, self.state) {
+        match self.select_reference(found, self.state, false) {
             Some((Found { alignment, is_expected: true }, world_from_source)) => {
                 self.correct(&alignment, &world_from_source)
             }

@@ -129,7 +129,7 @@ impl Searcher {
         let mut best = self.aligner.align(request);
         if request.source.pyramid.lit && request.target.lit && best.is_doubtful() {
             best = best.or_better(self.aligner.align(&Request { search: Search::Wide, ..*request }));
-            if best.is_doubtful() {
+            if best.is_doubtful() && !best.is_corroborated() {
                 best = self.recognise(reference, request).map_or(best, |other| best.or_better(other));
             }
         }

@@ -28,8 +28,13 @@ impl Tracker {
     }
 
     /// Changes the reference if need be. Returns the frame's best alignment, and where its source is.
-    /// `state` is that of the previous frame.
-    pub(crate) fn select_reference(&mut self, found: Option<Found>, state: State) -> Option<(Found, Pose)> {
+    /// `state` is that of the previous frame. `is_placed` says that the estimator has taken this frame in already.
+    pub(crate) fn select_reference(
+        &mut self,
+        found: Option<Found>,
+        state: State,
+        is_placed: bool,
+    ) -> Option<(Found, Pose)> {
         if !self.frames.current.is_usable() {
             return None;
         }
@@ -38,7 +43,7 @@ impl Tracker {
         let alignment = match self.selector(state).choose(expected.as_ref()) {
             Some(Switch::Recalled(old, alignment)) => self.return_to(old, &alignment, &expected?).map(|()| alignment),
             Some(Switch::Promoted(origin, alignment)) => {
-                self.promote_previous(origin, state.is_firm());
+                self.promote_previous(origin, state.is_firm(), is_placed);
                 Some(alignment)
             }
             Some(Switch::Disputed(_)) if !self.state.has_pose() && self.estimator.belief().is_adrift() => {
@@ -76,7 +81,7 @@ impl Tracker {
     }
 
     /// Makes the previous frame the reference.
-    fn promote_previous(&mut self, origin: Origin, is_firm: bool) {
+    fn promote_previous(&mut self, origin: Origin, is_firm: bool, is_placed: bool) {
         let (time, world_from_camera) = (self.frames.previous.time, self.frames.previous.world_from_camera);
         if let Some(anchor) = self.open_keyframe(time, origin, world_from_camera, is_firm) {
             self.batcher.smooth_carried(time, &anchor, &world_from_camera);
@@ -89,7 +94,7 @@ impl Tracker {
             self.estimator.forget_imu();
             self.odometry.lose_level();
             self.restart_at(world_from_camera);
-        } else if !is_firm || !self.references.spare.template.landmarks.is_empty() {
+        } else if (!is_firm && !is_placed) || !self.references.spare.template.landmarks.is_empty() {
             let unknown = self.estimator.anchor_at_previous();
             self.odometry.add_drift(&world_from_camera, &unknown);
         }

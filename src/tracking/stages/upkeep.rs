@@ -3,14 +3,14 @@
 use crate::search::Found;
 use crate::state::{Quality, State};
 use crate::{Tracked, Tracker};
-use voxroam_align::{Alignment, Fit};
+use voxroam_align::Alignment;
 use voxroam_core::geometry::{Pose, pose};
 
 #[derive(Default)]
 pub(crate) struct Upkeep {
     pub placed: Option<Placed>,
-    /// Whether the reference has yet to be reviewed.
-    pub is_to_select: bool,
+    /// The previous frame's state, if the reference has yet to be reviewed.
+    pub to_select: Option<State>,
 }
 
 /// How vision placed the frame.
@@ -23,9 +23,9 @@ pub(crate) struct Placed {
 impl Tracker {
     /// Finishes with the frame that [`Self::track`] has just given this result for.
     pub fn keep_up(&mut self, tracked: &Tracked) {
-        let Upkeep { placed, is_to_select } = std::mem::take(&mut self.upkeep);
+        let Upkeep { placed, to_select } = std::mem::take(&mut self.upkeep);
         if let Some(Placed { alignment, quality, predicted }) = placed {
-            let alignment = if is_to_select { self.select_after(alignment) } else { alignment };
+            let alignment = to_select.map_or(alignment, |state| self.select_after(alignment, state));
             self.file(&alignment, quality, &predicted);
         }
         self.batch(tracked);
@@ -35,14 +35,14 @@ impl Tracker {
     /// a new reference places its own by the frame's alignment, and the filter then counts from there.
     pub(crate) fn can_select_later(&self, alignment: &Alignment) -> bool {
         let has_landmarks = alignment.scale.is_some() || self.frames.previous.far_range.is_some();
-        let is_sure = alignment.fit == Fit::Full && alignment.has_patches() && !alignment.is_doubtful();
-        self.state.is_firm() && is_sure && !has_landmarks
+        let was_fixed = matches!(self.state, State::Visual(Quality::Firm | Quality::Doubted));
+        was_fixed && alignment.is_corroborated() && !has_landmarks
     }
 
     /// Returns the frame's alignment with the reference that it ends up with.
-    fn select_after(&mut self, alignment: Alignment) -> Alignment {
+    fn select_after(&mut self, alignment: Alignment, state: State) -> Alignment {
         let found = Some(Found { alignment, is_expected: true });
-        match self.select_reference(found, State::Visual(Quality::Firm)) {
+        match self.select_reference(found, state, true) {
             Some((Found { alignment: new, is_expected: true }, world_from_source))
                 if new.target_from_source != alignment.target_from_source =>
             {
